@@ -1,0 +1,133 @@
+"""What the driver and the agent say to each other, through the bucket in the machine's region."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+from airflow_skynomad.checkpoints.head import Checkpoint
+
+
+@dataclass(frozen=True)
+class Mailbox:
+    """The keys of one launch."""
+
+    prefix: str
+    """The job's own prefix, ending with `/`. Its snapshots are under it too."""
+    launch: int
+
+    @property
+    def root(self) -> str:
+        return f"{self.prefix}launches/{self.launch}/"
+
+    @property
+    def orders(self) -> str:
+        return f"{self.root}orders.json"
+
+    @property
+    def head(self) -> str:
+        return f"{self.root}head.json"
+
+    @property
+    def results(self) -> str:
+        """Where the outputs wait, as plain objects, for the driver to deliver them."""
+        return f"{self.root}results/"
+
+    def status(self, rank: int) -> str:
+        return f"{self.root}status-{rank}.json"
+
+    def log(self, rank: int, segment: int) -> str:
+        """Whole lines of UTF-8. Segments count from 0, without gaps."""
+        return f"{self.root}log-{rank}/{segment}.txt"
+
+
+@dataclass(frozen=True)
+class Boot:
+    """What a machine is told as it starts. Anything on it can read this, so it holds no secret."""
+
+    store_url: str
+    mailbox: Mailbox
+    expires_at: float
+    """Unix time at which the machine ends itself, until orders name another."""
+    heartbeat_seconds: float
+    """How often to report, send logs and look for orders."""
+    rank: int = 0
+    num_nodes: int = 1
+    notice_url: str | None = None
+    """Where a preemption is announced. No default: only a cloud's launch code knows."""
+    power_off: tuple[str, ...] = ()
+    """The command that ends the machine. No default, for the same reason."""
+
+
+@dataclass(frozen=True)
+class Program:
+    argv: tuple[str, ...]
+    """Run without a shell; a user's string arrives as `bash -c <string>`."""
+    setup: tuple[str, ...] | None = None
+    env: dict[str, str] = field(default_factory=dict)
+    workdir: str | None = None
+    """The key of the manifest of the shipped code."""
+
+
+class Action(str, Enum):
+    PREPARE = "prepare"
+    """Fetch the code and run the setup, while the checkpoint is on its way."""
+    RUN = "run"
+    STOP = "stop"
+    """Ask the job to save, publish what it saved, and end."""
+
+
+@dataclass(frozen=True)
+class Orders:
+    action: Action
+    expires_at: float
+    program: Program
+    restore: Checkpoint | None = None
+    """With `RUN`: where to resume. It is whole in this bucket."""
+    speed: float = 1.0
+    grace_seconds: float = 120.0
+    """How long the job may take to exit after SIGTERM."""
+
+
+class Stage(str, Enum):
+    PREPARING = "preparing"
+    RUNNING = "running"
+    STOPPING = "stopping"
+    # The rest are final: the head and the log are complete, and the machine is ending itself.
+    STOPPED = "stopped"
+    """On orders, on a notice or at the hard limit. Neither success nor failure."""
+    SUCCEEDED = "succeeded"
+    """The command exited 0 unasked, and the results are all in the mailbox."""
+    FAILED = "failed"
+    """The setup or the command failed by itself. Another machine would do no better."""
+    CORRUPT = "corrupt"
+    """The checkpoint to restore did not match its manifest."""
+    BROKEN = "broken"
+    """The machine or the agent failed. Another machine may do better."""
+
+    @property
+    def is_final(self) -> bool:
+        return self not in (Stage.PREPARING, Stage.RUNNING, Stage.STOPPING)
+
+
+@dataclass(frozen=True)
+class Status:
+    """The heartbeat."""
+
+    stage: Stage
+    at: float
+    """Unix time on the machine. The driver looks for it to change, so skew does no harm."""
+    started_at: float | None = None
+    """When the command started, which ends the cold start."""
+    work_seconds: float = 0.0
+    """As `Checkpoint.work_seconds`, saved or not."""
+    fraction: float | None = None
+    notice: bool = False
+    """The cloud has announced a preemption."""
+    log_segments: int = 0
+    warning: str | None = None
+    """Trouble that the user should hear of while the job goes on, such as failing uploads."""
+    detail: str = ""
+    """With a final stage, why: "the command exited with code 3"."""
+    exit_code: int | None = None
+    last_lines: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""Snapshots, manifests and migration over one small storage interface."""

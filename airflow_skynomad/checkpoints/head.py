@@ -1,0 +1,72 @@
+"""Which checkpoints a launch has published, and the seal that stops it publishing more."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from airflow_skynomad.checkpoints.records import decode, encode
+from airflow_skynomad.checkpoints.store import Conflict, Store
+
+KEPT = 2
+"""The newest checkpoint, and one to fall back to."""
+
+
+class Superseded(Exception):
+    """The driver has given the job to another machine, or ended it."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    manifests: tuple[str, ...]
+    """The key of each node's manifest, by rank. A key is the same in every region's bucket."""
+    size_bytes: int
+    work_seconds: float
+    """The job's run time that it holds, over all machines, at the reference speed."""
+    fraction: float | None = None
+    """What the job had written to its progress file by then."""
+
+
+@dataclass(frozen=True)
+class Head:
+    checkpoints: tuple[Checkpoint, ...] = ()
+    """Newest first. Each is whole in the bucket that holds this head."""
+    sealed: bool = False
+
+
+def read_head(store: Store, key: str) -> Head:
+    return _read(store, key)[0]
+
+
+def publish(store: Store, key: str, checkpoint: Checkpoint) -> Head:
+    """Make `checkpoint` the newest, or raise `Superseded`. Safe to repeat."""
+    while True:
+        head, version = _read(store, key)
+        if checkpoint in head.checkpoints:
+            return head
+        if head.sealed:
+            raise Superseded
+        head = Head((checkpoint, *head.checkpoints)[:KEPT])
+        try:
+            store.swap(key, encode(head), version)
+        except Conflict:
+            continue
+        return head
+
+
+def seal(store: Store, key: str) -> Head:
+    """The launch's last word: nothing can be published after it. Safe to repeat."""
+    while True:
+        head, version = _read(store, key)
+        if head.sealed:
+            return head
+        head = replace(head, sealed=True)
+        try:
+            store.swap(key, encode(head), version)
+        except Conflict:
+            continue
+        return head
+
+
+def _read(store: Store, key: str) -> tuple[Head, str | None]:
+    found = store.read(key)
+    return (decode(Head, found.data), found.version) if found else (Head(), None)

@@ -1,0 +1,67 @@
+"""The storage interface. Every call blocks, and may be made from several threads at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+
+class Missing(Exception):
+    """No object has this key."""
+
+
+class Conflict(Exception):
+    """A conditional write lost: the object is not at the version given."""
+
+
+@dataclass(frozen=True)
+class Versioned:
+    data: bytes
+    version: str
+
+
+@dataclass(frozen=True)
+class Entry:
+    key: str
+    size: int
+
+
+class Store(Protocol):
+    """A bucket, or a prefix in one. Keys are relative and use `/`. Objects appear whole."""
+
+    @property
+    def url(self) -> str:
+        """Where it is, with no trailing slash: `file:///...`, `s3://...` or `gs://...`."""
+
+    def get(self, key: str) -> bytes:
+        """The object's bytes, or `Missing`."""
+
+    def put(self, key: str, data: bytes) -> None:
+        """Create or replace an object."""
+
+    def read(self, key: str) -> Versioned | None:
+        """A small object with its version, for a later `swap`."""
+
+    def swap(self, key: str, data: bytes, version: str | None) -> str:
+        """Write only if the object is at `version` (None: absent). The new version, or `Conflict`.
+
+        After any error, `Conflict` included, the write may still have happened: an SDK's retry
+        can lose to its own first try. Read to find out.
+        """
+
+    def list(self, prefix: str) -> Iterator[Entry]:
+        """Every object under a prefix that is empty or ends with `/`."""
+
+    def delete(self, keys: Iterable[str]) -> None:
+        """Remove objects. One already gone is no error."""
+
+    def upload(self, path: Path, key: str) -> None:
+        """Store a file of any size as one object, in bounded memory."""
+
+    def download(self, key: str, path: Path) -> None:
+        """Write an object of any size to a file, in bounded memory, or raise `Missing`."""
+
+    def copy_from(self, source: Store, source_key: str, key: str) -> None:
+        """Copy an object of any size from a store of the same kind, on the server's side."""

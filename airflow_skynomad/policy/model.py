@@ -1,0 +1,120 @@
+"""What a policy is shown, and what it answers. Times are hours since the job's start."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple, Protocol
+
+from airflow_skynomad.policy.history import Span
+
+
+class Mode(StrEnum):
+    SPOT = "spot"
+    ON_DEMAND = "on_demand"
+
+    @property
+    def label(self) -> str:
+        return self.value.replace("_", "-")
+
+
+class Region(NamedTuple):
+    """A place with a bucket. Moving data between two of them costs egress."""
+
+    cloud: str
+    account: str
+    name: str
+
+
+class Zone(NamedTuple):
+    """The unit of spot capacity, which the paper calls a region."""
+
+    region: Region
+    name: str
+    machine_type: str
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """One way to run the job. Whether a spot offer has capacity is unknown until it is tried."""
+
+    zone: Zone
+    mode: Mode
+    usd_per_hour: float
+    egress_usd: float = 0.0
+    """The price of bringing the job's data here from where it is now."""
+    speed: float = 1.0
+    """Hours of the job's work done in one hour here."""
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    work_hours: float
+    """The paper's P, as now estimated. Always more than the progress of an unfinished job."""
+    deadline_hours: float
+    """The paper's T."""
+    cold_start_hours: float
+    """The paper's d."""
+    step_hours: float = 0.0
+    """The longest wait until the policy is asked again."""
+    recovery_hours: float = 0.0
+    """Beyond a step and a cold start: the time to notice a loss and to move the checkpoint."""
+    probe_interval_hours: float = 2.0
+
+
+@dataclass(frozen=True, slots=True)
+class Running:
+    """The machine that the job has now."""
+
+    offer: Offer
+    cold_start_left_hours: float = 0.0
+    is_safety_net: bool = False
+    """It was launched by a decision marked `safety_net`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Situation:
+    job: Job
+    now_hours: float
+    progress_hours: float
+    """The paper's p(t): work done, saved or not."""
+    saved_hours: float
+    """The work in the newest durable checkpoint. The guarantee counts only this."""
+    running: Running | None
+    offers: Sequence[Offer]
+    """Never empty. It may lack on-demand offers: some machines have none."""
+    history: Mapping[Zone, Sequence[Span]]
+    """What this job's own probes, launches and preemptions showed, oldest first."""
+    last_probe_hours: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    offer: Offer | None
+    """None is the paper's idle: end the machine and wait."""
+    reason: str
+    """For the task log, after the zone, the mode and the price, e.g. "saves $0.34/h"."""
+    utility: float | None = None
+    """Net dollars per hour, from policies that have such a number."""
+    lifetime_hours: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    attempts: Sequence[Choice] = ()
+    """Tried in order until one succeeds. If none does, the job stays as it is."""
+    reason: str = ""
+    """Why staying as it is would be right, e.g. "no offer is worth its price yet"."""
+    safety_net: bool = False
+    """The deadline leaves no other choice."""
+
+
+class Policy(Protocol):
+    """A pure function of the situation. It may be rebuilt between any two calls."""
+
+    def probes(self, situation: Situation) -> Sequence[Zone]:
+        """The zones to probe now. `decide` is then shown what they found."""
+
+    def decide(self, situation: Situation) -> Decision:
+        """What to try now, best first."""

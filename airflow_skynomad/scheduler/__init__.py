@@ -1,0 +1,1 @@
+"""The one loop, its journal and lease, and the ledger of costs."""

@@ -1,0 +1,85 @@
+"""What the scheduler is asked to do, and what it answers."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from dataclasses import astuple, dataclass
+from enum import StrEnum
+from typing import Literal
+
+from airflow_skynomad.agent.protocol import Program
+from airflow_skynomad.policy.registry import DEFAULT_POLICY
+
+
+@dataclass(frozen=True)
+class JobId:
+    deployment: str
+    dag_id: str
+    run_id: str
+    task_id: str
+    map_index: int = -1
+
+    @property
+    def key(self) -> str:
+        """A name that is valid as a tag, a label and a path on every cloud."""
+        digest = hashlib.sha256(json.dumps(astuple(self)).encode()).hexdigest()[:16]
+        words = re.findall(r"[a-z0-9]+", f"{self.dag_id} {self.task_id}".lower())
+        return f"{'-'.join(words)[:30].rstrip('-') or 'job'}-{digest}"
+
+
+@dataclass(frozen=True)
+class JobSpec:
+    program: Program
+    work_seconds: float
+    cold_start_seconds: float = 360.0
+    checkpoint_gb: float = 0.0
+    policy: str = DEFAULT_POLICY
+    probe_seconds: float = 7200.0
+    poll_seconds: float = 30.0
+    if_late: Literal["run", "fail"] = "run"
+    output_url: str | None = None
+    num_nodes: int = 1
+
+
+@dataclass(frozen=True)
+class Deadline:
+    at: float
+    """Unix time, with the margin already taken off."""
+    source: str
+    """For the task log: "sla of 6h from the end of the data interval, less a margin of 30m"."""
+
+
+@dataclass(frozen=True)
+class Try:
+    """Airflow's count of tries, from which we tell a retry from a clear."""
+
+    number: int = 1
+    max_tries: int = 0
+    """A clear raises it, and a retry does not."""
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """The right to drive a job. It lapses when a later try submits the same job."""
+
+    job: str
+    claim: str
+
+
+class Result(StrEnum):
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    LATE = "late"
+    """With `if_late="fail"`: the deadline cannot be met, so a retry would not help."""
+    CANCELLED = "cancelled"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    result: Result
+    message: str
+    """Why it did not succeed, with the exit code and the last lines where there are any."""
+    summary: dict[str, str | float | int | bool | None]
+    """What the task returns."""
