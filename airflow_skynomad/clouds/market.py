@@ -1,0 +1,66 @@
+"""A spot market as it unfolds: each zone's capacity and price at any time."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True)
+class ZoneTrace:
+    """One zone. Times are seconds into the trace, which starts over past its end."""
+
+    name: str
+    region: str
+    cloud: str
+    tick_seconds: float
+    on_demand_usd_per_hour: float
+    counts: tuple[int, ...] = field(repr=False)
+    """The spot machines to be had in each tick. Never empty."""
+    spot_prices: tuple[tuple[float, float], ...] = field(repr=False)
+    """(from second, dollars per hour) in order of time. The first is from second 0."""
+    _losses: dict[int, list[int]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
+
+    @property
+    def length_seconds(self) -> float:
+        return len(self.counts) * self.tick_seconds
+
+    def has_capacity(self, at_seconds: float, num_nodes: int = 1) -> bool:
+        return self.counts[self._tick(at_seconds) % len(self.counts)] >= num_nodes
+
+    def lost_at(self, at_seconds: float, num_nodes: int = 1) -> float:
+        """The first time at or after `at_seconds` without capacity; infinity if there is none."""
+        if not self.has_capacity(at_seconds, num_nodes):
+            return at_seconds
+        losses = self._loss_ticks(num_nodes)
+        if not losses:
+            return math.inf
+        lap, tick = divmod(self._tick(at_seconds), len(self.counts))
+        more_laps, index = divmod(bisect_right(losses, tick), len(losses))
+        return ((lap + more_laps) * len(self.counts) + losses[index]) * self.tick_seconds
+
+    def spot_usd_per_hour(self, at_seconds: float) -> float:
+        after = bisect_right(self.spot_prices, (at_seconds % self.length_seconds, math.inf))
+        return self.spot_prices[after - 1][1]
+
+    def _tick(self, at_seconds: float) -> int:
+        tick = int(at_seconds // self.tick_seconds)
+        # With a fractional tick, the time that `lost_at` gave may divide into the tick before.
+        return tick + 1 if (tick + 1) * self.tick_seconds <= at_seconds else tick
+
+    def _loss_ticks(self, num_nodes: int) -> list[int]:
+        if num_nodes not in self._losses:
+            self._losses[num_nodes] = [
+                tick
+                for tick, count in enumerate(self.counts)
+                if count < num_nodes <= self.counts[tick - 1]
+            ]
+        return self._losses[num_nodes]
+
+
+Market = Mapping[str, ZoneTrace]
+"""Zones by name."""
