@@ -1,0 +1,117 @@
+"""The SkyNomad paper's policy: its Algorithm 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from airflow_skynomad.policy.lifetimes import LifetimePredictor, expected_lifetime_hours
+from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Situation, Zone
+from airflow_skynomad.policy.rules import forced_decision
+from airflow_skynomad.policy.utility import utility, value_of_progress
+
+
+class _State(NamedTuple):
+    """The paper's s: an offer to run on, or None for idle."""
+
+    offer: Offer | None
+    utility: float
+    lifetime_hours: float = math.inf
+
+    @property
+    def usd_per_hour(self) -> float:
+        return self.offer.usd_per_hour if self.offer else 0.0
+
+
+@dataclass(frozen=True)
+class Paper:
+    predict_lifetime: LifetimePredictor = expected_lifetime_hours
+    hysteresis: float = 0.05
+    """The least gain worth a change, as a share of the dearer of the two hourly prices."""
+
+    def probes(self, situation: Situation) -> Sequence[Zone]:
+        """Every spot zone, once in each probe interval, while there is still a choice to make."""
+        last_hours, running = situation.last_probe_hours, situation.running
+        interval_hours = situation.job.probe_interval_hours
+        if last_hours is not None and situation.now_hours < last_hours + interval_hours:
+            return []
+        if forced_decision(situation):
+            return []
+        # Our own spot machine already tells us about its zone.
+        return [
+            offer.zone
+            for offer in situation.offers
+            if offer.mode is Mode.SPOT and not (running and _is_same(offer, running.offer))
+        ]
+
+    def decide(self, situation: Situation) -> Decision:
+        """Every state that is clearly better than the current one, best first."""
+        if forced := forced_decision(situation):
+            return forced
+        value_per_hour = value_of_progress(situation)
+        current, others = self._states(situation, value_per_hour)
+        better = [state for state in others if self._is_worth_changing(current, state)]
+        attempts = []
+        for state in sorted(better, key=_best_first):
+            attempts.append(_choice(state, current, value_per_hour))
+            if state.offer is None:  # Idling always succeeds.
+                break
+        if current.offer:
+            return Decision(attempts, "nothing better is to be had")
+        if attempts:
+            return Decision(attempts, "no offer that is worth its price has capacity")
+        return Decision(reason="no offer is worth its price yet")
+
+    def _states(self, situation: Situation, value_per_hour: float) -> tuple[_State, list[_State]]:
+        """The current state and all the others."""
+
+        def on(offer: Offer, cold_start_hours: float) -> _State:
+            is_spot = offer.mode is Mode.SPOT
+            hours = self.predict_lifetime(situation, offer.zone) if is_spot else math.inf
+            return _State(offer, utility(offer, hours, value_per_hour, cold_start_hours), hours)
+
+        # Waiting is free only because on-demand can make up for it later.
+        can_wait = any(offer.mode is Mode.ON_DEMAND for offer in situation.offers)
+        idle = _State(None, 0.0 if can_wait else -math.inf)
+        running, cold_start_hours = situation.running, situation.job.cold_start_hours
+        if running is None:
+            return idle, [on(offer, cold_start_hours) for offer in situation.offers]
+
+        own, others = running.offer, [idle]
+        for offer in situation.offers:
+            if _is_same(offer, running.offer):
+                own = offer  # The price may have changed since the launch.
+            else:
+                others.append(on(offer, cold_start_hours))
+        return on(replace(own, egress_usd=0.0), running.cold_start_left_hours), others
+
+    def _is_worth_changing(self, current: _State, other: _State) -> bool:
+        gain_per_hour = other.utility - current.utility
+        return gain_per_hour > 0 and gain_per_hour > self.hysteresis * max(
+            current.usd_per_hour, other.usd_per_hour
+        )
+
+
+def _is_same(offer: Offer, other: Offer) -> bool:
+    return offer.mode is other.mode and offer.zone == other.zone
+
+
+def _best_first(state: _State) -> tuple[float, float]:
+    # On-demand's utility ignores egress, so it ties across regions of one price.
+    return -state.utility, state.offer.egress_usd if state.offer else 0.0
+
+
+def _choice(state: _State, current: _State, value_per_hour: float) -> Choice:
+    gain_per_hour = state.utility - current.utility
+    if state.offer is None:
+        reason = f"progress is worth only ${value_per_hour:.2f}/h now, so waiting is cheaper"
+    elif math.isinf(gain_per_hour):
+        reason = "the best offer with capacity"
+    elif current.offer is None:
+        reason = f"progress is worth ${value_per_hour:.2f}/h, so it nets ${gain_per_hour:.2f}/h"
+    else:
+        reason = f"saves ${gain_per_hour:.2f}/h"
+    lifetime_hours = None if math.isinf(state.lifetime_hours) else state.lifetime_hours
+    return Choice(state.offer, reason, state.utility, lifetime_hours)
