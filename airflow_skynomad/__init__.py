@@ -1,1 +1,25 @@
+"""Run checkpointing jobs from Airflow on the cheapest spot machines, before their deadline."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from airflow_skynomad.operators.skynomad import SkyNomadOperator
+    from airflow_skynomad.placements import Local
+
 __version__ = "0.1.0"
+__all__ = ["Local", "SkyNomadOperator"]
+
+# Lazy, because the agent imports this package on machines that have no Airflow.
+_HOMES = {
+    "Local": "airflow_skynomad.placements",
+    "SkyNomadOperator": "airflow_skynomad.operators.skynomad",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,1 @@
+"""The operator: from a task's arguments and context to a job."""

@@ -1,0 +1,177 @@
+"""Checks the operator's arguments: at parse time, or after rendering where they hold a template."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from datetime import datetime, timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+from airflow_skynomad.agent.protocol import Program
+from airflow_skynomad.durations import parse_duration
+from airflow_skynomad.errors import BadArgument, suggest
+from airflow_skynomad.placements import Placement, check_placements
+from airflow_skynomad.policy.registry import check_policy_name
+from airflow_skynomad.scheduler.job import JobSpec
+
+Reader = Callable[[str, Any], Any]
+"""From an argument's name and value to the value that we use. Raises `BadArgument`."""
+
+
+def _text(name: str, value: object) -> str:
+    """XComs and native rendering hand us numbers and JSON where a process needs text."""
+    if isinstance(value, dict | list):
+        return json.dumps(value, ensure_ascii=False, default=str)
+    if not isinstance(value, str | int | float | datetime | os.PathLike):
+        raise BadArgument(f"{name} is {value!r}. Give text or a number.")
+    if "\0" in str(value):
+        raise BadArgument(f"{name} holds a NUL character, which no process can take. Remove it.")
+    return str(value)
+
+
+def _argv(name: str, value: object) -> tuple[str, ...]:
+    if isinstance(value, str) and value.strip():
+        return ("bash", "-c", _text(name, value))
+    if isinstance(value, list | tuple) and value and value[0] != "":
+        return tuple(_text(f"{name}[{index}]", word) for index, word in enumerate(value))
+    raise BadArgument(
+        f'{name}={value!r} is not a command. Give a shell string such as "python train.py", '
+        'or a list such as ["python", "train.py"].'
+    )
+
+
+def _env(name: str, value: object) -> dict[str, str]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise BadArgument(f'{name} is a {type(value).__name__}. Give a dict: {{"EPOCHS": "3"}}.')
+    for key in value:
+        if not isinstance(key, str) or not re.fullmatch(r"[^=\0]+", key):
+            raise BadArgument(f'{name} has the key {key!r}. Give a name, with no "=" in it.')
+    return {key: _text(f"{name}[{key!r}]", text) for key, text in value.items()}
+
+
+def _folder(name: str, value: object) -> Path:
+    if not isinstance(value, str | os.PathLike) or value == "":
+        raise BadArgument(
+            f"{name}={value!r} is not a path. Give a folder, relative to the DAG file."
+        )
+    return Path(value)
+
+
+def _url(name: str, value: object) -> str:
+    if not isinstance(value, str) or not re.match(r"(s3|gs)://[^/]|file:///.", value):
+        raise BadArgument(
+            f"{name}={value!r} is not a bucket URL. Give s3://bucket/path, gs://bucket/path, "
+            "or file:///path with Local."
+        )
+    return value
+
+
+def _gigabytes(name: str, value: Any) -> float:
+    try:
+        size = float(value)
+    except (TypeError, ValueError):
+        size = math.nan
+    if isinstance(value, bool) or not 0 <= size < math.inf:
+        raise BadArgument(f"{name}={value!r} is not a size. Give gigabytes as a number, 0 or more.")
+    return size
+
+
+def _deadline(name: str, value: Any) -> datetime | timedelta:
+    if isinstance(value, datetime):
+        return value
+    if isinstance(value, str) and re.match(r"\s*\d{4}-", value):
+        try:
+            return datetime.fromisoformat(value.strip())
+        except ValueError:
+            raise BadArgument(
+                f'{name}={value!r} is not a time. Write it as "2030-01-31T06:00:00+00:00".'
+            ) from None
+    try:
+        return parse_duration(name, value)
+    except BadArgument as error:
+        raise BadArgument(f"{error} A datetime will do too.") from None
+
+
+def _if_late(name: str, value: object) -> object:
+    if value not in ("run", "fail"):
+        raise BadArgument(f"{name}={value!r} is unknown. {suggest(str(value), ['run', 'fail'])}")
+    return value
+
+
+_duration_or_zero = partial(parse_duration, allow_zero=True)
+
+
+def _required(reader: Reader) -> dict[str, Reader]:
+    return {"read": reader}
+
+
+def _optional(reader: Reader) -> dict[str, Reader]:
+    return {"read": lambda name, value: None if value is None else reader(name, value)}
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The operator's arguments, rendered and checked. Each field names its reader."""
+
+    command: tuple[str, ...] = field(metadata=_required(_argv))
+    work: timedelta = field(metadata=_required(parse_duration))
+    placements: tuple[Placement, ...] = field(metadata=_required(lambda _, v: check_placements(v)))
+    workdir: Path | None = field(metadata=_optional(_folder))
+    setup: tuple[str, ...] | None = field(metadata=_optional(_argv))
+    env: dict[str, str] = field(metadata=_required(_env))
+    deadline: datetime | timedelta | None = field(metadata=_optional(_deadline))
+    sla: timedelta | None = field(metadata=_optional(parse_duration))
+    margin: timedelta | None = field(metadata=_optional(_duration_or_zero))
+    if_late: Literal["run", "fail"] = field(metadata=_required(_if_late))
+    cold_start: timedelta = field(metadata=_required(_duration_or_zero))
+    checkpoint_gb: float = field(metadata=_required(_gigabytes))
+    policy: str = field(metadata=_required(lambda _, v: check_policy_name(v)))
+    probe_interval: timedelta = field(metadata=_required(parse_duration))
+    poll_interval: timedelta = field(metadata=_required(parse_duration))
+    output_url: str | None = field(metadata=_optional(_url))
+
+    def job_spec(self) -> JobSpec:
+        return JobSpec(
+            program=Program(argv=self.command, setup=self.setup, env=self.env),
+            work_seconds=self.work.total_seconds(),
+            cold_start_seconds=self.cold_start.total_seconds(),
+            checkpoint_gb=self.checkpoint_gb,
+            policy=self.policy,
+            probe_seconds=self.probe_interval.total_seconds(),
+            poll_seconds=self.poll_interval.total_seconds(),
+            if_late=self.if_late,
+            output_url=self.output_url,
+        )
+
+
+READERS: dict[str, Reader] = {f.name: f.metadata["read"] for f in fields(Arguments)}
+
+
+def read_arguments(values: Mapping[str, object]) -> Arguments:
+    return Arguments(**{name: read(name, values[name]) for name, read in READERS.items()})
+
+
+def check_known_arguments(values: Mapping[str, object]) -> None:
+    """Check those that rendering will not change."""
+    for name, read in READERS.items():
+        if name in values and not _awaits_rendering(values[name]):
+            read(name, values[name])
+
+
+def _awaits_rendering(value: object) -> bool:
+    if isinstance(value, str):
+        return "{{" in value or "{%" in value
+    if isinstance(value, list | tuple):
+        return any(map(_awaits_rendering, value))
+    if isinstance(value, dict):
+        return any(map(_awaits_rendering, value.values()))
+    # Airflow calls a callable, and resolves an XComArg, a DAG's param or a literal().
+    return callable(value) or (hasattr(value, "resolve") and not isinstance(value, os.PathLike))

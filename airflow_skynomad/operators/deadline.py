@@ -1,0 +1,101 @@
+"""The rules that choose a job's deadline. Pure: `run_facts` gathers what they need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+from airflow_skynomad.durations import format_duration
+from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.scheduler.job import Deadline
+
+
+@dataclass(frozen=True)
+class Window:
+    """The time that a rule gives a run which starts punctually."""
+
+    opens: datetime
+    closes: datetime
+    source: str
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """All times are in UTC, so that adding a duration ignores changes of the clock."""
+
+    started: datetime
+    interval_end: datetime | None = None
+    alerts: tuple[Window, ...] = ()
+    until_next_run: Window | None = None
+    timeout: timedelta | None = None
+    backfill: bool = False
+    cleared: bool = False
+
+
+def choose_deadline(
+    run: RunFacts,
+    job_start: float,
+    *,
+    deadline: datetime | timedelta | None = None,
+    sla: timedelta | None = None,
+    margin: timedelta = timedelta(0),
+) -> Deadline:
+    """The first rule that applies, capped by `dagrun_timeout`, less the margin."""
+    start = datetime.fromtimestamp(job_start, UTC)
+    chosen = None
+    if isinstance(deadline, datetime):
+        chosen = Deadline(deadline.timestamp(), "the deadline argument")
+    elif deadline is not None:
+        source = f"the deadline argument, {in_words(deadline)} from the task's first start"
+        chosen = Deadline((start + deadline).timestamp(), source)
+    elif window := _derived_window(run, sla):
+        chosen = _renewed_if_rerun(window, run, start)
+
+    if run.timeout is not None:
+        cap = (run.started + run.timeout).timestamp()
+        source = f"dagrun_timeout of {in_words(run.timeout)} from the run's start"
+        if chosen is None:
+            chosen = Deadline(cap, source)
+        elif cap < chosen.at:
+            chosen = Deadline(cap, f"{source}, which comes before {chosen.source}")
+
+    if chosen is None:
+        raise BadArgument(
+            "This task has no deadline: no next run is scheduled, and the DAG has no DeadlineAlert "
+            'with a known time. Pass deadline= (a datetime, or a duration such as "20h") or sla=.'
+        )
+    if not margin:
+        return chosen
+    return Deadline(
+        chosen.at - margin.total_seconds(), f"{chosen.source}, less a margin of {in_words(margin)}"
+    )
+
+
+def in_words(duration: timedelta) -> str:
+    return format_duration(duration.total_seconds())
+
+
+def _derived_window(run: RunFacts, sla: timedelta | None) -> Window | None:
+    if sla is not None:
+        opens = run.interval_end or run.started
+        anchor = "the end of the data interval" if run.interval_end else "the run's start"
+        return Window(opens, opens + sla, f"sla of {in_words(sla)} from {anchor}")
+    return min(run.alerts, key=lambda alert: alert.closes, default=run.until_next_run)
+
+
+def _renewed_if_rerun(window: Window, run: RunFacts, job_start: datetime) -> Deadline:
+    """A run that never had a chance gets the window anew. One that was merely slow is late."""
+    length = window.closes - window.opens
+    began_too_late = window.closes <= run.started
+    rerun = began_too_late or run.backfill or run.cleared
+    if not rerun or window.closes > job_start or length <= timedelta(0):
+        return Deadline(window.closes.timestamp(), window.source)
+
+    opens, anchor = run.started, "the run's start"
+    # Clearing a task of a run that is still going does not move the run's start.
+    if run.cleared and (not began_too_late or run.started + length <= job_start):
+        opens, anchor = job_start, "the task's start"
+    return Deadline(
+        (opens + length).timestamp(),
+        f"{window.source}, which had passed, so the same {in_words(length)} from {anchor}",
+    )

@@ -1,0 +1,236 @@
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+
+from airflow.providers.common.compat.sdk import (
+    AirflowException,
+    AirflowFailException,
+    BaseOperator,
+)
+
+from airflow_skynomad.errors import BadArgument, SkyNomadError
+from airflow_skynomad.operators.arguments import READERS, check_known_arguments, read_arguments
+from airflow_skynomad.placements import Placement
+from airflow_skynomad.policy.registry import DEFAULT_POLICY
+from airflow_skynomad.scheduler.job import JobId, Result, Try
+from airflow_skynomad.version_compat import airflows_own_sla
+
+if TYPE_CHECKING:
+    import jinja2
+    from airflow.providers.common.compat.sdk import Context, XComArg
+
+    from airflow_skynomad.triggers.skynomad import SkyNomadTrigger
+
+    Duration = timedelta | str | XComArg
+    Command = str | Sequence[Any] | XComArg
+
+# Airflow refuses to serialise a template field named like an argument of BaseOperator.
+_ATTRIBUTES = {name: "sla_window" if name == "sla" else name for name in READERS}
+_TRIGGER_XCOM = "skynomad_trigger"
+
+
+class SkyNomadOperator(BaseOperator):
+    """Run a checkpointing job on the cheapest machines that finish it before its deadline.
+
+    The task holds no worker while the job runs. It returns the job's summary: ``output_url``,
+    ``cost_usd``, ``on_demand_cost_usd``, ``deadline_met``, ``preemptions`` and ``migrations``.
+    Every argument is templated. A duration is a ``timedelta`` or text such as ``"1h30m"``.
+
+    :param command: A shell string, or an argv list. It must resume from what it finds in
+        ``$SKYNOMAD_CHECKPOINT_DIR``.
+    :param work: How long the job takes when nothing interrupts it.
+    :param placements: Where it may run. Its data never leaves these regions.
+    :param workdir: A folder to ship and run in, relative to the DAG file.
+    :param setup: A command to run once on each machine.
+    :param env: Variables for the setup and the command.
+    :param deadline: A time, or a duration from the task's first start. By default it comes from
+        ``sla``, else the DAG's ``DeadlineAlert``, else the time the next run is due.
+    :param sla: A duration from the end of the data interval, or else from the run's start.
+    :param margin: Time to keep before the deadline for downstream tasks.
+    :param if_late: When the deadline cannot be met: ``"run"`` on on-demand, or ``"fail"``.
+    :param cold_start: A first estimate of the time from a launch to the command's start.
+    :param checkpoint_gb: A first estimate of a checkpoint's size.
+    :param policy: The name of the policy that chooses machines.
+    :param probe_interval: How often to test other zones for spot capacity.
+    :param poll_interval: How often to look at the job and decide.
+    :param output_url: Where ``$SKYNOMAD_OUTPUT_DIR`` is delivered. By default, the home bucket.
+    """
+
+    template_fields: Sequence[str] = tuple(_ATTRIBUTES.values())
+    template_fields_renderers: ClassVar[dict[str, str]] = {  # type: ignore[misc]
+        "command": "bash",
+        "setup": "bash",
+        "env": "json",
+    }
+    ui_color = "#d6ecfa"
+
+    def __init__(
+        self,
+        *,
+        command: Command,
+        work: Duration,
+        placements: Sequence[Placement] | XComArg,
+        workdir: str | Path | XComArg | None = None,
+        setup: Command | None = None,
+        env: Mapping[str, Any] | str | XComArg | None = None,
+        deadline: datetime | Duration | None = None,
+        sla: Duration | None = None,
+        margin: Duration | None = None,
+        if_late: str = "run",
+        cold_start: Duration = "6m",
+        checkpoint_gb: float | str | XComArg = 0,
+        policy: str = DEFAULT_POLICY,
+        probe_interval: Duration = "2h",
+        poll_interval: Duration = "30s",
+        output_url: str | XComArg | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(sla=airflows_own_sla(sla), **kwargs)
+        self.command = command
+        self.work = work
+        self.placements = placements
+        self.workdir = workdir
+        self.setup = setup
+        self.env = env
+        self.deadline = deadline
+        self.sla_window = sla
+        self.margin = margin
+        self.if_late = if_late
+        self.cold_start = cold_start
+        self.checkpoint_gb = checkpoint_gb
+        self.policy = policy
+        self.probe_interval = probe_interval
+        self.poll_interval = poll_interval
+        self.output_url = output_url
+        check_known_arguments(self._argument_values())
+
+    @classmethod
+    def partial(cls, **kwargs: Any) -> Any:
+        """As Airflow's, which would not look at the values until the task runs."""
+        check_known_arguments(kwargs)
+        return super().partial(**kwargs)
+
+    def render_template(
+        self,
+        content: Any,
+        context: Context,
+        jinja_env: jinja2.Environment | None = None,
+        seen_oids: set[int] | None = None,
+    ) -> Any:
+        env = jinja_env or self.get_template_env()
+        if isinstance(content, Placement) and id(content) not in (seen_oids or ()):
+            return content.rendered(lambda value: self.render_template(value, context, env))
+        # Jinja would take bash's ${#array[@]} for a comment, and natively turn "1.10" into 1.1.
+        openers = (env.variable_start_string, env.block_start_string)
+        if isinstance(content, str) and not any(opener in content for opener in openers):
+            return content
+        return super().render_template(content, context, env, seen_oids)
+
+    def execute(self, context: Context) -> NoReturn:
+        try:
+            trigger = self._submit(context)
+        except BadArgument as error:
+            raise AirflowFailException(str(error)) from None
+        except SkyNomadError as error:
+            raise AirflowException(str(error)) from None
+        # A timeout or a crash of the trigger drops defer(kwargs=), so the ticket waits here.
+        context["ti"].xcom_push(key=_TRIGGER_XCOM, value=trigger.serialize()[1])
+        self.defer(
+            trigger=trigger, method_name="execute_complete", timeout=self._time_left(context)
+        )
+
+    def execute_complete(self, context: Context, event: dict[str, Any]) -> dict[str, Any]:
+        if "error" in event:
+            self._cancel(context, "the triggerer could not drive it")
+            raise AirflowException(event["error"])
+        result = Result(event["result"])
+        if result is Result.LATE:
+            raise AirflowFailException(event["message"])
+        if result is not Result.SUCCEEDED:
+            raise AirflowException(event["message"])
+        return dict(event["summary"])
+
+    def resume_execution(
+        self, next_method: str, next_kwargs: dict[str, Any] | None, context: Context
+    ) -> Any:
+        if next_method == "__fail__":
+            timed_out = (next_kwargs or {}).get("error") == "Trigger timeout"
+            self._cancel(context, "the task timed out" if timed_out else "its trigger failed")
+        return super().resume_execution(next_method, next_kwargs, context)
+
+    def _submit(self, context: Context) -> SkyNomadTrigger:
+        # Imported here, since every parse of the DAG would pay for them.
+        from airflow_skynomad.connections import connect
+        from airflow_skynomad.operators.deadline import choose_deadline
+        from airflow_skynomad.operators.deployment import deployment_id
+        from airflow_skynomad.operators.run_facts import run_facts
+        from airflow_skynomad.scheduler.api import submit
+        from airflow_skynomad.triggers.skynomad import SkyNomadTrigger
+
+        arguments = read_arguments(self._argument_values())
+        workdir = self._find_workdir(arguments.workdir) if arguments.workdir else None
+        explicit = arguments.deadline
+        if isinstance(explicit, datetime) and explicit.tzinfo is None:
+            explicit = explicit.replace(tzinfo=self.dag.timezone)
+        deadline = partial(
+            choose_deadline,
+            run_facts(self.dag, context["dag_run"]),
+            deadline=explicit,
+            sla=arguments.sla,
+            margin=arguments.margin or timedelta(0),
+        )
+        deadline(datetime.now(UTC).timestamp())  # With no rule, fail before touching a cloud.
+
+        ti = context["ti"]
+        map_index = -1 if ti.map_index is None else ti.map_index
+        ticket = asyncio.run(
+            submit(
+                connect(arguments.placements),
+                JobId(deployment_id(), ti.dag_id, ti.run_id, ti.task_id, map_index),
+                arguments.job_spec(),
+                deadline=deadline,
+                attempt=Try(ti.try_number, ti.max_tries),
+                workdir=workdir,
+            )
+        )
+        return SkyNomadTrigger([place.to_dict() for place in arguments.placements], asdict(ticket))
+
+    def _argument_values(self) -> dict[str, object]:
+        return {name: getattr(self, attribute) for name, attribute in _ATTRIBUTES.items()}
+
+    def _find_workdir(self, workdir: Path) -> Path:
+        folder = Path(self.dag.folder, workdir).resolve()
+        if not folder.is_dir():
+            raise BadArgument(
+                f"workdir={str(workdir)!r} is not a folder: looked for {folder}. "
+                "Give a path relative to the DAG file, or an absolute one."
+            )
+        return folder
+
+    def _time_left(self, context: Context) -> timedelta | None:
+        """Airflow 3 does not enforce `execution_timeout` on a deferred task by itself."""
+        if self.execution_timeout is None:
+            return None
+        now = datetime.now(UTC)
+        spent = now - (context["ti"].start_date or now)
+        return max(self.execution_timeout - spent, timedelta(seconds=1))
+
+    def _cancel(self, context: Context, reason: str) -> None:
+        from airflow_skynomad.triggers.skynomad import SkyNomadTrigger
+
+        ti = context["ti"]
+        stored = ti.xcom_pull(task_ids=ti.task_id, key=_TRIGGER_XCOM, map_indexes=ti.map_index)
+        if stored:
+            SkyNomadTrigger(**stored).cancel_job(reason)
+        else:
+            self.log.error(
+                "Cannot cancel the job: the XCom %s is gone. Its machines run until a retry takes "
+                "them over, or until their hard limit.",
+                _TRIGGER_XCOM,
+            )

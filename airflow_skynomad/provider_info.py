@@ -1,0 +1,42 @@
+"""What Airflow learns about this package from its entry point."""
+
+from typing import Any
+
+
+def get_provider_info() -> dict[str, Any]:
+    return {
+        "package-name": "airflow-skynomad",
+        "name": "SkyNomad",
+        "description": "Run checkpointing jobs on the cheapest spot machines, before a deadline.",
+        "integrations": [{"integration-name": "SkyNomad", "tags": ["software"]}],
+        "operators": [
+            {
+                "integration-name": "SkyNomad",
+                "python-modules": ["airflow_skynomad.operators.skynomad"],
+            }
+        ],
+        "triggers": [
+            {
+                "integration-name": "SkyNomad",
+                "python-modules": ["airflow_skynomad.triggers.skynomad"],
+            }
+        ],
+        "config": {
+            "skynomad": {
+                "description": "Settings for SkyNomadOperator.",
+                "options": {
+                    "deployment": {
+                        "description": (
+                            "Tells this Airflow's jobs from those of another that shares its cloud "
+                            "account and DAGs. If empty, an id is generated once and kept in the "
+                            "Variable ``skynomad_deployment``."
+                        ),
+                        "version_added": "0.1.0",
+                        "type": "string",
+                        "example": "production",
+                        "default": "",
+                    },
+                },
+            },
+        },
+    }

@@ -1,0 +1,1 @@
+"""The trigger, which drives a job while its task holds no worker."""

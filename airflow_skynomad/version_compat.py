@@ -1,0 +1,66 @@
+"""Everything that differs between the versions of Airflow, beyond the common compat provider."""
+
+from __future__ import annotations
+
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Any
+
+from airflow.providers.common.compat.version_compat import AIRFLOW_V_3_0_PLUS, AIRFLOW_V_3_2_PLUS
+
+if TYPE_CHECKING:
+    from airflow.timetables.base import DataInterval, Timetable
+    from airflow.triggers.base import BaseTrigger
+
+
+def airflows_own_sla(sla: object) -> Any:
+    """What to tell `BaseOperator`: Airflow 2 alerts on a missed SLA, and 3 would only warn."""
+    return sla if isinstance(sla, timedelta) and not AIRFLOW_V_3_0_PLUS else None
+
+
+def core_timetable(timetable: Any) -> Timetable:
+    """From 3.2 a DAG holds only a description of its timetable, which cannot compute."""
+    if AIRFLOW_V_3_2_PLUS:
+        from airflow.serialization.encoders import coerce_to_core_timetable
+
+        timetable = coerce_to_core_timetable(timetable)
+    core: Timetable = timetable
+    return core
+
+
+def run_after_interval(timetable: Timetable, interval: DataInterval) -> datetime | None:
+    """When the run that follows `interval` is due, whatever the date is today."""
+    from airflow.timetables.base import DagRunInfo, TimeRestriction
+
+    unrestricted = TimeRestriction(earliest=None, latest=None, catchup=True)
+    if AIRFLOW_V_3_2_PLUS:
+        last = DagRunInfo(run_after=interval.end, data_interval=interval)
+        info = timetable.next_dagrun_info_v2(last_dagrun_info=last, restriction=unrestricted)
+    else:
+        info = timetable.next_dagrun_info(
+            last_automated_data_interval=interval, restriction=unrestricted
+        )
+    return info.run_after if info else None
+
+
+def runs_inline(trigger: BaseTrigger) -> bool:
+    """Whether `dag.test()` runs the trigger, so that no triggerer would take the job over."""
+    if not AIRFLOW_V_3_0_PLUS:
+        return trigger.task_instance is None
+    from airflow.sdk.execution_time import supervisor, task_runner
+
+    comms = getattr(task_runner, "SUPERVISOR_COMMS", None)
+    return isinstance(comms, supervisor.InProcessSupervisorComms)
+
+
+def task_state(ti: Any) -> str | None:
+    """The state of a trigger's task now; None if it was cleared or deleted. Blocks.
+
+    Only `on_kill` asks, which no Airflow before 3.3 calls.
+    """
+    from airflow.sdk.execution_time.task_runner import RuntimeTaskInstance
+
+    by_run = RuntimeTaskInstance.get_task_states(
+        dag_id=ti.dag_id, run_ids=[ti.run_id], task_ids=[ti.task_id], map_index=ti.map_index
+    )
+    state: str | None = next(iter(by_run.get(ti.run_id, {}).values()), None)
+    return state
