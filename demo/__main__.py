@@ -1,0 +1,107 @@
+"""Run the example DAG in a real Airflow, show its log, and check the model that it trained."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from airflow_skynomad.clouds.traces import load_trace
+from airflow_skynomad.errors import BadArgument
+from demo.airflow import Airflow
+from demo.opening import eventful_start
+from demo.reference import EXAMPLES, uninterrupted_weights
+from demo.runs import FINAL_STATES, Run, Task
+from demo.waiting import wait_for
+
+
+def market_settings() -> dict[str, str]:
+    """The command line, as the variables that the example DAG reads."""
+    parser = argparse.ArgumentParser(prog="python -m demo", description=__doc__)
+    parser.add_argument("--trace", type=Path, help="a trace folder (default: a synthetic market)")
+    parser.add_argument("--zones", default="", help="with commas between them (default: all)")
+    parser.add_argument(
+        "--trace-start", type=int, help="seconds into the trace (default: before a dry spell)"
+    )
+    args = parser.parse_args()
+    zones, start = args.zones.replace(",", " ").split(), args.trace_start
+    if args.trace:
+        try:
+            market = load_trace(args.trace, zones or None)
+        except BadArgument as error:
+            parser.error(str(error))
+        if start is None and (start := eventful_start(market)) is not None:
+            say("Starting a few hours before the cheapest region runs dry. TRACE_START overrides.")
+        say(f"Playing {len(market)} zones of {args.trace} from second {start or 0}.")
+    return {
+        "SKYNOMAD_DEMO_TRACE": str(args.trace.resolve()) if args.trace else "",
+        "SKYNOMAD_DEMO_ZONES": " ".join(zones),
+        "SKYNOMAD_DEMO_TRACE_START": str(start or 0),
+    }
+
+
+def say(text: str) -> None:
+    print(text, flush=True)
+
+
+def show(task: Task) -> str:
+    """Print the task's log as it grows, less Airflow's routine lines. Returns its last state."""
+    log = task.log()
+
+    def print_news() -> str | None:
+        state = task.state()
+        for line in log.follow():
+            ours = line.logger == "task.stdout" or "skynomad" in line.logger
+            if (ours or line.level == "error") and not line.text.startswith("::"):
+                say(f"{line.at:%H:%M:%S}  {line.text}")
+        return state if state in FINAL_STATES else None
+
+    say(f"\n== {task.task_id}")
+    return wait_for(f"{task.task_id} to end", print_news, seconds=600)
+
+
+def report(run: Run) -> bool:
+    """Print the summary. True if the deadline was met and the interruptions left no mark."""
+    summary = run.task("train").result()
+    published = Path(run.task("publish").result()).read_bytes()
+    identical = published == uninterrupted_weights(Path(run.task("extract").result()))
+    rows = {
+        "Cost": f"${summary['cost_usd']:,.2f}",
+        "Cost on demand": f"${summary['on_demand_cost_usd']:,.2f}",
+        "Preemptions": summary["preemptions"],
+        "Moves between regions": summary["migrations"],
+        "Deadline": "met" if summary["deadline_met"] else "MISSED",
+        "Model": f"{'bit-identical to' if identical else 'DIFFERS from'} an uninterrupted run's",
+    }
+    say("\n== summary")
+    for name, value in rows.items():
+        say(f"{name:<23}{value}")
+    return identical and bool(summary["deadline_met"])
+
+
+def main() -> int:
+    settings = market_settings()
+    say("Starting Airflow on loopback: API server, scheduler, DAG processor and triggerer.")
+    with (
+        TemporaryDirectory(prefix="skynomad-demo-") as home,
+        Airflow(Path(home), EXAMPLES, {**settings, "SKYNOMAD_DEMO_FOLDER": home}) as airflow,
+    ):
+        run = airflow.trigger("local_training")
+        for task_id in ("extract", "train", "publish"):
+            if (state := show(run.task(task_id))) != "success":
+                say(f"The task {task_id} ended as {state}.")
+                return 1
+        return 0 if report(run) else 1
+
+
+if __name__ == "__main__":
+    # As Ctrl-C does, these must unwind the `with` block that stops Airflow and the machines.
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        sys.exit(main())
+    except KeyboardInterrupt:
+        say("Interrupted. Airflow and its machines are stopped.")
+        sys.exit(130)

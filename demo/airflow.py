@@ -1,0 +1,188 @@
+"""A real Airflow in a throw-away home, listening on loopback only."""
+
+from __future__ import annotations
+
+import base64
+import json
+import os
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import httpx
+import psutil
+
+from demo import machines
+from demo.runs import Run
+from demo.waiting import wait_for
+
+USER = "admin"
+
+SETTINGS = {
+    "API__HOST": "127.0.0.1",
+    "API__WORKERS": "1",
+    "CORE__DAGS_ARE_PAUSED_AT_CREATION": "False",
+    # The default asks DNS for this machine's full name.
+    "CORE__HOSTNAME_CALLABLE": "socket.gethostname",
+    "CORE__LOAD_EXAMPLES": "False",
+    "CORE__PARALLELISM": "2",
+    "CORE__SIMPLE_AUTH_MANAGER_USERS": f"{USER}:admin",
+    "DAG_PROCESSOR__PARSING_PROCESSES": "1",
+    # The files do not change, and each parse takes a core from the job.
+    "DAG_PROCESSOR__MIN_FILE_PROCESS_INTERVAL": "3600",
+    "CORE__DAGBAG_IMPORT_TIMEOUT": "120",
+    "DAG_PROCESSOR__DAG_FILE_PROCESSOR_TIMEOUT": "150",
+    # A dead triggerer's work is taken over after 10 s, where the default is 30.
+    "TRIGGERER__JOB_HEARTBEAT_SEC": "2",
+    "TRIGGERER__TRIGGERER_HEALTH_CHECK_THRESHOLD": "10",
+}
+
+
+class Airflow:
+    """Leaving the `with` block ends every process, and every `Local` machine under `home`.
+
+    `env` is added to each component's environment, and can override any setting.
+    """
+
+    def __init__(self, home: Path, dags: Path, env: Mapping[str, str] | None = None) -> None:
+        self.home = home.resolve()
+        self.home.mkdir(parents=True, exist_ok=True)
+        self.password = secrets.token_urlsafe(12)
+        port = _free_port()
+        self.url = f"http://127.0.0.1:{port}"
+        self.api = httpx.Client(base_url=f"{self.url}/api/v2", timeout=120, trust_env=False)
+        self._components: dict[str, subprocess.Popen[bytes]] = {}
+        settings = {
+            **SETTINGS,
+            "API__PORT": str(port),
+            "API__BASE_URL": self.url,
+            "API__SECRET_KEY": secrets.token_hex(),
+            "API_AUTH__JWT_SECRET": secrets.token_hex(),
+            "CORE__DAGS_FOLDER": str(dags.resolve()),
+            "CORE__FERNET_KEY": base64.urlsafe_b64encode(secrets.token_bytes(32)).decode(),
+            "CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE": str(self.home / "passwords.json"),
+        }
+        self._env = {
+            # The user's own Airflow settings could point at a real database or metrics server.
+            **{k: v for k, v in os.environ.items() if not k.startswith(("AIRFLOW", "OTEL_"))},
+            **{f"AIRFLOW__{name}": value for name, value in settings.items()},
+            "AIRFLOW_HOME": str(self.home),
+            "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
+            "no_proxy": "*",
+            **(env or {}),
+        }
+
+    def __enter__(self) -> Self:
+        try:
+            self._start_all()
+        except BaseException:
+            self.stop()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def trigger(self, dag_id: str) -> Run:
+        """Start a run, as soon as the DAG has been parsed."""
+        wait_for(f"the DAG {dag_id} to be parsed", lambda: self._has_parsed(dag_id))
+        run = Run(self.api, self.home / "logs", dag_id, f"run-{secrets.token_hex(4)}")
+        body = {"dag_run_id": run.run_id, "logical_date": None}
+        self.api.post(f"/dags/{dag_id}/dagRuns", json=body).raise_for_status()
+        return run
+
+    def command(self, *args: str) -> str:
+        """Run `airflow <args>` to its end and return what it printed. Raises if it fails."""
+        name = "-".join(args[:2])
+        self._spawn(name, *args)
+        code = self._components[name].wait()
+        del self._components[name]
+        output = self._output(name).read_text()
+        if code:
+            raise RuntimeError(f"airflow {' '.join(args)} exited with {code}:\n{output[-4000:]}")
+        return output
+
+    def start_triggerer(self, name: str = "triggerer") -> None:
+        # Airflow's log servers listen on every interface, and the logs are on this disk anyway.
+        self._spawn(name, "triggerer", "--skip-serve-logs")
+
+    def kill(self, name: str) -> None:
+        """SIGKILL a component and its children. The machines that it launched keep running."""
+        component = self._components[name]
+        children = []
+        if component.poll() is None:
+            children = psutil.Process(component.pid).children(recursive=True)
+        with suppress(ProcessLookupError):
+            os.killpg(component.pid, signal.SIGKILL)
+        # Airflow gives some children a process group of their own.
+        for child in children:
+            if not machines.machine_of(child):
+                with suppress(psutil.NoSuchProcess):
+                    child.kill()
+        component.wait()
+        del self._components[name]
+
+    def stop(self) -> None:
+        # Nothing in a throw-away home is worth the wait for a graceful shutdown.
+        for name in list(self._components):
+            self.kill(name)
+        machines.power_off(self.home)
+        self.api.close()
+
+    def _start_all(self) -> None:
+        (self.home / "passwords.json").write_text(json.dumps({USER: self.password}))
+        self.command("db", "migrate")
+        self._spawn("api-server", "api-server")
+        self._spawn("dag-processor", "dag-processor")
+        self._spawn("scheduler", "scheduler", "--skip-serve-logs")
+        self.start_triggerer()
+        token = wait_for("the API server", self._log_in)
+        self.api.headers["Authorization"] = f"Bearer {token}"
+
+    def _spawn(self, name: str, *args: str) -> None:
+        with self._output(name).open("wb") as output:
+            self._components[name] = subprocess.Popen(
+                [sys.executable, "-m", "airflow", *args],
+                cwd=self.home,
+                env=self._env,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+
+    def _output(self, name: str) -> Path:
+        return self.home / f"{name}.out"
+
+    def _raise_if_any_died(self) -> None:
+        for name, component in self._components.items():
+            if (code := component.poll()) is not None:
+                last_lines = self._output(name).read_text()[-4000:]
+                raise RuntimeError(f"Airflow's {name} exited with {code}:\n{last_lines}")
+
+    def _log_in(self) -> str | None:
+        self._raise_if_any_died()
+        login = {"username": USER, "password": self.password}
+        try:
+            response = self.api.post(f"{self.url}/auth/token", json=login)
+        except httpx.TransportError:
+            return None
+        return str(response.raise_for_status().json()["access_token"])
+
+    def _has_parsed(self, dag_id: str) -> bool:
+        self._raise_if_any_died()
+        for error in self.api.get("/importErrors").raise_for_status().json()["import_errors"]:
+            raise RuntimeError(f"{error['filename']} does not parse:\n{error['stack_trace']}")
+        return self.api.get(f"/dags/{dag_id}").is_success
+
+
+def _free_port() -> int:
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return int(listener.getsockname()[1])

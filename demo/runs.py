@@ -1,0 +1,77 @@
+"""A DAG run and its tasks, through Airflow's REST API."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import httpx
+
+from demo.task_log import TaskLog
+from demo.waiting import wait_for
+
+FINAL_STATES = ("success", "failed", "upstream_failed", "skipped")
+
+
+@dataclass(frozen=True)
+class Run:
+    api: httpx.Client
+    logs: Path
+    dag_id: str
+    run_id: str
+
+    @property
+    def path(self) -> str:
+        return f"/dags/{self.dag_id}/dagRuns/{self.run_id}"
+
+    def state(self) -> str:
+        return str(self.api.get(self.path).raise_for_status().json()["state"])
+
+    def task(self, task_id: str, map_index: int = -1) -> Task:
+        return Task(self, task_id, map_index)
+
+
+@dataclass(frozen=True)
+class Task:
+    run: Run
+    task_id: str
+    map_index: int = -1
+
+    def state(self) -> str | None:
+        """None until the task is scheduled, or while a mapped one is not yet expanded."""
+        response = self.run.api.get(self._instance)
+        if response.status_code == httpx.codes.NOT_FOUND:
+            return None
+        state: str | None = response.raise_for_status().json()["state"]
+        return state
+
+    def wait(self) -> str:
+        """The state in which the task ends, after any retries."""
+        return wait_for(
+            f"{self.task_id} to end",
+            lambda: state if (state := self.state()) in FINAL_STATES else None,
+        )
+
+    def result(self) -> Any:
+        response = self.run.api.get(
+            f"{self.run.path}/taskInstances/{self.task_id}/xcomEntries/return_value",
+            params={"map_index": self.map_index},
+        )
+        return response.raise_for_status().json()["value"]
+
+    def mark(self, state: str) -> None:
+        """As "Mark as failed" or "Mark as success" in the UI."""
+        self.run.api.patch(self._instance, json={"new_state": state}).raise_for_status()
+
+    def log(self, attempt: int = 1) -> TaskLog:
+        run = self.run
+        folder = run.logs / f"dag_id={run.dag_id}/run_id={run.run_id}/task_id={self.task_id}"
+        if self.map_index >= 0:
+            folder /= f"map_index={self.map_index}"
+        return TaskLog(folder, attempt)
+
+    @property
+    def _instance(self) -> str:
+        path = f"{self.run.path}/taskInstances/{self.task_id}"
+        return f"{path}/{self.map_index}" if self.map_index >= 0 else path
