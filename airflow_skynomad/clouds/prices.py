@@ -10,6 +10,7 @@ from pathlib import Path
 from airflow_skynomad.clouds.spreadsheet import Row, Table, read_table
 
 _NUMERIC = ("from_second", "spot_usd_per_hour", "on_demand_usd_per_hour")
+_CONSTANT = ("cloud", "region", "on_demand_usd_per_hour")
 COLUMNS = ("cloud", "region", "zone", *_NUMERIC)
 
 
@@ -46,11 +47,12 @@ def _zone_prices(table: Table, zone: str, rows: Sequence[Row]) -> ZonePrices:
     expected = constants(first)
     spot: dict[float, float] = {}
     for row in rows:
-        if constants(row) != expected:
-            raise row.error(
-                f"zone {zone!r} has another cloud, region or on-demand price on line "
-                f"{first.line}. Only its spot price may change."
-            )
+        for column, here, there in zip(_CONSTANT, constants(row), expected, strict=True):
+            if here != there:
+                raise row.error(
+                    f"{column} of zone {zone!r} is {here!r}, but {there!r} on line {first.line}. "
+                    "Only a zone's spot price may change."
+                )
         price = _price(table, row, "spot_usd_per_hour")
         if spot.setdefault(table.number(row, "from_second"), price) != price:
             raise row.error(

@@ -7,6 +7,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -90,7 +91,8 @@ def read_text(path: Path) -> str:
 
 def read_table(path: Path, columns: Sequence[str], numeric: Sequence[str]) -> Table:
     """The named columns, in any order and case. Other columns and blank rows are skipped."""
-    lines = io.StringIO(read_text(path), newline=None).readlines()
+    text = unicodedata.normalize("NFC", read_text(path))
+    lines = io.StringIO(text, newline=None).readlines()
     header_line, delimiter, header = _find_header(path, lines, columns)
     rows = list(_rows(path, lines, header_line, delimiter, header, columns))
     for row in rows:

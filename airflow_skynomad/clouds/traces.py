@@ -89,8 +89,9 @@ def _read_json(path: Path) -> object:
     def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
         members: dict[str, object] = {}
         for key, value in pairs:
-            if members.setdefault(key, value) != value:
+            if key in members:
                 raise ValueError(f"it has two values for {key!r}")
+            members[key] = value
         return members
 
     text = read_text(path)
