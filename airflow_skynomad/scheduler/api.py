@@ -2,11 +2,26 @@
 
 from __future__ import annotations
 
+import asyncio
+import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
-from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Outcome, Ticket, Try
+from airflow_skynomad.policy.model import Policy
+from airflow_skynomad.policy.registry import load_policy
+from airflow_skynomad.scheduler import story
+from airflow_skynomad.scheduler.closing import close, sweep
+from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Outcome, Result, Ticket, Try
+from airflow_skynomad.scheduler.journal import Ending, Journal, data_prefix
+from airflow_skynomad.scheduler.lease import Lease, LeaseLost, acquire
+from airflow_skynomad.scheduler.loop import Loop
+from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.summary import log_summary, outcome
+from airflow_skynomad.scheduler.tries import Start, has_succeeded, how_to_start
 from airflow_skynomad.scheduler.world import World
+
+CANCEL_TRIES = 5
 
 
 async def submit(
@@ -22,17 +37,117 @@ async def submit(
 
     `deadline` is given the time at which the job starts. A retry keeps the first try's answer.
     """
-    raise NotImplementedError
+    home, now, claim = world.fleet.home, world.now(), world.new_id()
+    if spec.output_url:
+        await world.channel.check_output(spec.output_url)
+    shipped_to = None
+    while True:
+        earlier, version = await world.journals.load(job.key) or (None, None)
+        start = how_to_start(earlier, attempt)
+        generation = earlier.generation + (start is Start.AFRESH) if earlier else 0
+        due = earlier.deadline if earlier and start is Start.RETRY else deadline(now)
+        if workdir and shipped_to != generation:
+            code = await world.channel.ship(home, data_prefix(job.key, generation), workdir)
+            spec, shipped_to = (
+                replace(spec, program=replace(spec.program, workdir=code)),
+                generation,
+            )
+        url = spec.output_url or (
+            f"{await world.channel.bucket_url(home)}/outputs/{job.key}/{generation}"
+        )
+        if earlier and start is not Start.AFRESH:
+            journal = replace(
+                earlier, spec=spec, deadline=due, output_url=url, attempt=attempt, claim=claim
+            )
+            _reopen(world, journal, start)
+        else:
+            journal = Journal(job, job.key, spec, now, due, url, attempt, claim)
+            journal.generation = generation
+            if earlier:
+                journal.epoch, journal.regions_used = earlier.epoch, earlier.regions_used
+        with contextlib.suppress(LeaseLost):  # The earlier try's driver wrote meanwhile.
+            lease = await Lease.seize(world, journal, version)
+            await lease.release()
+            story.submitted(journal, now, world.fleet.timing.speedup)
+            return Ticket(job.key, claim)
 
 
-async def drive(world: World, ticket: Ticket) -> Outcome | None:
+def _reopen(world: World, journal: Journal, start: Start) -> None:
+    if has_succeeded(journal):
+        return
+    for saved in journal.saved:
+        world.fleet.cloud_of(saved.region)  # Raises if the checkpoint is out of reach.
+    journal.verdict, journal.is_done = None, False
+    journal.losses_in_a_row, journal.warned_late = 0, False
+    run = Run(world, Lease(world, journal, None))
+    if journal.results:
+        run.conclude(Result.SUCCEEDED)
+    elif start is Start.CLEARED:
+        for launch in journal.launches:
+            run.stop(launch, Ending.LEFT)
+
+
+async def drive(world: World, ticket: Ticket, policy: Policy | None = None) -> Outcome | None:
     """Run the job to its end, when it has no machine left. None if the ticket has lapsed.
 
     While another driver holds the lease, this one waits. Cancelling it leaves machines running.
+    `policy` replaces the one that the job names.
     """
-    raise NotImplementedError
+    speedup = world.fleet.timing.speedup
+    while isinstance(lease := await acquire(world, ticket), Lease):
+        journal = lease.journal
+        for launch in journal.launches:
+            launch.was_adopted, launch.heard_at = True, world.now()
+            if launch.ending is None:
+                story.adopted(launch)
+        try:
+            async with lease.kept():
+                policy = policy or await asyncio.to_thread(load_policy, journal.spec.policy)
+                await Loop(Run(world, lease), policy).until_done()
+        except LeaseLost:
+            continue
+        except asyncio.CancelledError:
+            await lease.release()
+            raise
+        log_summary(journal, speedup)
+        return outcome(journal, speedup)
+    return outcome(lease, speedup) if lease else None
 
 
 async def cancel(world: World, ticket: Ticket, reason: str) -> None:
     """End the job's machines and keep its checkpoint. Does nothing if the ticket has lapsed."""
-    raise NotImplementedError
+    failures = 0
+    while True:
+        try:
+            found = await world.journals.load(ticket.job)
+            if not found or found[0].claim != ticket.claim or found[0].is_done:
+                return
+            lease = await Lease.seize(world, *found)
+            async with lease.kept():
+                return await _cancel(Run(world, lease), reason)
+        except LeaseLost:
+            continue
+        except Exception:
+            failures += 1
+            if failures == CANCEL_TRIES:
+                raise
+            await asyncio.sleep(failures)
+
+
+async def _cancel(run: Run, reason: str) -> None:
+    journal = run.journal
+    run.conclude(Result.CANCELLED, reason)
+    for pause in range(CANCEL_TRIES):
+        await asyncio.sleep(pause)
+        for launch in list(journal.launches):
+            await close(run, launch)
+        if await sweep(run) and not journal.launches:
+            break
+    story.unconfirmed(journal.key, [each for each in journal.launches if not each.is_terminated])
+    # Results that came in first are still to be delivered, by a retry.
+    if has_succeeded(journal):
+        journal.verdict = None
+        run.conclude(Result.CANCELLED, reason)
+    journal.is_done = True
+    await run.save()
+    log_summary(journal, run.timing.speedup)

@@ -1,0 +1,134 @@
+"""What the scheduler needs of a cloud. One `Cloud` serves one placement."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Protocol
+
+from airflow_skynomad.agent.protocol import Boot
+from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.policy.model import Mode, Region, Zone
+
+MIN_BILLED_SECONDS = 60.0
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How long things take on a cloud, by the wall clock. The defaults suit a public one."""
+
+    speedup: float = 1.0
+    """How much faster than the wall clock its market moves and bills."""
+    patience_seconds: float = 180.0
+    """How long a machine may be silent, and how long a job may take to save when asked."""
+    boot_seconds: float = 1200.0
+    """How long a machine may take to its first heartbeat."""
+    call_seconds: float = 60.0
+    """What a launch or a round of probes can add to a step."""
+    retry_seconds: float = 180.0
+    """How long to leave a zone alone after it had no capacity."""
+    copy_gb_per_second: float = 0.2
+
+
+@dataclass(frozen=True, slots=True)
+class JobTag:
+    key: str
+    """What each of the job's machines is tagged with."""
+    started_at: float
+    """Where a replayed market begins to play."""
+
+
+@dataclass(frozen=True, slots=True)
+class Quote:
+    """A zone's price for one machine. A mode that has no price has no quote."""
+
+    zone: Zone
+    mode: Mode
+    usd_per_hour: float
+    speed: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    job: JobTag
+    token: str
+    """32 hex digits that name this launch, for ever."""
+    zone: Zone
+    mode: Mode
+    num_nodes: int
+    boot: Boot | None
+    """For the agent; the cloud fills in what only it knows. None for a probe, which runs none."""
+    longest_seconds: float
+    """For a cloud's own backstop, where it has one: no machine needs to live longer."""
+
+
+class Cause(StrEnum):
+    NO_CAPACITY = "no capacity"
+    """The only cause that is evidence about the market."""
+    QUOTA = "quota"
+    NOT_OFFERED = "not offered"
+    THROTTLED = "throttled"
+    CREDENTIALS = "credentials"
+    INVALID = "invalid"
+    """A setting is wrong, such as an image or a subnet that does not exist."""
+
+
+class Refused(SkyNomadError):
+    """The cloud said no, so the call started no machine. Any other error leaves that unknown."""
+
+    def __init__(self, cause: Cause, message: str) -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+class State(StrEnum):
+    ALIVE = "alive"
+    PREEMPTED = "preempted"
+    """The cloud has taken back at least one machine of the group."""
+    ENDED = "ended"
+    """At least one was powered off or terminated."""
+
+
+@dataclass(frozen=True, slots=True)
+class MachineGroup:
+    """The machines of one launch."""
+
+    token: str
+    state: State
+    ended_at: float | None = None
+    lingers: bool = False
+    """Though it is not alive, something that costs money is left: a node, or a disk."""
+
+
+class Cloud(Protocol):
+    """No coroutine here blocks the event loop."""
+
+    @property
+    def regions(self) -> Sequence[Region]:
+        """In the user's order. Known without a call."""
+
+    @property
+    def timing(self) -> Timing: ...
+
+    async def quotes(self, job: JobTag) -> Sequence[Quote]:
+        """Current prices. Asked at every step, so cache them. A region in trouble is left out."""
+
+    async def launch(self, request: Request) -> None:
+        """Start all the machines or none, or raise `Refused`. A repeated token starts no more."""
+
+    async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
+        """The job's groups, found by tag. One that is very new or has ended may be missing."""
+
+    async def terminate(self, region: Region, token: str) -> None:
+        """End every machine of a launch. Safe to repeat; a machine already gone is no error."""
+
+    def egress_usd_per_gb(self, source: Region, target: Region) -> float:
+        """From a region of this cloud to any other."""
+
+    def store(self, region: Region) -> Store:
+        """Our bucket in a region, created if need be. Blocks the first time."""
+
+    def open(self, url: str) -> Store | None:
+        """A user's URL, with this placement's credentials. None if it is another cloud's. Blocks."""

@@ -1,0 +1,1 @@
+"""The embedded cloud: machines are processes, and buckets are folders."""

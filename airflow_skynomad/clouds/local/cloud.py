@@ -1,0 +1,175 @@
+"""The `Cloud` of a `Local` placement."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from airflow_skynomad.checkpoints.folder import FolderStore
+from airflow_skynomad.checkpoints.open import open_store
+from airflow_skynomad.checkpoints.records import encode
+from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.clouds.interface import (
+    Cause,
+    JobTag,
+    MachineGroup,
+    Quote,
+    Refused,
+    Request,
+    State,
+    Timing,
+)
+from airflow_skynomad.clouds.local.machine import MARKER, End, Machine, Record
+from airflow_skynomad.clouds.market import Market
+from airflow_skynomad.policy.model import Mode, Region, Zone
+
+NOTICE_TRACE_SECONDS = 30.0
+LEAST_NOTICE_SECONDS = 1.5
+"""By the wall clock, or a fast trace would leave a real process no time to save."""
+
+# A machine gets a plain environment, as a real one does: Airflow's own holds its secrets.
+_INHERITED = ("PATH", "HOME", "USER", "LANG", "LC_", "TZ", "TMPDIR", "PYTHONPATH", "SSL_CERT_")
+
+
+class LocalCloud:
+    def __init__(
+        self, root: Path, market: Market, *, trace_start: float = 0.0, speedup: float = 1.0
+    ) -> None:
+        self._root = root
+        self._market = market
+        self._trace_start = trace_start
+        self._zones = [
+            Zone(Region("local", str(root), trace.region), name, "local")
+            for name, trace in market.items()
+        ]
+        self.regions = list(dict.fromkeys(zone.region for zone in self._zones))
+        self.timing = Timing(
+            speedup=speedup,
+            patience_seconds=10.0,
+            boot_seconds=120.0,
+            call_seconds=0.5,
+            retry_seconds=min(1.0, 180.0 / speedup),
+        )
+
+    async def quotes(self, job: JobTag) -> Sequence[Quote]:
+        at = self._trace_time(job, time.time())
+        quotes = []
+        for zone in self._zones:
+            trace = self._market[zone.name]
+            quotes.append(Quote(zone, Mode.SPOT, trace.spot_usd_per_hour(at)))
+            quotes.append(Quote(zone, Mode.ON_DEMAND, trace.on_demand_usd_per_hour))
+        return quotes
+
+    async def launch(self, request: Request) -> None:
+        await asyncio.to_thread(self._launch, request)
+
+    async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
+        return await asyncio.to_thread(self._machines, job, region)
+
+    async def terminate(self, region: Region, token: str) -> None:
+        await asyncio.to_thread(self._terminate, token)
+
+    def egress_usd_per_gb(self, source: Region, target: Region) -> float:
+        if source == target:
+            return 0.0
+        return 0.01 if {source.name, target.name} == {"us-east-1", "us-east-2"} else 0.02
+
+    def store(self, region: Region) -> Store:
+        return FolderStore(self._root / "buckets" / region.name)
+
+    def open(self, url: str) -> Store | None:
+        return open_store(url) if url.startswith("file://") else None
+
+    def _trace_time(self, job: JobTag, now: float) -> float:
+        return self._trace_start + max(0.0, now - job.started_at) * self.timing.speedup
+
+    def _machine(self, token: str) -> Machine:
+        return Machine(self._root / "machines" / token)
+
+    def _launch(self, request: Request) -> None:
+        machine = self._machine(request.token)
+        if machine.folder.exists():
+            return
+        record = self._admit(request)
+        try:
+            machine.folder.mkdir(parents=True)
+        except FileExistsError:
+            return
+        machine.write_record(record)
+        if request.boot is None:
+            return
+        for rank in range(request.num_nodes):
+            boot = replace(request.boot, rank=rank, notice_url=machine.notice.as_uri())
+            machine.boot(rank).write_bytes(encode(boot))
+        env = {name: value for name, value in os.environ.items() if name.startswith(_INHERITED)}
+        # So that `python` in a command is the one that has the user's packages.
+        env["PATH"] = os.pathsep.join(
+            [os.path.dirname(sys.executable), env.get("PATH", os.defpath)]
+        )
+        with (machine.folder / "console.log").open("ab") as console:
+            subprocess.run(
+                [sys.executable, "-m", "airflow_skynomad.clouds.local.host", machine.folder],
+                env=env | {MARKER: str(machine.folder)},
+                cwd=machine.folder,
+                stdin=subprocess.DEVNULL,
+                stdout=console,
+                stderr=console,
+                start_new_session=True,
+                check=True,
+            )
+
+    def _admit(self, request: Request) -> Record:
+        """Read the machine's fate from the market."""
+        now, zone, speedup = time.time(), request.zone, self.timing.speedup
+        notice_at = preempted_at = None
+        if request.mode is Mode.SPOT:
+            at = self._trace_time(request.job, now)
+            lost_at = self._market[zone.name].lost_at(at, request.num_nodes)
+            if lost_at < math.inf:
+                preempted_at = now + (lost_at - at) / speedup
+                notice_at = preempted_at - max(NOTICE_TRACE_SECONDS / speedup, LEAST_NOTICE_SECONDS)
+                if notice_at <= now:
+                    raise Refused(Cause.NO_CAPACITY, f"{zone.name} has no spot capacity")
+        return Record(
+            job=request.job.key,
+            region=zone.region.name,
+            zone=zone.name,
+            mode=request.mode,
+            is_probe=request.boot is None,
+            num_nodes=request.num_nodes,
+            launched_at=now,
+            notice_at=notice_at,
+            preempted_at=preempted_at,
+        )
+
+    def _machines(self, job: JobTag, region: Region) -> list[MachineGroup]:
+        groups = []
+        for path in (self._root / "machines").glob("*/machine.json"):
+            machine = Machine(path.parent)
+            record = machine.record()
+            if record and (record.job, record.region) == (job.key, region.name):
+                groups.append(_group(machine, record))
+        return groups
+
+    def _terminate(self, token: str) -> None:
+        machine = self._machine(token)
+        if machine.folder.exists() and not machine.end():
+            machine.destroy(End(time.time()))
+
+
+def _group(machine: Machine, record: Record) -> MachineGroup:
+    token = machine.folder.name
+    # Looked at first: a host records its end before it exits.
+    host_died = record.pid is not None and not machine.end() and not machine.owns(record.pid)
+    if end := machine.end():
+        return MachineGroup(token, State.PREEMPTED if end.preempted else State.ENDED, end.at)
+    if host_died:
+        return MachineGroup(token, State.ENDED, lingers=True)
+    return MachineGroup(token, State.ALIVE)

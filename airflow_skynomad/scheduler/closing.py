@@ -1,0 +1,112 @@
+"""Ending machines: those that the journal says must end, and those that it does not know."""
+
+from __future__ import annotations
+
+import asyncio
+
+from airflow_skynomad.agent.protocol import Stage
+from airflow_skynomad.clouds.interface import State
+from airflow_skynomad.policy.model import Region
+from airflow_skynomad.scheduler import story
+from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.journal import (
+    MAX_PAST_LAUNCHES,
+    Ending,
+    Launch,
+    PastLaunch,
+    Results,
+)
+from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.watch import read_status, take_checkpoints
+
+MAX_LOSSES_IN_A_ROW = 3
+"""Machines that break with no checkpoint in between. More would only repeat the fault."""
+
+
+async def close(run: Run, launch: Launch) -> None:
+    """Terminate and seal an `ENDING` launch. Trouble with one does not hold up the other."""
+    journal, region = run.journal, launch.region
+    await run.save()
+    if not launch.is_terminated:
+        with run.voice.tolerating(f"end the machine in {launch.zone.name}"):
+            await run.fleet.cloud_of(region).terminate(region, launch.token)
+            launch.is_terminated = True
+            launch.ended_at = run.now() if launch.ended_at is None else launch.ended_at
+    if not launch.is_sealed:
+        with run.voice.tolerating(f"read the bucket in {region.name}"):
+            head = await run.channel.seal(region, journal.mailbox(launch.number))
+            await read_status(run, launch, last_time=True)
+            if launch.number == journal.publisher:
+                take_checkpoints(run, launch, head)
+            launch.is_sealed = True
+            _hear_last_word(run, launch)
+    if launch.is_terminated and launch.is_sealed:
+        retire(run, launch)
+
+
+def _hear_last_word(run: Run, launch: Launch) -> None:
+    """Whatever we took the end for, the agent knows how the command fared."""
+    journal, status = run.journal, launch.status
+    stage, why = (status.stage, status.detail) if status else (None, "")
+    if status and stage is Stage.SUCCEEDED:
+        finished_at = min(max(status.at, launch.launched_at), run.now())
+        journal.results = Results(launch.region, launch.number, status.work_seconds, finished_at)
+        run.conclude(Result.SUCCEEDED)
+    elif status and stage is Stage.FAILED and launch.ending is not Ending.PREEMPTED:
+        run.conclude(Result.FAILED, story.failure(launch, status))
+    elif stage is Stage.CORRUPT:
+        story.corrupt(journal.saved, why)
+        journal.saved = [saved for saved in journal.saved if saved.checkpoint != launch.restore]
+    elif stage is Stage.BROKEN or launch.ending is Ending.LOST:
+        if launch.ending is not Ending.LOST:
+            story.lost(launch, why)
+        journal.losses_in_a_row += 1
+        if journal.losses_in_a_row >= MAX_LOSSES_IN_A_ROW:
+            run.conclude(Result.FAILED, story.too_many_losses(journal.losses_in_a_row, launch))
+
+
+def retire(run: Run, launch: Launch) -> None:
+    """Move a launch from the open ones to the ledger."""
+    journal = run.journal
+    ended_at = run.now() if launch.ended_at is None else launch.ended_at
+    launch.meter.stop(run.hours(ended_at))
+    ready_hours = None if launch.ready_at is None else run.hours(launch.ready_at)
+    journal.ledger.add_launch(launch.meter, ready_hours)
+    journal.launches.remove(launch)
+    past = PastLaunch(
+        launch.zone,
+        launch.mode,
+        launch.launched_at,
+        launch.ready_at,
+        ended_at,
+        launch.ending or Ending.LEFT,
+        launch.meter.usd,
+    )
+    journal.past = [*journal.past, past][-MAX_PAST_LAUNCHES:]
+
+
+async def sweep(run: Run) -> bool:
+    """End whatever carries the job's tag and is not an open launch. Whether all regions answered."""
+    regions = list(dict.fromkeys([*run.fleet.regions, *run.journal.regions_used]))
+    found = await asyncio.gather(*(_strays(run, region) for region in regions))
+    clean = None not in found
+    if any(found):
+        # Listed before a write that succeeds, so none of them belongs to a later driver.
+        await run.save()
+    for region, tokens in zip(regions, found, strict=True):
+        for token in tokens or ():
+            try:
+                await run.fleet.cloud_of(region).terminate(region, token)
+            except Exception as error:
+                run.voice.trouble(f"end a stray machine in {region.name}", error)
+                clean = False
+    return clean
+
+
+async def _strays(run: Run, region: Region) -> list[str] | None:
+    with run.voice.tolerating(f"list the machines in {region.name}"):
+        groups = await run.fleet.cloud_of(region).machines(run.journal.tag, region)
+        known = {launch.token for launch in run.journal.launches}
+        costly = [group for group in groups if group.state is State.ALIVE or group.lingers]
+        return [group.token for group in costly if group.token not in known]
+    return None

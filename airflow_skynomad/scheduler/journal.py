@@ -1,0 +1,221 @@
+"""All of a job's state. This is a stored format: add fields with defaults, and rename none."""
+
+from __future__ import annotations
+
+import functools
+import json
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from pydantic import TypeAdapter
+
+from airflow_skynomad.agent.protocol import Action, Mailbox, Status
+from airflow_skynomad.checkpoints.head import Checkpoint
+from airflow_skynomad.clouds.interface import JobTag
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.policy.history import Span
+from airflow_skynomad.policy.model import Mode, Region, Zone
+from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
+from airflow_skynomad.scheduler.ledger import Ledger, Meter
+
+FORMAT = 1
+MAX_PAST_LAUNCHES = 200
+
+
+class JournalUnreachable(Exception):
+    """The journal could not be written, so nothing more may be done for now."""
+
+
+class Phase(StrEnum):
+    """A launch only moves down this list. Each phase is journalled before it is acted on."""
+
+    REQUESTED = "requested"
+    """The cloud may or may not have heard."""
+    STARTING = "starting"
+    """It exists, and waits for the checkpoint."""
+    RUNNING = "running"
+    STOPPING = "stopping"
+    """The job has some time to save."""
+    ENDING = "ending"
+    """To be terminated and sealed."""
+
+
+class Ending(StrEnum):
+    PREEMPTED = "preempted"
+    LEFT = "left"
+    """By our own choice."""
+    LOST = "lost"
+    """It hung, never booted, or ended for no reason that we know."""
+    EXITED = "exited"
+    """The agent's last status says why."""
+
+
+@dataclass
+class Launch:
+    number: int
+    token: str
+    zone: Zone
+    mode: Mode
+    speed: float
+    meter: Meter
+    launched_at: float
+    heard_at: float
+    """When, by the driver's clock, the heartbeat last changed."""
+    is_safety_net: bool = False
+    phase: Phase = Phase.REQUESTED
+    restore: Checkpoint | None = None
+    ordered: Action | None = None
+    expires_at: float = 0.0
+    status: Status | None = None
+    log_segments: dict[int, int] = field(default_factory=dict)
+    """By rank, how many are in the task log already."""
+    was_listed: bool = False
+    was_adopted: bool = False
+    """It may have waited for a driver, so its cold start is no measurement."""
+    ready_at: float | None = None
+    ending: Ending | None = None
+    stop_by: float = 0.0
+    ended_at: float | None = None
+    is_terminated: bool = False
+    is_sealed: bool = False
+
+    @property
+    def region(self) -> Region:
+        return self.zone.region
+
+
+@dataclass(frozen=True)
+class PastLaunch:
+    zone: Zone
+    mode: Mode
+    launched_at: float
+    ready_at: float | None
+    ended_at: float
+    ending: Ending
+    usd: float
+
+
+@dataclass(frozen=True)
+class Saved:
+    checkpoint: Checkpoint
+    region: Region
+
+
+@dataclass(frozen=True)
+class Results:
+    """The outputs of a command that has succeeded, until they are delivered."""
+
+    region: Region
+    launch: int
+    work_seconds: float
+    finished_at: float
+
+
+@dataclass(frozen=True)
+class Verdict:
+    result: Result
+    message: str
+    at: float
+
+
+@dataclass
+class Journal:
+    job: JobId
+    key: str
+    spec: JobSpec
+    started_at: float
+    deadline: Deadline
+    output_url: str
+    attempt: Try
+    claim: str
+    """Of the one ticket that may drive the job."""
+    format: int = FORMAT
+    generation: int = 0
+    """How many times the job has started afresh."""
+    holder: str | None = None
+    epoch: int = 0
+    revision: int = 0
+    """Makes every write differ from the last, since some stores version by content."""
+
+    launches: list[Launch] = field(default_factory=list)
+    """Those that may still have a machine, oldest first."""
+    past: list[PastLaunch] = field(default_factory=list)
+    requests: int = 0
+    """Launches and probes so far, from which tokens are made."""
+    publisher: int | None = None
+    """The launch whose checkpoints count."""
+    saved: list[Saved] = field(default_factory=list)
+    """Newest first."""
+    regions_used: list[Region] = field(default_factory=list)
+    last_zone: Zone | None = None
+
+    history: dict[str, tuple[Span, ...]] = field(default_factory=dict)
+    """By `zone_key`."""
+    last_probe_hours: float | None = None
+    cold_starts_seconds: list[float] = field(default_factory=list)
+    ledger: Ledger = field(default_factory=Ledger)
+    on_demand_usd_per_work_hour: float | None = None
+    preemptions: int = 0
+    migrations: int = 0
+    losses_in_a_row: int = 0
+    warned_late: bool = False
+
+    results: Results | None = None
+    verdict: Verdict | None = None
+    is_done: bool = False
+    """The verdict has been carried out: no machine is left, and any results are delivered."""
+
+    @property
+    def tag(self) -> JobTag:
+        return JobTag(self.key, self.started_at)
+
+    @property
+    def prefix(self) -> str:
+        return data_prefix(self.key, self.generation)
+
+    @property
+    def current(self) -> Launch | None:
+        """The launch that has the job, or is about to."""
+        for launch in self.launches:
+            if launch.phase in (Phase.STARTING, Phase.RUNNING):
+                return launch
+        return None
+
+    def mailbox(self, launch: int) -> Mailbox:
+        return Mailbox(self.prefix, launch)
+
+
+def journal_key(job: str) -> str:
+    return f"jobs/{job}/journal.json"
+
+
+def data_prefix(job: str, generation: int) -> str:
+    return f"jobs/{job}/{generation}/"
+
+
+@functools.lru_cache(maxsize=4096)
+def zone_key(zone: Zone) -> str:
+    return "/".join([zone.region.cloud, zone.region.account, zone.name, zone.machine_type])
+
+
+_CODEC = TypeAdapter(Journal)
+
+
+def dump(journal: Journal) -> bytes:
+    return _CODEC.dump_json(journal)
+
+
+def parse(data: bytes, url: str) -> Journal:
+    try:
+        stored = json.loads(data)
+        if stored["format"] > FORMAT:
+            raise SkyNomadError(
+                f"The journal {url} has format {stored['format']}, and this release reads up to "
+                f"{FORMAT}. Upgrade airflow-skynomad on every worker and triggerer."
+            )
+        return _CODEC.validate_python(stored)
+    except (ValueError, KeyError, TypeError) as error:
+        raise SkyNomadError(
+            f"The journal {url} is damaged, so the job was left untouched. Restore an earlier "
+            f"version of it, or delete it to start afresh. ({error})"
+        ) from error

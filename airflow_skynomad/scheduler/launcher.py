@@ -1,0 +1,187 @@
+"""Acting on a decision: launches and probes, each journalled before it is sent."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+from collections.abc import Sequence
+
+from airflow_skynomad.agent.protocol import Boot
+from airflow_skynomad.clouds.interface import Cause, Refused, Request
+from airflow_skynomad.policy.history import Seen
+from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Zone
+from airflow_skynomad.scheduler import story
+from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.journal import Ending, Launch, Phase
+from airflow_skynomad.scheduler.ledger import Meter
+from airflow_skynomad.scheduler.orders import hard_limit
+from airflow_skynomad.scheduler.prices import Prices
+from airflow_skynomad.scheduler.refusals import Refusals
+from airflow_skynomad.scheduler.run import Run
+
+SEND_TRIES = 3
+PROBE_SECONDS = 600.0
+
+
+class Launcher:
+    def __init__(self, run: Run, prices: Prices) -> None:
+        self._run = run
+        self._prices = prices
+        self.refusals = Refusals(run)
+
+    async def act(self, decision: Decision) -> bool:
+        """Try the choices in order. Whether one of them changed where the job runs."""
+        run, began_at = self._run, self._run.now()
+        current = run.journal.current
+        for choice in decision.attempts:
+            offer = choice.offer
+            if offer is None:
+                if current is None:
+                    break
+                story.pausing(current, choice)
+                run.stop(current, Ending.LEFT)
+                return True
+            if current and (offer.zone, offer.mode) == (current.zone, current.mode):
+                break
+            if self.refusals.is_resting(offer.zone, offer.mode):
+                continue
+            if await self._launch(offer, choice, decision.safety_net):
+                return True
+            # Slow refusals use up slack that the decision did not allow for.
+            if not decision.safety_net and run.now() - began_at > run.spec.poll_seconds:
+                return False
+        if current is None:
+            run.voice.waiting(decision)
+            if reasons := self.refusals.hopeless(self._prices.quotes):
+                run.conclude(Result.FAILED, f"No machine can be launched.\n{reasons}")
+        return False
+
+    async def resume(self) -> None:
+        """Settle a request that was journalled but never answered, by sending it again."""
+        for launch in list(self._run.journal.launches):
+            if launch.phase is Phase.REQUESTED:
+                await self._run.save()
+                if await self._send(launch, in_doubt=True):
+                    self._accept(launch)
+
+    async def probe(self, zones: Sequence[Zone]) -> None:
+        run = self._run
+        requests = [
+            Request(
+                run.journal.tag, token, zone, Mode.SPOT, run.spec.num_nodes, None, PROBE_SECONDS
+            )
+            for zone in zones
+            if self.refusals.may_probe(zone)
+            for token in [self._new_token()]
+        ]
+        run.journal.last_probe_hours = run.hours(run.now())
+        await run.save()
+        found = await asyncio.gather(*map(self._probe, requests))
+        run.voice.probed({r.zone.name: ok for r, ok in zip(requests, found, strict=True)})
+
+    async def _probe(self, request: Request) -> bool | None:
+        run, zone = self._run, request.zone
+        cloud, quote = self._prices.cloud_of(zone), self._prices.find(zone, Mode.SPOT)
+        try:
+            await cloud.launch(request)
+            run.see(zone, Seen.AVAILABLE, run.now())
+            run.journal.ledger.add_probe(quote.usd_per_hour if quote else 0.0)
+            self.refusals.probed(zone)
+            await cloud.terminate(zone.region, request.token)
+        except Refused as refusal:
+            if refusal.cause is Cause.NO_CAPACITY:
+                self.refusals.add(zone, Mode.SPOT, refusal)
+                return False
+            # It may be our own machine that holds the quota, so this must not bar a launch.
+            run.sweep_due = True
+            run.voice.trouble(f"probe {zone.name}", refusal)
+            return None
+        except Exception as error:
+            run.sweep_due = True
+            run.voice.trouble(f"probe {zone.name}", error)
+            return None
+        return True
+
+    async def _launch(self, offer: Offer, choice: Choice, is_safety_net: bool) -> bool:
+        run, journal, now = self._run, self._run.journal, self._run.now()
+        token = self._new_token()
+        launch = Launch(
+            number=journal.requests,
+            token=token,
+            zone=offer.zone,
+            mode=offer.mode,
+            speed=offer.speed,
+            meter=Meter(offer.usd_per_hour, run.hours(now), run.hours(now)),
+            launched_at=now,
+            heard_at=now,
+            is_safety_net=is_safety_net and offer.mode is Mode.ON_DEMAND,
+        )
+        journal.launches.append(launch)
+        await run.save()
+        if not await self._send(launch):
+            return False
+        story.launched(journal, offer, choice)
+        self._accept(launch)
+        return True
+
+    async def _send(self, launch: Launch, *, in_doubt: bool = False) -> bool:
+        """Whether the machine exists. If not, the launch is dropped from the journal."""
+        run, zone = self._run, launch.zone
+        for _ in range(SEND_TRIES):
+            try:
+                if not (in_doubt and await self._exists(launch)):
+                    await self._prices.cloud_of(zone).launch(await self._request(launch))
+            except Refused as refusal:
+                self.refusals.add(zone, launch.mode, refusal)
+                break
+            except Exception as error:
+                in_doubt, trouble = True, error
+            else:
+                return True
+        else:
+            self.refusals.add(zone, launch.mode, trouble)
+        # Should it turn up after all, it gets no orders, and the sweep ends it.
+        run.sweep_due |= in_doubt
+        run.journal.launches.remove(launch)
+        return False
+
+    async def _exists(self, launch: Launch) -> bool:
+        cloud = self._run.fleet.cloud_of(launch.region)
+        groups = await cloud.machines(self._run.journal.tag, launch.region)
+        return any(group.token == launch.token for group in groups)
+
+    async def _request(self, launch: Launch) -> Request:
+        run = self._run
+        boot = Boot(
+            store_url=await run.channel.bucket_url(launch.region),
+            mailbox=run.journal.mailbox(launch.number),
+            # From the journal alone: a cloud refuses a repeated token whose request differs.
+            expires_at=launch.launched_at + 2 * run.timing.boot_seconds,
+            heartbeat_seconds=run.heartbeat_seconds,
+            num_nodes=run.spec.num_nodes,
+        )
+        longest = 2 * (hard_limit(run, launch.launched_at) - launch.launched_at)
+        return Request(
+            run.journal.tag, launch.token, launch.zone, launch.mode, boot.num_nodes, boot, longest
+        )
+
+    def _accept(self, launch: Launch) -> None:
+        run, journal = self._run, self._run.journal
+        if previous := journal.current:
+            run.stop(previous, Ending.LEFT)
+        launch.phase, launch.heard_at = Phase.STARTING, run.now()
+        if launch.mode is Mode.SPOT:
+            run.see(launch.zone, Seen.AVAILABLE, run.now())
+        if launch.region not in journal.regions_used:
+            journal.regions_used.append(launch.region)
+        if journal.last_zone and journal.last_zone.region != launch.region:
+            journal.migrations += 1
+        journal.last_zone = launch.zone
+        self.refusals.launched()
+        run.voice.forget("waiting")
+
+    def _new_token(self) -> str:
+        journal = self._run.journal
+        journal.requests += 1
+        name = f"{journal.key}/{journal.claim}/{journal.requests}"
+        return hashlib.sha256(name.encode()).hexdigest()[:32]

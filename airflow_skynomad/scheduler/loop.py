@@ -1,0 +1,123 @@
+"""The one loop: observe, decide, act, record."""
+
+from __future__ import annotations
+
+import asyncio
+
+from airflow_skynomad.policy.model import Policy
+from airflow_skynomad.scheduler import story
+from airflow_skynomad.scheduler.closing import close, sweep
+from airflow_skynomad.scheduler.finish import finish
+from airflow_skynomad.scheduler.handover import Handover
+from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.journal import JournalUnreachable, Phase
+from airflow_skynomad.scheduler.launcher import Launcher
+from airflow_skynomad.scheduler.orders import send_orders
+from airflow_skynomad.scheduler.prices import Prices
+from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.situation import earliest_finish, progress, situation
+from airflow_skynomad.scheduler.watch import watch
+
+STEPS_PER_SWEEP = 20
+HANDOVER_POLL_SECONDS = 5.0
+
+
+class Loop:
+    def __init__(self, run: Run, policy: Policy) -> None:
+        self._run = run
+        self._policy = policy
+        self._prices = Prices(run)
+        self._launcher = Launcher(run, self._prices)
+        self._handover = Handover(run)
+        self._steps = 0
+
+    async def until_done(self) -> None:
+        run = self._run
+        try:
+            while True:
+                await self._step()
+                if run.journal.is_done:
+                    return
+                # Money burns while one machine waits for another, so look more often then.
+                busy = any(launch.phase is not Phase.RUNNING for launch in run.journal.launches)
+                poll = run.spec.poll_seconds
+                await asyncio.sleep(min(poll, HANDOVER_POLL_SECONDS) if busy else poll)
+        finally:
+            self._handover.abandon()
+
+    async def _step(self) -> None:
+        run, journal = self._run, self._run.journal
+        try:
+            await self._prices.refresh()
+            await self._launcher.resume()
+            await self._observe()
+            if not journal.verdict and self._prices.quotes:
+                await self._decide()
+            if journal.verdict:
+                await self._settle()
+                await finish(run, journal.verdict)
+            elif run.sweep_due or self._steps % STEPS_PER_SWEEP == 0:
+                run.sweep_due = False
+                await sweep(run)
+            self._steps += 1
+            await run.save()
+        except JournalUnreachable as error:
+            # Nothing may be done that cannot be recorded. The machine works on meanwhile.
+            run.voice.trouble("write the journal", error)
+
+    async def _observe(self) -> None:
+        run = self._run
+        for launch in list(run.journal.launches):
+            if launch.phase is not Phase.ENDING:
+                await watch(run, launch)
+        self._prices.bill()
+        await self._settle()
+        run.voice.progress(run.journal, progress(run.journal), run.now())
+
+    async def _settle(self) -> None:
+        """Bring the machines into line with the phases that the journal has for them."""
+        run = self._run
+        for launch in list(run.journal.launches):
+            if launch.phase is Phase.ENDING:
+                await close(run, launch)
+                continue
+            with run.voice.tolerating(f"send orders to {launch.zone.name}"):
+                await send_orders(run, launch)
+                if launch.phase is Phase.STARTING:
+                    await self._handover.advance(launch)
+                    await send_orders(run, launch)
+
+    async def _decide(self) -> None:
+        self._check_deadline()
+        if self._run.journal.verdict:
+            return
+        # The launch goes before the probes, which could otherwise take the quota that it needs.
+        await self._act()
+        if self._run.journal.verdict:
+            return
+        if zones := self._policy.probes(situation(self._run, self._prices.quotes)):
+            await self._launcher.probe(zones)
+            await self._act()
+
+    async def _act(self) -> None:
+        run = self._run
+        decision = self._policy.decide(situation(run, self._prices.quotes))
+        current = run.journal.current
+        # One move at a time, unless the deadline is at stake.
+        if current and current.phase is Phase.STARTING and not decision.safety_net:
+            return
+        if await self._launcher.act(decision):
+            await self._settle()
+            await self._observe()
+
+    def _check_deadline(self) -> None:
+        run, journal = self._run, self._run.journal
+        late_seconds = earliest_finish(run, self._prices.quotes) - journal.deadline.at
+        if late_seconds <= 1e-3 or journal.warned_late:
+            return
+        message = story.late(journal, late_seconds)
+        if run.spec.if_late == "fail":
+            run.conclude(Result.LATE, f'{message} Failing, because if_late="fail".')
+        else:
+            journal.warned_late = True
+            story.log.warning('%s Going on on-demand, because if_late="run".', message)

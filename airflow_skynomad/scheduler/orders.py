@@ -1,0 +1,43 @@
+"""Telling each machine what its phase asks of it, and when to end itself."""
+
+from __future__ import annotations
+
+from airflow_skynomad.agent.protocol import Action, Orders
+from airflow_skynomad.scheduler.journal import Launch, Phase
+from airflow_skynomad.scheduler.run import Run
+
+_ACTIONS = {Phase.STARTING: Action.PREPARE, Phase.RUNNING: Action.RUN, Phase.STOPPING: Action.STOP}
+
+
+def _allowance_seconds(run: Run) -> float:
+    return max(3 * run.timing.boot_seconds, run.spec.work_seconds / 4)
+
+
+def hard_limit(run: Run, now: float) -> float:
+    """When a machine that hears no more from us gives up: a while after the job should end."""
+    expected_end = max(run.journal.deadline.at, now)
+    if run.journal.warned_late:
+        expected_end = max(expected_end, now + run.spec.work_seconds)
+    return expected_end + _allowance_seconds(run)
+
+
+async def send_orders(run: Run, launch: Launch) -> None:
+    """Write the orders if the phase has changed, or the machine's limit needs extending."""
+    action, now = _ACTIONS.get(launch.phase), run.now()
+    if action is None:
+        return
+    # A machine that is not working has no reason to outlast a driver for long.
+    working = action is Action.RUN
+    expires_at = hard_limit(run, now) if working else now + 2 * run.timing.boot_seconds
+    if action is launch.ordered and expires_at - launch.expires_at < run.timing.boot_seconds:
+        return
+    await run.save()
+    program, home = run.spec.program, run.fleet.home
+    if launch.ordered is None and program.workdir and launch.region != home:
+        moved = await run.channel.carry(home, launch.region, [program.workdir])
+        run.pay_egress(home, launch.region, moved)
+    orders = Orders(
+        action, expires_at, program, launch.restore, launch.speed, run.timing.patience_seconds
+    )
+    await run.channel.order(launch.region, run.journal.mailbox(launch.number), orders)
+    launch.ordered, launch.expires_at = action, expires_at

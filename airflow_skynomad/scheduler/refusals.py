@@ -1,0 +1,89 @@
+"""What each zone last refused, and when to ask it again. Forgetting costs only one more call."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from airflow_skynomad.clouds.interface import Cause, Quote, Refused
+from airflow_skynomad.policy.history import Seen
+from airflow_skynomad.policy.model import Mode, Region, Zone
+from airflow_skynomad.scheduler.run import Run
+
+# In units of the cloud's `retry_seconds`. None stands for an error that we cannot sort.
+_REST = {
+    Cause.NO_CAPACITY: 1.0,
+    Cause.THROTTLED: 0.5,
+    Cause.QUOTA: 5.0,
+    Cause.CREDENTIALS: 2.0,
+    Cause.INVALID: 5.0,
+    Cause.NOT_OFFERED: 100.0,
+    None: 1.0,
+}
+_NEEDS_THE_USER = (Cause.CREDENTIALS, Cause.INVALID, Cause.NOT_OFFERED)
+
+
+@dataclass(frozen=True, slots=True)
+class _Refusal:
+    cause: Cause | None
+    message: str
+    until: float
+
+
+class Refusals:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._last: dict[tuple[Zone, Mode], _Refusal] = {}
+        self._probed_at: dict[Region, float] = {}
+
+    def add(self, zone: Zone, mode: Mode, error: Exception) -> None:
+        run, now = self._run, self._run.now()
+        cause = error.cause if isinstance(error, Refused) else None
+        rest = _REST[cause] * run.timing.retry_seconds
+        if cause is Cause.NO_CAPACITY and mode is Mode.SPOT:
+            run.see(zone, Seen.UNAVAILABLE, now)
+        else:
+            run.voice.trouble(f"launch {mode.label} in {zone.name}", error)
+        if mode is Mode.ON_DEMAND or (cause is Cause.QUOTA and self._quota_is_ours(zone.region)):
+            rest = min(rest, run.timing.retry_seconds / 3)
+        self._last[zone, mode] = _Refusal(cause, str(error), now + rest)
+
+    def _quota_is_ours(self, region: Region) -> bool:
+        """Our own machine, or one that has just ended, may be what holds the quota."""
+        run = self._run
+        ended_at = [past.ended_at for past in run.journal.past[-3:] if past.zone.region == region]
+        latest = max([self._probed_at.get(region, -math.inf), *ended_at])
+        in_use = sum(launch.region == region for launch in run.journal.launches) > 1
+        return in_use or run.now() - latest < run.timing.retry_seconds
+
+    def probed(self, zone: Zone) -> None:
+        self._probed_at[zone.region] = self._run.now()
+        self._last.pop((zone, Mode.SPOT), None)
+
+    def launched(self) -> None:
+        """Keep only the refusals that still make us wait."""
+        now = self._run.now()
+        self._last = {key: refusal for key, refusal in self._last.items() if refusal.until > now}
+
+    def is_resting(self, zone: Zone, mode: Mode) -> bool:
+        refusal = self._last.get((zone, mode))
+        return refusal is not None and refusal.until > self._run.now()
+
+    def may_probe(self, zone: Zone) -> bool:
+        current = self._run.journal.current
+        is_ours = current is not None and (current.zone, current.mode) == (zone, Mode.SPOT)
+        return not is_ours and not self.is_resting(zone, Mode.SPOT)
+
+    def hopeless(self, quotes: Sequence[Quote]) -> str | None:
+        """Why, if no zone will ever launch without the user's help."""
+        run, refusals = self._run, self._last.values()
+        if run.now() > run.journal.deadline.at:
+            passing = (Cause.NO_CAPACITY, Cause.THROTTLED)
+            stuck = not any(refusal.cause in passing for refusal in refusals)
+        else:
+            # Once a machine has launched, the settings were right and the trouble may pass.
+            stuck = not run.journal.past and all(r.cause in _NEEDS_THE_USER for r in refusals)
+        if stuck and {zone for zone, _ in self._last} >= {quote.zone for quote in quotes}:
+            return "\n".join(dict.fromkeys(refusal.message for refusal in refusals))
+        return None

@@ -1,0 +1,67 @@
+"""What the parts of the loop share while one driver holds a job."""
+
+from __future__ import annotations
+
+from airflow_skynomad.policy.history import Seen, observe
+from airflow_skynomad.policy.model import Mode, Region, Zone
+from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.journal import Ending, Launch, Phase, Verdict, zone_key
+from airflow_skynomad.scheduler.lease import Lease
+from airflow_skynomad.scheduler.story import Voice
+from airflow_skynomad.scheduler.world import World
+
+
+class Run:
+    """Holds nothing that matters beyond the journal: any driver can be replaced at any time."""
+
+    def __init__(self, world: World, lease: Lease) -> None:
+        self.fleet = world.fleet
+        self.channel = world.channel
+        self.now = world.now
+        self.save = lease.save
+        self.journal = lease.journal
+        self.spec = lease.journal.spec
+        self.timing = world.fleet.timing
+        self.voice = Voice()
+        self.sweep_due = True
+        """Some machine may exist that the journal does not know."""
+
+    @property
+    def heartbeat_seconds(self) -> float:
+        return max(0.2, min(self.spec.poll_seconds / 2, self.timing.patience_seconds / 10))
+
+    def span_hours(self, seconds: float) -> float:
+        """Wall-clock seconds as the market's hours, in which policies think and clouds bill."""
+        return seconds * self.timing.speedup / 3600
+
+    def hours(self, at: float) -> float:
+        return self.span_hours(at - self.journal.started_at)
+
+    def see(self, zone: Zone, seen: Seen, at: float) -> None:
+        history, key = self.journal.history, zone_key(zone)
+        history[key] = observe(history.get(key, ()), seen, self.hours(at))
+
+    def pay_egress(self, source: Region, target: Region, size_bytes: int) -> float:
+        usd = size_bytes / 1e9 * self.fleet.cloud_of(source).egress_usd_per_gb(source, target)
+        self.journal.ledger.egress_usd += usd
+        return usd
+
+    def stop(self, launch: Launch, ending: Ending, *, at_once: bool = False) -> None:
+        """Begin a launch's end. The first reason given stands."""
+        if launch.ending is None:
+            launch.ending = ending
+            # The job has its grace, and the agent as long again to upload what it saved.
+            launch.stop_by = self.now() + 2 * self.timing.patience_seconds
+            self.journal.preemptions += ending is Ending.PREEMPTED
+            if launch.mode is Mode.SPOT and launch.phase is not Phase.REQUESTED:
+                seen = Seen.UNAVAILABLE if ending is Ending.PREEMPTED else Seen.LEFT
+                self.see(launch.zone, seen, launch.ended_at or self.now())
+        has_job = launch.phase in (Phase.RUNNING, Phase.STOPPING)
+        launch.phase = Phase.STOPPING if has_job and not at_once else Phase.ENDING
+
+    def conclude(self, result: Result, message: str = "") -> None:
+        """Decide how the job ends. The first verdict stands."""
+        if self.journal.verdict is None:
+            self.journal.verdict = Verdict(result, message, self.now())
+        for launch in self.journal.launches:
+            self.stop(launch, Ending.LEFT, at_once=result is not Result.LATE)

@@ -1,0 +1,114 @@
+"""From the journal and the prices to what a policy is shown."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from airflow_skynomad.clouds.interface import Quote
+from airflow_skynomad.policy.model import Job, Offer, Region, Running, Situation
+from airflow_skynomad.scheduler.journal import Journal, Launch, Phase, zone_key
+from airflow_skynomad.scheduler.run import Run
+
+PRIOR_FRACTION = 0.05
+"""The user's `work` weighs as much as this fraction of the job, measured. It keeps a slow first
+minute from being taken for the pace of the whole job."""
+OVERRUN = 0.1
+"""A job that has outlived its estimate, and reports no fraction, needs this share again."""
+
+
+@dataclass(frozen=True, slots=True)
+class Progress:
+    done_seconds: float
+    saved_seconds: float
+    left_seconds: float
+    """By the evidence. Zero once the job has outlived its estimate."""
+
+    @property
+    def total_seconds(self) -> float:
+        """The paper's P."""
+        return self.done_seconds + (self.left_seconds or OVERRUN * self.done_seconds)
+
+
+def progress(journal: Journal) -> Progress:
+    saved, fraction = 0.0, None
+    if journal.saved:
+        checkpoint = journal.saved[0].checkpoint
+        saved, fraction = checkpoint.work_seconds, checkpoint.fraction
+    done, launch = saved, journal.current
+    if launch and launch.status and launch.ready_at is not None:
+        done = max(saved, launch.status.work_seconds)
+        fraction = launch.status.fraction
+    estimate = journal.spec.work_seconds
+    if fraction is None:
+        return Progress(done, saved, max(0.0, estimate - done))
+    pace = (done + PRIOR_FRACTION * estimate) / (fraction + PRIOR_FRACTION)
+    return Progress(done, saved, max(1e-3, 1 - fraction) * pace)
+
+
+def cold_start_seconds(journal: Journal) -> float:
+    return max(journal.cold_starts_seconds, default=journal.spec.cold_start_seconds)
+
+
+def cold_start_left_seconds(run: Run, launch: Launch) -> float:
+    if launch.ready_at is not None:
+        return 0.0
+    return max(0.0, launch.launched_at + cold_start_seconds(run.journal) - run.now())
+
+
+def earliest_finish(run: Run, quotes: Sequence[Quote]) -> float:
+    """If nothing goes wrong from now on."""
+    journal, launch = run.journal, run.journal.current
+    left = progress(journal).left_seconds
+    wait = cold_start_seconds(journal) + left / max(quote.speed for quote in quotes)
+    if launch:
+        wait = min(wait, cold_start_left_seconds(run, launch) + left / launch.speed)
+    return run.now() + wait
+
+
+def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
+    journal, spec, timing, hours = run.journal, run.spec, run.timing, run.span_hours
+    work, launch = progress(journal), journal.current
+    source, gigabytes = _luggage(journal)
+    egress_usd = dict.fromkeys(run.fleet.regions, 0.0)
+    if source and gigabytes:
+        rate = run.fleet.cloud_of(source).egress_usd_per_gb
+        egress_usd = {region: gigabytes * rate(source, region) for region in egress_usd}
+    running = None
+    if launch:
+        running = Running(
+            Offer(launch.zone, launch.mode, launch.meter.usd_per_hour, speed=launch.speed),
+            hours(cold_start_left_seconds(run, launch)),
+            launch.is_safety_net,
+        )
+    return Situation(
+        job=Job(
+            work_hours=hours(work.total_seconds),
+            deadline_hours=run.hours(journal.deadline.at),
+            cold_start_hours=hours(cold_start_seconds(journal)),
+            step_hours=hours(spec.poll_seconds + timing.call_seconds),
+            recovery_hours=hours(timing.patience_seconds + gigabytes / timing.copy_gb_per_second),
+            probe_interval_hours=hours(spec.probe_seconds),
+        ),
+        now_hours=run.hours(run.now()),
+        progress_hours=hours(work.done_seconds),
+        saved_hours=hours(work.saved_seconds),
+        running=running,
+        offers=[
+            Offer(q.zone, q.mode, q.usd_per_hour, egress_usd[q.zone.region], q.speed)
+            for q in quotes
+        ],
+        history={q.zone: journal.history.get(zone_key(q.zone), ()) for q in quotes},
+        last_probe_hours=journal.last_probe_hours,
+    )
+
+
+def _luggage(journal: Journal) -> tuple[Region | None, float]:
+    """Where the job's state is, and how many gigabytes a move would take along."""
+    launch = journal.current
+    if journal.saved:
+        newest = journal.saved[0]
+        arriving = launch and launch.phase is Phase.STARTING
+        region = launch.region if launch and arriving else newest.region
+        return region, newest.checkpoint.size_bytes / 1e9
+    return (launch.region if launch else None), journal.spec.checkpoint_gb

@@ -1,0 +1,193 @@
+"""The task log: each decision and its reason, once."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+from airflow_skynomad.agent.protocol import Status
+from airflow_skynomad.durations import format_duration
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.policy.model import Choice, Decision, Offer, Region
+from airflow_skynomad.scheduler.journal import Journal, JournalUnreachable, Launch, Saved
+
+if TYPE_CHECKING:
+    from airflow_skynomad.scheduler.situation import Progress
+
+log = logging.getLogger("airflow_skynomad")
+
+
+class Voice:
+    """For what is true step after step, and worth saying only when it changes."""
+
+    def __init__(self) -> None:
+        self._said: dict[str, str] = {}
+
+    def once(self, topic: str, text: str, level: int = logging.INFO) -> None:
+        if self._said.get(topic) != text:
+            self._said[topic] = text
+            log.log(level, "%s", text)
+
+    def forget(self, topic: str) -> None:
+        self._said.pop(topic, None)
+
+    def warn(self, topic: str, text: str) -> None:
+        self.once(topic, text, logging.WARNING)
+
+    def trouble(self, doing: str, error: Exception, *, again: bool = True) -> None:
+        if isinstance(error, SkyNomadError):
+            self.warn(doing, str(error))
+        else:
+            then = " Will try again." if again else ""
+            self.warn(doing, f"Could not {doing} ({type(error).__name__}: {error}).{then}")
+
+    @contextlib.contextmanager
+    def tolerating(self, doing: str, *, again: bool = True) -> Iterator[None]:
+        """One region's trouble never stops the loop."""
+        try:
+            yield
+        except JournalUnreachable:
+            raise
+        except Exception as error:
+            self.trouble(doing, error, again=again)
+        else:
+            self.forget(doing)
+
+    def waiting(self, decision: Decision) -> None:
+        tried = any(choice.offer for choice in decision.attempts)
+        reason = "no offer worth taking has capacity" if tried else decision.reason
+        self.once("waiting", f"Waiting: {reason}")
+
+    def probed(self, found: Mapping[str, bool | None]) -> None:
+        if found:
+            zones = ", ".join(sorted(zone for zone, has in found.items() if has)) or "none"
+            self.once("probes", f"Probed {len(found)} zones. Spot capacity in: {zones}")
+
+    def progress(self, journal: Journal, work: Progress, now: float) -> None:
+        """At every tenth of the job."""
+        tenths = int(10 * work.done_seconds / work.total_seconds)
+        if tenths > int(self._said.get("tenths", "0")):
+            self._said["tenths"] = str(tenths)
+            spent = journal.ledger.total_usd + sum(each.meter.usd for each in journal.launches)
+            log.info(
+                "%.0f%% done, %.0f%% saved, %s spent, %s to the deadline",
+                100 * work.done_seconds / work.total_seconds,
+                100 * work.saved_seconds / work.total_seconds,
+                usd(spent),
+                format_duration(journal.deadline.at - now),
+            )
+
+
+def usd(amount: float) -> str:
+    return f"${amount:,.2f}"
+
+
+def when(at: float) -> str:
+    return datetime.fromtimestamp(at, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+
+
+def submitted(journal: Journal, now: float, speedup: float) -> None:
+    left = format_duration(journal.deadline.at - now)
+    log.info("Deadline: %s, in %s (%s)", when(journal.deadline.at), left, journal.deadline.source)
+    work, policy = format_duration(journal.spec.work_seconds), journal.spec.policy
+    log.info("Job %s: %s of work, policy %s", journal.key, work, policy)
+    if speedup != 1:
+        log.info("The market plays %g times faster: prices and lifetimes are in its hours", speedup)
+    if journal.saved and not journal.results:
+        done = format_duration(journal.saved[0].checkpoint.work_seconds)
+        log.info(
+            "Resuming from the checkpoint in %s (%s of work)", journal.saved[0].region.name, done
+        )
+
+
+def launched(journal: Journal, offer: Offer, choice: Choice) -> None:
+    facts = [f"{offer.mode.label} {usd(offer.usd_per_hour)}/h"]
+    if choice.lifetime_hours is not None and choice.lifetime_hours < float("inf"):
+        facts.append(f"expected to last {choice.lifetime_hours:.1f} h")
+    if offer.egress_usd >= 0.005:
+        facts.append(f"egress {usd(offer.egress_usd)}")
+    if journal.last_zone in (None, offer.zone):
+        action = f"Launching in {offer.zone.name}"
+    else:
+        assert journal.last_zone
+        action = f"Moving {journal.last_zone.name} -> {offer.zone.name}"
+    log.info("%s (%s): %s", action, ", ".join(facts), choice.reason)
+
+
+def pausing(launch: Launch, choice: Choice) -> None:
+    log.info("Pausing in %s: %s", launch.zone.name, choice.reason)
+
+
+def adopted(launch: Launch) -> None:
+    log.info("Adopted the %s machine in %s", launch.mode.label, launch.zone.name)
+
+
+def ready(launch: Launch) -> None:
+    cold = format_duration((launch.ready_at or 0.0) - launch.launched_at)
+    start = "Started"
+    if launch.restore:
+        start = f"Resumed from {format_duration(launch.restore.work_seconds)} of saved work"
+    log.info("%s in %s, after a cold start of %s", start, launch.zone.name, cold)
+
+
+def output(text: str, rank: int | None) -> None:
+    margin = "|" if rank is None else f"{rank}|"
+    for line in text.splitlines():
+        log.info("%s %s", margin, line)
+
+
+def preempted(launch: Launch, age_hours: float) -> None:
+    log.info("Preempted in %s after %.1f h", launch.zone.name, age_hours)
+
+
+def lost(launch: Launch, why: str) -> None:
+    log.warning("Lost the machine in %s: %s", launch.zone.name, why)
+
+
+def carried(source: Region, target: Region, size_bytes: int, cost_usd: float) -> None:
+    size, unit = float(size_bytes), "B"
+    for larger in ("kB", "MB", "GB", "TB"):
+        if size >= 1000:
+            size, unit = size / 1000, larger
+    facts = f"{size:.3g} {unit}, {usd(cost_usd)}"
+    log.info("Copied the checkpoint %s -> %s (%s)", source.name, target.name, facts)
+
+
+def corrupt(saved: Sequence[Saved], why: str) -> None:
+    then = "Falling back to the one before" if len(saved) > 1 else "No other is left: starting over"
+    log.warning("The newest checkpoint is damaged (%s). %s.", why, then)
+
+
+def unconfirmed(job: str, launches: Sequence[Launch]) -> None:
+    for launch in launches:
+        log.warning(
+            "The cloud has not confirmed that the machine in %s ended. It ends itself by %s; "
+            "look for the tag %s to be sure.",
+            launch.zone.name,
+            when(launch.expires_at),
+            job,
+        )
+
+
+def late(journal: Journal, late_seconds: float) -> str:
+    return (
+        f"The deadline {when(journal.deadline.at)} cannot be met: at best the job ends "
+        f"{format_duration(late_seconds)} after it."
+    )
+
+
+def failure(launch: Launch, status: Status) -> str:
+    lines = ["Its last lines:", *status.last_lines] if status.last_lines else []
+    return "\n".join([f"In {launch.zone.name}, {status.detail}.", *lines])
+
+
+def too_many_losses(count: int, launch: Launch) -> str:
+    last = launch.status.detail if launch.status else "it never reported"
+    return (
+        f"{count} machines in a row broke before saving any work; the last was in "
+        f"{launch.zone.name} ({last or 'its heartbeat stopped'}). Check the machine image, its "
+        "disk size, and that its identity can reach the bucket."
+    )

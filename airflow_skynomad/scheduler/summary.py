@@ -1,0 +1,71 @@
+"""What a finished job reports: the task's return value, and the log's closing lines."""
+
+from __future__ import annotations
+
+from airflow_skynomad.durations import format_duration
+from airflow_skynomad.scheduler.job import Outcome, Result
+from airflow_skynomad.scheduler.journal import Journal
+from airflow_skynomad.scheduler.situation import cold_start_seconds, progress
+from airflow_skynomad.scheduler.story import log, usd, when
+
+
+def outcome(journal: Journal, speedup: float) -> Outcome:
+    assert journal.verdict
+    ledger, results = journal.ledger, journal.results
+    baseline = _on_demand_usd(journal, speedup)
+    return Outcome(
+        journal.verdict.result,
+        journal.verdict.message,
+        {
+            "output_url": journal.output_url,
+            "cost_usd": round(ledger.total_usd, 4),
+            "on_demand_cost_usd": None if baseline is None else round(baseline, 4),
+            "deadline_met": results is not None and results.finished_at <= journal.deadline.at,
+            "preemptions": journal.preemptions,
+            "migrations": journal.migrations,
+            "compute_usd": round(ledger.compute_usd, 4),
+            "cold_start_usd": round(ledger.cold_start_usd, 4),
+            "probe_usd": round(ledger.probe_usd, 4),
+            "egress_usd": round(ledger.egress_usd, 4),
+        },
+    )
+
+
+def _on_demand_usd(journal: Journal, speedup: float) -> float | None:
+    """The same work, after one cold start, on the cheapest on-demand machine."""
+    if journal.on_demand_usd_per_work_hour is None:
+        return None
+    work = journal.results.work_seconds if journal.results else progress(journal).done_seconds
+    cold_start = min(journal.cold_starts_seconds, default=cold_start_seconds(journal))
+    return journal.on_demand_usd_per_work_hour * (work + cold_start) * speedup / 3600
+
+
+def log_summary(journal: Journal, speedup: float) -> None:
+    assert journal.verdict
+    ledger, results = journal.ledger, journal.results
+    cost = f"Cost: {usd(ledger.total_usd)}"
+    succeeded = journal.verdict.result is Result.SUCCEEDED
+    if results and succeeded:
+        spare = journal.deadline.at - results.finished_at
+        side = "before" if spare >= 0 else "after"
+        log.info(
+            "Finished at %s, %s %s the deadline",
+            *(when(results.finished_at), format_duration(abs(spare)), side),
+        )
+        if baseline := _on_demand_usd(journal, speedup):
+            saving = 1 - ledger.total_usd / baseline
+            change = f"{abs(saving):.0%} {'saved' if saving >= 0 else 'more'}"
+            cost += f" against {usd(baseline)} on-demand ({change})"
+    else:
+        kept = (
+            f". The checkpoint is kept in {journal.saved[0].region.name}" if journal.saved else ""
+        )
+        log.info("Stopped: %s%s", journal.verdict.message.partition("\n")[0].rstrip("."), kept)
+    log.info("%s", cost)
+    log.info(
+        "Of which compute %s, cold starts %s, probes %s, egress %s",
+        *map(usd, (ledger.compute_usd, ledger.cold_start_usd, ledger.probe_usd, ledger.egress_usd)),
+    )
+    log.info("Preemptions: %d. Moves between regions: %d", journal.preemptions, journal.migrations)
+    if succeeded:
+        log.info("Output: %s", journal.output_url)

@@ -1,0 +1,140 @@
+"""Observing a launch: what the cloud says of it, what its agent says, and what follows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from airflow_skynomad.agent.protocol import Stage, Status
+from airflow_skynomad.checkpoints.head import KEPT, Head
+from airflow_skynomad.clouds.interface import MachineGroup, State
+from airflow_skynomad.policy.history import Seen
+from airflow_skynomad.policy.model import Mode
+from airflow_skynomad.scheduler import story
+from airflow_skynomad.scheduler.journal import Ending, Launch, Phase, Saved
+from airflow_skynomad.scheduler.run import Run
+
+COLD_STARTS_KEPT = 5
+_URGENCY = [Stage.FAILED, Stage.CORRUPT, Stage.BROKEN, Stage.PREPARING, Stage.RUNNING]
+_URGENCY += [Stage.STOPPING, Stage.STOPPED, Stage.SUCCEEDED]
+
+
+async def watch(run: Run, launch: Launch) -> None:
+    # The cloud is asked first: a machine's last status is written before it ends.
+    groups: Sequence[MachineGroup] | None = None
+    with run.voice.tolerating(f"list the machines in {launch.region.name}"):
+        groups = await run.fleet.cloud_of(launch.region).machines(run.journal.tag, launch.region)
+    try:
+        await read_status(run, launch)
+        if launch.number == run.journal.publisher:
+            mailbox = run.journal.mailbox(launch.number)
+            take_checkpoints(run, launch, await run.channel.head(launch.region, mailbox))
+    except Exception as error:
+        run.voice.trouble(f"read the bucket in {launch.region.name}", error)
+        launch.heard_at = run.now()  # We cannot tell its silence from our own deafness.
+    _judge(run, launch, groups)
+
+
+async def read_status(run: Run, launch: Launch, *, last_time: bool = False) -> None:
+    """Take in the heartbeats of all nodes, and pass on their output."""
+    mailbox = run.journal.mailbox(launch.number)
+    statuses = []
+    for rank in range(run.spec.num_nodes):
+        status = await run.channel.status(launch.region, mailbox, rank)
+        statuses.append(status)
+        if status and status.started_at is not None and launch.ready_at is None:
+            _ready(run, launch, status.started_at)
+        written = status.log_segments if status else 0
+        # A machine can die between a segment and the heartbeat that counts it.
+        while (segment := launch.log_segments.get(rank, 0)) < written or last_time:
+            text = await run.channel.log(launch.region, mailbox, rank, segment)
+            if text is None:
+                break
+            story.output(text, rank if run.spec.num_nodes > 1 else None)
+            launch.log_segments[rank] = segment + 1
+    status = _as_one(statuses)
+    if status and (not launch.status or status.at != launch.status.at):
+        launch.heard_at = run.now()
+    launch.status = status or launch.status
+    if status and status.warning:
+        run.voice.warn("agent", f"{launch.zone.name}: {status.warning}")
+
+
+def take_checkpoints(run: Run, launch: Launch, head: Head) -> None:
+    journal = run.journal
+    if not head.checkpoints:
+        return
+    if head.checkpoints[0] != launch.restore:
+        journal.losses_in_a_row = 0
+    earlier = [saved for saved in journal.saved if saved.checkpoint not in head.checkpoints]
+    journal.saved = [*(Saved(each, launch.region) for each in head.checkpoints), *earlier][:KEPT]
+
+
+def _as_one(statuses: Sequence[Status | None]) -> Status | None:
+    """A gang's status: one node's failure is everyone's, and success takes them all."""
+    if len(statuses) == 1:
+        return statuses[0]
+    heard = [status for status in statuses if status]
+    if not heard:
+        return None
+    worst = min(heard, key=lambda status: _URGENCY.index(status.stage))
+    if len(heard) < len(statuses) and worst.stage not in _URGENCY[:3]:
+        return None
+    live = [status for status in heard if not status.stage.is_final]
+    return replace(
+        worst,
+        at=min(status.at for status in live) if live else max(status.at for status in heard),
+        fraction=heard[0].fraction,
+        notice=any(status.notice for status in heard),
+        warning=next((status.warning for status in heard if status.warning), None),
+    )
+
+
+def _ready(run: Run, launch: Launch, started_at: float) -> None:
+    launch.ready_at = min(max(started_at, launch.launched_at), run.now())
+    if not launch.was_adopted:
+        measured = [*run.journal.cold_starts_seconds, launch.ready_at - launch.launched_at]
+        run.journal.cold_starts_seconds = measured[-COLD_STARTS_KEPT:]
+    story.ready(launch)
+
+
+def _judge(run: Run, launch: Launch, groups: Sequence[MachineGroup] | None) -> None:
+    now, status, timing = run.now(), launch.status, run.timing
+    group = next((group for group in groups or () if group.token == launch.token), None)
+    launch.was_listed |= group is not None
+    silence = now - launch.heard_at
+    # A listing can be stale, so a machine that is missing from it must also be quiet.
+    vanished = (
+        groups is not None
+        and group is None
+        and silence >= run.spec.poll_seconds
+        and (launch.was_listed or silence > timing.patience_seconds)
+    )
+    gone = vanished or (group is not None and group.state is not State.ALIVE)
+    if gone:
+        last_sign = (group.ended_at if group else status and status.at) or now
+        launch.ended_at = min(max(last_sign, launch.launched_at), now)
+    final = status is not None and status.stage.is_final
+    taken = (vanished and launch.mode is Mode.SPOT) or (group and group.state is State.PREEMPTED)
+
+    if status and final and status.stage is not Stage.STOPPED:
+        run.stop(launch, Ending.EXITED, at_once=True)
+    elif taken or (status and status.notice):
+        if launch.ending is None:
+            story.preempted(launch, run.span_hours((launch.ended_at or now) - launch.launched_at))
+        run.stop(launch, Ending.PREEMPTED, at_once=gone or final)
+    elif gone or final:
+        _lose(run, launch, (status.detail if status else "") or "it ended by itself")
+    elif silence > (timing.patience_seconds if status else timing.boot_seconds):
+        _lose(run, launch, "its heartbeat stopped" if status else "it never reported")
+    elif launch.ending is None and launch.mode is Mode.SPOT:
+        run.see(launch.zone, Seen.AVAILABLE, now)
+
+    if launch.phase is Phase.STOPPING and now > launch.stop_by:
+        launch.phase = Phase.ENDING
+
+
+def _lose(run: Run, launch: Launch, why: str) -> None:
+    if launch.ending is None:
+        story.lost(launch, why)
+    run.stop(launch, Ending.LOST, at_once=True)

@@ -1,0 +1,99 @@
+"""Everything outside the loop. The trigger and the simulator differ only in what they put here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Protocol
+
+from airflow_skynomad.agent.protocol import Mailbox, Orders, Status
+from airflow_skynomad.checkpoints.head import Head
+from airflow_skynomad.clouds.interface import Cloud, Timing
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.policy.model import Region
+from airflow_skynomad.scheduler.journal import Journal
+
+
+class Journals(Protocol):
+    async def load(self, job: str) -> tuple[Journal, str] | None:
+        """A job's journal and its version."""
+
+    async def save(self, journal: Journal, version: str | None) -> str:
+        """Write the journal as it is at the call, with the contract of `Store.swap`."""
+
+
+class Channel(Protocol):
+    """The driver's side of the buckets. Every call is safe to repeat."""
+
+    async def bucket_url(self, region: Region) -> str: ...
+
+    async def ship(self, region: Region, prefix: str, workdir: Path) -> str:
+        """Store a folder of code, and return the key of its manifest."""
+
+    async def carry(self, source: Region, target: Region, manifests: Sequence[str]) -> int:
+        """Make snapshots whole in another region, or raise `Corrupt`. The bytes that it took."""
+
+    async def order(self, region: Region, mailbox: Mailbox, orders: Orders) -> None: ...
+
+    async def status(self, region: Region, mailbox: Mailbox, rank: int) -> Status | None: ...
+
+    async def log(self, region: Region, mailbox: Mailbox, rank: int, segment: int) -> str | None:
+        """A segment of a node's output, or None if it has not been written."""
+
+    async def head(self, region: Region, mailbox: Mailbox) -> Head: ...
+
+    async def seal(self, region: Region, mailbox: Mailbox) -> Head: ...
+
+    async def check_output(self, url: str) -> None:
+        """Raise `BadArgument` if results could not be delivered there."""
+
+    async def deliver(self, region: Region, mailbox: Mailbox, url: str) -> None: ...
+
+    async def erase(self, region: Region, prefix: str) -> None: ...
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """The clouds of a job's placements."""
+
+    clouds: Sequence[Cloud]
+
+    @cached_property
+    def regions(self) -> list[Region]:
+        return list(dict.fromkeys(region for cloud in self.clouds for region in cloud.regions))
+
+    @property
+    def home(self) -> Region:
+        return self.regions[0]
+
+    @cached_property
+    def timing(self) -> Timing:
+        """The slowest cloud's."""
+        timings = [astuple(cloud.timing) for cloud in self.clouds]
+        *times, _ = map(max, zip(*timings, strict=True))
+        return Timing(*times, min(cloud.timing.copy_gb_per_second for cloud in self.clouds))
+
+    def cloud_of(self, region: Region) -> Cloud:
+        for cloud in self.clouds:
+            if region in cloud.regions:
+                return cloud
+        # An earlier try may have listed a region that this one does not.
+        for cloud in self.clouds:
+            if (cloud.regions[0].cloud, cloud.regions[0].account) == (region.cloud, region.account):
+                return cloud
+        raise SkyNomadError(
+            f"An earlier try left data in {region.cloud} {region.name} ({region.account}), which "
+            "no placement reaches now. Put that placement back until this run has finished."
+        )
+
+
+@dataclass(frozen=True)
+class World:
+    fleet: Fleet
+    journals: Journals
+    channel: Channel
+    now: Callable[[], float]
+    """Unix time. Waiting is `asyncio.sleep`, which a simulator's event loop makes virtual."""
+    new_id: Callable[[], str]
