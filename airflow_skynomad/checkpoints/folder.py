@@ -1,0 +1,121 @@
+"""A bucket that is a folder, shared safely between processes."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import hashlib
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from airflow_skynomad.checkpoints.store import Conflict, Entry, Missing, Store, Versioned
+
+_PARTIAL = ".skynomad-partial-"
+_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+
+
+class FolderStore:
+    def __init__(self, root: Path) -> None:
+        self.root = root.absolute()
+
+    @property
+    def url(self) -> str:
+        return self.root.as_uri()
+
+    def get(self, key: str) -> bytes:
+        try:
+            return self._path(key).read_bytes()
+        except _ABSENT:
+            raise Missing(key) from None
+
+    def put(self, key: str, data: bytes) -> None:
+        self._write(key, lambda partial: partial.write_bytes(data))
+
+    def read(self, key: str) -> Versioned | None:
+        try:
+            data = self.get(key)
+        except Missing:
+            return None
+        return Versioned(data, _version(data))
+
+    def swap(self, key: str, data: bytes, version: str | None) -> str:
+        with self._locked():
+            found = self.read(key)
+            if (found.version if found else None) != version:
+                raise Conflict(key)
+            self.put(key, data)
+        return _version(data)
+
+    def list(self, prefix: str) -> Iterator[Entry]:
+        top = self._path(prefix.removesuffix("/")) if prefix else self.root
+        for folder, _, names in os.walk(top):
+            relative = Path(folder).relative_to(self.root)
+            for name in sorted(names):
+                if not name.startswith(_PARTIAL):
+                    with contextlib.suppress(FileNotFoundError):
+                        size = os.stat(os.path.join(folder, name)).st_size
+                        yield Entry((relative / name).as_posix(), size)
+
+    def delete(self, keys: Iterable[str]) -> None:
+        for path in [self._path(key) for key in keys]:
+            with contextlib.suppress(*_ABSENT):
+                path.unlink()
+            with contextlib.suppress(OSError):  # The first folder that is not empty ends it.
+                while (path := path.parent) != self.root:
+                    path.rmdir()
+
+    def upload(self, path: Path, key: str) -> None:
+        self._write(key, lambda partial: shutil.copyfile(path, partial))
+
+    def download(self, key: str, path: Path) -> None:
+        if not self._path(key).is_file():
+            raise Missing(key)
+        shutil.copyfile(self._path(key), path)
+
+    def copy_from(self, source: Store, source_key: str, key: str) -> None:
+        self._write(key, lambda partial: source.download(source_key, partial))
+
+    def _path(self, key: str) -> Path:
+        if any(part in ("", ".", "..") for part in key.split("/")):
+            raise ValueError(f"{key!r} is not a key inside {self.url}")
+        return self.root / key
+
+    def _write(self, key: str, fill: Callable[[Path], object]) -> None:
+        path = self._path(key)
+        partial = path.with_name(_PARTIAL + uuid.uuid4().hex)
+        _create(partial)
+        try:
+            fill(partial)
+            partial.replace(path)
+        except BaseException:
+            self.delete([partial.relative_to(self.root).as_posix()])
+            raise
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        # Locking the root itself leaves no lock file behind, and the root is never pruned.
+        self.root.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(self.root, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            yield
+        finally:
+            os.close(descriptor)
+
+
+def _create(path: Path) -> None:
+    # Another process's delete may prune the folder between the two steps.
+    for _ in range(100):
+        with contextlib.suppress(FileNotFoundError, FileExistsError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+            return
+    path.touch()
+
+
+def _version(data: bytes) -> str:
+    """Made from the content, as S3's ETag is."""
+    return hashlib.sha256(data).hexdigest()

@@ -1,0 +1,20 @@
+"""From a URL to its store."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from urllib.parse import unquote_to_bytes
+
+from airflow_skynomad.checkpoints.folder import FolderStore
+from airflow_skynomad.checkpoints.store import Store
+
+
+def open_store(url: str) -> Store:
+    return FolderStore(local_path(url))
+
+
+def local_path(url: str) -> Path:
+    if not url.startswith("file:///"):
+        raise ValueError(f"cannot open {url!r}: expected a URL such as file:///data/results")
+    return Path(os.fsdecode(unquote_to_bytes(url.removeprefix("file://"))))

@@ -1,0 +1,115 @@
+"""Writing a snapshot: the blobs that are new, then the manifest."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import stat
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from airflow_skynomad.checkpoints.manifest import Corrupt, File, Manifest, Piece
+from airflow_skynomad.checkpoints.parallel import for_each
+from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.checkpoints.tree import Tree
+
+BLOB_BYTES = 16 * 2**20
+SMALL_BYTES = 2**20
+"""Files under this size are packed together."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A manifest in the store, and the local files that it describes."""
+
+    key: str = ""
+    manifest: Manifest = field(default_factory=Manifest)
+    tree: Tree = field(default_factory=dict)
+
+
+class _Range(NamedTuple):
+    path: str
+    start: int
+    size: int
+
+
+def unique_prefix(prefix: str) -> str:
+    """No key is ever used twice, so deleting an old blob cannot race with any other writer."""
+    return f"{prefix}{uuid.uuid4().hex[:12]}/"
+
+
+def upload_snapshot(
+    store: Store, prefix: str, tree: Tree, locate: Callable[[str], Path], previous: Snapshot
+) -> Snapshot:
+    """Store `tree` under an unused `prefix`, sharing what has not changed with `previous`.
+
+    `locate` is asked only for changed files. One that has grown is read up to its size in `tree`.
+    """
+    changed = {
+        path for path, node in tree.items() if node.is_file and previous.tree.get(path) != node
+    }
+    known = {p.sha256: p for file in previous.manifest.files.values() for p in file.pieces}
+    pieces: dict[tuple[str, int], Piece] = {}
+    sent: dict[str, int] = {}
+
+    def send(numbered: tuple[int, list[_Range]]) -> None:
+        key, offset = f"{prefix}{numbered[0]}", 0
+        parts = []
+        for path, start, size in numbered[1]:
+            with open(locate(path), "rb") as source:
+                source.seek(start)
+                data = source.read(size)
+            digest = hashlib.sha256(data).hexdigest()
+            piece = known.get(digest)
+            if piece is None:
+                piece = Piece(key, offset, len(data), digest)
+                parts.append(data)
+                offset += len(data)
+            pieces[path, start] = piece
+        if parts:
+            store.put(key, b"".join(parts))
+            sent[key] = offset
+
+    for_each(send, enumerate(_plan_blobs(tree, changed)))
+    stored = {entry.key: entry.size for entry in store.list(prefix)} if sent else {}
+    for key, size in sent.items():
+        if stored.get(key) != size:
+            raise Corrupt(f"{key} did not arrive whole in {store.url}")
+
+    manifest = Manifest()
+    for path, node in tree.items():
+        if node.target is not None:
+            manifest.links[path] = node.target
+        elif node.is_directory:
+            manifest.directories[path] = stat.S_IMODE(node.mode)
+        elif path in changed:
+            own = tuple(pieces[path, start] for start in range(0, node.size, BLOB_BYTES))
+            size = sum(piece.size for piece in own)
+            manifest.files[path] = File(size, stat.S_IMODE(node.mode), node.mtime_ns, own)
+        else:
+            manifest.files[path] = previous.manifest.files[path]
+    key = f"{prefix}manifest.json"
+    store.put(key, manifest.encode())
+    return Snapshot(key, manifest, tree)
+
+
+def _plan_blobs(tree: Tree, changed: set[str]) -> Iterator[list[_Range]]:
+    pack: list[_Range] = []
+    packed = 0
+    for path in sorted(changed):
+        size = tree[path].size
+        if size >= SMALL_BYTES:
+            bounds = itertools.pairwise([*range(0, size, BLOB_BYTES), size])
+            yield from ([_Range(path, start, end - start)] for start, end in bounds)
+        elif size:
+            pack.append(_Range(path, 0, size))
+            packed += size
+            # Half, because joining a pack's parts holds its bytes twice.
+            if packed >= BLOB_BYTES // 2:
+                yield pack
+                pack, packed = [], 0
+    if pack:
+        yield pack
