@@ -1,0 +1,40 @@
+"""`python -m airflow_skynomad.agent <boot.json> <work dir>`"""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+import sys
+import traceback
+from pathlib import Path
+
+from airflow_skynomad.agent.disk import Disk
+from airflow_skynomad.agent.launch import Launch
+from airflow_skynomad.agent.protocol import Boot, Stage
+from airflow_skynomad.checkpoints.open import open_store
+from airflow_skynomad.checkpoints.records import decode
+
+
+def main() -> None:
+    if len(sys.argv) != 3:
+        sys.exit("usage: python -m airflow_skynomad.agent <boot.json> <work dir>")
+    boot = decode(Boot, Path(sys.argv[1]).read_bytes())
+    stage = Stage.BROKEN
+    try:
+        launch = Launch(boot, open_store(boot.store_url), Disk(Path(sys.argv[2]).resolve()))
+        # This is how a machine that is being shut down tells us.
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: launch.give_notice())
+        stage = launch.run()
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        if boot.power_off:
+            subprocess.run(boot.power_off, check=False)
+        # A normal exit would wait for transfers that nobody wants any more.
+        os._exit(1 if stage is Stage.BROKEN else 0)
+
+
+if __name__ == "__main__":
+    main()

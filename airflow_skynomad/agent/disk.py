@@ -1,0 +1,46 @@
+"""Where everything is on the machine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+CHECKPOINT = "checkpoint"
+OUTPUT = "output"
+COMMITS = "commits"
+"""In a snapshot, marks a job that uses the commit file, so that the next machine knows it too."""
+
+
+@dataclass(frozen=True)
+class Disk:
+    root: Path
+
+    @property
+    def code(self) -> Path:
+        return self.root / "code"
+
+    @property
+    def state(self) -> Path:
+        """What a snapshot holds."""
+        return self.root / "state"
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.state / CHECKPOINT
+
+    @property
+    def output(self) -> Path:
+        return self.state / OUTPUT
+
+    @property
+    def staging(self) -> Path:
+        """Beside `state`, so that files can be hard-linked and renamed between the two."""
+        return self.root / "staging"
+
+    @property
+    def progress_file(self) -> Path:
+        return self.root / "progress"
+
+    @property
+    def commit_file(self) -> Path:
+        return self.root / "commit"

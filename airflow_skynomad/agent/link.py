@@ -1,0 +1,150 @@
+"""The machine's line to the outside: orders and notices in, heartbeats and logs out."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from concurrent.futures import wait
+from dataclasses import replace
+from pathlib import Path
+
+from airflow_skynomad.agent.background import in_background
+from airflow_skynomad.agent.log import Log
+from airflow_skynomad.agent.progress import Progress
+from airflow_skynomad.agent.protocol import Action, Boot, Orders, Stage, Status
+from airflow_skynomad.checkpoints.head import read_head
+from airflow_skynomad.checkpoints.open import local_path
+from airflow_skynomad.checkpoints.records import decode, encode
+from airflow_skynomad.checkpoints.store import Store
+
+NOTICE_POLL_SECONDS = 0.1
+_HURRIED_SECONDS = 0.25
+_LAST_WORD_SECONDS = 120.0
+
+
+class Link:
+    def __init__(self, store: Store, boot: Boot) -> None:
+        self.log = Log()
+        self.orders: Orders | None = None
+        self.progress: Progress | None = None
+        self.notice = False
+        self.superseded = threading.Event()
+        self._store = store
+        self._boot = boot
+        self._status = Status(Stage.PREPARING, 0.0)
+        self._warnings: dict[str, str] = {}
+        self._segments = 0
+        self._unsent = b""
+        self._wake = threading.Event()
+
+    def start(self) -> None:
+        # Three threads, so that a call that hangs in one holds up neither of the others.
+        if self._boot.notice_url:
+            announcement = local_path(self._boot.notice_url)
+            in_background(lambda: self._watch_for_notice(announcement))
+        in_background(self._listen)
+        self._reporting = in_background(self._report)
+
+    @property
+    def expires_at(self) -> float:
+        return (self.orders or self._boot).expires_at
+
+    def reason_to_stop(self) -> str | None:
+        if self.superseded.is_set():
+            return "the job was taken from this machine"
+        if self.notice:
+            return "the cloud announced a preemption"
+        if self.orders and self.orders.action is Action.STOP:
+            return "the driver asked the machine to stop"
+        if time.time() >= self.expires_at:
+            return "the machine reached its time limit"
+        return None
+
+    def warn(self, topic: str, message: str | None) -> None:
+        """Raise a warning in the heartbeat, or with None withdraw it."""
+        if message:
+            self._warnings[topic] = message
+        else:
+            self._warnings.pop(topic, None)
+
+    def enter(self, stage: Stage) -> None:
+        self._status = Status(stage, 0.0)
+        self._wake.set()
+
+    def close(self, final: Status) -> None:
+        """Send the rest of the log, and then the final status."""
+        self._status = final
+        self._wake.set()
+        wait([self._reporting], timeout=_LAST_WORD_SECONDS)
+
+    def _watch_for_notice(self, announcement: Path) -> None:
+        while not os.path.exists(announcement):
+            time.sleep(NOTICE_POLL_SECONDS)
+        self.notice = True
+        self._wake.set()
+
+    def _listen(self) -> None:
+        mailbox = self._boot.mailbox
+        while True:
+            try:
+                if read_head(self._store, mailbox.head).sealed:
+                    self.superseded.set()
+                if found := self._store.read(mailbox.orders):
+                    self.orders = decode(Orders, found.data)
+                self.warn("orders", None)
+            except Exception as error:
+                self.warn("orders", f"the machine cannot read its orders: {error}")
+            # Every moment spent waiting for the order to run is paid for.
+            waiting = self.orders is None or self.orders.action is Action.PREPARE
+            heartbeat = self._boot.heartbeat_seconds
+            time.sleep(min(1.0, heartbeat / 2) if waiting else heartbeat)
+
+    def _report(self) -> None:
+        while True:
+            self._wake.clear()
+            status = self._status
+            log_is_sent = self._send_log()
+            if status.stage.is_final and not log_is_sent:
+                self._send_status(Status(Stage.STOPPING, 0.0))
+            elif self._send_status(status) and status.stage.is_final:
+                return
+            hurried = self.notice or status.stage.is_final
+            heartbeat = self._boot.heartbeat_seconds
+            self._wake.wait(min(_HURRIED_SECONDS, heartbeat) if hurried else heartbeat)
+
+    def _send_log(self) -> bool:
+        try:
+            # A failed write may have landed and been read, so it is repeated unchanged.
+            self._put_segment()
+            self._unsent = self.log.take()
+            self._put_segment()
+        except Exception as error:
+            self.warn("log", f"the machine cannot send its log: {error}")
+            return False
+        self.warn("log", None)
+        return True
+
+    def _put_segment(self) -> None:
+        if self._unsent:
+            self._store.put(self._boot.mailbox.log(self._boot.rank, self._segments), self._unsent)
+            self._segments, self._unsent = self._segments + 1, b""
+
+    def _send_status(self, status: Status) -> bool:
+        now = time.time()
+        warning = "; ".join(self._warnings.copy().values()) or None
+        status = replace(
+            status, at=now, notice=self.notice, log_segments=self._segments, warning=warning
+        )
+        if progress := self.progress:
+            status = replace(
+                status,
+                started_at=progress.started_at,
+                work_seconds=progress.work_seconds(now),
+                fraction=progress.fraction(now),
+            )
+        try:
+            self._store.put(self._boot.mailbox.status(self._boot.rank), encode(status))
+        except Exception:  # There is no one to tell. The driver sees the silence.
+            return False
+        return True

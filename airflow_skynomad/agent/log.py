@@ -1,0 +1,85 @@
+"""The job's output, as lines that wait to be sent. No I/O."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+
+LINE_BYTES = 16_384
+BYTES_PER_SECOND = 50_000
+BURST_BYTES = 2_000_000
+BAR_SECONDS = 30.0
+LAST_LINES = 20
+
+
+class Log:
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._lock = threading.Lock()
+        self._partial = b""
+        self._lines: list[str] = []
+        self._waiting_bytes = 0
+        self._last: deque[str] = deque(maxlen=LAST_LINES)
+        self._allowance = float(BURST_BYTES)
+        self._fed_at = self._bar_at = clock()
+        self._dropped = 0
+
+    @property
+    def last_lines(self) -> tuple[str, ...]:
+        with self._lock:
+            return tuple(line[:1000] for line in self._last)
+
+    def feed(self, data: bytes) -> None:
+        with self._lock:
+            now = self._clock()
+            earned = (now - self._fed_at) * BYTES_PER_SECOND
+            self._allowance, self._fed_at = min(BURST_BYTES, self._allowance + earned), now
+            *lines, partial = (self._partial + data).split(b"\n")
+            for line in lines:
+                self._add(line)
+            # A progress bar redraws its line for hours, so it is shown only now and then.
+            drawn, redraw, current = partial.rstrip(b"\r").rpartition(b"\r")
+            if drawn and now - self._bar_at >= BAR_SECONDS:
+                self._bar_at = now
+                self._add(drawn)
+            self._partial = (redraw + current)[: LINE_BYTES + 2] + b"\r" * partial.endswith(b"\r")
+
+    def end_line(self) -> None:
+        with self._lock:
+            if self._partial:
+                self._add(self._partial)
+                self._partial = b""
+
+    def say(self, line: str) -> None:
+        """Add a line of the agent's own."""
+        with self._lock:
+            self._lines.append(f"[skynomad] {line}")
+
+    def take(self) -> bytes:
+        """The lines since the last call."""
+        with self._lock:
+            self._note_dropped()
+            lines, self._lines, self._waiting_bytes = self._lines, [], 0
+        return "".join(f"{line}\n" for line in lines).encode(errors="replace")
+
+    def _add(self, raw: bytes) -> None:
+        raw = raw.rstrip(b"\r").rpartition(b"\r")[2]
+        line = raw[:LINE_BYTES].decode(errors="replace") + " [cut]" * (len(raw) > LINE_BYTES)
+        self._last.append(line)
+        cost = min(len(raw), LINE_BYTES) + 1
+        if cost > self._allowance or self._waiting_bytes > 4 * BURST_BYTES:
+            self._dropped += 1
+            return
+        self._allowance -= cost
+        self._waiting_bytes += cost
+        self._lines.append(line)
+
+    def _note_dropped(self) -> None:
+        if self._dropped:
+            self._lines.append(
+                f"[skynomad] {self._dropped:,} lines were dropped: the log takes up to "
+                f"{BYTES_PER_SECOND // 1000} kB a second."
+            )
+            self._dropped = 0

@@ -1,0 +1,73 @@
+"""What a path in the checkpoint directory says about its file."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+_LOG = re.compile(
+    r"\.(log|jsonl|ndjson|csv|tsv|out|err|wandb|lock|pid)$|\.log\.\d+$|tfevents"
+    r"|(^|[/_.-])(logs?|stdout|stderr|metrics|history)([_-][^/.]*)?(\.txt)?$",
+    re.IGNORECASE,
+)
+_DOCUMENT = re.compile(r"\.(json|ya?ml|xml|toml)$", re.IGNORECASE)
+_TEMPORARY = re.compile(
+    r"(^|[/_.-])(te?mp|partial|incomplete|inprogress)($|[/_.-]|\d)"
+    r"|(^|/)\.?tmp\w{6,8}($|[/.])|(\.part|\.new|~)$",
+    re.IGNORECASE,
+)
+_STEP = re.compile(
+    r"(?:^|(?<=checkpoint)|(?<=ckpt)|(?<=chkpt)|(?<=snapshot)|(?<=save)|(?<=step)|(?<=steps)"
+    r"|(?<=epoch)|(?<=iter)|(?<=iteration)|(?<=round)|(?<=model)|(?<=optimizer)|(?<=optim)"
+    r"|(?<=opt)|(?<=state)|(?<=weights))([-_=.]?)(\d+)(?!\d|-of-)",
+    re.IGNORECASE,
+)
+_SCORE = re.compile(r"\d+\.\d+")
+
+
+class Series(NamedTuple):
+    """A directory such as `checkpoint-500`."""
+
+    pattern: str
+    """What it shares with its siblings: `checkpoint-#`."""
+    steps: tuple[int, ...]
+    path: str
+
+
+def is_log(path: str) -> bool:
+    return _LOG.search(path) is not None
+
+
+def is_document(path: str) -> bool:
+    """Text that is no use until its last byte is written, so it is never a log."""
+    return _DOCUMENT.search(path) is not None
+
+
+def is_temporary(path: str) -> bool:
+    return _TEMPORARY.search(path) is not None
+
+
+def series_of(path: str) -> Series | None:
+    """The outermost series directory on `path`. End it with `/` if it is a directory itself."""
+    parts = path.split("/")
+    for depth, name in enumerate(parts[:-1]):
+        if steps := tuple(int(number) for _, number in _STEP.findall(name)):
+            pattern = "/".join([*parts[:depth], _without_steps(name)])
+            return Series(pattern, steps, "/".join(parts[: depth + 1]))
+    return None
+
+
+def role_of(path: str) -> str:
+    """What the versions of a file share: `ckpt_#.pt`, or `checkpoint-#/model.bin`."""
+    series = series_of(path)
+    if series:
+        # Its shards share a role, as a name inside may repeat the step in any form.
+        return series.pattern + re.sub(r"\d+", "#", path[len(series.path) :])
+    folder, slash, name = path.rpartition("/")
+    # A bare number is more often an item of a batch, or a shard, than a step.
+    return path if name[0].isdigit() else folder + slash + _without_steps(name)
+
+
+def _without_steps(name: str) -> str:
+    pattern, found = _STEP.subn(r"\1#", name)
+    return _SCORE.sub("#", pattern) if found else name

@@ -1,0 +1,163 @@
+"""A command, with every process that it starts."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import wait
+from pathlib import Path
+from typing import NamedTuple
+
+from airflow_skynomad.agent.background import in_background
+from airflow_skynomad.agent.log import Log
+
+_HAS_PROC = os.path.exists("/proc/self/stat")
+
+
+class _Entry(NamedTuple):
+    state: bytes
+    parent: int
+    session: int
+    born: int
+    """Tells a process from a later one with the same id."""
+
+
+class Process:
+    def __init__(self, argv: Sequence[str], env: Mapping[str, str], cwd: Path, log: Log) -> None:
+        self._log = log
+        self._known: dict[int, _Entry] = {}
+        self._leader = subprocess.Popen(
+            argv,
+            env=env,
+            cwd=cwd,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        )
+        self._gone = False
+        self._pump = in_background(self._read_output)
+
+    @property
+    def exit_code(self) -> int | None:
+        """Of the command itself; negative for a signal."""
+        return self._leader.poll()
+
+    def is_running(self) -> bool:
+        return self.exit_code is None
+
+    def is_gone(self) -> bool:
+        """A shell dies of SIGTERM at once, while the program that it started is still saving."""
+        if not self._gone and not self.is_running():
+            self._gone = not self._members() if _HAS_PROC else not self._signal_group(0)
+        return self._gone
+
+    def terminate(self, while_frozen: Callable[[], None] | None = None) -> None:
+        """SIGTERM the group. Launchers such as torchrun pass it on to their workers."""
+        with self._frozen():
+            if while_frozen:
+                while_frozen()
+            self._signal_group(signal.SIGTERM)
+
+    def kill(self, while_frozen: Callable[[], None] | None = None) -> None:
+        with self._frozen():
+            if while_frozen:
+                while_frozen()
+            self._signal_all(signal.SIGKILL)
+        self.wait(5.0)
+
+    def wait(self, seconds: float) -> bool:
+        give_up_at = time.monotonic() + seconds
+        while not self.is_gone() and time.monotonic() < give_up_at:
+            time.sleep(0.02)
+        return self.is_gone()
+
+    def drain(self) -> None:
+        """Wait for the last output. Briefly, as a daemon may hold the pipe open for ever."""
+        wait([self._pump], timeout=1.0)
+        self._log.end_line()
+
+    def writing(self, folder: Path) -> frozenset[str]:
+        """The files under `folder` that are open for writing. None are known without /proc."""
+        inside, found = f"{folder}/", set()
+        for pid in self._members():
+            with contextlib.suppress(OSError):
+                for descriptor in os.listdir(f"/proc/{pid}/fd"):
+                    with contextlib.suppress(OSError, IndexError):
+                        path = os.readlink(f"/proc/{pid}/fd/{descriptor}")
+                        if path.startswith(inside) and _is_writable(pid, descriptor):
+                            found.add(path[len(inside) :])
+        return frozenset(found)
+
+    @contextlib.contextmanager
+    def _frozen(self) -> Iterator[None]:
+        self._signal_all(signal.SIGSTOP)
+        try:
+            give_up_at = time.monotonic() + 0.25  # A process deep in a write stops only after it.
+            while time.monotonic() < give_up_at:
+                if all(entry.state in b"Tt" for entry in self._members().values()):
+                    break
+                time.sleep(0.002)
+            yield
+        finally:
+            self._signal_all(signal.SIGCONT)
+
+    def _signal_all(self, number: int) -> None:
+        members = self._members()
+        self._signal_group(number)
+        for pid in members:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.kill(pid, number)
+
+    def _signal_group(self, number: int) -> bool:
+        if self._gone:  # The id may be someone else's by now.
+            return False
+        try:
+            os.killpg(self._leader.pid, number)
+        except (ProcessLookupError, PermissionError):
+            return False
+        return True
+
+    def _members(self) -> dict[int, _Entry]:
+        """Its session, and descendants that left it, even those orphaned since we last looked."""
+        if self._gone or not _HAS_PROC:
+            return {}
+        table, known = _process_table(), self._known
+        members: dict[int, _Entry] = {}
+        found = {
+            pid: entry
+            for pid, entry in table.items()
+            if entry.session == self._leader.pid or (pid in known and known[pid].born == entry.born)
+        }
+        while found:
+            members.update(found)
+            found = {p: e for p, e in table.items() if e.parent in found and p not in members}
+        self._known = members
+        return members
+
+    def _read_output(self) -> None:
+        assert self._leader.stdout
+        with self._leader.stdout as pipe:
+            while data := os.read(pipe.fileno(), 65536):
+                self._log.feed(data)
+
+
+def _process_table() -> dict[int, _Entry]:
+    table = {}
+    for name in filter(str.isdigit, os.listdir("/proc")):
+        with contextlib.suppress(OSError, IndexError), open(f"/proc/{name}/stat", "rb", 0) as file:
+            fields = file.read(1024).rpartition(b")")[2].split()
+            if fields[0] not in b"ZX":
+                table[int(name)] = _Entry(
+                    fields[0], int(fields[1]), int(fields[3]), int(fields[19])
+                )
+    return table
+
+
+def _is_writable(pid: int, descriptor: str) -> bool:
+    info = Path(f"/proc/{pid}/fdinfo/{descriptor}").read_text()
+    return int(info.split("flags:")[1].split()[0], 8) & os.O_ACCMODE != os.O_RDONLY

@@ -1,0 +1,153 @@
+"""Watches the checkpoint directory while the job runs, and publishes it whenever it is whole."""
+
+from __future__ import annotations
+
+import threading
+import time
+from concurrent.futures import Future
+
+from airflow_skynomad.agent.background import in_background
+from airflow_skynomad.agent.capture import Capture
+from airflow_skynomad.agent.disk import COMMITS, Disk
+from airflow_skynomad.agent.link import Link
+from airflow_skynomad.agent.looks import Tails, commit_time, glance
+from airflow_skynomad.agent.process import Process
+from airflow_skynomad.agent.progress import Progress
+from airflow_skynomad.agent.publisher import Publisher
+from airflow_skynomad.agent.wholeness import SETTLE_SECONDS, Ending, Held, Whole, Wholeness
+from airflow_skynomad.agent.writes import Look
+from airflow_skynomad.checkpoints.head import Superseded
+
+WARN_AFTER_SECONDS = 10 * SETTLE_SECONDS
+_COMMIT_POLL_SECONDS = 0.05
+
+
+class Saver:
+    """Create it before the job starts: what is on disk then is taken as already saved."""
+
+    def __init__(self, disk: Disk, publisher: Publisher, link: Link, heartbeat: float) -> None:
+        self._disk = disk
+        self._publisher = publisher
+        self._link = link
+        self._interval = min(1.0, heartbeat / 2)
+        self._upload_gap = heartbeat / 2
+        self._tails = Tails(disk.checkpoint)
+        start = self._tails.compare(glance(disk, lambda _: frozenset()))
+        self._wholeness = Wholeness(start, commits_only=COMMITS in publisher.latest.tree)
+        self._signals: list[Look] = []
+        self._done = threading.Event()
+        self._upload: Future[Whole | None] | None = None
+        self._may_link = True
+        self._saved_at = 0.0
+        self._captured_at = self._whole_at = start.at
+        self._commit_ns = start.commit_ns
+        self._urgent = False
+
+    def start(self, job: Process, progress: Progress) -> None:
+        self._job, self._progress = job, progress
+        self._watching = in_background(self._watch)
+
+    def before_signal(self) -> None:
+        """Call while the job is frozen."""
+        self._signals.append(glance(self._disk, self._job.writing))
+        self._urgent = True
+
+    def abandon(self) -> None:
+        self._done.set()
+
+    def wait(self) -> None:
+        """Stop watching, and let an upload under way end, so that the head is final."""
+        self._done.set()
+        self._watching.result()
+        if self._upload and self._upload.exception():
+            self._upload = None
+
+    def finish(self, ending: Ending) -> None:
+        """With the job gone, publish what it left if that is whole."""
+        self.wait()
+        self._step(ending)
+        self._collect_upload()
+
+    def _watch(self) -> None:
+        next_look_at = 0.0
+        while not self._done.wait(_COMMIT_POLL_SECONDS):
+            now = time.monotonic()
+            committed = commit_time(self._disk) != self._commit_ns
+            if now >= next_look_at or committed or self._urgent:
+                self._urgent = False
+                cpu = time.thread_time()
+                try:
+                    self._step(None)
+                except Exception as error:  # A full disk or a lost bucket must not end the job.
+                    self._link.warn("save", f"checkpoints are not being saved: {error}")
+                # However many files there are, looking takes a tenth of a core at most.
+                next_look_at = now + max(self._interval, 10 * (time.thread_time() - cpu))
+
+    def _step(self, ending: Ending | None) -> None:
+        self._progress.sample()
+        look = self._tails.compare(glance(self._disk, self._job.writing))
+        committed, self._commit_ns = look.commit_ns != self._commit_ns, look.commit_ns
+        self._wholeness.observe(look)
+        for frozen in self._signals:
+            self._wholeness.signalled(frozen)
+        if ending:
+            self._wholeness.ended(ending)
+        if self._upload and not self._upload.done():
+            return
+        self._collect_upload()
+        verdict = self._wholeness.verdict()
+        if isinstance(verdict, Held):
+            self._report(verdict, look.at, ending)
+            return
+        self._whole_at = look.at
+        self._link.warn("held", None)
+        waited = look.at - self._captured_at
+        if verdict.saved_at is None:  # Logs and outputs alone are worth a snapshot now and then.
+            due = bool(ending) or committed or waited >= SETTLE_SECONDS
+        else:
+            due = bool(ending or self._signals) or committed or waited >= self._upload_gap
+        if due:
+            self._capture(verdict, look.at, ending)
+
+    def _capture(self, whole: Whole, at: float, ending: Ending | None) -> None:
+        published = self._publisher.latest.tree
+        capture = Capture(self._disk, published, self._wholeness.commits_only, self._may_link)
+        # A job that has just died closed its files without finishing them.
+        if not capture.take(whole) or not (ending or self._signals or self._job.is_running()):
+            capture.discard()
+            return
+        self._captured_at = at
+        if capture.tree == published or (not published and len(capture.tree) <= 2):
+            return
+        self._upload = in_background(lambda: self._publish(capture, whole))
+
+    def _publish(self, capture: Capture, whole: Whole) -> Whole | None:
+        at = max(self._saved_at, whole.saved_at or 0.0)
+        try:
+            progress = self._progress
+            if not self._publisher.save(capture, progress.work_seconds(at), progress.fraction(at)):
+                self._may_link = False
+                return None
+        except Superseded:
+            self._link.superseded.set()
+            return None
+        finally:
+            capture.discard()
+        self._saved_at = at
+        self._link.warn("save", None)
+        return whole
+
+    def _collect_upload(self) -> None:
+        upload, self._upload = self._upload, None
+        if upload and (whole := upload.result()):
+            self._wholeness.published(whole.tree)
+
+    def _report(self, held: Held, now: float, ending: Ending | None) -> None:
+        if ending:
+            self._link.log.say(f"The last changes were not saved: {held.path} {held.reason}.")
+        elif now - self._whole_at >= WARN_AFTER_SECONDS:
+            self._link.warn(
+                "held",
+                f"changes have gone unsaved for over {WARN_AFTER_SECONDS / 60:.0f} minutes: "
+                f"{held.path} {held.reason}. Touch $SKYNOMAD_COMMIT_FILE after each save.",
+            )

@@ -1,0 +1,256 @@
+"""Whether the checkpoint directory is whole, judged from a series of looks. No I/O, no clock."""
+
+from __future__ import annotations
+
+import bisect
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from enum import Enum
+
+from airflow_skynomad.agent import names
+from airflow_skynomad.agent.writes import Look, Write, Writes, is_short
+from airflow_skynomad.checkpoints.tree import Tree
+
+SETTLE_SECONDS = 60.0
+STREAM_SETTLES = 3
+
+
+class Ending(Enum):
+    ASKED = "asked"
+    """It exited by itself after our SIGTERM."""
+    ABRUPT = "abrupt"
+    """It failed, or we killed it."""
+
+
+@dataclass(frozen=True)
+class Whole:
+    tree: Tree
+    logs: frozenset[str]
+    """These may go on growing while they are captured."""
+    saved_at: float | None
+    """The last write of a save not yet published. None if only logs are new, or nothing is."""
+
+
+@dataclass(frozen=True)
+class Held:
+    path: str
+    reason: str
+
+
+class Wholeness:
+    def __init__(
+        self, restored: Look, settle: float = SETTLE_SECONDS, commits_only: bool = False
+    ) -> None:
+        self.commits_only = commits_only
+        self._settle = settle
+        self._writes = Writes(restored, settle)
+        self._published = restored.tree
+        self._vanished_at: dict[str, float] = {}
+        self._stream_began_at = self._stream_at = float("-inf")
+        self._signal: Look | None = None
+        self._cut: Tree = {}
+        self._ending: Ending | None = None
+
+    def observe(self, look: Look) -> None:
+        self.commits_only = self.commits_only or look.commit_ns is not None
+        for write in self._writes.observe(look):
+            if write.previous_at is None and not (
+                write.series or write.is_log or write.is_temporary
+            ):
+                if write.at - self._stream_at >= self._settle:
+                    self._stream_began_at = write.at
+                self._stream_at = write.at
+        gone = self._published.keys() - look.tree.keys()
+        self._vanished_at = {path: self._vanished_at.get(path, look.at) for path in gone}
+
+    def signalled(self, frozen: Look) -> None:
+        """The job got a signal from us in exactly this state."""
+        self._signal = self._signal or frozen
+        self._cut.update({path: frozen.tree[path] for path in frozen.writing & frozen.tree.keys()})
+
+    def ended(self, ending: Ending) -> None:
+        self._ending = ending
+
+    def published(self, tree: Tree) -> None:
+        self._published = tree
+
+    def verdict(self) -> Whole | Held:
+        """What may be published of the last look, or the first thing in the way."""
+        look = self._writes.look
+        fresh = {
+            path: write
+            for path, write in self._writes.files.items()
+            if not write.is_log and self._published.get(path) != write.node
+        }
+        if self.commits_only:
+            return self._as_committed(fresh)
+        unfinished = self._unfinished(fresh)
+        if unfinished:
+            # Without that directory, this is the state from just before it began.
+            inside = f"{unfinished.path}/"
+            began_at = min(
+                (w.began_at for w in fresh.values() if w.series == unfinished), default=look.at
+            )
+            rest = {path: w for path, w in fresh.items() if not path.startswith(inside)}
+            if not rest or unfinished.path in self._published:
+                return Held(unfinished.path, "is still being written")
+            if any(write.at > began_at for write in rest.values()):
+                return Held(unfinished.path, "is still being written")
+            left_out = {path for path in look.tree if f"{path}/".startswith(inside)}
+            return self._obstacle(rest, left_out) or self._whole(rest, left_out)
+        return self._obstacle(fresh, set()) or self._whole(fresh, set())
+
+    def _whole(self, fresh: dict[str, Write], left_out: set[str]) -> Whole:
+        tree = {path: n for path, n in self._writes.look.tree.items() if path not in left_out}
+        logs = frozenset(path for path, write in self._writes.files.items() if write.is_log)
+        return Whole(tree, logs, max((write.at for write in fresh.values()), default=None))
+
+    def _as_committed(self, fresh: dict[str, Write]) -> Whole | Held:
+        look = self._writes.look
+        commit_ns = look.commit_ns or 0
+        later = {
+            path
+            for path, write in fresh.items()
+            if write.node.mtime_ns > commit_ns
+            # File times are coarse: the next save may have begun in the same tick.
+            or (write.node.mtime_ns == commit_ns and path in look.writing and write.is_short)
+        }
+        committed = {path: write for path, write in fresh.items() if path not in later}
+        for path in sorted(later):
+            if fresh[path].replaces or not committed:
+                return Held(path, "has changed since the job last touched SKYNOMAD_COMMIT_FILE")
+        if self._vanished_at and not committed:
+            return Held(min(self._vanished_at), "was deleted since the last commit")
+        kept = {write.series for path, write in self._writes.files.items() if path not in later}
+        begun = tuple(f"{series.path}/" for series in self._series_present() - kept)
+        return self._whole(committed, later | {p for p in look.tree if f"{p}/".startswith(begun)})
+
+    def _obstacle(self, fresh: dict[str, Write], left_out: set[str]) -> Held | None:
+        files = self._writes.files
+        for path in sorted(self._writes.look.writing & files.keys() - left_out):
+            if not files[path].is_log:
+                return Held(path, "is open for writing")
+        others = sorted(
+            (write.at, path)
+            for path, write in files.items()
+            if not write.is_log and self._writes.latest.get(write.role, write) is write
+        )
+        for path, write in fresh.items():
+            if reason := self._doubt(path, write, others):
+                return Held(path, reason)
+        roles = {write.role for path, write in files.items() if path not in left_out}
+        for path, at in self._vanished_at.items():
+            if self._published[path].is_directory or names.is_log(path) or self._is_quiet(at):
+                continue
+            if names.role_of(path) not in roles and not (fresh and self._ending is Ending.ASKED):
+                return Held(path, "was deleted, and nothing has taken its place")
+        return None
+
+    def _doubt(self, path: str, write: Write, others: list[tuple[float, str]]) -> str | None:
+        """Why a closed file may not be part of a finished save."""
+        if self._was_cut(path, write):
+            return "was cut short by the signal"
+        if self._is_quiet(write.at):
+            return None
+        if write.is_temporary:
+            return "has a temporary name"
+        if self._is_farewell(path, write) or (write.series and not write.replaces):
+            return None
+        if write.previous_at is None:
+            lasted = self._stream_at - self._stream_began_at
+            return None if lasted >= STREAM_SETTLES * self._settle else "is new"
+        if write.is_short or (self._ending and write.node.size < (write.previous_size or 0)):
+            return "is smaller than its last version"
+        # What was written closer to its last version than to this one belongs to that save.
+        reach = min(self._settle, (write.at - write.previous_at) / 2)
+        index = bisect.bisect_left(others, (write.previous_at - reach, ""))
+        if index < len(others) and others[index][0] < write.previous_at + reach:
+            return f"is waiting for {others[index][1]}, which was saved with it last time"
+        return None
+
+    def _was_cut(self, path: str, write: Write) -> bool:
+        cut = self._cut.get(path)
+        if cut is None or cut.inode != write.node.inode:
+            return False
+        # A job that unwinds on the signal flushes what it has, so a later write proves little.
+        expected = write.previous_size
+        if expected is None and write.series:
+            earlier = self._writes.earlier_save(write.series) or {}
+            expected = min(
+                (w.node.size for w in earlier.values() if w.role == write.role), default=None
+            )
+        return cut == write.node or expected is None or write.node.size < expected
+
+    def _is_farewell(self, path: str, write: Write) -> bool:
+        """Whether it is part of a save that the job wrote to after SIGTERM, and then exited."""
+        if self._ending is not Ending.ASKED or self._signal is None:
+            return False
+        if self._signal.tree.get(path) != write.node:
+            return True
+        return self._wrote_after_signal(write.series)
+
+    def _wrote_after_signal(self, series: names.Series | None) -> bool:
+        before = self._signal.tree if self._signal else self._writes.look.tree
+        return any(
+            write.series == series and not write.is_log and before.get(path) != write.node
+            for path, write in self._writes.files.items()
+        )
+
+    def _is_quiet(self, since: float) -> bool:
+        # Silence after a signal may only mean that the writer is dead.
+        return (self._signal or self._writes.look).at - since >= self._settle
+
+    def _series_present(self) -> set[names.Series]:
+        tree = self._writes.look.tree
+        found = (names.series_of(f"{path}/") for path, node in tree.items() if node.is_directory)
+        return {series for series in found if series}
+
+    def _unfinished(self, fresh: dict[str, Write]) -> names.Series | None:
+        """A series directory that is the newest of its siblings, and not complete."""
+        newest = {series.pattern: series for series in sorted(self._series_present())}
+        added: dict[names.Series, dict[str, Write]] = defaultdict(dict)
+        for path, write in fresh.items():
+            if write.series:
+                added[write.series][path] = write
+        # A job that starts over writes below the highest step; the last one begun counts too.
+        begun = sorted(added, key=lambda series: min(w.began_at for w in added[series].values()))
+        candidates = {*newest.values(), *{series.pattern: series for series in begun}.values()}
+        incomplete = [
+            series
+            for series in candidates
+            if (series in added or series.path not in self._published)
+            and not self._is_complete(series, added[series])
+        ]
+        return min(incomplete, default=None) if len(incomplete) < 2 else max(incomplete)
+
+    def _is_complete(self, series: names.Series, fresh: dict[str, Write]) -> bool:
+        if fresh.keys() & self._writes.look.writing:
+            return False
+        held = self._writes.saves.get(series, {})
+        if not fresh:
+            return bool(held)
+        if series.path in self._published and all(write.replaces for write in fresh.values()):
+            return True  # Rewritten where it stands, so its files are judged one by one.
+        last_at = max(write.at for write in fresh.values())
+        if self._is_quiet(last_at):
+            return True
+        earlier = self._writes.earlier_save(series)
+        if not earlier:
+            return self._ending is Ending.ASKED and self._wrote_after_signal(series)
+        if self._ending is None and last_at > self._writes.previous_look_at:
+            return False
+        if Counter(w.role for w in earlier.values()) - Counter(w.role for w in held.values()):
+            return False
+        if self._ending is Ending.ASKED and self._wrote_after_signal(series):
+            return True
+        sizes, expected = _bytes_by_role(held), _bytes_by_role(earlier)
+        growing = {write.role for write in fresh.values() if write.appends}
+        return not any(is_short(sizes[role], expected[role], role in growing) for role in expected)
+
+
+def _bytes_by_role(save: dict[str, Write]) -> Counter[str]:
+    sizes: Counter[str] = Counter()
+    for write in save.values():
+        if not write.is_log:
+            sizes[write.role] += write.node.size
+    return sizes

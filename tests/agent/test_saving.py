@@ -1,0 +1,145 @@
+import sys
+
+import pytest
+
+from airflow_skynomad.agent.protocol import Program, Stage
+from airflow_skynomad.checkpoints.manifest import read_manifest
+
+COUNTER = """
+    state = ckpt / "state"
+    step = int(state.read_text()) if state.exists() else 0
+    print("from", step)
+    with open(ckpt / "train.log", "a") as log:
+        while True:
+            step += 1
+            (out / f"part-{step}").write_text("x")
+            Path(os.environ["SKYNOMAD_PROGRESS_FILE"]).write_text(str(step / 10_000))
+            (ckpt / "state.tmp").write_text(str(step))
+            (ckpt / "state.tmp").replace(state)
+            print(step, file=log, flush=True)
+            time.sleep(0.05)
+"""
+SAVE_ON_SIGTERM = """
+    def save(*_):
+        time.sleep(0.2)
+        (ckpt / "state").write_text("farewell")
+        sys.exit(0)
+    signal.signal(signal.SIGTERM, save)
+    idle()
+"""
+
+
+def stopped_after(one, job, **orders):
+    one.run(job, **orders).until_said().stop()
+    return one
+
+
+def test_a_job_resumes_from_the_last_state_with_outputs_as_new_as_it(machine):
+    first = machine().run(COUNTER, speed=2.0)
+    first.until(lambda: len(first.checkpoints) == 2)
+    first.notice()
+    status = first.end()
+    saved, checkpoint = first.saved(), first.checkpoints[0]
+    step = int(saved["checkpoint/state"])
+    assert {f"output/part-{n}" for n in range(1, step + 1)} <= saved.keys()
+    assert 2 * 0.05 * (step - 1) <= checkpoint.work_seconds <= status.work_seconds
+    assert checkpoint.fraction <= step / 10_000
+
+    second = machine().run(COUNTER, restore=checkpoint).until_said(f"from {step}")
+    second.until(lambda: second.checkpoints[0].work_seconds > checkpoint.work_seconds)
+    assert second.stop().stage is Stage.STOPPED
+
+
+def test_only_the_kept_snapshots_stay_in_the_bucket(machine):
+    one, seen = machine().run(COUNTER), set()
+    one.until(lambda: seen.update(one.checkpoints) or len(seen) > 4)
+    one.stop()
+    manifests = {checkpoint.manifests[0] for checkpoint in one.checkpoints}
+    blobs = {blob for key in manifests for blob in read_manifest(one.store, key).blobs}
+    assert {entry.key for entry in one.store.list("job/snapshots/")} == manifests | blobs
+    assert int(one.saved(1)["checkpoint/state"]) <= int(one.saved(0)["checkpoint/state"])
+
+
+def test_a_save_on_sigterm_is_awaited_behind_a_shell_and_is_no_success(machine, tmp_path):
+    script = tmp_path / "job.py"
+    script.write_text(
+        "import os, signal, sys, time, pathlib\n"
+        "ckpt = pathlib.Path(os.environ['SKYNOMAD_CHECKPOINT_DIR'])\n"
+        "def idle(): print('ready'); time.sleep(120)\n"
+        f"if True:{SAVE_ON_SIGTERM}"
+    )
+    one = machine().run(Program(("bash", "-c", f"'{sys.executable}' '{script}'; true")))
+    assert one.until_said().stop().stage is Stage.STOPPED
+    assert one.saved() == {"checkpoint/state": b"farewell"}
+
+
+@pytest.mark.parametrize("handler", ["signal.SIG_DFL", "lambda *_: sys.exit(0)"])
+def test_a_file_cut_short_by_sigterm_leaves_the_restored_checkpoint_in_place(machine, handler):
+    checkpoint = stopped_after(machine(), SAVE_ON_SIGTERM).checkpoints[0]
+    job = f"""
+        signal.signal(signal.SIGTERM, {handler})
+        with open(ckpt / "state", "w") as file:
+            file.write("half")
+            idle()
+    """
+    second = stopped_after(machine(), job, restore=checkpoint)
+    assert second.checkpoints == (checkpoint,)
+    assert "state was cut short" in second.log
+
+
+def test_a_directory_cut_short_is_left_out(machine):
+    job = """
+        for path in ["checkpoint-1/a", "checkpoint-1/b", "checkpoint-2/a"]:
+            (ckpt / path).parent.mkdir(exist_ok=True)
+            (ckpt / path).write_text("x")
+        idle()
+    """
+    saved = stopped_after(machine(), job).saved()
+    assert saved.keys() == {"checkpoint/checkpoint-1/a", "checkpoint/checkpoint-1/b"}
+
+
+def test_a_crash_in_mid_write_publishes_nothing(machine):
+    checkpoint = stopped_after(machine(), SAVE_ON_SIGTERM).checkpoints[0]
+    job = "file = open(ckpt / 'state', 'w'); file.write('half'); file.flush(); os._exit(9)"
+    second = machine().run(job, restore=checkpoint)
+    assert second.end().stage is Stage.FAILED
+    assert second.checkpoints == (checkpoint,)
+
+
+def test_a_job_that_commits_is_held_to_it_on_the_next_machine_too(machine):
+    first = machine().run("(ckpt / 'state').write_text('committed'); commit(); idle()")
+    checkpoint = first.until(lambda: first.checkpoints)[0]
+    first.until_said().stop()
+    assert first.saved() == {"checkpoint/state": b"committed"}
+    second = stopped_after(machine(), SAVE_ON_SIGTERM, restore=checkpoint)
+    assert second.checkpoints == (checkpoint,)
+
+
+def test_what_was_restored_is_not_uploaded_again(machine):
+    job = "    (ckpt / 'weights').write_bytes(os.urandom(3_000_000))" + SAVE_ON_SIGTERM
+    checkpoint = stopped_after(machine(), job).checkpoints[0]
+    second = stopped_after(
+        machine(), SAVE_ON_SIGTERM.replace("farewell", "once more"), restore=checkpoint
+    )
+    assert second.checkpoints[0].size_bytes == 3_000_009
+    assert second.checkpoints[1] == checkpoint
+    new = [e.size for e in second.store.list("job/snapshots/") if "/1-0-" in e.key]
+    assert sum(new) < 2000
+
+
+def test_a_corrupt_checkpoint_is_reported_and_the_job_never_starts(machine):
+    first = stopped_after(machine(), SAVE_ON_SIGTERM)
+    (blob,) = read_manifest(first.store, first.checkpoints[0].manifests[0]).blobs
+    first.store.put(blob, b"farewel!")
+    second = machine().run("print('ran')", restore=first.checkpoints[0])
+    assert (second.end().stage, second.log, second.checkpoints) == (Stage.CORRUPT, "", ())
+
+
+def test_failing_uploads_are_a_warning_and_recover(machine):
+    one = machine()
+    one.store.put("job/snapshots", b"a file where the folder must go")
+    one.run(COUNTER)
+    one.until(lambda: one.status and "keeps trying" in (one.status.warning or ""))
+    assert one.status.stage is Stage.RUNNING
+    one.store.delete(["job/snapshots"])
+    one.until(lambda: one.checkpoints and one.status.warning is None)
