@@ -11,14 +11,15 @@ from dataclasses import dataclass, field, fields
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.durations import parse_duration
 from airflow_skynomad.errors import BadArgument, suggest
 from airflow_skynomad.placements import Placement, check_placements
 from airflow_skynomad.policy.registry import check_policy_name
-from airflow_skynomad.scheduler.job import JobSpec
+
+if TYPE_CHECKING:
+    from airflow_skynomad.scheduler.job import JobSpec
 
 Reader = Callable[[str, Any], Any]
 """From an argument's name and value to the value that we use. Raises `BadArgument`."""
@@ -139,6 +140,10 @@ class Arguments:
     output_url: str | None = field(metadata=_optional(_url))
 
     def job_spec(self) -> JobSpec:
+        # Imported here, since they would double what a DAG parse pays for the operator.
+        from airflow_skynomad.agent.protocol import Program
+        from airflow_skynomad.scheduler.job import JobSpec
+
         return JobSpec(
             program=Program(argv=self.command, setup=self.setup, env=self.env),
             work_seconds=self.work.total_seconds(),

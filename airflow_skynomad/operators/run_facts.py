@@ -10,7 +10,6 @@ import pendulum
 from airflow.providers.common.compat.sdk import Variable
 from airflow.timetables.base import DataInterval
 
-from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.operators.deadline import RunFacts, Window, in_words
 from airflow_skynomad.version_compat import core_timetable, run_after_interval
 
@@ -25,11 +24,16 @@ def run_facts(dag: Any, run: Any) -> RunFacts:
         _alert_window(alert, run, started)
         for alert in (alerts if isinstance(alerts, list) else [alerts])
     ]
+    try:
+        until_next_run = _until_next_run(dag, run, started)
+    except Exception as error:  # A timetable may be anyone's code, and another rule may do.
+        log.warning("The DAG's timetable cannot say when the next run is due: %r", error)
+        until_next_run = None
     return RunFacts(
         started=started,
         interval_end=run.data_interval_end and _utc(run.data_interval_end),
         alerts=tuple(window for window in windows if window),
-        until_next_run=_until_next_run(dag, run, started),
+        until_next_run=until_next_run,
         timeout=dag.dagrun_timeout,
         backfill=run.run_type == "backfill",
         cleared=bool(getattr(run, "clear_number", 0)),
@@ -45,11 +49,8 @@ def _until_next_run(dag: Any, run: Any, started: datetime) -> Window | None:
         interval = DataInterval(pendulum.instance(run.data_interval_start), pendulum.instance(due))
     else:
         due = getattr(run, "run_after", started)
-        try:
-            # Given a made-up empty interval, an interval timetable would skip a tick.
-            interval = timetable.infer_manual_data_interval(run_after=pendulum.instance(due))
-        except NotImplementedError:
-            return None
+        # Given a made-up empty interval, an interval timetable would skip a tick.
+        interval = timetable.infer_manual_data_interval(run_after=pendulum.instance(due))
     next_run = run_after_interval(timetable, interval)
     if next_run is None or next_run <= due:
         return None
@@ -71,22 +72,25 @@ def _alert_window(alert: Any, run: Any, started: datetime) -> Window | None:
         log.info("Passing over the DeadlineAlert on %s: its time is unknown to this run.", kind)
         return None
     offset = _alert_offset(alert.interval)
+    if offset is None:
+        return None
     side = "before" if offset < timedelta(0) else "after"
     when = f"{in_words(abs(offset))} {side}" if offset else "at"
     return Window(opens, origin + offset, f"the DAG's DeadlineAlert, {when} {name}")
 
 
-def _alert_offset(interval: Any) -> timedelta:
+def _alert_offset(interval: Any) -> timedelta | None:
     if isinstance(interval, timedelta):
         return interval
     seconds = Variable.get(interval.key, None)
     try:
         return timedelta(seconds=int(seconds))
     except (TypeError, ValueError):
-        raise BadArgument(
-            f"The DAG's DeadlineAlert reads the Variable {interval.key!r}, which is "
-            f"{'not set' if seconds is None else repr(seconds)}. Set it to a number of seconds."
-        ) from None
+        log.warning(
+            "Passing over a DeadlineAlert: set the Variable %r to a number of seconds.",
+            interval.key,
+        )
+        return None
 
 
 def _utc(moment: datetime) -> datetime:

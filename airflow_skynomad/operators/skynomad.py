@@ -18,7 +18,6 @@ from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.operators.arguments import READERS, check_known_arguments, read_arguments
 from airflow_skynomad.placements import Placement
 from airflow_skynomad.policy.registry import DEFAULT_POLICY
-from airflow_skynomad.scheduler.job import JobId, Result, Try
 from airflow_skynomad.version_compat import airflows_own_sla
 
 if TYPE_CHECKING:
@@ -63,7 +62,7 @@ class SkyNomadOperator(BaseOperator):
     """
 
     template_fields: Sequence[str] = tuple(_ATTRIBUTES.values())
-    template_fields_renderers: ClassVar[dict[str, str]] = {  # type: ignore[misc]
+    template_fields_renderers: ClassVar[dict[str, str]] = {
         "command": "bash",
         "setup": "bash",
         "env": "json",
@@ -146,6 +145,8 @@ class SkyNomadOperator(BaseOperator):
         )
 
     def execute_complete(self, context: Context, event: dict[str, Any]) -> dict[str, Any]:
+        from airflow_skynomad.scheduler.job import Result
+
         if "error" in event:
             self._cancel(context, "the triggerer could not drive it")
             raise AirflowException(event["error"])
@@ -171,6 +172,7 @@ class SkyNomadOperator(BaseOperator):
         from airflow_skynomad.operators.deployment import deployment_id
         from airflow_skynomad.operators.run_facts import run_facts
         from airflow_skynomad.scheduler.api import submit
+        from airflow_skynomad.scheduler.job import JobId, Try
         from airflow_skynomad.triggers.skynomad import SkyNomadTrigger
 
         arguments = read_arguments(self._argument_values())

@@ -3,6 +3,7 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import AsyncIterator
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from airflow.triggers.base import BaseTrigger, TriggerEvent
@@ -35,7 +36,7 @@ class SkyNomadTrigger(BaseTrigger):
     """
 
     def __init__(self, placements: list[dict[str, Any]], ticket: dict[str, str]) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.placements = placements
         self.ticket = ticket
 
@@ -51,20 +52,15 @@ class SkyNomadTrigger(BaseTrigger):
             outcome = await self._drive() or _LAPSED
         except SkyNomadError as error:
             # The worker cancels the job: it may reach a cloud that this process cannot.
-            yield TriggerEvent({"error": str(error)})
+            event: dict[str, Any] = {"error": str(error)}
         except (Exception, asyncio.CancelledError):
             # In a triggerer, another copy takes over or the worker hears of the crash.
             if inline:
                 await asyncio.to_thread(self.cancel_job, "the test run was interrupted")
             raise
         else:
-            yield TriggerEvent(
-                {
-                    "result": outcome.result.value,
-                    "message": outcome.message,
-                    "summary": outcome.summary,
-                }
-            )
+            event = {**asdict(outcome), "result": outcome.result.value}
+        yield TriggerEvent(event)  # type: ignore[no-untyped-call]
 
     async def on_kill(self) -> None:
         # Airflow cancels this call within a second. The shield keeps the work queued, and a

@@ -1,0 +1,135 @@
+"""The ways a trigger is stopped, each with a real job running on `Local`."""
+
+import asyncio
+import threading
+from types import SimpleNamespace
+
+import pytest
+from airflow.sdk.exceptions import AirflowException
+from airflow.sdk.execution_time import task_runner
+from airflow.sdk.execution_time.comms import TaskStatesResult
+from airflow.sdk.execution_time.supervisor import InProcessSupervisorComms
+
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.triggers import skynomad
+from tests.operators.tries import (
+    WAITS,
+    TaskTry,
+    alive,
+    first_event,
+    interrupt,
+    quick_task,
+    start_driving,
+    until,
+)
+
+
+class Triggerer:
+    """Answers a trigger's question about its task. `states` is as Airflow's API gives it."""
+
+    def __init__(self, monkeypatch, states, outages=0):
+        self.states, self.outages = states, outages
+        self.answering = threading.Event()
+        self.answering.set()
+        monkeypatch.setattr(task_runner, "SUPERVISOR_COMMS", self, raising=False)
+        monkeypatch.setattr(skynomad, "_STATE_RETRY_SECONDS", (0, 0, 0))
+
+    def send(self, question):
+        self.answering.wait(60)
+        if self.outages:
+            self.outages -= 1
+            raise ConnectionError("the database is away")
+        return TaskStatesResult(task_states=self.states)
+
+
+async def deferred(folder, **of_the_try):
+    attempt = TaskTry(quick_task(folder, WAITS.format(folder)), **of_the_try)
+    return await asyncio.to_thread(attempt.defer)
+
+
+async def stopped_mid_job(attempt, folder):
+    """A trigger that a triggerer has just cancelled, and its job's process."""
+    trigger = attempt.trigger()
+    trigger.task_instance = SimpleNamespace(
+        dag_id="nightly", run_id="run", task_id="train", map_index=attempt.map_index
+    )
+    driving, job = await start_driving(trigger, folder)
+    await interrupt(driving)
+    return trigger, job
+
+
+@pytest.mark.parametrize(
+    "states",
+    [{"run": {"train": "failed"}}, {"run": {"train": "success"}}, {"run": {"train": None}}, {}],
+    ids=["marked failed", "marked success", "cleared", "deleted"],
+)
+async def test_a_kill_ends_the_job_though_airflow_cuts_it_short(folder, monkeypatch, states):
+    trigger, job = await stopped_mid_job(await deferred(folder), folder)
+    triggerer = Triggerer(monkeypatch, states, outages=1)
+    triggerer.answering.clear()
+
+    killing = asyncio.create_task(trigger.on_kill())
+    await asyncio.sleep(0)
+    await interrupt(killing)
+    triggerer.answering.set()
+    await until(lambda: not alive(job))
+
+
+async def test_a_job_outlives_a_restart_a_failover_and_a_kill_in_doubt(folder, monkeypatch):
+    attempt = await deferred(folder, map_index=2)
+    trigger, job = await stopped_mid_job(attempt, folder)
+    await trigger.cleanup()
+    Triggerer(monkeypatch, {"run": {"train_2": "deferred"}})
+    await trigger.on_kill()
+    Triggerer(monkeypatch, {}, outages=3)
+    await trigger.on_kill()
+    assert alive(job)
+
+    (folder / "go").touch()
+    assert (await first_event(attempt.trigger())).payload["result"] == "succeeded"
+    assert (folder / "pids").read_text().split() == [str(job.pid)]
+
+
+async def test_an_old_try_neither_drives_nor_ends_its_successors_job(folder, monkeypatch):
+    old = (await deferred(folder)).trigger()
+    new = await deferred(folder, try_number=2, max_tries=1)
+    driving, job = await start_driving(new.trigger(), folder)
+
+    assert "Another try" in (await first_event(old)).payload["message"]
+    await asyncio.to_thread(old.cancel_job, "the task was cleared")
+    assert alive(job)
+    (folder / "go").touch()
+    assert (await driving).payload["result"] == "succeeded"
+
+
+async def test_interrupting_dag_test_ends_the_job(folder, monkeypatch):
+    attempt = await deferred(folder)
+    inline = InProcessSupervisorComms(supervisor=None)
+    monkeypatch.setattr(task_runner, "SUPERVISOR_COMMS", inline, raising=False)
+    driving, job = await start_driving(attempt.trigger(), folder)
+    await interrupt(driving)
+    await until(lambda: not alive(job))
+
+
+async def test_an_error_that_we_can_explain_fails_the_task_and_ends_the_job(folder, monkeypatch):
+    attempt = await deferred(folder)
+    _, job = await stopped_mid_job(attempt, folder)
+
+    def refuse(placements):
+        raise SkyNomadError("The triggerer has no connection aws_default.")
+
+    with monkeypatch.context() as in_the_triggerer:
+        in_the_triggerer.setattr("airflow_skynomad.connections.connect", refuse)
+        event = await first_event(attempt.trigger())
+    with pytest.raises(AirflowException, match="has no connection"):
+        await asyncio.to_thread(attempt.resume, event)
+    await until(lambda: not alive(job))
+
+
+async def test_the_stored_arguments_hold_only_placements_and_the_ticket(folder):
+    task = quick_task(folder, "echo private-command", env={"TOKEN": "private-value"})
+    attempt = await asyncio.to_thread(TaskTry(task).defer)
+    path, arguments = attempt.trigger().serialize()
+    assert path == "airflow_skynomad.triggers.skynomad.SkyNomadTrigger"
+    assert set(arguments) == {"placements", "ticket"}
+    assert "private-" not in repr(arguments)
