@@ -29,6 +29,7 @@ from tests.operators.tries import (
 COUNTS = """
 echo run >> "$SKYNOMAD_CHECKPOINT_DIR/runs"
 cp "$SKYNOMAD_CHECKPOINT_DIR/runs" "$SKYNOMAD_OUTPUT_DIR"
+touch "$SKYNOMAD_COMMIT_FILE"
 """
 
 
