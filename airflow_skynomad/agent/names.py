@@ -17,7 +17,7 @@ _TEMPORARY = re.compile(
     re.IGNORECASE,
 )
 _STEP = re.compile(
-    r"(?:^|(?<=checkpoint)|(?<=ckpt)|(?<=chkpt)|(?<=snapshot)|(?<=save)|(?<=step)|(?<=steps)"
+    r"(?:^(?=\d+$)|(?<=checkpoint)|(?<=ckpt)|(?<=chkpt)|(?<=snapshot)|(?<=save)|(?<=step)|(?<=steps)"
     r"|(?<=epoch)|(?<=iter)|(?<=iteration)|(?<=round)|(?<=model)|(?<=optimizer)|(?<=optim)"
     r"|(?<=opt)|(?<=state)|(?<=weights))([-_=.]?)(\d+)(?!\d|-of-)",
     re.IGNORECASE,
@@ -65,7 +65,7 @@ def role_of(path: str) -> str:
         return series.pattern + re.sub(r"\d+", "#", path[len(series.path) :])
     folder, slash, name = path.rpartition("/")
     # A bare number is more often an item of a batch, or a shard, than a step.
-    return path if name[0].isdigit() else folder + slash + _without_steps(name)
+    return path if name.isdigit() else folder + slash + _without_steps(name)
 
 
 def _without_steps(name: str) -> str:

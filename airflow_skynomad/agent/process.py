@@ -6,6 +6,7 @@ import contextlib
 import os
 import signal
 import subprocess
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import wait
@@ -40,6 +41,7 @@ class Process:
             start_new_session=True,
         )
         self._gone = False
+        self._freezing = threading.Lock()
         self._pump = in_background(self._read_output)
 
     @property
@@ -58,13 +60,13 @@ class Process:
 
     def terminate(self, while_frozen: Callable[[], None] | None = None) -> None:
         """SIGTERM the group. Launchers such as torchrun pass it on to their workers."""
-        with self._frozen():
+        with self.frozen():
             if while_frozen:
                 while_frozen()
             self._signal_group(signal.SIGTERM)
 
     def kill(self, while_frozen: Callable[[], None] | None = None) -> None:
-        with self._frozen():
+        with self.frozen():
             if while_frozen:
                 while_frozen()
             self._signal_all(signal.SIGKILL)
@@ -94,17 +96,18 @@ class Process:
         return frozenset(found)
 
     @contextlib.contextmanager
-    def _frozen(self) -> Iterator[None]:
-        self._signal_all(signal.SIGSTOP)
-        try:
-            give_up_at = time.monotonic() + 0.25  # A process deep in a write stops only after it.
-            while time.monotonic() < give_up_at:
-                if all(entry.state in b"Tt" for entry in self._members().values()):
-                    break
-                time.sleep(0.002)
-            yield
-        finally:
-            self._signal_all(signal.SIGCONT)
+    def frozen(self) -> Iterator[None]:
+        with self._freezing:
+            self._signal_all(signal.SIGSTOP)
+            try:
+                give_up_at = time.monotonic() + 0.25  # One deep in a write stops only after it.
+                while time.monotonic() < give_up_at:
+                    if all(entry.state in b"Tt" for entry in self._members().values()):
+                        break
+                    time.sleep(0.002)
+                yield
+            finally:
+                self._signal_all(signal.SIGCONT)
 
     def _signal_all(self, number: int) -> None:
         members = self._members()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 import time
 from concurrent.futures import Future
@@ -20,6 +21,8 @@ from airflow_skynomad.checkpoints.head import Superseded
 
 WARN_AFTER_SECONDS = 10 * SETTLE_SECONDS
 _COMMIT_POLL_SECONDS = 0.05
+_DYING_SECONDS = 0.1
+_MISSES_BEFORE_FREEZING = 2
 
 
 class Saver:
@@ -38,6 +41,7 @@ class Saver:
         self._done = threading.Event()
         self._upload: Future[Whole | None] | None = None
         self._may_link = True
+        self._misses = 0
         self._saved_at = 0.0
         self._captured_at = self._whole_at = start.at
         self._commit_ns = start.commit_ns
@@ -76,8 +80,11 @@ class Saver:
             if now >= next_look_at or committed or self._urgent:
                 self._urgent = False
                 cpu = time.thread_time()
+                # A job that saves faster than we can look is held still for one capture.
+                outrun = self._misses >= _MISSES_BEFORE_FREEZING
                 try:
-                    self._step(None)
+                    with self._job.frozen() if outrun else contextlib.nullcontext():
+                        self._step(None)
                 except Exception as error:  # A full disk or a lost bucket must not end the job.
                     self._link.warn("save", f"checkpoints are not being saved: {error}")
                 # However many files there are, looking takes a tenth of a core at most.
@@ -97,6 +104,7 @@ class Saver:
         self._collect_upload()
         verdict = self._wholeness.verdict()
         if isinstance(verdict, Held):
+            self._misses = min(self._misses, _MISSES_BEFORE_FREEZING - 1)
             self._report(verdict, look.at, ending)
             return
         self._whole_at = look.at
@@ -111,19 +119,25 @@ class Saver:
 
     def _capture(self, whole: Whole, at: float, ending: Ending | None) -> None:
         published = self._publisher.latest.tree
+        misses, self._misses = self._misses, 0
         capture = Capture(self._disk, published, self._wholeness.commits_only, self._may_link)
-        # A job that has just died closed its files without finishing them.
-        if not capture.take(whole) or not (ending or self._signals or self._job.is_running()):
+        if not capture.take(whole):
+            self._misses = misses + 1
             capture.discard()
             return
         self._captured_at = at
         if capture.tree == published or (not published and len(capture.tree) <= 2):
             return
-        self._upload = in_background(lambda: self._publish(capture, whole))
+        self._upload = in_background(lambda: self._publish(capture, whole, ending))
 
-    def _publish(self, capture: Capture, whole: Whole) -> Whole | None:
+    def _publish(self, capture: Capture, whole: Whole, ending: Ending | None) -> Whole | None:
         at = max(self._saved_at, whole.saved_at or 0.0)
         try:
+            if not (ending or self._signals):
+                # A job that dies closes its files unfinished, a moment before we see it exit.
+                time.sleep(_DYING_SECONDS)
+                if not (self._job.is_running() or self._signals):
+                    return None
             progress = self._progress
             if not self._publisher.save(capture, progress.work_seconds(at), progress.fraction(at)):
                 self._may_link = False

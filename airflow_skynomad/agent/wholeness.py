@@ -50,6 +50,8 @@ class Wholeness:
         self._signal: Look | None = None
         self._cut: Tree = {}
         self._ending: Ending | None = None
+        self._farewells: set[names.Series | None] = set()
+        """The saves that the job wrote to after SIGTERM, before it exited. None: loose files."""
 
     def observe(self, look: Look) -> None:
         self.commits_only = self.commits_only or look.commit_ns is not None
@@ -69,10 +71,21 @@ class Wholeness:
         self._cut.update({path: frozen.tree[path] for path in frozen.writing & frozen.tree.keys()})
 
     def ended(self, ending: Ending) -> None:
+        """The job was gone by the last look."""
         self._ending = ending
+        if ending is Ending.ASKED and self._signal:
+            self._farewells = {
+                write.series
+                for path, write in self._writes.files.items()
+                if self._signal.tree.get(path) != write.node
+                and not (write.is_log or write.is_temporary)
+            }
 
     def published(self, tree: Tree) -> None:
         self._published = tree
+        self._vanished_at = {path: at for path, at in self._vanished_at.items() if path in tree}
+        for path in tree.keys() - self._writes.look.tree.keys():
+            self._vanished_at.setdefault(path, self._writes.look.at)
 
     def verdict(self) -> Whole | Held:
         """What may be published of the last look, or the first thing in the way."""
@@ -84,21 +97,19 @@ class Wholeness:
         }
         if self.commits_only:
             return self._as_committed(fresh)
-        unfinished = self._unfinished(fresh)
-        if unfinished:
+        # Once the job is gone, a temporary file is a write that never took effect.
+        abandoned = {path for path, w in fresh.items() if w.is_temporary and not w.series}
+        left_out = abandoned - self._published.keys() if self._ending else set()
+        rest = {path: write for path, write in fresh.items() if path not in left_out}
+        for series in self._unfinished(fresh):
             # Without that directory, this is the state from just before it began.
-            inside = f"{unfinished.path}/"
-            began_at = min(
-                (w.began_at for w in fresh.values() if w.series == unfinished), default=look.at
-            )
-            rest = {path: w for path, w in fresh.items() if not path.startswith(inside)}
-            if not rest or unfinished.path in self._published:
-                return Held(unfinished.path, "is still being written")
-            if any(write.at > began_at for write in rest.values()):
-                return Held(unfinished.path, "is still being written")
-            left_out = {path for path in look.tree if f"{path}/".startswith(inside)}
-            return self._obstacle(rest, left_out) or self._whole(rest, left_out)
-        return self._obstacle(fresh, set()) or self._whole(fresh, set())
+            began = [write.began_at for write in fresh.values() if write.series == series]
+            rest = {path: write for path, write in rest.items() if write.series != series}
+            moved_on = any(write.at > min(began, default=look.at) for write in rest.values())
+            if not rest or moved_on or series.path in self._published:
+                return Held(series.path, "is unfinished")
+            left_out |= {path for path in look.tree if f"{path}/".startswith(f"{series.path}/")}
+        return self._obstacle(rest, left_out) or self._whole(rest, left_out)
 
     def _whole(self, fresh: dict[str, Write], left_out: set[str]) -> Whole:
         tree = {path: n for path, n in self._writes.look.tree.items() if path not in left_out}
@@ -119,8 +130,8 @@ class Wholeness:
         for path in sorted(later):
             if fresh[path].replaces or not committed:
                 return Held(path, "has changed since the job last touched SKYNOMAD_COMMIT_FILE")
-        if self._vanished_at and not committed:
-            return Held(min(self._vanished_at), "was deleted since the last commit")
+        if not committed and (lost := self._lost(later)):
+            return Held(lost, "was deleted since the last commit")
         kept = {write.series for path, write in self._writes.files.items() if path not in later}
         begun = tuple(f"{series.path}/" for series in self._series_present() - kept)
         return self._whole(committed, later | {p for p in look.tree if f"{p}/".startswith(begun)})
@@ -130,23 +141,42 @@ class Wholeness:
         for path in sorted(self._writes.look.writing & files.keys() - left_out):
             if not files[path].is_log:
                 return Held(path, "is open for writing")
-        others = sorted(
-            (write.at, path)
-            for path, write in files.items()
-            if not write.is_log and self._writes.latest.get(write.role, write) is write
-        )
+        companions = self._companions(left_out) if fresh else []
         for path, write in fresh.items():
-            if reason := self._doubt(path, write, others):
+            if reason := self._doubt(path, write, companions):
                 return Held(path, reason)
-        roles = {write.role for path, write in files.items() if path not in left_out}
-        for path, at in self._vanished_at.items():
-            if self._published[path].is_directory or names.is_log(path) or self._is_quiet(at):
-                continue
-            if names.role_of(path) not in roles and not (fresh and self._ending is Ending.ASKED):
-                return Held(path, "was deleted, and nothing has taken its place")
+        if not self._farewells and (lost := self._lost(left_out)):
+            return Held(lost, "was deleted, and nothing has taken its place")
         return None
 
-    def _doubt(self, path: str, write: Write, others: list[tuple[float, str]]) -> str | None:
+    def _lost(self, left_out: set[str]) -> str | None:
+        """A published file that is gone, as when a job deletes its last save before the next."""
+        roles = {w.role for path, w in self._writes.files.items() if path not in left_out}
+        for path, at in self._vanished_at.items():
+            expendable = self._published[path].is_directory or names.is_log(path)
+            if not (expendable or self._is_quiet(at) or names.role_of(path) in roles):
+                return path
+        return None
+
+    def _companions(self, left_out: set[str]) -> list[tuple[float, str]]:
+        """The files that a save may be about to supersede, in the order they were written."""
+        files = {p: w for p, w in self._writes.files.items() if p not in left_out}
+        in_order = sorted(files.values(), key=lambda write: write.began_at)
+        newest = {write.series.pattern: write.series for write in in_order if write.series}
+
+        def is_current(write: Write) -> bool:
+            if write.series:
+                return newest[write.series.pattern] == write.series
+            if write.previous_at is None and self._is_streaming():
+                return False
+            return self._writes.latest.get(write.role) is write
+
+        return sorted((w.at, p) for p, w in files.items() if not w.is_log and is_current(w))
+
+    def _is_streaming(self) -> bool:
+        return self._stream_at - self._stream_began_at >= STREAM_SETTLES * self._settle
+
+    def _doubt(self, path: str, write: Write, companions: list[tuple[float, str]]) -> str | None:
         """Why a closed file may not be part of a finished save."""
         if self._was_cut(path, write):
             return "was cut short by the signal"
@@ -154,18 +184,19 @@ class Wholeness:
             return None
         if write.is_temporary:
             return "has a temporary name"
-        if self._is_farewell(path, write) or (write.series and not write.replaces):
+        if write.series in self._farewells or (write.series and not write.replaces):
             return None
         if write.previous_at is None:
-            lasted = self._stream_at - self._stream_began_at
-            return None if lasted >= STREAM_SETTLES * self._settle else "is new"
-        if write.is_short or (self._ending and write.node.size < (write.previous_size or 0)):
+            return None if self._is_streaming() else "is new"
+        # A job that is dying closes a file half written, so a smaller one must outlast a look.
+        suspect = self._ending or write.at > self._writes.previous_look_at
+        if write.is_short or (suspect and write.node.size < (write.previous_size or 0)):
             return "is smaller than its last version"
         # What was written closer to its last version than to this one belongs to that save.
         reach = min(self._settle, (write.at - write.previous_at) / 2)
-        index = bisect.bisect_left(others, (write.previous_at - reach, ""))
-        if index < len(others) and others[index][0] < write.previous_at + reach:
-            return f"is waiting for {others[index][1]}, which was saved with it last time"
+        index = bisect.bisect_left(companions, (write.previous_at - reach, ""))
+        if index < len(companions) and companions[index][0] < write.previous_at + reach:
+            return f"is waiting for {companions[index][1]}, which was saved with it last time"
         return None
 
     def _was_cut(self, path: str, write: Write) -> bool:
@@ -181,21 +212,6 @@ class Wholeness:
             )
         return cut == write.node or expected is None or write.node.size < expected
 
-    def _is_farewell(self, path: str, write: Write) -> bool:
-        """Whether it is part of a save that the job wrote to after SIGTERM, and then exited."""
-        if self._ending is not Ending.ASKED or self._signal is None:
-            return False
-        if self._signal.tree.get(path) != write.node:
-            return True
-        return self._wrote_after_signal(write.series)
-
-    def _wrote_after_signal(self, series: names.Series | None) -> bool:
-        before = self._signal.tree if self._signal else self._writes.look.tree
-        return any(
-            write.series == series and not write.is_log and before.get(path) != write.node
-            for path, write in self._writes.files.items()
-        )
-
     def _is_quiet(self, since: float) -> bool:
         # Silence after a signal may only mean that the writer is dead.
         return (self._signal or self._writes.look).at - since >= self._settle
@@ -205,8 +221,8 @@ class Wholeness:
         found = (names.series_of(f"{path}/") for path, node in tree.items() if node.is_directory)
         return {series for series in found if series}
 
-    def _unfinished(self, fresh: dict[str, Write]) -> names.Series | None:
-        """A series directory that is the newest of its siblings, and not complete."""
+    def _unfinished(self, fresh: dict[str, Write]) -> list[names.Series]:
+        """The series directories that are the newest of their siblings, and not complete."""
         newest = {series.pattern: series for series in sorted(self._series_present())}
         added: dict[names.Series, dict[str, Write]] = defaultdict(dict)
         for path, write in fresh.items():
@@ -215,13 +231,12 @@ class Wholeness:
         # A job that starts over writes below the highest step; the last one begun counts too.
         begun = sorted(added, key=lambda series: min(w.began_at for w in added[series].values()))
         candidates = {*newest.values(), *{series.pattern: series for series in begun}.values()}
-        incomplete = [
+        return sorted(
             series
             for series in candidates
             if (series in added or series.path not in self._published)
             and not self._is_complete(series, added[series])
-        ]
-        return min(incomplete, default=None) if len(incomplete) < 2 else max(incomplete)
+        )
 
     def _is_complete(self, series: names.Series, fresh: dict[str, Write]) -> bool:
         if fresh.keys() & self._writes.look.writing:
@@ -236,12 +251,12 @@ class Wholeness:
             return True
         earlier = self._writes.earlier_save(series)
         if not earlier:
-            return self._ending is Ending.ASKED and self._wrote_after_signal(series)
+            return series in self._farewells
         if self._ending is None and last_at > self._writes.previous_look_at:
             return False
         if Counter(w.role for w in earlier.values()) - Counter(w.role for w in held.values()):
             return False
-        if self._ending is Ending.ASKED and self._wrote_after_signal(series):
+        if series in self._farewells:
             return True
         sizes, expected = _bytes_by_role(held), _bytes_by_role(earlier)
         growing = {write.role for write in fresh.values() if write.appends}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import posixpath
 import stat
 from collections.abc import Iterable
 from pathlib import Path
@@ -54,9 +55,10 @@ def copy_snapshots(source: Store, target: Store, manifest_keys: Iterable[str]) -
     if not keys:
         return 0
     # One listing for each bucket, rather than a request for each blob.
-    folder, slash, _ = os.path.commonprefix(keys).rpartition("/")
-    sizes = {entry.key: entry.size for entry in source.list(folder + slash)}
-    present = {entry.key: entry.size for entry in target.list(folder + slash)}
+    shared = posixpath.commonpath([posixpath.dirname(key) for key in keys])
+    prefix = f"{shared}/" if shared else ""
+    sizes = {entry.key: entry.size for entry in source.list(prefix)}
+    present = {entry.key: entry.size for entry in target.list(prefix)}
     lacking = {key for key in keys if key not in present or present[key] != sizes.get(key)}
     try:
         if absent := lacking - sizes.keys():

@@ -143,3 +143,15 @@ def test_failing_uploads_are_a_warning_and_recover(machine):
     assert one.status.stage is Stage.RUNNING
     one.store.delete(["job/snapshots"])
     one.until(lambda: one.checkpoints and one.status.warning is None)
+
+
+def test_a_job_that_saves_faster_than_a_look_is_still_saved(machine):
+    job = """
+        for step in range(10**6):
+            (ckpt / "state").write_text(f"{step:09}")
+            time.sleep(0.0005)
+    """
+    one = machine().run(job)
+    one.until(lambda: len(one.checkpoints) == 2)
+    one.stop()
+    assert len(one.saved()["checkpoint/state"]) == 9
