@@ -131,4 +131,4 @@ class Cloud(Protocol):
         """Our bucket in a region, created if need be. Blocks the first time."""
 
     def open(self, url: str) -> Store | None:
-        """A user's URL, with this placement's credentials. None if it is another cloud's. Blocks."""
+        """A user's URL with this placement's credentials, or None for another cloud's. Blocks."""

@@ -74,7 +74,7 @@ class Paper:
 
         # Waiting is free only because on-demand can make up for it later.
         can_wait = any(offer.mode is Mode.ON_DEMAND for offer in situation.offers)
-        idle = _State(None, 0.0 if can_wait else -math.inf)
+        idle = _State(None, 0.0 if can_wait and _pause_can_pay(situation) else -math.inf)
         running, cold_start_hours = situation.running, situation.job.cold_start_hours
         if running is None:
             return idle, [on(offer, cold_start_hours) for offer in situation.offers]
@@ -92,6 +92,17 @@ class Paper:
         return gain_per_hour > 0 and gain_per_hour > self.hysteresis * max(
             current.usd_per_hour, other.usd_per_hour
         )
+
+
+def _pause_can_pay(situation: Situation) -> bool:
+    """Whether even the best price on offer would make up for the cold start that a pause adds."""
+    if situation.running is None:
+        return True
+    own, job = situation.running.offer, situation.job
+    best = min(situation.offers, key=lambda offer: offer.usd_per_hour / offer.speed)
+    saving_per_hour = own.usd_per_hour / own.speed - best.usd_per_hour / best.speed
+    saving_usd = saving_per_hour * (job.work_hours - situation.progress_hours)
+    return saving_usd > best.usd_per_hour * job.cold_start_hours
 
 
 def _is_same(offer: Offer, other: Offer) -> bool:

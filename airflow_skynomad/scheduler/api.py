@@ -13,7 +13,7 @@ from airflow_skynomad.policy.registry import load_policy
 from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.closing import close, sweep
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Outcome, Result, Ticket, Try
-from airflow_skynomad.scheduler.journal import Ending, Journal, data_prefix
+from airflow_skynomad.scheduler.journal import Ending, Journal, Phase, data_prefix
 from airflow_skynomad.scheduler.lease import Lease, LeaseLost, acquire
 from airflow_skynomad.scheduler.loop import Loop
 from airflow_skynomad.scheduler.run import Run
@@ -93,7 +93,7 @@ async def drive(world: World, ticket: Ticket, policy: Policy | None = None) -> O
     While another driver holds the lease, this one waits. Cancelling it leaves machines running.
     `policy` replaces the one that the job names.
     """
-    speedup = world.fleet.timing.speedup
+    speedup, was_ousted = world.fleet.timing.speedup, False
     while isinstance(lease := await acquire(world, ticket), Lease):
         journal = lease.journal
         for launch in journal.launches:
@@ -105,13 +105,24 @@ async def drive(world: World, ticket: Ticket, policy: Policy | None = None) -> O
                 policy = policy or await asyncio.to_thread(load_policy, journal.spec.policy)
                 await Loop(Run(world, lease), policy).until_done()
         except LeaseLost:
+            was_ousted = True
             continue
         except asyncio.CancelledError:
             await lease.release()
             raise
         log_summary(journal, speedup)
         return outcome(journal, speedup)
+    if lease and was_ousted:
+        await _sweep_up(world, ticket)
     return outcome(lease, speedup) if lease else None
+
+
+async def _sweep_up(world: World, ticket: Ticket) -> None:
+    """A launch that was in flight when we lost the lease may have landed after the job's end."""
+    with contextlib.suppress(LeaseLost, Exception):
+        found = await world.journals.load(ticket.job)
+        if found and found[0].claim == ticket.claim and found[0].is_done:
+            await sweep(Run(world, await Lease.seize(world, *found)))
 
 
 async def cancel(world: World, ticket: Ticket, reason: str) -> None:
@@ -136,6 +147,8 @@ async def cancel(world: World, ticket: Ticket, reason: str) -> None:
 
 async def _cancel(run: Run, reason: str) -> None:
     journal = run.journal
+    in_flight = any(launch.phase is Phase.REQUESTED for launch in journal.launches)
+    landed_by = run.now() + in_flight * run.timing.call_seconds
     run.conclude(Result.CANCELLED, reason)
     for pause in range(CANCEL_TRIES):
         await asyncio.sleep(pause)
@@ -143,6 +156,9 @@ async def _cancel(run: Run, reason: str) -> None:
             await close(run, launch)
         if await sweep(run) and not journal.launches:
             break
+    if in_flight:
+        await asyncio.sleep(max(0.0, landed_by - run.now()))
+        await sweep(run)
     story.unconfirmed(journal.key, [each for each in journal.launches if not each.is_terminated])
     # Results that came in first are still to be delivered, by a retry.
     if has_succeeded(journal):

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 from airflow_skynomad.agent.protocol import Mailbox, Orders, Status
-from airflow_skynomad.checkpoints import head, transfer
+from airflow_skynomad.checkpoints import transfer
+from airflow_skynomad.checkpoints.head import Head, read_head, seal
 from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.checkpoints.store import Missing, Store
 from airflow_skynomad.clouds.interface import Cloud
@@ -79,11 +80,11 @@ class Buckets:
         data = await self._get(region, mailbox.log(rank, segment))
         return None if data is None else data.decode(errors="replace")
 
-    async def head(self, region: Region, mailbox: Mailbox) -> head.Head:
-        return await self._in(region, lambda store: head.read_head(store, mailbox.head))
+    async def head(self, region: Region, mailbox: Mailbox) -> Head:
+        return await self._in(region, lambda store: read_head(store, mailbox.head))
 
-    async def seal(self, region: Region, mailbox: Mailbox) -> head.Head:
-        return await self._in(region, lambda store: head.seal(store, mailbox.head))
+    async def seal(self, region: Region, mailbox: Mailbox) -> Head:
+        return await self._in(region, lambda store: seal(store, mailbox.head))
 
     async def check_output(self, url: str) -> None:
         def check() -> None:

@@ -86,7 +86,7 @@ def retire(run: Run, launch: Launch) -> None:
 
 
 async def sweep(run: Run) -> bool:
-    """End whatever carries the job's tag and is not an open launch. Whether all regions answered."""
+    """End whatever has the job's tag and is not an open launch. Whether all regions answered."""
     regions = list(dict.fromkeys([*run.fleet.regions, *run.journal.regions_used]))
     found = await asyncio.gather(*(_strays(run, region) for region in regions))
     clean = None not in found

@@ -10,9 +10,9 @@ from airflow_skynomad.policy.model import Job, Offer, Region, Running, Situation
 from airflow_skynomad.scheduler.journal import Journal, Launch, Phase, zone_key
 from airflow_skynomad.scheduler.run import Run
 
-PRIOR_FRACTION = 0.05
-"""The user's `work` weighs as much as this fraction of the job, measured. It keeps a slow first
-minute from being taken for the pace of the whole job."""
+TRUSTED_FRACTION = 0.1
+"""Until the job reports this much, the user's `work` makes up the rest of the evidence. It keeps
+a slow first minute from being taken for the pace of the whole job."""
 OVERRUN = 0.1
 """A job that has outlived its estimate, and reports no fraction, needs this share again."""
 
@@ -42,7 +42,8 @@ def progress(journal: Journal) -> Progress:
     estimate = journal.spec.work_seconds
     if fraction is None:
         return Progress(done, saved, max(0.0, estimate - done))
-    pace = (done + PRIOR_FRACTION * estimate) / (fraction + PRIOR_FRACTION)
+    assumed = max(0.0, TRUSTED_FRACTION - fraction)
+    pace = (done + assumed * estimate) / (fraction + assumed)
     return Progress(done, saved, max(1e-3, 1 - fraction) * pace)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Protocol
@@ -71,9 +71,7 @@ class Fleet:
     @cached_property
     def timing(self) -> Timing:
         """The slowest cloud's."""
-        timings = [astuple(cloud.timing) for cloud in self.clouds]
-        *times, _ = map(max, zip(*timings, strict=True))
-        return Timing(*times, min(cloud.timing.copy_gb_per_second for cloud in self.clouds))
+        return max((cloud.timing for cloud in self.clouds), key=lambda t: t.patience_seconds)
 
     def cloud_of(self, region: Region) -> Cloud:
         for cloud in self.clouds:

@@ -1,0 +1,188 @@
+"""Drivers that die, double up and are replaced."""
+
+import asyncio
+import json
+
+import pytest
+
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.scheduler import api
+from airflow_skynomad.scheduler.job import JobId, Result
+from airflow_skynomad.scheduler.journal import journal_key
+from airflow_skynomad.simulation.clock import virtual_now
+from tests.fakes.simulated import HOUR, JOB, Market, SimulatedCloud, Workload
+
+
+class Killed(BaseException):
+    """The driver's process dies, with no chance to tidy up."""
+
+
+@pytest.fixture
+def cloud():
+    return SimulatedCloud([Market("west-a")], Workload(seconds=3 * HOUR))
+
+
+def once(cloud, name, *, after=None, before=None):
+    """Make the next call of a cloud's method raise, or wait, before or after it takes effect."""
+    method = getattr(cloud, name)
+
+    async def faulty(*arguments):
+        setattr(cloud, name, method)
+        if before:
+            await before()
+        result = await method(*arguments)
+        if after:
+            await after()
+        return result
+
+    setattr(cloud, name, faulty)
+
+
+async def die():
+    raise Killed
+
+
+async def time_out():
+    raise TimeoutError
+
+
+@pytest.mark.parametrize("moment", ["before", "after"])
+async def test_a_driver_that_dies_in_a_launch_leaves_exactly_one_machine(cloud, moment):
+    ticket = await cloud.submit()
+    once(cloud, "launch", **{moment: die})
+    with pytest.raises(Killed):
+        await cloud.drive(ticket)
+    outcome = await cloud.drive(ticket)
+    assert outcome.result is Result.SUCCEEDED
+    assert len(cloud.workers) == 1
+
+
+async def test_a_launch_that_reports_an_error_though_the_machine_exists_makes_no_second(cloud):
+    once(cloud, "launch", after=time_out)
+    await cloud.run()
+    assert len(cloud.workers) == 1
+
+
+async def test_two_drivers_at_once_share_one_machine_and_one_outcome(cloud):
+    ticket = await cloud.submit()
+    first, second = await asyncio.gather(cloud.drive(ticket), cloud.drive(ticket))
+    assert first == second
+    assert len(cloud.workers) == 1
+
+
+async def test_a_driver_that_lost_its_lease_touches_no_machine(cloud):
+    old = await cloud.submit(attempt=(1, 1))
+    stalled = cloud.drive(old)
+    await asyncio.sleep(HOUR)
+    once(cloud, "machines", before=lambda: asyncio.sleep(HOUR))
+    await asyncio.sleep(60)
+    cloud.workers[0].is_hung = True
+    successor = cloud.drive(await cloud.submit(attempt=(2, 1)))
+
+    assert await stalled is None
+    assert cloud.alive == [cloud.workers[1]]
+    assert (await successor).result is Result.SUCCEEDED
+    assert len(cloud.workers) == 2
+
+
+async def test_a_machine_works_on_with_no_driver_and_ends_itself(cloud):
+    ticket = await cloud.submit()
+    driver = cloud.drive(ticket)
+    await asyncio.sleep(60)
+    driver.cancel()
+    await asyncio.sleep(20 * HOUR)
+    assert not cloud.alive
+    summary = (await cloud.drive(ticket)).summary
+    assert summary["deadline_met"]
+    assert summary["cost_usd"] == pytest.approx(3.1)
+
+
+async def test_an_abandoned_machine_ends_at_its_hard_limit(cloud):
+    cloud.workload.seconds = 100 * HOUR
+    driver = cloud.drive(await cloud.submit(deadline_hours=6, work_seconds=3 * HOUR))
+    await asyncio.sleep(60)
+    driver.cancel()
+    await asyncio.sleep(50 * HOUR)
+    assert cloud.workers[0].ended_at == 7 * HOUR
+
+
+async def test_a_journal_write_whose_answer_is_lost_does_not_lose_the_lease(cloud):
+    ticket, store = await cloud.submit(), cloud.stores[cloud.regions[0]]
+    driver, swap = cloud.drive(ticket), store.swap
+    await asyncio.sleep(60)
+
+    def swap_then_time_out(key, *arguments):
+        store.swap = swap
+        swap(key, *arguments)
+        raise TimeoutError
+
+    store.swap = swap_then_time_out
+    assert (await driver).result is Result.SUCCEEDED
+    assert (await cloud.journal()).epoch == 2  # Submitting, and then the one driver.
+
+
+async def test_an_error_in_clean_up_does_not_fail_a_finished_job(cloud, caplog):
+    async def refuse(*arguments):
+        raise ConnectionError
+
+    cloud.terminate = refuse
+    assert (await cloud.run()).result is Result.SUCCEEDED
+    assert "has not confirmed that the machine in west-a ended" in caplog.text
+
+
+async def test_cancel_ends_the_machine_and_a_retry_resumes_with_the_same_deadline(cloud):
+    ticket = await cloud.submit(attempt=(1, 1))
+    driver = cloud.drive(ticket)
+    await asyncio.sleep(HOUR)
+    await api.cancel(cloud.world(), ticket, "marked failed")
+    assert not cloud.alive
+    assert (await driver).result is Result.CANCELLED
+
+    await cloud.run(attempt=(2, 1))
+    assert cloud.workers[1].restored_seconds == 3000
+    assert (await cloud.journal()).deadline.at == 15 * HOUR
+
+
+async def test_a_cancel_during_a_launch_does_not_leave_the_new_machine(cloud):
+    ticket = await cloud.submit()
+    once(cloud, "launch", before=lambda: api.cancel(cloud.world(), ticket, "marked failed"))
+    assert (await cloud.drive(ticket)).result is Result.CANCELLED
+    assert not cloud.alive
+
+
+async def test_an_old_try_cannot_cancel_its_successor(cloud):
+    old = await cloud.submit(attempt=(1, 0))
+    driver = cloud.drive(await cloud.submit(attempt=(2, 1)))
+    await asyncio.sleep(HOUR)
+    await api.cancel(cloud.world(), old, "cleared")
+    assert (await driver).result is Result.SUCCEEDED
+    assert len(cloud.workers) == 1
+
+
+async def test_clearing_a_task_that_succeeded_starts_afresh(cloud):
+    await cloud.run()
+    cleared_at = virtual_now()
+    outcome = await cloud.run(attempt=(2, 1))
+    assert [machine.restored_seconds for machine in cloud.workers] == [0, 0]
+    assert outcome.summary["cost_usd"] == pytest.approx(3.1)
+    assert (await cloud.journal()).deadline.at == cleared_at + 15 * HOUR
+
+
+async def test_a_retry_after_success_does_not_run_the_job_again(cloud):
+    first = await cloud.run(attempt=(1, 1))
+    assert await cloud.run(attempt=(2, 1)) == first
+    assert len(cloud.workers) == 1
+
+
+async def test_a_newer_journal_is_refused_with_the_way_out(cloud):
+    ticket, store = await cloud.submit(), cloud.stores[cloud.regions[0]]
+    key = journal_key(JOB.key)
+    store.put(key, json.dumps(json.loads(store.get(key)) | {"format": 99}).encode())
+    with pytest.raises(SkyNomadError, match=r"format 99.*Upgrade"):
+        await cloud.drive(ticket)
+
+
+def test_staging_and_production_are_different_jobs():
+    staging, production = (JobId(name, "Nightly é", "run", "train") for name in ("a", "b"))
+    assert staging.key != production.key
+    assert staging.key.startswith("nightly-train-")

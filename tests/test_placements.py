@@ -1,0 +1,49 @@
+import json
+
+import pytest
+
+from airflow_skynomad.clouds.synthetic import SYNTHETIC_ZONES
+from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.placements import Local, check_placements, placement_from_dict
+
+
+def test_a_placement_survives_the_trip_through_a_triggers_arguments(tmp_path):
+    placement = Local(tmp_path, zones=list(SYNTHETIC_ZONES[:2]), speedup=600)
+    assert placement_from_dict(json.loads(json.dumps(placement.to_dict()))) == placement
+
+
+def test_a_misspelt_zone_suggests_the_right_one(tmp_path):
+    zone = SYNTHETIC_ZONES[0]
+    with pytest.raises(BadArgument, match=f"no zone 'x{zone}'. Did you mean '{zone}'"):
+        Local(tmp_path, zones=[f"x{zone}"])
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("root", ""), ("zones", []), ("speedup", 0), ("speedup", "fast"), ("trace_start", -1)],
+)
+def test_a_wrong_field_is_named(name, value):
+    with pytest.raises(BadArgument, match=rf"Local\({name}="):
+        Local(**{"root": "cloud", name: value})
+
+
+def test_a_template_is_checked_once_it_is_rendered(tmp_path):
+    placement = Local(tmp_path, speedup="{{ params.speedup }}")
+
+    def render_as(text):
+        return lambda value: text if value == "{{ params.speedup }}" else value
+
+    assert placement.rendered(render_as("60")).speedup == 60
+    with pytest.raises(BadArgument, match="speedup='-1'"):
+        placement.rendered(render_as("-1"))
+
+
+@pytest.mark.parametrize("value", [[], None, "us-east-1", ["us-east-1"]])
+def test_placements_must_list_a_place(value):
+    with pytest.raises(BadArgument, match="must list at least one place"):
+        check_placements(value)
+
+
+def test_placements_share_one_clock(tmp_path):
+    with pytest.raises(BadArgument, match="same speedup"):
+        check_placements([Local(tmp_path / "a"), Local(tmp_path / "b", speedup=2)])
