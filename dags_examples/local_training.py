@@ -1,6 +1,6 @@
 """Extract, train and publish on the `Local` cloud, which needs no account. `make demo` runs this.
 
-Its market runs 720 times faster than the clock, so 55 seconds of training are billed as 11 hours.
+Its market runs 720 times faster than the clock, so 5 seconds of training are billed as an hour.
 """
 
 from __future__ import annotations
@@ -58,8 +58,8 @@ with DAG("local_training", schedule=None, doc_md=__doc__):
         task_id="train",
         command=[sys.executable, "train.py", "--data", "{{ ti.xcom_pull(task_ids='extract') }}"],
         workdir="jobs/spirals",
-        work="55s",
-        deadline="120s",
+        work="48s",
+        deadline="100s",
         placements=[cloud],
         # The defaults suit jobs of hours. These are scaled down with the job.
         cold_start="2s",

@@ -63,7 +63,7 @@ def test_without_spot_capacity_the_cheapest_on_demand_machine_meets_the_deadline
 
     assert_succeeds(task)
     [machine] = machines.launched(folder / "no_spot")
-    assert (machine.zone, machine.mode) == ("north-a", "on-demand")
+    assert (machine.zone, machine.mode) == ("north-a", "on_demand")
     assert task.result()["deadline_met"]
 
 
@@ -109,7 +109,7 @@ def test_new_triggerer_adopts_the_machine_of_a_killed_one(airflow, folder):
 
     airflow.kill("triggerer")
     airflow.start_triggerer()
-    wait_for_line(task, "Taking over")
+    wait_for_line(task, "Adopted the spot machine in west-a")
     assert machines.processes(machine.folder)
     (folder / "adopted.gate").touch()
 

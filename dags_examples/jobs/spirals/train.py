@@ -29,8 +29,9 @@ STEPS_PER_REPORT = 250
 
 def forward(weights: Array, points: Array) -> tuple[Array, Array]:
     """The hidden layer, and the probability that each point is on the second spiral."""
-    hidden = np.tanh(points @ weights[:2] + weights[2])
-    return hidden, (1 + np.tanh(hidden @ weights[3] / 2)) / 2
+    # Here and below `einsum` stands for `@`, whose last bits depend on how BLAS is set up.
+    hidden = np.tanh(np.einsum("bi,ih->bh", points, weights[:2]) + weights[2])
+    return hidden, (1 + np.tanh(np.einsum("bh,h->b", hidden, weights[3]) / 2)) / 2
 
 
 def gradient(weights: Array, batch: Array) -> Array:
@@ -39,7 +40,8 @@ def gradient(weights: Array, batch: Array) -> Array:
     hidden, probability = forward(weights, points)
     error = (probability - labels) / len(batch)
     hidden_error = np.outer(error, weights[3]) * (1 - hidden**2)
-    return np.vstack([points.T @ hidden_error, hidden_error.sum(axis=0), hidden.T @ error])
+    first_layer = np.einsum("bi,bh->ih", points, hidden_error)
+    return np.vstack([first_layer, hidden_error.sum(axis=0), np.einsum("bh,b->h", hidden, error)])
 
 
 def accuracy(weights: Array, data: Array) -> float:
@@ -97,7 +99,7 @@ def train(data: Array, steps: int, pause_seconds: float) -> Array:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", required=True, help="a CSV file of x, y and label")
-    parser.add_argument("--steps", type=int, default=2500)
+    parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument(
         "--pause", type=float, default=0.02, help="seconds a step, standing in for a large model"
     )
