@@ -30,7 +30,8 @@ from airflow_skynomad.clouds.local.machine import MARKER, End, Machine, Record
 from airflow_skynomad.clouds.market import Market
 from airflow_skynomad.policy.model import Mode, Region, Zone
 
-NOTICE_TRACE_SECONDS = 30.0
+NOTICE_TICKS = 0.05
+"""30 s of a trace that was sampled every 10 minutes."""
 LEAST_NOTICE_SECONDS = 1.5
 """By the wall clock, or a fast trace would leave a real process no time to save."""
 
@@ -131,10 +132,12 @@ class LocalCloud:
         notice_at = preempted_at = None
         if request.mode is Mode.SPOT:
             at = self._trace_time(request.job, now)
-            lost_at = self._market[zone.name].lost_at(at, request.num_nodes)
+            trace = self._market[zone.name]
+            lost_at = trace.lost_at(at, request.num_nodes)
             if lost_at < math.inf:
                 preempted_at = now + (lost_at - at) / speedup
-                notice_at = preempted_at - max(NOTICE_TRACE_SECONDS / speedup, LEAST_NOTICE_SECONDS)
+                notice_seconds = NOTICE_TICKS * trace.tick_seconds / speedup
+                notice_at = preempted_at - max(notice_seconds, LEAST_NOTICE_SECONDS)
                 if notice_at <= now:
                     raise Refused(Cause.NO_CAPACITY, f"{zone.name} has no spot capacity")
         return Record(
