@@ -90,8 +90,9 @@ def when(at: float) -> str:
 
 
 def submitted(journal: Journal, now: float, speedup: float) -> None:
-    left = format_duration(journal.deadline.at - now)
-    log.info("Deadline: %s, in %s (%s)", when(journal.deadline.at), left, journal.deadline.source)
+    span = format_duration(abs(journal.deadline.at - now))
+    left = f"in {span}" if journal.deadline.at >= now else f"{span} ago"
+    log.info("Deadline: %s, %s (%s)", when(journal.deadline.at), left, journal.deadline.source)
     work, policy = format_duration(journal.spec.work_seconds), journal.spec.policy
     log.info("Job %s: %s of work, policy %s", journal.key, work, policy)
     if speedup != 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from airflow_skynomad.clouds.interface import MIN_BILLED_SECONDS
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.scheduler.job import Outcome, Result
 from airflow_skynomad.scheduler.journal import Journal
@@ -37,7 +38,8 @@ def _on_demand_usd(journal: Journal, speedup: float) -> float | None:
         return None
     work = journal.results.work_seconds if journal.results else progress(journal).done_seconds
     cold_start = min(journal.cold_starts_seconds, default=cold_start_seconds(journal))
-    return journal.on_demand_usd_per_work_hour * (work + cold_start) * speedup / 3600
+    billed_seconds = max(MIN_BILLED_SECONDS, (work + cold_start) * speedup)
+    return journal.on_demand_usd_per_work_hour * billed_seconds / 3600
 
 
 def log_summary(journal: Journal, speedup: float) -> None:
