@@ -128,7 +128,7 @@ class Launch:
         self._end_stragglers(job, saver)
         progress.sample()
         if job.exit_code:
-            self._save_last(saver, Ending.ABRUPT)
+            self._save_last(saver, Ending.FAILED if job.exit_code > 0 else Ending.ABRUPT)
             raise _failure("command", job)
         results = self._boot.mailbox.results
         self._before_the_end(saver.wait)

@@ -13,13 +13,17 @@ from airflow_skynomad.checkpoints.tree import Tree
 
 SETTLE_SECONDS = 60.0
 STREAM_SETTLES = 3
+ONE_WRITE_BYTES = 8192
+"""A file below this size is as a rule written by one call, so it is whole or empty."""
 
 
 class Ending(Enum):
     ASKED = "asked"
     """It exited by itself after our SIGTERM."""
+    FAILED = "failed"
+    """It exited by itself with an error code."""
     ABRUPT = "abrupt"
-    """It failed, or we killed it."""
+    """A signal killed it."""
 
 
 @dataclass(frozen=True)
@@ -187,7 +191,8 @@ class Wholeness:
         if write.series in self._farewells or (write.series and not write.replaces):
             return None
         if write.previous_at is None:
-            return None if self._is_streaming() else "is new"
+            is_last_word = self._ending is Ending.FAILED and 0 < write.node.size < ONE_WRITE_BYTES
+            return None if is_last_word or self._is_streaming() else "is new"
         # A job that is dying closes a file half written, so a smaller one must outlast a look.
         suspect = self._ending or write.at > self._writes.previous_look_at
         if write.is_short or (suspect and write.node.size < (write.previous_size or 0)):

@@ -135,6 +135,12 @@ def test_a_corrupt_checkpoint_is_reported_and_the_job_never_starts(machine):
     assert (second.end().stage, second.log, second.checkpoints) == (Stage.CORRUPT, "", ())
 
 
+def test_a_small_file_written_just_before_a_failure_is_kept_for_the_retry(machine):
+    one = machine().run("(ckpt / 'step').write_text('5'); raise SystemExit(3)")
+    assert one.end().stage is Stage.FAILED
+    assert one.saved()["checkpoint/step"] == b"5"
+
+
 def test_failing_uploads_are_a_warning_and_recover(machine):
     one = machine()
     one.store.put("job/snapshots", b"a file where the folder must go")
