@@ -7,20 +7,21 @@ from demo import machines
 from demo.airflow import Airflow
 from demo.reference import EXAMPLES
 
-HOUR = 3600
+TICKS = 3600
 
-# Zone: (spot machines in each second, spot price, on-demand price).
+# The scenarios play one tick a second.
+# Zone: (spot machines in each tick, spot price, on-demand price).
 TRACES = {
-    "steady": {"west-a": ([1] * HOUR, 1, 4)},
+    "steady": {"west-a": ([1] * TICKS, 1, 4)},
     "west_then_east": {
-        "west-a": ([1] * 25 + [0] * HOUR, 1, 4),
-        "east-a": ([0] * 25 + [1] * HOUR, 1, 4),
+        "west-a": ([1] * 25 + [0] * TICKS, 0.5, 4),
+        "east-a": ([0] * 22 + [1] * TICKS, 0.5, 4),
     },
     # The cheapest on demand is neither the first, the last, nor the cheapest spot.
     "dry": {
-        "east-a": ([0] * HOUR, 1, 5),
-        "north-a": ([0] * HOUR, 2, 3),
-        "west-a": ([0] * HOUR, 1, 4),
+        "east-a": ([0] * TICKS, 1, 5),
+        "north-a": ([0] * TICKS, 2, 3),
+        "west-a": ([0] * TICKS, 1, 4),
     },
 }
 
@@ -29,7 +30,7 @@ def write_trace(folder, zones):
     folder.mkdir(parents=True)
     rows = ["cloud,region,zone,from_second,spot_usd_per_hour,on_demand_usd_per_hour"]
     for zone, (counts, spot, on_demand) in zones.items():
-        trace = {"metadata": {"gap_seconds": 1}, "data": counts}
+        trace = {"metadata": {"gap_seconds": 600}, "data": counts}
         (folder / f"{zone}.json").write_text(json.dumps(trace))
         rows.append(f"local,{zone.removesuffix('-a')},{zone},0,{spot},{on_demand}")
     (folder / "prices.csv").write_text("\n".join(rows))

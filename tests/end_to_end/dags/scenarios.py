@@ -13,7 +13,7 @@ SPIRALS = Path(os.environ["SCENARIOS_EXAMPLES"], "jobs/spirals")
 
 
 def scenario(dag_id, trace="steady", **args):
-    cloud = Local(FOLDER / dag_id, trace=FOLDER / "traces" / trace)
+    cloud = Local(FOLDER / dag_id, trace=FOLDER / "traces" / trace, speedup=600)
     defaults = {
         "placements": [cloud],
         "workdir": "jobs",
@@ -30,7 +30,7 @@ def gated(dag_id):
     return [sys.executable, "gated.py", str(FOLDER / f"{dag_id}.gate")]
 
 
-with scenario("moved", trace="west_then_east", workdir=str(SPIRALS), work="30s", deadline="200s"):
+with scenario("moved", trace="west_then_east", workdir=str(SPIRALS), work="30s", deadline="120s"):
     data = str(FOLDER / "points.csv")
     SkyNomadOperator(
         task_id="job", command=[sys.executable, "train.py", "--data", data, "--steps", "1400"]
