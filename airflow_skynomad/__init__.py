@@ -7,14 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from airflow_skynomad.operators.skynomad import SkyNomadOperator
-    from airflow_skynomad.placements import Local
+    from airflow_skynomad.placements.aws import Aws
+    from airflow_skynomad.placements.gcp import Gcp
+    from airflow_skynomad.placements.local import Local
 
 __version__ = "0.1.0"
-__all__ = ["Local", "SkyNomadOperator"]
+__all__ = ["Aws", "Gcp", "Local", "SkyNomadOperator"]
 
 # Lazy, because the agent imports this package on machines that have no Airflow.
 _HOMES = {
-    "Local": "airflow_skynomad.placements",
+    "Aws": "airflow_skynomad.placements.aws",
+    "Gcp": "airflow_skynomad.placements.gcp",
+    "Local": "airflow_skynomad.placements.local",
     "SkyNomadOperator": "airflow_skynomad.operators.skynomad",
 }
 

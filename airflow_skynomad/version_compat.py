@@ -64,3 +64,11 @@ def task_state(ti: Any) -> str | None:
     )
     state: str | None = next(iter(by_run.get(ti.run_id, {}).values()), None)
     return state
+
+
+def variable(key: str) -> str | None:
+    """An Airflow Variable's value, or None if there is none. Blocks."""
+    from airflow.providers.common.compat.sdk import Variable
+
+    value = Variable.get(key, None)
+    return None if value is None else str(value)

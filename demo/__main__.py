@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from airflow_skynomad.clouds.traces import load_trace
 from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.markets.traces import load_trace
 from demo.airflow import Airflow
 from demo.opening import eventful_start
 from demo.reference import EXAMPLES, uninterrupted_weights

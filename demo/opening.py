@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from airflow_skynomad.clouds.market import Market
+from airflow_skynomad.markets.market import Market
 
 STEP_SECONDS = 600
 CALM_STEPS = 18

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from airflow_skynomad.clouds.synthetic import SYNTHETIC_ZONES
 from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.markets.synthetic import SYNTHETIC_ZONES
 from airflow_skynomad.placements import Local, check_placements, placement_from_dict
 
 

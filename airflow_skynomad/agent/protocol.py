@@ -33,6 +33,16 @@ class Mailbox:
         """Where the outputs wait, as plain objects, for the driver to deliver them."""
         return f"{self.root}results/"
 
+    @property
+    def secrets(self) -> str:
+        """A JSON object of variables, there before the first orders. The driver deletes it."""
+        return f"{self.root}secrets.json"
+
+    @property
+    def pulls(self) -> str:
+        """Where the driver puts `<name>.json`, a `Pull`, and the agent answers `<name>.done`."""
+        return f"{self.root}pulls/"
+
     def status(self, rank: int) -> str:
         return f"{self.root}status-{rank}.json"
 
@@ -51,7 +61,8 @@ class Boot:
     """Unix time at which the machine ends itself, until orders name another."""
     heartbeat_seconds: float
     """How often to report, send logs and look for orders."""
-    rank: int = 0
+    rank: int | None = 0
+    """None where the nodes of a gang share one boot script: each then claims a rank."""
     num_nodes: int = 1
     notice_url: str | None = None
     """Where a preemption is announced. No default: only a cloud's launch code knows."""
@@ -67,6 +78,32 @@ class Program:
     env: dict[str, str] = field(default_factory=dict)
     workdir: str | None = None
     """The key of the manifest of the shipped code."""
+    image: str | None = None
+    """A container to run the command in."""
+    inputs: dict[str, str] = field(default_factory=dict)
+    """Name to a prefix in the machine's bucket. With `RUN`, each is whole there."""
+    secrets: tuple[str, ...] = ()
+    """The names of the variables in `Mailbox.secrets`."""
+
+
+@dataclass(frozen=True)
+class Source:
+    key: str
+    url: str
+    size: int
+
+
+@dataclass(frozen=True)
+class Pull:
+    """Objects that a waiting machine must bring from another cloud into its own bucket.
+
+    The answer is empty once all are there, and otherwise says which the source does not have.
+    Before the URLs expire, the driver writes it again with those still lacking.
+    """
+
+    objects: tuple[Source, ...]
+    last: tuple[Source, ...] = ()
+    """Manifests: stored only once all the objects are."""
 
 
 class Action(str, Enum):

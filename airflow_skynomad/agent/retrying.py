@@ -32,6 +32,9 @@ class RetryingStore:
     def swap(self, key: str, data: bytes, version: str | None) -> str:
         return self._retry(lambda: self._store.swap(key, data, version))
 
+    def size(self, key: str) -> int | None:
+        return self._retry(lambda: self._store.size(key))
+
     def list(self, prefix: str) -> Iterator[Entry]:
         return iter(self._retry(lambda: tuple(self._store.list(prefix))))
 
@@ -47,6 +50,9 @@ class RetryingStore:
 
     def copy_from(self, source: Store, source_key: str, key: str) -> None:
         self._retry(lambda: self._store.copy_from(source, source_key, key))
+
+    def signed_url(self, key: str, seconds: int) -> str:
+        return self._store.signed_url(key, seconds)
 
     def _retry(self, call: Callable[[], T]) -> T:
         give_up_at = time.monotonic() + PATIENCE_SECONDS

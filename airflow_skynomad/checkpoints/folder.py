@@ -49,6 +49,10 @@ class FolderStore:
             self.put(key, data)
         return _version(data)
 
+    def size(self, key: str) -> int | None:
+        path = self._path(key)
+        return path.stat().st_size if path.is_file() else None
+
     def list(self, prefix: str) -> Iterator[Entry]:
         top = self._path(prefix.removesuffix("/")) if prefix else self.root
         for folder, _, names in os.walk(top):
@@ -77,6 +81,9 @@ class FolderStore:
 
     def copy_from(self, source: Store, source_key: str, key: str) -> None:
         self._write(key, lambda partial: source.download(source_key, partial))
+
+    def signed_url(self, key: str, seconds: int) -> str:
+        return self._path(key).as_uri()
 
     def _path(self, key: str) -> Path:
         if any(part in ("", ".", "..") for part in key.split("/")):

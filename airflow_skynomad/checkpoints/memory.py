@@ -38,6 +38,10 @@ class MemoryStore:
             written = self._objects[key] = Versioned(data, str(next(self._versions)))
         return written.version
 
+    def size(self, key: str) -> int | None:
+        found = self._objects.get(key)
+        return len(found.data) if found else None
+
     def list(self, prefix: str) -> Iterator[Entry]:
         for key, found in self._objects.copy().items():
             if key.startswith(prefix):
@@ -56,3 +60,6 @@ class MemoryStore:
 
     def copy_from(self, source: Store, source_key: str, key: str) -> None:
         self.put(key, source.get(source_key))
+
+    def signed_url(self, key: str, seconds: int) -> str:
+        return f"{self.url}/{key}"

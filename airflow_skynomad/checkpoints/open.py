@@ -11,6 +11,15 @@ from airflow_skynomad.checkpoints.store import Store
 
 
 def open_store(url: str) -> Store:
+    """With the machine's own identity. The driver's stores come from Airflow's connections."""
+    if url.startswith("s3://"):
+        from airflow_skynomad.checkpoints.s3 import open_s3
+
+        return open_s3(url)
+    if url.startswith("gs://"):
+        from airflow_skynomad.checkpoints.gcs import open_gcs
+
+        return open_gcs(url)
     return FolderStore(local_path(url))
 
 

@@ -51,6 +51,9 @@ class Store(Protocol):
         can lose to its own first try. Read to find out.
         """
 
+    def size(self, key: str) -> int | None:
+        """An object's bytes, or None if there is no such object."""
+
     def list(self, prefix: str) -> Iterator[Entry]:
         """Every object under a prefix that is empty or ends with `/`."""
 
@@ -65,3 +68,6 @@ class Store(Protocol):
 
     def copy_from(self, source: Store, source_key: str, key: str) -> None:
         """Copy an object of any size from a store of the same kind, on the server's side."""
+
+    def signed_url(self, key: str, seconds: int) -> str:
+        """A URL at which anyone can read the object for a while. It is a secret: never log it."""

@@ -1,21 +1,20 @@
-"""What the driver does with buckets: ship code, move snapshots, deliver results, clean up."""
+"""What the driver does with buckets: ship code, deliver results, clean up."""
 
 from __future__ import annotations
 
 import os
-import posixpath
 import stat
-from collections.abc import Iterable
+import tempfile
 from pathlib import Path
 
-from airflow_skynomad.checkpoints.manifest import Corrupt, read_manifest
 from airflow_skynomad.checkpoints.parallel import for_each
-from airflow_skynomad.checkpoints.store import Missing, Store
+from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.checkpoints.tree import Node, Tree, read_node, scan
 from airflow_skynomad.checkpoints.upload import Snapshot, unique_prefix, upload_snapshot
 
 WORKDIR_BYTES = 10**9
 WORKDIR_FILES = 100_000
+RELAY_IN_PARALLEL_BYTES = 10**8
 _NOT_SHIPPED = frozenset(
     {".git", ".hg", ".svn", ".venv", ".tox", ".nox", "node_modules", ".DS_Store", "__pycache__"}
     | {".mypy_cache", ".pytest_cache", ".ruff_cache", ".ipynb_checkpoints"}
@@ -47,29 +46,6 @@ def save_folder(store: Store, prefix: str, folder: Path) -> str:
     return upload_snapshot(store, unique_prefix(prefix), tree, folder.joinpath, Snapshot()).key
 
 
-def copy_snapshots(source: Store, target: Store, manifest_keys: Iterable[str]) -> int:
-    """Make the snapshots whole in `target`, and return the bytes that took. Safe to repeat."""
-    manifests = list(dict.fromkeys(manifest_keys))
-    blobs = sorted({blob for key in manifests for blob in read_manifest(source, key).blobs})
-    keys = blobs + manifests
-    if not keys:
-        return 0
-    # One listing for each bucket, rather than a request for each blob.
-    shared = posixpath.commonpath([posixpath.dirname(key) for key in keys])
-    prefix = f"{shared}/" if shared else ""
-    sizes = {entry.key: entry.size for entry in source.list(prefix)}
-    present = {entry.key: entry.size for entry in target.list(prefix)}
-    lacking = {key for key in keys if key not in present or present[key] != sizes.get(key)}
-    try:
-        if absent := lacking - sizes.keys():
-            raise Missing(min(absent))
-        for group in (blobs, manifests):
-            for_each(lambda key: target.copy_from(source, key, key), sorted(lacking & {*group}))
-    except Missing as error:
-        raise Corrupt(f"{error} is missing from {source.url}") from None
-    return sum(sizes[key] for key in lacking)
-
-
 def copy_objects(source: Store, source_prefix: str, target: Store, target_prefix: str) -> int:
     """Copy every object under a prefix, and return their bytes."""
     entries = list(source.list(source_prefix))
@@ -77,6 +53,22 @@ def copy_objects(source: Store, source_prefix: str, target: Store, target_prefix
         lambda key: target.copy_from(source, key, target_prefix + key[len(source_prefix) :]),
         (entry.key for entry in entries),
     )
+    return sum(entry.size for entry in entries)
+
+
+def relay_objects(source: Store, source_prefix: str, target: Store, target_prefix: str) -> int:
+    """As `copy_objects`, between stores that cannot reach each other: through a temporary file."""
+
+    def relay(key: str) -> None:
+        with tempfile.TemporaryDirectory(prefix="skynomad-") as folder:
+            source.download(key, Path(folder, "object"))
+            target.upload(Path(folder, "object"), target_prefix + key[len(source_prefix) :])
+
+    entries = list(source.list(source_prefix))
+    for_each(relay, (entry.key for entry in entries if entry.size <= RELAY_IN_PARALLEL_BYTES))
+    for entry in entries:
+        if entry.size > RELAY_IN_PARALLEL_BYTES:
+            relay(entry.key)
     return sum(entry.size for entry in entries)
 
 

@@ -132,3 +132,6 @@ class Cloud(Protocol):
 
     def open(self, url: str) -> Store | None:
         """A user's URL with this placement's credentials, or None for another cloud's. Blocks."""
+
+    def locate(self, url: str) -> Region:
+        """Where a URL that `open` accepts is stored, for the price of egress. Blocks."""

@@ -47,17 +47,6 @@ def _argv(name: str, value: object) -> tuple[str, ...]:
     )
 
 
-def _env(name: str, value: object) -> dict[str, str]:
-    if value is None:
-        return {}
-    if not isinstance(value, Mapping):
-        raise BadArgument(f'{name} is a {type(value).__name__}. Give a dict: {{"EPOCHS": "3"}}.')
-    for key in value:
-        if not isinstance(key, str) or not re.fullmatch(r"[^=\0]+", key):
-            raise BadArgument(f'{name} has the key {key!r}. Give a name, with no "=" in it.')
-    return {key: _text(f"{name}[{key!r}]", text) for key, text in value.items()}
-
-
 def _folder(name: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or value == "":
         raise BadArgument(
@@ -73,6 +62,30 @@ def _url(name: str, value: object) -> str:
             "or file:///path with Local."
         )
     return value
+
+
+def _named(read: Reader, pattern: str, example: str) -> Reader:
+    def read_all(name: str, value: object) -> dict[str, Any]:
+        if not isinstance(value, Mapping | None):
+            raise BadArgument(f"{name} is a {type(value).__name__}. Give a dict: {example}.")
+        for key in value or {}:
+            if not isinstance(key, str) or not re.fullmatch(pattern, key):
+                raise BadArgument(f"{name} has the key {key!r}. Give a plain name: {example}.")
+        return {key: read(f"{name}[{key!r}]", item) for key, item in (value or {}).items()}
+
+    return read_all
+
+
+def _image(name: str, value: object) -> str:
+    if not isinstance(value, str) or not re.fullmatch(r"[^\s-]\S*", value):
+        raise BadArgument(f'{name}={value!r} is not an image. Give one such as "python:3.12".')
+    return value
+
+
+def _count(name: str, value: object) -> int:
+    if not re.fullmatch(r"[1-9]\d*", str(value).strip()):
+        raise BadArgument(f"{name}={value!r} is not a count. Give a whole number, 1 or more.")
+    return int(str(value))
 
 
 def _gigabytes(name: str, value: Any) -> float:
@@ -107,6 +120,9 @@ def _if_late(name: str, value: object) -> object:
     return value
 
 
+_env = _named(_text, r"[^=\0]+", '{"EPOCHS": "3"}')
+_secrets = _named(_text, r"[^=\0]+", '{"HF_TOKEN": "the_variables_key"}')
+_inputs = _named(_url, r"\w[\w .-]*", '{"data": "s3://bucket/path"}')
 _duration_or_zero = partial(parse_duration, allow_zero=True)
 
 
@@ -128,6 +144,10 @@ class Arguments:
     workdir: Path | None = field(metadata=_optional(_folder))
     setup: tuple[str, ...] | None = field(metadata=_optional(_argv))
     env: dict[str, str] = field(metadata=_required(_env))
+    image: str | None = field(metadata=_optional(_image))
+    inputs: dict[str, str] = field(metadata=_required(_inputs))
+    secrets: dict[str, str] = field(metadata=_required(_secrets))
+    num_nodes: int = field(metadata=_required(_count))
     deadline: datetime | timedelta | None = field(metadata=_optional(_deadline))
     sla: timedelta | None = field(metadata=_optional(parse_duration))
     margin: timedelta | None = field(metadata=_optional(_duration_or_zero))
@@ -145,7 +165,7 @@ class Arguments:
         from airflow_skynomad.scheduler.job import JobSpec
 
         return JobSpec(
-            program=Program(argv=self.command, setup=self.setup, env=self.env),
+            program=Program(argv=self.command, setup=self.setup, env=self.env, image=self.image),
             work_seconds=self.work.total_seconds(),
             cold_start_seconds=self.cold_start.total_seconds(),
             checkpoint_gb=self.checkpoint_gb,
@@ -154,6 +174,9 @@ class Arguments:
             poll_seconds=self.poll_interval.total_seconds(),
             if_late=self.if_late,
             output_url=self.output_url,
+            num_nodes=self.num_nodes,
+            inputs=self.inputs,
+            secrets=self.secrets,
         )
 
 

@@ -48,6 +48,10 @@ class SkyNomadOperator(BaseOperator):
     :param workdir: A folder to ship and run in, relative to the DAG file.
     :param setup: A command to run once on each machine.
     :param env: Variables for the setup and the command.
+    :param image: A container to run the command in, with the machine's GPUs.
+    :param inputs: Name to bucket URL. The job finds each under ``$SKYNOMAD_INPUT_DIR/<name>``.
+    :param secrets: Variable name to the key of an Airflow Variable, which is read at each launch.
+    :param num_nodes: How many machines run the command together, in one zone.
     :param deadline: A time, or a duration from the task's first start. By default it comes from
         ``sla``, else the DAG's ``DeadlineAlert``, else the time the next run is due.
     :param sla: A duration from the end of the data interval, or else from the run's start.
@@ -78,6 +82,10 @@ class SkyNomadOperator(BaseOperator):
         workdir: str | Path | XComArg | None = None,
         setup: Command | None = None,
         env: Mapping[str, Any] | str | XComArg | None = None,
+        image: str | XComArg | None = None,
+        inputs: Mapping[str, Any] | str | XComArg | None = None,
+        secrets: Mapping[str, str] | XComArg | None = None,
+        num_nodes: int | str | XComArg = 1,
         deadline: datetime | Duration | None = None,
         sla: Duration | None = None,
         margin: Duration | None = None,
@@ -97,6 +105,10 @@ class SkyNomadOperator(BaseOperator):
         self.workdir = workdir
         self.setup = setup
         self.env = env
+        self.image = image
+        self.inputs = inputs
+        self.secrets = secrets
+        self.num_nodes = num_nodes
         self.deadline = deadline
         self.sla_window = sla
         self.margin = margin

@@ -26,6 +26,9 @@ class Region(NamedTuple):
     account: str
     name: str
 
+    def shares_account(self, other: Region) -> bool:
+        return (self.cloud, self.account) == (other.cloud, other.account)
+
 
 class Zone(NamedTuple):
     """The unit of spot capacity, which the paper calls a region."""

@@ -6,14 +6,16 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+from airflow_skynomad.clouds.calls import in_thread
 from airflow_skynomad.policy.model import Policy
 from airflow_skynomad.policy.registry import load_policy
 from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.closing import close, sweep
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Outcome, Result, Ticket, Try
-from airflow_skynomad.scheduler.journal import Ending, Journal, Phase, data_prefix
+from airflow_skynomad.scheduler.journal import Ending, Input, Journal, Phase, data_prefix
 from airflow_skynomad.scheduler.lease import Lease, LeaseLost, acquire
 from airflow_skynomad.scheduler.loop import Loop
 from airflow_skynomad.scheduler.run import Run
@@ -40,6 +42,8 @@ async def submit(
     home, now, claim = world.fleet.home, world.now(), world.new_id()
     if spec.output_url:
         await world.channel.check_output(spec.output_url)
+    await world.channel.check_secrets(spec.secrets)
+    inputs = [await world.channel.survey(name, url) for name, url in spec.inputs.items()]
     shipped_to = None
     while True:
         earlier, version = await world.journals.load(job.key) or (None, None)
@@ -65,11 +69,19 @@ async def submit(
             journal.generation = generation
             if earlier:
                 journal.epoch, journal.regions_used = earlier.epoch, earlier.regions_used
+        # A clear may follow a change to the data, so only a retry keeps the earlier copies.
+        if start is not Start.RETRY or _sources(journal.inputs) != _sources(inputs):
+            prefix = f"{journal.prefix}inputs/{attempt.number}"
+            journal.inputs = [replace(each, prefix=f"{prefix}/{each.name}/") for each in inputs]
         with contextlib.suppress(LeaseLost):  # The earlier try's driver wrote meanwhile.
             lease = await Lease.seize(world, journal, version)
             await lease.release()
             story.submitted(journal, now, world.fleet.timing.speedup)
             return Ticket(job.key, claim)
+
+
+def _sources(inputs: list[Input]) -> list[tuple[str, str, int]]:
+    return [(each.name, each.url, each.size_bytes) for each in inputs]
 
 
 def _reopen(world: World, journal: Journal, start: Start) -> None:
@@ -102,7 +114,7 @@ async def drive(world: World, ticket: Ticket, policy: Policy | None = None) -> O
                 story.adopted(launch)
         try:
             async with lease.kept():
-                policy = policy or await asyncio.to_thread(load_policy, journal.spec.policy)
+                policy = policy or await in_thread(partial(load_policy, journal.spec.policy))
                 await Loop(Run(world, lease), policy).until_done()
         except LeaseLost:
             was_ousted = True

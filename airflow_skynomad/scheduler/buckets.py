@@ -2,37 +2,33 @@
 
 from __future__ import annotations
 
-import asyncio
 import time
 import uuid
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import TypeVar
+from urllib.parse import unquote
 
 from airflow_skynomad.agent.protocol import Mailbox, Orders, Status
 from airflow_skynomad.checkpoints import transfer
 from airflow_skynomad.checkpoints.head import Head, read_head, seal
 from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.checkpoints.store import Missing, Store
+from airflow_skynomad.clouds.calls import in_thread
 from airflow_skynomad.clouds.interface import Cloud
-from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.policy.model import Region
-from airflow_skynomad.scheduler.journal import Journal, dump, journal_key, parse
+from airflow_skynomad.scheduler.freight import Freight, Offload, input_freight, snapshot_freight
+from airflow_skynomad.scheduler.journal import Input, Journal, dump, journal_key, parse
 from airflow_skynomad.scheduler.world import Fleet, World
 
 T = TypeVar("T")
 
 
-class Offload(Protocol):
-    """Runs a blocking call without blocking the event loop."""
-
-    def __call__(self, call: Callable[[], T], /) -> Awaitable[T]: ...
-
-
-def real_world(clouds: Sequence[Cloud]) -> World:
+def real_world(clouds: Sequence[Cloud], secret: Callable[[str], str | None]) -> World:
     fleet = Fleet(clouds)
-    buckets = Buckets(fleet, asyncio.to_thread)
+    buckets = Buckets(fleet, in_thread, secret)
     return World(fleet, buckets, buckets, time.time, lambda: uuid.uuid4().hex)
 
 
@@ -42,6 +38,8 @@ class Buckets:
 
     fleet: Fleet
     offload: Offload
+    secret: Callable[[str], str | None]
+    """Looks up a key. Blocks."""
 
     async def load(self, job: str) -> tuple[Journal, str] | None:
         def load(store: Store) -> tuple[Journal, str] | None:
@@ -64,9 +62,40 @@ class Buckets:
         except transfer.TooLarge as error:
             raise BadArgument(str(error)) from error
 
-    async def carry(self, source: Region, target: Region, manifests: Sequence[str]) -> int:
-        return await self._in(
-            target, lambda store: transfer.copy_snapshots(self._store(source), store, manifests)
+    async def carry(
+        self, source: Region, target: Region, manifests: Sequence[str], mailbox: Mailbox
+    ) -> int:
+        freight = await self._in(
+            target, lambda store: snapshot_freight(self._store(source), store, manifests)
+        )
+        return await self._move(freight, source, target, mailbox)
+
+    async def survey(self, name: str, url: str) -> Input:
+        def survey() -> Input:
+            cloud, _ = self._open(f"inputs[{name!r}]", url)
+            try:
+                _, sizes = self._list_input(name, url)
+                return Input(name, url, cloud.locate(url), sum(sizes.values()))
+            except SkyNomadError:
+                raise
+            except Exception as error:
+                raise SkyNomadError(f"inputs[{name!r}]={url!r} cannot be read: {error}") from error
+
+        return await self.offload(survey)
+
+    async def carry_input(self, data: Input, target: Region, mailbox: Mailbox) -> int:
+        def plan(store: Store) -> Freight:
+            source, sizes = self._list_input(data.name, data.url)
+            return input_freight(source, sizes, store, data.prefix)
+
+        return await self._move(await self._in(target, plan), data.region, target, mailbox)
+
+    async def check_secrets(self, keys: Mapping[str, str]) -> None:
+        await self.offload(lambda: self._look_up(keys))
+
+    async def give_secrets(self, region: Region, mailbox: Mailbox, keys: Mapping[str, str]) -> None:
+        await self._in(
+            region, lambda store: store.put(mailbox.secrets, encode(self._look_up(keys)))
         )
 
     async def order(self, region: Region, mailbox: Mailbox, orders: Orders) -> None:
@@ -84,11 +113,16 @@ class Buckets:
         return await self._in(region, lambda store: read_head(store, mailbox.head))
 
     async def seal(self, region: Region, mailbox: Mailbox) -> Head:
-        return await self._in(region, lambda store: seal(store, mailbox.head))
+        def seal_and_clear(store: Store) -> Head:
+            head = seal(store, mailbox.head)
+            store.delete([mailbox.secrets, *(entry.key for entry in store.list(mailbox.pulls))])
+            return head
+
+        return await self._in(region, seal_and_clear)
 
     async def check_output(self, url: str) -> None:
         def check() -> None:
-            store, key = self._open(url), f".skynomad-{uuid.uuid4().hex}"
+            store, key = self._open("output_url", url)[1], f".skynomad-{uuid.uuid4().hex}"
             try:
                 store.put(key, b"")
             except Exception as error:
@@ -97,10 +131,19 @@ class Buckets:
 
         await self.offload(check)
 
-    async def deliver(self, region: Region, mailbox: Mailbox, url: str) -> None:
-        await self._in(
-            region, lambda store: transfer.copy_objects(store, mailbox.results, self._open(url), "")
-        )
+    async def deliver(self, region: Region, mailbox: Mailbox, url: str) -> tuple[Region, int]:
+        def deliver(store: Store) -> tuple[Region, int]:
+            cloud, target = self._open("output_url", url)
+            # The machine is gone by now, so no one else can take them to another cloud.
+            is_foreign = not cloud.regions[0].shares_account(region)
+            copy = transfer.relay_objects if is_foreign else transfer.copy_objects
+            size_bytes = copy(store, mailbox.results, target, "")
+            try:
+                return cloud.locate(url), size_bytes
+            except Exception:  # The right to write to a bucket need not include this.
+                return cloud.regions[0], size_bytes
+
+        return await self._in(region, deliver)
 
     async def erase(self, region: Region, prefix: str) -> None:
         await self._in(region, lambda store: transfer.delete_prefix(store, prefix))
@@ -108,14 +151,49 @@ class Buckets:
     def _store(self, region: Region) -> Store:
         return self.fleet.cloud_of(region).store(region)
 
-    def _open(self, url: str) -> Store:
+    def _open(self, argument: str, url: str) -> tuple[Cloud, Store]:
         for cloud in self.fleet.clouds:
             if store := cloud.open(url):
-                return store
+                return cloud, store
         example = self._store(self.fleet.home).url
         raise BadArgument(
-            f"output_url={url!r} is on none of the placements' clouds. Give a URL like {example}."
+            f"{argument}={url!r} is on none of the placements' clouds. Give a URL like {example}."
         )
+
+    def _list_input(self, name: str, url: str) -> tuple[Store, dict[str, int]]:
+        """A URL names a folder of objects, or one object."""
+        argument = f"inputs[{name!r}]"
+        _, store = self._open(argument, url)
+        # Consoles make an empty object to stand for a folder.
+        if sizes := {e.key: e.size for e in store.list("") if e.key and not e.key.endswith("/")}:
+            return store, sizes
+        parent, _, key = url.rpartition("/")
+        if key and parent.count("/") >= 2:
+            key = unquote(key) if url.startswith("file:") else key
+            _, store = self._open(argument, parent)
+            if (size := store.size(key)) is not None:
+                return store, {key: size}
+        raise BadArgument(f"{argument}={url!r} holds no files. Check the URL.")
+
+    def _look_up(self, keys: Mapping[str, str]) -> dict[str, str]:
+        values = {}
+        for name, key in keys.items():
+            if (value := self.secret(key)) is None:
+                raise BadArgument(
+                    f"secrets[{name!r}] names the Airflow Variable {key!r}, which does not exist."
+                )
+            values[name] = value
+        return values
+
+    async def _move(
+        self, freight: Freight, source: Region, target: Region, mailbox: Mailbox
+    ) -> int:
+        # One account's credentials need not reach another's bucket, even in the same cloud.
+        if source.shares_account(target):
+            await self.offload(freight.copy)
+        else:
+            await freight.have_pulled(mailbox, self.offload)
+        return freight.size_bytes
 
     async def _in(self, region: Region, call: Callable[[Store], T]) -> T:
         return await self.offload(lambda: call(self._store(region)))

@@ -28,7 +28,8 @@ async def finish(run: Run, verdict: Verdict) -> None:
         await run.save()
         try:
             mailbox = journal.mailbox(journal.results.launch)
-            await run.channel.deliver(journal.results.region, mailbox, journal.output_url)
+            source = journal.results.region
+            run.pay_egress(source, *await run.channel.deliver(source, mailbox, journal.output_url))
         except Exception as error:
             run.voice.trouble(f"deliver the results to {journal.output_url}", error)
             if not out_of_patience:

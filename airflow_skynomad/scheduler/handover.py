@@ -1,13 +1,21 @@
-"""Bringing the newest checkpoint to a new machine's region while that machine provisions."""
+"""Bringing the code, the inputs and the checkpoint to a new machine while it provisions."""
 
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Callable, Coroutine, Hashable
+from functools import partial
+from typing import Any
 
 from airflow_skynomad.checkpoints.manifest import Corrupt
+from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.policy.model import Region
 from airflow_skynomad.scheduler import story
-from airflow_skynomad.scheduler.journal import Launch, Phase, Saved
+from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.journal import Ending, Launch, Phase, Saved
 from airflow_skynomad.scheduler.run import Run
+
+WAIT_SECONDS = 5.0
 
 
 class Handover:
@@ -15,45 +23,110 @@ class Handover:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._copy: tuple[Saved, int, asyncio.Task[int]] | None = None
+        self._launch: int | None = None
+        self._copies: dict[Hashable, asyncio.Task[int]] = {}
+        self._failing_since: float | None = None
 
     async def advance(self, launch: Launch) -> None:
-        """Move a `STARTING` launch to `RUNNING` once it has something final to restore."""
+        """Move a `STARTING` launch to `RUNNING` once all that it needs is in its region."""
+        run = self._run
+        if launch.number != self._launch:
+            self.abandon()
+            self._launch = launch.number
+        try:
+            is_ready = await self._gather(launch)
+            if not is_ready and self._copies:
+                wait = min(WAIT_SECONDS, run.spec.poll_seconds)
+                await asyncio.wait(self._copies.values(), timeout=wait)
+                is_ready = await self._gather(launch)
+        except BadArgument as error:
+            run.conclude(Result.FAILED, str(error))
+        except Exception as error:
+            self._stumble(launch, error)
+        else:
+            if is_ready:
+                journal = run.journal
+                launch.restore = journal.saved[0].checkpoint if journal.saved else None
+                launch.phase, journal.publisher = Phase.RUNNING, launch.number
+
+    def abandon(self) -> None:
+        for task in self._copies.values():
+            if not task.cancel() and not task.cancelled():
+                task.exception()  # Nobody wants it now, and asyncio would complain of that.
+        self._copies, self._failing_since = {}, None
+
+    def _stumble(self, launch: Launch, error: Exception) -> None:
+        """A machine must not wait for ever, at full price, for data that does not come."""
+        run = self._run
+        run.voice.trouble(f"bring the job's data to {launch.region.name}", error)
+        self._failing_since = self._failing_since or run.now()
+        if run.now() - self._failing_since > run.timing.boot_seconds / 2:
+            launch.trouble = f"its data could not be brought: {error}"
+            story.lost(launch, launch.trouble)
+            run.stop(launch, Ending.LOST)
+
+    async def _gather(self, launch: Launch) -> bool:
+        """Start the copies that are needed, and take in those that have ended."""
+        if not launch.is_equipped and self._has_code(launch):
+            await self._give_secrets(launch)
+            launch.is_equipped = True
+        return all([self._has_inputs(launch), self._has_checkpoint(launch), launch.is_equipped])
+
+    def _has_code(self, launch: Launch) -> bool:
+        run, code = self._run, self._run.spec.program.workdir
+        if code is None or launch.region == run.fleet.home:
+            return True
+        mailbox = run.journal.mailbox(launch.number)
+        copy = partial(run.channel.carry, run.fleet.home, launch.region, [code], mailbox)
+        return self._arrived(code, "", run.fleet.home, launch, copy)
+
+    async def _give_secrets(self, launch: Launch) -> None:
+        run = self._run
+        if run.spec.secrets:
+            mailbox = run.journal.mailbox(launch.number)
+            await run.channel.give_secrets(launch.region, mailbox, run.spec.secrets)
+
+    def _has_inputs(self, launch: Launch) -> bool:
+        run, mailbox = self._run, self._run.journal.mailbox(launch.number)
+        for each in run.journal.inputs:
+            if launch.region not in each.copied_to:
+                copy = partial(run.channel.carry_input, each, launch.region, mailbox)
+                if self._arrived(each.name, f"the input {each.name}", each.region, launch, copy):
+                    each.copied_to.append(launch.region)
+        return all(launch.region in each.copied_to for each in run.journal.inputs)
+
+    def _has_checkpoint(self, launch: Launch) -> bool:
         run, journal = self._run, self._run.journal
         if any(
-            other.number == journal.publisher and not other.is_sealed for other in journal.launches
+            each.number == journal.publisher and not each.is_sealed for each in journal.launches
         ):
-            return
-        while journal.saved and journal.saved[0].region != launch.region:
-            saved = journal.saved[0]
+            return False
+        while journal.saved and (saved := journal.saved[0]).region != launch.region:
+            manifests, mailbox = saved.checkpoint.manifests, journal.mailbox(launch.number)
+            copy = partial(run.channel.carry, saved.region, launch.region, manifests, mailbox)
             try:
-                moved = await self._carry(saved, launch)
+                if not self._arrived(saved, "the checkpoint", saved.region, launch, copy):
+                    return False
+                journal.saved[0] = Saved(saved.checkpoint, launch.region)
             except Corrupt as error:
                 story.corrupt(journal.saved, str(error))
                 del journal.saved[0]
-                continue
-            if moved is None:
-                return
-            usd = run.pay_egress(saved.region, launch.region, moved)
-            story.carried(saved.region, launch.region, moved, usd)
-            journal.saved[0] = Saved(saved.checkpoint, launch.region)
-        launch.restore = journal.saved[0].checkpoint if journal.saved else None
-        launch.phase, journal.publisher = Phase.RUNNING, launch.number
+        return True
 
-    async def _carry(self, saved: Saved, launch: Launch) -> int | None:
-        """The bytes copied, or None while the copy goes on."""
-        if not self._copy or self._copy[:2] != (saved, launch.number):
-            self.abandon()
-            copy = self._run.channel.carry(saved.region, launch.region, saved.checkpoint.manifests)
-            self._copy = saved, launch.number, asyncio.create_task(copy)
-        task = self._copy[2]
-        await asyncio.wait([task], timeout=self._run.spec.poll_seconds)
-        if not task.done():
-            return None
-        self._copy = None
-        return task.result()
-
-    def abandon(self) -> None:
-        if self._copy:
-            self._copy[2].cancel()
-        self._copy = None
+    def _arrived(
+        self,
+        key: Hashable,
+        what: str,
+        source: Region,
+        launch: Launch,
+        copy: Callable[[], Coroutine[Any, Any, int]],
+    ) -> bool:
+        if key not in self._copies:
+            self._copies[key] = asyncio.create_task(copy())
+        if not self._copies[key].done():
+            return False
+        size_bytes = self._copies.pop(key).result()
+        usd = self._run.pay_egress(source, launch.region, size_bytes)
+        if what:
+            story.carried(what, source, launch.region, size_bytes, usd)
+        return True

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from enum import StrEnum
 from typing import Literal
 
@@ -41,6 +41,10 @@ class JobSpec:
     if_late: Literal["run", "fail"] = "run"
     output_url: str | None = None
     num_nodes: int = 1
+    inputs: dict[str, str] = field(default_factory=dict)
+    """Name to URL."""
+    secrets: dict[str, str] = field(default_factory=dict)
+    """The job's variable to the key of the secret. Never the secret itself."""
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,8 @@ class Launch:
     """When, by the driver's clock, the heartbeat last changed."""
     is_safety_net: bool = False
     phase: Phase = Phase.REQUESTED
+    is_equipped: bool = False
+    """The code and the secrets are in its bucket."""
     restore: Checkpoint | None = None
     ordered: Action | None = None
     expires_at: float = 0.0
@@ -74,6 +76,7 @@ class Launch:
     """It may have waited for a driver, so its cold start is no measurement."""
     ready_at: float | None = None
     ending: Ending | None = None
+    trouble: str = ""
     stop_by: float = 0.0
     ended_at: float | None = None
     is_terminated: bool = False
@@ -99,6 +102,17 @@ class PastLaunch:
 class Saved:
     checkpoint: Checkpoint
     region: Region
+
+
+@dataclass
+class Input:
+    name: str
+    url: str
+    region: Region
+    size_bytes: int
+    prefix: str = ""
+    """Of its copies in our buckets."""
+    copied_to: list[Region] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -146,6 +160,7 @@ class Journal:
     """The launch whose checkpoints count."""
     saved: list[Saved] = field(default_factory=list)
     """Newest first."""
+    inputs: list[Input] = field(default_factory=list)
     regions_used: list[Region] = field(default_factory=list)
     last_zone: Zone | None = None
 

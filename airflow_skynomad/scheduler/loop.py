@@ -81,11 +81,12 @@ class Loop:
             if launch.phase is Phase.ENDING:
                 await close(run, launch)
                 continue
+            if launch.phase is Phase.STARTING:
+                await self._handover.advance(launch)
             with run.voice.tolerating(f"send orders to {launch.zone.name}"):
                 await send_orders(run, launch)
-                if launch.phase is Phase.STARTING:
-                    await self._handover.advance(launch)
-                    await send_orders(run, launch)
+        if not run.journal.current:
+            self._handover.abandon()
 
     async def _decide(self) -> None:
         self._check_deadline()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from airflow_skynomad.agent.protocol import Action, Orders
 from airflow_skynomad.scheduler.journal import Launch, Phase
 from airflow_skynomad.scheduler.run import Run
@@ -24,7 +26,7 @@ def hard_limit(run: Run, now: float) -> float:
 async def send_orders(run: Run, launch: Launch) -> None:
     """Write the orders if the phase has changed, or the machine's limit needs extending."""
     action, now = _ACTIONS.get(launch.phase), run.now()
-    if action is None:
+    if action is None or not launch.is_equipped:
         return
     # A machine that is not working has no reason to outlast a driver for long.
     working = action is Action.RUN
@@ -32,10 +34,8 @@ async def send_orders(run: Run, launch: Launch) -> None:
     if action is launch.ordered and expires_at - launch.expires_at < run.timing.boot_seconds:
         return
     await run.save()
-    program, home = run.spec.program, run.fleet.home
-    if launch.ordered is None and program.workdir and launch.region != home:
-        moved = await run.channel.carry(home, launch.region, [program.workdir])
-        run.pay_egress(home, launch.region, moved)
+    inputs = {data.name: data.prefix for data in run.journal.inputs}
+    program = replace(run.spec.program, inputs=inputs, secrets=tuple(run.spec.secrets))
     orders = Orders(
         action, expires_at, program, launch.restore, launch.speed, run.timing.patience_seconds
     )

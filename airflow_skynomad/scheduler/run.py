@@ -42,7 +42,7 @@ class Run:
         history[key] = observe(history.get(key, ()), seen, self.hours(at))
 
     def pay_egress(self, source: Region, target: Region, size_bytes: int) -> float:
-        usd = size_bytes / 1e9 * self.fleet.cloud_of(source).egress_usd_per_gb(source, target)
+        usd = self.fleet.egress_usd(source, target, size_bytes)
         self.journal.ledger.egress_usd += usd
         return usd
 

@@ -70,11 +70,15 @@ def earliest_finish(run: Run, quotes: Sequence[Quote]) -> float:
 def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
     journal, spec, timing, hours = run.journal, run.spec, run.timing, run.span_hours
     work, launch = progress(journal), journal.current
-    source, gigabytes = _luggage(journal)
+    source, size_bytes = _luggage(journal)
     egress_usd = dict.fromkeys(run.fleet.regions, 0.0)
-    if source and gigabytes:
-        rate = run.fleet.cloud_of(source).egress_usd_per_gb
-        egress_usd = {region: gigabytes * rate(source, region) for region in egress_usd}
+    for region in egress_usd:
+        if source and size_bytes:
+            egress_usd[region] += run.fleet.egress_usd(source, region, size_bytes)
+        for data in journal.inputs:
+            if region not in data.copied_to:
+                egress_usd[region] += run.fleet.egress_usd(data.region, region, data.size_bytes)
+    gigabytes = (size_bytes + sum(data.size_bytes for data in journal.inputs)) / 1e9
     running = None
     if launch:
         running = Running(
@@ -105,11 +109,11 @@ def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
 
 
 def _luggage(journal: Journal) -> tuple[Region | None, float]:
-    """Where the job's state is, and how many gigabytes a move would take along."""
+    """Where the job's state is, and how many bytes a move would take along."""
     launch = journal.current
     if journal.saved:
         newest = journal.saved[0]
         arriving = launch and launch.phase is Phase.STARTING
         region = launch.region if launch and arriving else newest.region
-        return region, newest.checkpoint.size_bytes / 1e9
-    return (launch.region if launch else None), journal.spec.checkpoint_gb
+        return region, newest.checkpoint.size_bytes
+    return (launch.region if launch else None), journal.spec.checkpoint_gb * 1e9

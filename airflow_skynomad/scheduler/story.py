@@ -148,13 +148,13 @@ def lost(launch: Launch, why: str) -> None:
     log.warning("Lost the machine in %s: %s", launch.zone.name, why)
 
 
-def carried(source: Region, target: Region, size_bytes: int, cost_usd: float) -> None:
+def carried(what: str, source: Region, target: Region, size_bytes: int, cost_usd: float) -> None:
     size, unit = float(size_bytes), "B"
     for larger in ("kB", "MB", "GB", "TB"):
         if size >= 1000:
             size, unit = size / 1000, larger
     facts = f"{size:.3g} {unit}, {usd(cost_usd)}"
-    log.info("Copied the checkpoint %s -> %s (%s)", source.name, target.name, facts)
+    log.info("Copied %s %s -> %s (%s)", what, source.name, target.name, facts)
 
 
 def corrupt(saved: Sequence[Saved], why: str) -> None:
@@ -186,9 +186,9 @@ def failure(launch: Launch, status: Status) -> str:
 
 
 def too_many_losses(count: int, launch: Launch) -> str:
-    last = launch.status.detail if launch.status else "it never reported"
+    why = launch.trouble or (launch.status.detail if launch.status else "")
     return (
-        f"{count} machines in a row broke before saving any work; the last was in "
-        f"{launch.zone.name} ({last or 'its heartbeat stopped'}). Check the machine image, its "
-        "disk size, and that its identity can reach the bucket."
+        f"{count} machines in a row broke before saving any work. The last was in "
+        f"{launch.zone.name}: {why}. `skynomad doctor` checks the usual causes: the image, "
+        "the network, and whether the machine's identity can reach the bucket."
     )

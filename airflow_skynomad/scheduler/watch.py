@@ -136,5 +136,6 @@ def _judge(run: Run, launch: Launch, groups: Sequence[MachineGroup] | None) -> N
 
 def _lose(run: Run, launch: Launch, why: str) -> None:
     if launch.ending is None:
+        launch.trouble = why
         story.lost(launch, why)
     run.stop(launch, Ending.LOST, at_once=True)

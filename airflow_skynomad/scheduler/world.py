@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +13,7 @@ from airflow_skynomad.checkpoints.head import Head
 from airflow_skynomad.clouds.interface import Cloud, Timing
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Region
-from airflow_skynomad.scheduler.journal import Journal
+from airflow_skynomad.scheduler.journal import Input, Journal
 
 
 class Journals(Protocol):
@@ -32,8 +32,21 @@ class Channel(Protocol):
     async def ship(self, region: Region, prefix: str, workdir: Path) -> str:
         """Store a folder of code, and return the key of its manifest."""
 
-    async def carry(self, source: Region, target: Region, manifests: Sequence[str]) -> int:
-        """Make snapshots whole in another region, or raise `Corrupt`. The bytes that it took."""
+    async def carry(
+        self, source: Region, target: Region, manifests: Sequence[str], mailbox: Mailbox
+    ) -> int:
+        """Make snapshots whole where a launch waits, or raise `Corrupt`. The bytes that it took."""
+
+    async def survey(self, name: str, url: str) -> Input:
+        """Find an input, or raise `BadArgument`."""
+
+    async def carry_input(self, data: Input, target: Region, mailbox: Mailbox) -> int: ...
+
+    async def check_secrets(self, keys: Mapping[str, str]) -> None:
+        """Raise `BadArgument` if one does not exist."""
+
+    async def give_secrets(self, region: Region, mailbox: Mailbox, keys: Mapping[str, str]) -> None:
+        """Look them up now, and leave them for the machine until its launch is sealed."""
 
     async def order(self, region: Region, mailbox: Mailbox, orders: Orders) -> None: ...
 
@@ -49,7 +62,8 @@ class Channel(Protocol):
     async def check_output(self, url: str) -> None:
         """Raise `BadArgument` if results could not be delivered there."""
 
-    async def deliver(self, region: Region, mailbox: Mailbox, url: str) -> None: ...
+    async def deliver(self, region: Region, mailbox: Mailbox, url: str) -> tuple[Region, int]:
+        """Copy the results to the user's URL. Where that is, and their bytes."""
 
     async def erase(self, region: Region, prefix: str) -> None: ...
 
@@ -73,13 +87,16 @@ class Fleet:
         """The slowest cloud's."""
         return max((cloud.timing for cloud in self.clouds), key=lambda t: t.patience_seconds)
 
+    def egress_usd(self, source: Region, target: Region, size_bytes: float) -> float:
+        return size_bytes / 1e9 * self.cloud_of(source).egress_usd_per_gb(source, target)
+
     def cloud_of(self, region: Region) -> Cloud:
         for cloud in self.clouds:
             if region in cloud.regions:
                 return cloud
         # An earlier try may have listed a region that this one does not.
         for cloud in self.clouds:
-            if (cloud.regions[0].cloud, cloud.regions[0].account) == (region.cloud, region.account):
+            if cloud.regions[0].shares_account(region):
                 return cloud
         raise SkyNomadError(
             f"An earlier try left data in {region.cloud} {region.name} ({region.account}), which "

@@ -10,7 +10,7 @@ from airflow_skynomad.agent.protocol import Action, Boot, Mailbox, Orders, Progr
 from airflow_skynomad.checkpoints.records import encode
 from airflow_skynomad.clouds.interface import JobTag, Request, State
 from airflow_skynomad.clouds.local.cloud import LocalCloud
-from airflow_skynomad.clouds.market import ZoneTrace
+from airflow_skynomad.markets.market import ZoneTrace
 from airflow_skynomad.policy.model import Mode
 
 TOKEN = "a" * 32

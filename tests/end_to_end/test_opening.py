@@ -1,4 +1,4 @@
-from airflow_skynomad.clouds.market import ZoneTrace
+from airflow_skynomad.markets.market import ZoneTrace
 from demo.opening import eventful_start
 
 

@@ -24,6 +24,7 @@ from airflow_skynomad.simulation.clock import virtual_now
 HOUR = 3600.0
 JOB = JobId("test", "dag", "run", "task")
 OUTPUT_URL = "memory://output"
+INPUT_URL = "memory://input"
 
 
 class CheapestSpot:
@@ -98,6 +99,8 @@ class SimulatedCloud:
         self.regions = list(dict.fromkeys(market.zone.region for market in self.markets))
         self.stores = {region: MemoryStore(f"memory://{region.name}") for region in self.regions}
         self.output = MemoryStore(OUTPUT_URL)
+        self.data = MemoryStore(INPUT_URL)
+        self.secrets = {}
         self.by_token = {}
         self._ids = itertools.count()
 
@@ -154,14 +157,17 @@ class SimulatedCloud:
         return self.stores[region]
 
     def open(self, url):
-        return self.output if url == OUTPUT_URL else None
+        return {OUTPUT_URL: self.output, INPUT_URL: self.data}.get(url)
+
+    def locate(self, url):
+        return self.regions[0]
 
     def world(self):
         async def inline(call):
             return call()
 
         fleet = Fleet([self])
-        buckets = Buckets(fleet, inline)
+        buckets = Buckets(fleet, inline, self.secrets.get)
         return World(fleet, buckets, buckets, virtual_now, lambda: f"id-{next(self._ids)}")
 
     async def submit(self, deadline_hours=15, attempt=(1, 0), **spec):
@@ -209,8 +215,8 @@ class Agent:
 
     async def live(self):
         while True:
-            while self.machine.is_hung:
-                await asyncio.sleep(HOUR)
+            if self.machine.is_hung:
+                await asyncio.Event().wait()
             found = self.store.read(self.mailbox.orders)
             orders = decode(Orders, found.data) if found else None
             expired = virtual_now() >= (orders or self.boot).expires_at

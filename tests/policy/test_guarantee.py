@@ -5,7 +5,7 @@ import math
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from airflow_skynomad.clouds.synthetic import synthetic_market
+from airflow_skynomad.markets.synthetic import synthetic_market
 from airflow_skynomad.policy.history import Seen, observe
 from airflow_skynomad.policy.model import Mode, Running
 from airflow_skynomad.policy.paper import Paper

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import math
 import os
 import subprocess
@@ -16,6 +15,7 @@ from airflow_skynomad.checkpoints.folder import FolderStore
 from airflow_skynomad.checkpoints.open import open_store
 from airflow_skynomad.checkpoints.records import encode
 from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.clouds.calls import in_thread
 from airflow_skynomad.clouds.interface import (
     Cause,
     JobTag,
@@ -27,7 +27,7 @@ from airflow_skynomad.clouds.interface import (
     Timing,
 )
 from airflow_skynomad.clouds.local.machine import MARKER, End, Machine, Record
-from airflow_skynomad.clouds.market import Market
+from airflow_skynomad.markets.market import Market
 from airflow_skynomad.policy.model import Mode, Region, Zone
 
 NOTICE_TICKS = 0.05
@@ -36,7 +36,18 @@ LEAST_NOTICE_SECONDS = 1.5
 """By the wall clock, or a fast trace would leave a real process no time to save."""
 
 # A machine gets a plain environment, as a real one does: Airflow's own holds its secrets.
-_INHERITED = ("PATH", "HOME", "USER", "LANG", "LC_", "TZ", "TMPDIR", "PYTHONPATH", "SSL_CERT_")
+_INHERITED: tuple[str, ...] = (
+    "PATH",
+    "HOME",
+    "USER",
+    "LANG",
+    "LC_",
+    "TZ",
+    "TMPDIR",
+    "PYTHONPATH",
+    "SSL_CERT_",
+)
+_INHERITED += ("OPENBLAS_", "OMP_", "MKL_", "CUDA_", "LD_LIBRARY_PATH")
 
 
 class LocalCloud:
@@ -69,13 +80,13 @@ class LocalCloud:
         return quotes
 
     async def launch(self, request: Request) -> None:
-        await asyncio.to_thread(self._launch, request)
+        await in_thread(lambda: self._launch(request))
 
     async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
-        return await asyncio.to_thread(self._machines, job, region)
+        return await in_thread(lambda: self._machines(job, region))
 
     async def terminate(self, region: Region, token: str) -> None:
-        await asyncio.to_thread(self._terminate, token)
+        await in_thread(lambda: self._terminate(token))
 
     def egress_usd_per_gb(self, source: Region, target: Region) -> float:
         if source == target:
@@ -87,6 +98,10 @@ class LocalCloud:
 
     def open(self, url: str) -> Store | None:
         return open_store(url) if url.startswith("file://") else None
+
+    def locate(self, url: str) -> Region:
+        inside = (r for r in self.regions if f"{url}/".startswith(f"{self.store(r).url}/"))
+        return next(inside, self.regions[0])
 
     def _trace_time(self, job: JobTag, now: float) -> float:
         return self._trace_start + max(0.0, now - job.started_at) * self.timing.speedup

@@ -3,8 +3,8 @@ from statistics import median
 
 import pytest
 
-from airflow_skynomad.clouds.synthetic import SYNTHETIC_ZONES, synthetic_market
 from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.markets.synthetic import SYNTHETIC_ZONES, synthetic_market
 
 HOUR = 3600
 

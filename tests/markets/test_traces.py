@@ -2,9 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from airflow_skynomad.clouds.market import ZoneTrace
-from airflow_skynomad.clouds.traces import load_trace, trace_zones
 from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.markets.market import ZoneTrace
+from airflow_skynomad.markets.traces import load_trace, trace_zones
 
 HEADER = "cloud,region,zone,from_second,spot_usd_per_hour,on_demand_usd_per_hour\n"
 ROWS = "aws,north-1,north-1a,0,1.25,3.06\naws,north-1,north-1a,1200,1.672,3.06\n"

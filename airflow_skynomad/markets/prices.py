@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from airflow_skynomad.clouds.spreadsheet import Row, Table, read_table
+from airflow_skynomad.markets.spreadsheet import Row, Table, read_table
 
 _NUMERIC = ("from_second", "spot_usd_per_hour", "on_demand_usd_per_hour")
 _CONSTANT = ("cloud", "region", "on_demand_usd_per_hour")

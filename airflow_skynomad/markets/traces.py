@@ -8,8 +8,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from airflow_skynomad.clouds.market import Market, ZoneTrace
 from airflow_skynomad.errors import BadArgument, suggest
+from airflow_skynomad.markets.market import Market, ZoneTrace
 
 _SHAPE = 'A zone file looks like {"metadata": {"gap_seconds": 600}, "data": [1, 1, 0]}.'
 
@@ -32,7 +32,7 @@ def trace_zones(folder: str | os.PathLike[str]) -> list[str]:
 
 def load_trace(folder: str | os.PathLike[str], zones: Iterable[str] | None = None) -> Market:
     """The market of the given zones, or of all that the folder has."""
-    from airflow_skynomad.clouds.prices import COLUMNS, read_prices
+    from airflow_skynomad.markets.prices import COLUMNS, read_prices
 
     known = trace_zones(folder)
     wanted = known if zones is None else list(zones)
@@ -84,7 +84,7 @@ def _read_counts(path: Path) -> tuple[float, tuple[int, ...]]:
 
 
 def _read_json(path: Path) -> object:
-    from airflow_skynomad.clouds.spreadsheet import read_text
+    from airflow_skynomad.markets.spreadsheet import read_text
 
     def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
         members: dict[str, object] = {}

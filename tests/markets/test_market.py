@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from airflow_skynomad.clouds.market import ZoneTrace
+from airflow_skynomad.markets.market import ZoneTrace
 
 
 def trace(counts, tick=10):

@@ -6,8 +6,8 @@ import random
 from collections.abc import Iterator
 from itertools import islice
 
-from airflow_skynomad.clouds.market import Market, ZoneTrace
 from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.markets.market import Market, ZoneTrace
 
 _REGIONS = ("north", "east", "south")
 _TICK_SECONDS = 600

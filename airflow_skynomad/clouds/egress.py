@@ -1,0 +1,67 @@
+"""List prices for moving a gigabyte out of a region, in dollars."""
+
+from __future__ import annotations
+
+from airflow_skynomad.policy.model import Region
+
+# By the start of the source region's name; the longest match wins. Where a vendor gives a range
+# or we do not know the region, the higher price stands, since a move must never look free.
+_AWS_TO_AWS = {
+    "": 0.147,
+    "us-": 0.02,
+    "us-gov-": 0.03,
+    "ca-": 0.02,
+    "eu-": 0.02,
+    "mx-": 0.02,
+    "ap-": 0.10,
+    "ap-northeast-1": 0.09,
+    "ap-northeast-2": 0.08,
+    "ap-northeast-3": 0.09,
+    "ap-south-": 0.086,
+    "ap-southeast-1": 0.09,
+    "il-": 0.08,
+    "me-": 0.11,
+    "sa-": 0.138,
+}
+_AWS_TO_INTERNET = {"": 0.154, "us-": 0.09, "ca-": 0.09, "eu-": 0.09, "ap-": 0.132, "me-": 0.117}
+_GCP_TO_INTERNET = {"": 0.12, "australia-": 0.19}
+
+_GCP_CONTINENTS = {
+    "us-": "north-america",
+    "northamerica-": "north-america",
+    "europe-": "europe",
+    "asia-": "asia",
+    "asia-southeast2": "far",
+    "australia-": "far",
+    "me-": "middle-east",
+    "": "other",
+}
+
+
+def list_price(source: Region, target: Region) -> float:
+    if (source.cloud, source.name) == (target.cloud, target.name):
+        return 0.0
+    if source.cloud != target.cloud:
+        table = _AWS_TO_INTERNET if source.cloud == "aws" else _GCP_TO_INTERNET
+        return table[_match(table, source.name)]
+    if source.cloud == "aws":
+        neighbours = {source.name, target.name} == {"us-east-1", "us-east-2"}
+        return 0.01 if neighbours else _AWS_TO_AWS[_match(_AWS_TO_AWS, source.name)]
+    return _within_gcp({_GCP_CONTINENTS[_match(_GCP_CONTINENTS, r.name)] for r in (source, target)})
+
+
+def _within_gcp(continents: set[str]) -> float:
+    if "other" in continents:
+        return 0.14
+    if "middle-east" in continents:
+        return 0.11
+    if "far" in continents:
+        return 0.10
+    if "asia" in continents:
+        return 0.08
+    return 0.02 if len(continents) == 1 else 0.05
+
+
+def _match(table: dict[str, float] | dict[str, str], name: str) -> str:
+    # A multi-region bucket is in "us" or "asia", with no dash.
+    return max((start for start in table if f"{name}-".startswith(start)), key=len)

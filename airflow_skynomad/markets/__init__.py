@@ -1,0 +1,1 @@
+"""Spot markets as data: recorded traces, and seeded synthetic ones."""

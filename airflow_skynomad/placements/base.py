@@ -1,0 +1,114 @@
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from airflow_skynomad.errors import BadArgument, suggest
+from airflow_skynomad.placements import read
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Checks itself when made. A field that holds a template is checked once it is rendered."""
+
+    kind: ClassVar[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The form kept in a deferred trigger's arguments."""
+        return {"kind": self.kind} | {
+            name: read.plain(value) for name, value in self._given().items()
+        }
+
+    def rendered(self, render: Callable[[Any], Any]) -> Self:
+        return replace(self, **{name: render(value) for name, value in self._given().items()})
+
+    def _given(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def _check(self, name: str, reader: Callable[[Any], Any], expected: str) -> None:
+        """Replace a field with what `reader` makes of it."""
+        value = getattr(self, name)
+        if read.has_template(value):
+            return
+        try:
+            object.__setattr__(self, name, reader(value))
+        except (TypeError, ValueError):
+            raise BadArgument(
+                f"{type(self).__name__}({name}={value!r}) must be {expected}."
+            ) from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class PublicCloud(Placement):
+    """What `Aws` and `Gcp` share.
+
+    :param zones: Only these zones of the regions. Default: all that offer the machine.
+    :param machine_image: The image to boot, or one for each region. Default: a current GPU image.
+    :param disk_gb: The size of the boot disk, which holds the inputs and the checkpoints.
+    :param buckets: Region to the name of an existing bucket there. Default: we create them.
+    :param on_demand_price: Dollars an hour, or that for each region. Replaces the look-up.
+    :param spot_price: Likewise.
+    :param egress_usd_per_gb: Replaces the list price of moving data out of these regions.
+    :param speed: How fast the job runs here, relative to the machine that `work` is for.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def regions(self) -> Sequence[str]: ...
+
+        @property
+        def conn_id(self) -> str: ...
+
+    zones: Sequence[str] | None = None
+    machine_image: str | Mapping[str, str] | None = None
+    disk_gb: int = 200
+    buckets: Mapping[str, str] | None = None
+    on_demand_price: float | Mapping[str, float] | None = None
+    spot_price: float | Mapping[str, float] | None = None
+    egress_usd_per_gb: float | None = None
+    speed: float = 1.0
+
+    def __post_init__(self) -> None:
+        def image(value: Any) -> object:
+            return (read.mapping(read.text) if isinstance(value, Mapping) else read.text)(value)
+
+        dollars = "dollars an hour above zero, or a dict of them by region"
+        self._check("regions", read.names, "a list of one or more region names")
+        self._check("conn_id", read.text, "the id of an Airflow connection")
+        self._check("zones", read.optional(read.names), "a list of one or more zone names")
+        self._check("machine_image", read.optional(image), "an image, or a dict of them by region")
+        self._check("disk_gb", read.whole, "a whole number of gigabytes")
+        bucket = read.matching(r"[a-z0-9][a-z0-9._-]+")
+        self._check(
+            "buckets", read.optional(read.mapping(bucket)), "a dict of region to bucket name"
+        )
+        self._check("on_demand_price", read.optional(read.price), dollars)
+        self._check("spot_price", read.optional(read.price), dollars)
+        self._check("egress_usd_per_gb", read.optional(read.not_negative), "dollars, zero or more")
+        self._check("speed", read.positive, "a number above zero")
+        self._check_by_region("machine_image", "buckets", "on_demand_price", "spot_price")
+        if not read.has_template([self.regions, self.zones]):
+            for zone in self.zones or ():
+                if not zone.startswith(tuple(self.regions)):
+                    raise BadArgument(
+                        f"{type(self).__name__}(zones=...): {zone!r} is in none of the regions "
+                        f"{', '.join(self.regions)}."
+                    )
+
+    def in_region(self, name: str, region: str) -> Any:
+        """A field that is either one value or a dict of them by region. None if it has none."""
+        value = getattr(self, name)
+        return value.get(region) if isinstance(value, Mapping) else value
+
+    def _check_by_region(self, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if isinstance(value, Mapping) and not read.has_template([self.regions, list(value)]):
+                for region in value.keys() - set(self.regions):
+                    raise BadArgument(
+                        f"{type(self).__name__}({name}=...) names {region!r}, which is not in "
+                        f"its regions. {suggest(region, self.regions)}"
+                    )
