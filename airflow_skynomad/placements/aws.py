@@ -1,0 +1,113 @@
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from airflow_skynomad.errors import BadArgument, suggest
+from airflow_skynomad.placements import read
+from airflow_skynomad.placements.base import PublicCloud
+
+_AREAS = {"af", "ap", "ca", "cn", "eu", "eusc", "il", "me", "mx", "sa", "us"}
+_REGION = r"[a-z]{2,4}(-[a-z]+)?-(central|(north|south)(east|west)?|east|west)-[1-9]\d?"
+# Only for suggestions: AWS opens regions more often than we release.
+_REGIONS_OF_A_KIND = {
+    "af-south": 1,
+    "ap-east": 2,
+    "ap-northeast": 3,
+    "ap-south": 2,
+    "ap-southeast": 7,
+    "ca-central": 1,
+    "ca-west": 1,
+    "eu-central": 2,
+    "eu-north": 1,
+    "eu-south": 2,
+    "eu-west": 3,
+    "il-central": 1,
+    "me-central": 1,
+    "me-south": 1,
+    "mx-central": 1,
+    "sa-east": 1,
+    "us-east": 2,
+    "us-west": 2,
+}
+_KNOWN = [f"{kind}-{n + 1}" for kind, count in _REGIONS_OF_A_KIND.items() for n in range(count)]
+
+MAX_TAGS = 46
+"""EC2 allows 50, and four are ours."""
+
+
+@dataclass(frozen=True)
+class Aws(PublicCloud):
+    """EC2 machines and S3 buckets. `PublicCloud` has the arguments that all clouds share.
+
+    :param instance_type: Such as "g6.12xlarge".
+    :param regions: Where the job and its data may be. The first holds the journal.
+    :param conn_id: The Airflow connection with the credentials.
+    :param instance_profile: The name or ARN of the machines' identity.
+    :param subnets: Region to subnet IDs, one for each zone. Default: those of the default VPC.
+    :param security_groups: Region to security group IDs. Default: the VPC's default group.
+    :param tags: For the machines and their disks.
+    """
+
+    kind = "aws"
+
+    instance_type: str
+    regions: Sequence[str]
+    conn_id: str = "aws_default"
+    _: KW_ONLY
+    instance_profile: str = "skynomad-machine"
+    subnets: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    security_groups: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    tags: Mapping[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        self._check("regions", read.names, "a list of one or more region names")
+        if not read.has_template(self.regions):
+            self._check_regions()
+        super().__post_init__()
+        instance_type = read.matching(r"[a-z][a-z0-9-]*\.[a-z0-9-]+")
+        self._check("instance_type", instance_type, 'an EC2 instance type such as "g6.12xlarge"')
+        self._check("instance_profile", read.text, "the name or ARN of an instance profile")
+        self._check_ids("subnets", "subnet")
+        self._check_ids("security_groups", "sg")
+        self._check(
+            "tags",
+            read.optional(_tags),
+            f"a dict of at most {MAX_TAGS} strings of up to 256 characters, "
+            'with no key that starts with "aws:" or "skynomad-"',
+        )
+
+    def _check_regions(self) -> None:
+        for region in self.regions:
+            if not re.fullmatch(_REGION, region) or region.partition("-")[0] not in _AREAS:
+                raise BadArgument(
+                    f"Aws(regions=...): {region!r} is not an AWS region. {suggest(region, _KNOWN)}"
+                )
+
+    def _check_ids(self, name: str, prefix: str) -> None:
+        def ids(value: Any) -> tuple[str, ...]:
+            return tuple(map(read.matching(rf"{prefix}-[0-9a-f]+"), read.names(value)))
+
+        def by_region(value: Any) -> object:
+            if isinstance(value, Mapping):
+                return read.mapping(ids)(value)
+            if not read.has_template(self.regions) and len(self.regions) > 1:
+                raise ValueError  # An ID means nothing outside its region.
+            return ids(value)
+
+        expected = f'a dict of region to IDs such as "{prefix}-0a1b2c3d", or a list for one region'
+        self._check(name, read.optional(by_region), expected)
+        self._check_by_region(name)
+
+
+def _tags(value: Any) -> dict[str, str]:
+    tags = dict(value)
+    if len(tags) > MAX_TAGS:
+        raise ValueError
+    for key, text in tags.items():
+        is_reserved = read.text(key).lower().startswith(("aws:", "skynomad-"))
+        if is_reserved or len(key) > 128 or not isinstance(text, str) or len(text) > 256:
+            raise ValueError
+    return tags
