@@ -38,6 +38,15 @@ class Disk:
         return self.root / "staging"
 
     @property
+    def inputs(self) -> Path:
+        return self.root / "inputs"
+
+    @property
+    def scratch(self) -> Path:
+        """For objects on their way from another cloud to our bucket."""
+        return self.root / "scratch"
+
+    @property
     def progress_file(self) -> Path:
         return self.root / "progress"
 

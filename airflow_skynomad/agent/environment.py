@@ -15,6 +15,7 @@ def job_variables(boot: Boot, disk: Disk) -> dict[str, str]:
     return {
         "SKYNOMAD_CHECKPOINT_DIR": str(disk.checkpoint),
         "SKYNOMAD_OUTPUT_DIR": str(disk.output),
+        "SKYNOMAD_INPUT_DIR": str(disk.inputs),
         "SKYNOMAD_PROGRESS_FILE": str(disk.progress_file),
         "SKYNOMAD_COMMIT_FILE": str(disk.commit_file),
         "SKYNOMAD_NODE_RANK": str(boot.rank),

@@ -8,19 +8,22 @@ import signal
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from concurrent.futures import wait
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
 
 from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.disk import Disk
 from airflow_skynomad.agent.environment import expand, job_variables
+from airflow_skynomad.agent.inputs import BadInput, download_inputs
 from airflow_skynomad.agent.link import NOTICE_POLL_SECONDS, Link
 from airflow_skynomad.agent.process import Process
 from airflow_skynomad.agent.progress import Progress
 from airflow_skynomad.agent.protocol import Action, Boot, Orders, Program, Stage, Status
 from airflow_skynomad.agent.publisher import Publisher
+from airflow_skynomad.agent.pulls import Puller
 from airflow_skynomad.agent.results import upload_results
 from airflow_skynomad.agent.retrying import RetryingStore
 from airflow_skynomad.agent.saver import Saver
+from airflow_skynomad.agent.secrets import Mask, read_secrets
 from airflow_skynomad.agent.wholeness import Ending
 from airflow_skynomad.checkpoints.head import Superseded
 from airflow_skynomad.checkpoints.manifest import Corrupt, NewerFormat
@@ -46,12 +49,16 @@ class Launch:
         self._store = RetryingStore(store, lambda message: self._link.warn("store", message))
         self._publisher = Publisher(self._store, boot)
         self._processes: list[Process] = []
+        self._secrets: dict[str, str] = {}
+        self._pulling: Future[None] = Future()
 
     def give_notice(self) -> None:
         self._link.notice = True
 
     def run(self) -> Stage:
         self._link.start()
+        if self._boot.rank == 0:
+            self._pulling = in_background(self._pull)
         try:
             self._prepare(self._await_orders(Action.PREPARE, Action.RUN).program)
             orders = self._await_orders(Action.RUN)
@@ -62,7 +69,7 @@ class Launch:
             end = ended
         except Superseded:
             end = _End(Stage.STOPPED, "the job was taken from this machine")
-        except NewerFormat as error:
+        except (NewerFormat, BadInput) as error:
             end = _End(Stage.FAILED, str(error))
         except Exception as error:
             traceback.print_exc()
@@ -76,6 +83,10 @@ class Launch:
         )
         return end.stage
 
+    def _pull(self) -> None:
+        puller = Puller(self._store, self._boot.mailbox.pulls, self._disk.scratch)
+        puller.serve(self._link.is_waiting, min(1.0, self._boot.heartbeat_seconds / 2))
+
     def _await_orders(self, *actions: Action) -> Orders:
         while True:
             orders = self._link.orders
@@ -86,6 +97,7 @@ class Launch:
 
     def _prepare(self, program: Program) -> None:
         self._make_directories()
+        self._unless_stopped(lambda: self._read_secrets(program))
         if workdir := program.workdir:
             self._unless_stopped(lambda: restore_snapshot(self._store, workdir, self._disk.code))
         self._disk.code.mkdir(exist_ok=True)
@@ -98,13 +110,20 @@ class Launch:
             if setup.is_gone():
                 setup.drain()
 
+    def _read_secrets(self, program: Program) -> None:
+        self._secrets = read_secrets(self._store, self._boot.mailbox.secrets, program.secrets)
+        self._link.log.mask = Mask(self._secrets.values())
+
     def _restore(self, orders: Orders) -> None:
-        if checkpoint := orders.restore:
-            try:
-                self._unless_stopped(lambda: self._publisher.restore(checkpoint, self._disk))
-            except Corrupt as error:
-                raise _End(Stage.CORRUPT, str(error)) from None
-            self._make_directories()
+        disk, checkpoint = self._disk, orders.restore
+        try:
+            self._unless_stopped(
+                lambda: download_inputs(self._store, orders.program.inputs, disk.inputs),
+                lambda: checkpoint and self._publisher.restore(checkpoint, disk),
+            )
+        except Corrupt as error:
+            raise _End(Stage.CORRUPT, str(error)) from None
+        self._make_directories()
 
     def _run_command(self, orders: Orders) -> None:
         link = self._link
@@ -137,6 +156,7 @@ class Launch:
     def _supervise(self, process: Process) -> str | None:
         """Wait until it ends by itself, or return why it must be stopped."""
         while process.is_running():
+            self._check_pulls()
             if (reason := self._link.reason_to_stop()) and process.is_running():
                 return reason
             time.sleep(_TICK_SECONDS)
@@ -177,7 +197,7 @@ class Launch:
 
     def _start(self, name: str, argv: Sequence[str], program: Program) -> Process:
         ours = job_variables(self._boot, self._disk)
-        env = {**os.environ, "PYTHONUNBUFFERED": "1", **program.env, **ours}
+        env = {**os.environ, "PYTHONUNBUFFERED": "1", **program.env, **self._secrets, **ours}
         env["PWD"] = str(self._disk.code)
         try:
             process = Process(expand(argv, ours), env, self._disk.code, self._link.log)
@@ -188,18 +208,26 @@ class Launch:
         return process
 
     def _make_directories(self) -> None:
-        for folder in (self._disk.checkpoint, self._disk.output):
+        for folder in (self._disk.checkpoint, self._disk.output, self._disk.inputs):
             folder.mkdir(parents=True, exist_ok=True)
 
+    def _check_pulls(self) -> None:
+        if self._pulling.done() and (error := self._pulling.exception()):
+            raise _End(Stage.BROKEN, f"data could not be brought from the other cloud: {error}")
+
     def _end_if_asked(self) -> None:
+        self._check_pulls()
         if reason := self._link.reason_to_stop():
             raise _End(Stage.STOPPED, reason)
 
-    def _unless_stopped(self, action: Callable[[], object]) -> None:
-        future = in_background(action)
-        while not wait([future], _TICK_SECONDS).done:
+    def _unless_stopped(self, *actions: Callable[[], object]) -> None:
+        """Do them side by side."""
+        running = {in_background(action) for action in actions}
+        while running:
+            done, running = wait(running, _TICK_SECONDS, FIRST_EXCEPTION)
+            for future in done:
+                future.result()
             self._end_if_asked()
-        future.result()
 
     def _before_the_end(self, action: Callable[[], object]) -> None:
         """Finish an upload even if asked to stop, but never let it keep the machine for ever."""

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import os
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import wait
 from dataclasses import replace
-from pathlib import Path
 
 from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.log import Log
+from airflow_skynomad.agent.notice import notice_waiter
 from airflow_skynomad.agent.progress import Progress
 from airflow_skynomad.agent.protocol import Action, Boot, Orders, Stage, Status
 from airflow_skynomad.checkpoints.head import read_head
-from airflow_skynomad.checkpoints.open import local_path
 from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.checkpoints.store import Store
 
@@ -41,14 +40,18 @@ class Link:
     def start(self) -> None:
         # Three threads, so that a call that hangs in one holds up neither of the others.
         if self._boot.notice_url:
-            announcement = local_path(self._boot.notice_url)
-            in_background(lambda: self._watch_for_notice(announcement))
+            wait_for_notice = notice_waiter(self._boot.notice_url, self._boot.heartbeat_seconds)
+            in_background(lambda: self._watch_for_notice(wait_for_notice))
         in_background(self._listen)
         self._reporting = in_background(self._report)
 
     @property
     def expires_at(self) -> float:
         return (self.orders or self._boot).expires_at
+
+    def is_waiting(self) -> bool:
+        """For the order to run."""
+        return self.orders is None or self.orders.action is Action.PREPARE
 
     def reason_to_stop(self) -> str | None:
         if self.superseded.is_set():
@@ -74,13 +77,12 @@ class Link:
 
     def close(self, final: Status) -> None:
         """Send the rest of the log, and then the final status."""
-        self._status = final
+        self._status = replace(final, detail=self.log.mask.text(final.detail))
         self._wake.set()
         wait([self._reporting], timeout=_LAST_WORD_SECONDS)
 
-    def _watch_for_notice(self, announcement: Path) -> None:
-        while not os.path.exists(announcement):
-            time.sleep(NOTICE_POLL_SECONDS)
+    def _watch_for_notice(self, wait_for_notice: Callable[[], None]) -> None:
+        wait_for_notice()
         self.notice = True
         self._wake.set()
 
@@ -96,9 +98,8 @@ class Link:
             except Exception as error:
                 self.warn("orders", f"the machine cannot read its orders: {error}")
             # Every moment spent waiting for the order to run is paid for.
-            waiting = self.orders is None or self.orders.action is Action.PREPARE
             heartbeat = self._boot.heartbeat_seconds
-            time.sleep(min(1.0, heartbeat / 2) if waiting else heartbeat)
+            time.sleep(min(1.0, heartbeat / 2) if self.is_waiting() else heartbeat)
 
     def _report(self) -> None:
         while True:
@@ -132,7 +133,7 @@ class Link:
 
     def _send_status(self, status: Status) -> bool:
         now = time.time()
-        warning = "; ".join(self._warnings.copy().values()) or None
+        warning = self.log.mask.text("; ".join(self._warnings.copy().values())) or None
         status = replace(
             status, at=now, notice=self.notice, log_segments=self._segments, warning=warning
         )

@@ -7,6 +7,8 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from airflow_skynomad.agent.secrets import Mask
+
 LINE_BYTES = 16_384
 BYTES_PER_SECOND = 50_000
 BURST_BYTES = 2_000_000
@@ -16,6 +18,7 @@ LAST_LINES = 20
 
 class Log:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.mask = Mask()
         self._clock = clock
         self._lock = threading.Lock()
         self._partial = b""
@@ -44,7 +47,8 @@ class Log:
             if drawn and now - self._bar_at >= BAR_SECONDS:
                 self._bar_at = now
                 self._add(drawn)
-            self._partial = (redraw + current)[: LINE_BYTES + 2] + b"\r" * partial.endswith(b"\r")
+            kept = LINE_BYTES + 2 + self.mask.longest
+            self._partial = (redraw + current)[:kept] + b"\r" * partial.endswith(b"\r")
 
     def end_line(self) -> None:
         with self._lock:
@@ -55,7 +59,7 @@ class Log:
     def say(self, line: str) -> None:
         """Add a line of the agent's own."""
         with self._lock:
-            self._lines.append(f"[skynomad] {line}")
+            self._lines.append(f"[skynomad] {self.mask.text(line)}")
 
     def take(self) -> bytes:
         """The lines since the last call."""
@@ -66,7 +70,7 @@ class Log:
 
     def _add(self, raw: bytes) -> None:
         raw = raw.rstrip(b"\r").rpartition(b"\r")[2]
-        line = raw[:LINE_BYTES].decode(errors="replace") + " [cut]" * (len(raw) > LINE_BYTES)
+        line = self.mask.start(raw, LINE_BYTES) + " [cut]" * (len(raw) > LINE_BYTES)
         self._last.append(line)
         cost = min(len(raw), LINE_BYTES) + 1
         if cost > self._allowance or self._waiting_bytes > 4 * BURST_BYTES:
