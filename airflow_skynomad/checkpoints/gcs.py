@@ -1,0 +1,185 @@
+"""A `Store` in Cloud Storage."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import io
+import itertools
+import os
+from collections.abc import Iterable, Iterator
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import google.auth
+from google.api_core.exceptions import GoogleAPICallError, NotFound, PreconditionFailed
+from google.auth.credentials import AnonymousCredentials, Credentials, Signing
+from google.auth.transport.requests import AuthorizedSession, Request
+from google.cloud.storage import Blob, Client
+from google.cloud.storage.retry import DEFAULT_RETRY
+from requests.adapters import HTTPAdapter
+
+from airflow_skynomad.checkpoints.parallel import for_each
+from airflow_skynomad.checkpoints.store import Conflict, Entry, Missing, Store, Versioned
+
+CONNECTIONS = 64
+CHUNK_BYTES = 16 * 2**20
+BATCH = 100
+"""The most calls that one batch request may hold."""
+RETRY = DEFAULT_RETRY.with_delay(initial=1.0, maximum=4.0).with_timeout(60.0)
+"""An object takes one write a second and answers 429 to more, so the pauses stay near that."""
+_BINARY = "application/octet-stream"
+
+
+class CannotSign(Exception):
+    """The credentials are not a service account's."""
+
+
+def pooled_session(credentials: Credentials) -> AuthorizedSession:
+    """The default keeps 10 connections, and makes a new one for each call beyond them."""
+    session = AuthorizedSession(credentials)
+    for scheme in ("http://", "https://"):
+        session.mount(scheme, HTTPAdapter(pool_maxsize=CONNECTIONS))
+    return session
+
+
+def open_gcs(url: str) -> GcsStore:
+    """With the machine's own identity."""
+    return GcsStore(_own_client(os.environ.get("STORAGE_EMULATOR_HOST")), url)
+
+
+@functools.cache
+def _own_client(emulator: str | None) -> Client:
+    credentials = AnonymousCredentials() if emulator else google.auth.default(Client.SCOPE)[0]
+    return Client(project=None, credentials=credentials, _http=pooled_session(credentials))
+
+
+class GcsStore:
+    def __init__(self, client: Client, url: str, signer: Credentials | None = None) -> None:
+        self.url = url.rstrip("/")
+        bucket, _, self._prefix = f"{self.url}/".removeprefix("gs://").partition("/")
+        self._client = client
+        self._bucket = client.bucket(bucket)
+        self._signer = signer
+
+    def get(self, key: str) -> bytes:
+        return self._fetch(key)[0]
+
+    def put(self, key: str, data: bytes) -> None:
+        self._blob(key).upload_from_string(data, _BINARY, retry=RETRY)
+
+    def read(self, key: str) -> Versioned | None:
+        try:
+            data, blob = self._fetch(key)
+        except Missing:
+            return None
+        return Versioned(data, str(blob.generation))
+
+    def swap(self, key: str, data: bytes, version: str | None) -> str:
+        blob, generation = self._blob(key), int(version or 0)
+        try:
+            blob.upload_from_string(data, _BINARY, if_generation_match=generation, retry=RETRY)
+        except PreconditionFailed:
+            raise Conflict(key) from None
+        return str(blob.generation)
+
+    def size(self, key: str) -> int | None:
+        blob = self._bucket.get_blob(self._prefix + key, retry=RETRY)
+        return None if blob is None else int(blob.size or 0)
+
+    def list(self, prefix: str) -> Iterator[Entry]:
+        for blob in self._client.list_blobs(
+            self._bucket,
+            prefix=self._prefix + prefix,
+            fields="items(name,size),nextPageToken",
+            retry=RETRY,
+        ):
+            yield Entry(blob.name.removeprefix(self._prefix), int(blob.size or 0))
+
+    def delete(self, keys: Iterable[str]) -> None:
+        remaining = iter(keys)
+        for_each(self._delete_batch, iter(lambda: tuple(itertools.islice(remaining, BATCH)), ()))
+
+    def upload(self, path: Path, key: str) -> None:
+        blob = self._blob(key)
+        blob.chunk_size = CHUNK_BYTES
+        blob.upload_from_filename(str(path), content_type=_BINARY, retry=RETRY)
+
+    def download(self, key: str, path: Path) -> None:
+        try:
+            self._blob(key).download_to_filename(str(path), raw_download=True, retry=RETRY)
+        except NotFound:
+            raise Missing(key) from None
+
+    def copy_from(self, source: Store, source_key: str, key: str) -> None:
+        if not isinstance(source, GcsStore):
+            raise TypeError(f"Cloud Storage cannot copy from {source.url}")
+        original, copy = source._blob(source_key), self._blob(key)
+        try:
+            token, _, _ = copy.rewrite(original, retry=RETRY)
+            while token:
+                token, _, _ = self._blob(key).rewrite(original, token=token, retry=RETRY)
+        except NotFound:
+            raise Missing(source_key) from None
+
+    def signed_url(self, key: str, seconds: int) -> str:
+        url: str = self._blob(key).generate_signed_url(
+            version="v4", expiration=timedelta(seconds=seconds), **self._signing()
+        )
+        return url
+
+    def _signing(self) -> dict[str, Any]:
+        signer = self._signer
+        if isinstance(signer, Signing):
+            return {"credentials": signer}
+        if signer is None or not getattr(signer, "service_account_email", None):
+            raise CannotSign(
+                "Only a service account can sign the URLs by which data leaves Google Cloud. "
+                "Give the connection one, or set Gcp(impersonation_chain=...)."
+            )
+        # With no private key, IAM's signBlob signs. A refresh also turns "default" into an email.
+        if not signer.valid:
+            signer.refresh(Request())
+        email = getattr(signer, "service_account_email", None)
+        return {"credentials": signer, "service_account_email": email, "access_token": signer.token}
+
+    def _blob(self, key: str) -> Blob:
+        return self._bucket.blob(self._prefix + key)
+
+    def _fetch(self, key: str) -> tuple[bytes, Blob]:
+        blob, body = self._blob(key), _Body()
+        try:
+            # Raw, or an object that is stored gzipped would not have its listed size.
+            blob.download_to_file(body, raw_download=True, single_shot_download=True, retry=RETRY)
+        except NotFound:
+            raise Missing(key) from None
+        return b"".join(body.parts), blob
+
+    def _delete_batch(self, keys: tuple[str, ...]) -> None:
+        if len(keys) > 2:
+            # A batch has no retries and reports only one error, so any sends us the slow way.
+            with contextlib.suppress(GoogleAPICallError, OSError):
+                with self._client.batch():
+                    for key in keys:
+                        self._blob(key).delete()
+                return
+        for key in keys:
+            with contextlib.suppress(NotFound):
+                self._blob(key).delete(retry=RETRY)
+
+
+class _Body(io.RawIOBase):
+    """Keeps the bytes that it is given, which `BytesIO` would copy."""
+
+    def __init__(self) -> None:
+        self.parts: list[bytes] = []
+
+    def write(self, data: Any) -> int:
+        self.parts.append(data)
+        return len(data)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        """The SDK rewinds only to start again."""
+        self.parts.clear()
+        return 0

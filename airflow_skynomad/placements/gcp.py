@@ -1,0 +1,137 @@
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from airflow_skynomad.errors import BadArgument, suggest
+from airflow_skynomad.placements import read
+from airflow_skynomad.placements.base import PublicCloud
+
+_NUMBERS = {
+    "africa-south": [1],
+    "asia-east": [1, 2],
+    "asia-northeast": [1, 2, 3],
+    "asia-south": [1, 2],
+    "asia-southeast": [1, 2, 3],
+    "australia-southeast": [1, 2],
+    "europe-central": [2],
+    "europe-north": [1, 2],
+    "europe-southwest": [1],
+    "europe-west": [1, 2, 3, 4, 6, 8, 9, 10, 12],
+    "me-central": [1, 2],
+    "me-west": [1],
+    "northamerica-northeast": [1, 2],
+    "northamerica-south": [1],
+    "southamerica-east": [1],
+    "southamerica-west": [1],
+    "us-central": [1],
+    "us-east": [1, 4, 5],
+    "us-south": [1],
+    "us-west": [1, 2, 3, 4],
+}
+KNOWN_REGIONS = [f"{area}{number}" for area, numbers in _NUMBERS.items() for number in numbers]
+_REGION = r"([a-z]+)-(?:central|(?:north|south)?(?:east|west)?)(?<!-)\d+"
+
+
+@dataclass(frozen=True)
+class Gcp(PublicCloud):
+    """Compute Engine machines, with checkpoints in Cloud Storage. See also `PublicCloud`.
+
+    :param machine_type: Such as "g2-standard-48".
+    :param regions: Where it may run. No data leaves them.
+    :param conn_id: The Airflow connection that holds the credentials.
+    :param project: Default: the connection's.
+    :param impersonation_chain: The service account for Airflow to act as, or a chain of them.
+    :param accelerators: GPUs to attach to an N1 machine, such as {"nvidia-tesla-t4": 1}.
+    :param service_account: The machines' identity. Default: Compute Engine's default account.
+    :param network: The name or path of a VPC network. Default: "default", or the subnet's.
+    :param subnets: Region to the name or path of a subnet there.
+    :param network_tags: For firewall rules.
+    :param external_ip: False for machines that get out through Cloud NAT.
+    :param labels: Put on every machine and disk.
+    :param disk_type: Default: the balanced kind that the machine's family supports.
+    """
+
+    kind = "gcp"
+
+    machine_type: str
+    regions: Sequence[str]
+    conn_id: str = "google_cloud_default"
+    _: KW_ONLY
+    project: str | None = None
+    impersonation_chain: str | Sequence[str] | None = None
+    accelerators: Mapping[str, int] | None = None
+    service_account: str | None = None
+    network: str | None = None
+    subnets: Mapping[str, str] | None = None
+    network_tags: Sequence[str] | None = None
+    external_ip: bool = True
+    labels: Mapping[str, str] | None = None
+    disk_type: str | None = None
+
+    def __post_init__(self) -> None:
+        self._check("regions", read.names, "a list of one or more region names")
+        for region in self.regions if not read.has_template(self.regions) else ():
+            _check_region(region)
+        super().__post_init__()
+        text, names = read.optional(read.text), read.optional(read.names)
+        machine = read.matching(r"[a-z][a-z0-9]*(-[a-z0-9]+)+")
+        email = read.optional(read.matching(r"[^@\s]+@[^@\s]+"))
+        self._check("machine_type", machine, 'a machine type, such as "g2-standard-48"')
+        self._check("project", text, "the id of a project")
+        self._check("impersonation_chain", names, "a service account's email, or a list of them")
+        self._check("accelerators", read.optional(_accelerators), 'like {"nvidia-tesla-t4": 1}')
+        self._check("service_account", email, "a service account's email")
+        self._check("network", text, "the name or path of a VPC network")
+        self._check("subnets", read.optional(read.mapping(read.text)), "a dict of region to subnet")
+        self._check("network_tags", names, "a list of one or more network tags")
+        self._check("external_ip", _flag, "True or False")
+        self._check(
+            "labels",
+            read.optional(_labels),
+            "a dict whose keys and values have at most 63 lower-case letters, digits, - and _, "
+            'and whose keys start with a letter but not with "skynomad-"',
+        )
+        self._check("disk_type", text, 'a disk type, such as "pd-ssd"')
+        self._check_by_region("subnets")
+
+
+def _check_region(region: str) -> None:
+    """A region that opened after this release passes, so long as its name is of the usual form."""
+    if form := re.fullmatch(_REGION, region):
+        continents = {area.partition("-")[0] for area in _NUMBERS}
+        if form[1] in continents or not difflib.get_close_matches(form[1], continents, cutoff=0.7):
+            return
+    if region[:-2] in KNOWN_REGIONS:
+        raise BadArgument(
+            f"Gcp(regions=...): {region!r} is a zone. "
+            f"Write regions=[{region[:-2]!r}], zones=[{region!r}]."
+        )
+    raise BadArgument(
+        f"Gcp(regions=...): {region!r} is not a region. {suggest(region, KNOWN_REGIONS)}"
+    )
+
+
+def _accelerators(value: Any) -> dict[str, int]:
+    counts = read.mapping(read.whole)(value)
+    if len(counts) != 1:  # A machine takes one kind.
+        raise ValueError
+    return counts
+
+
+def _flag(value: object) -> bool:
+    if str(value) not in ("True", "False"):  # A rendered template is text.
+        raise ValueError
+    return str(value) == "True"
+
+
+def _labels(value: Any) -> dict[str, str]:
+    labels = dict(value)
+    for key, text in labels.items():
+        read.matching(r"(?!skynomad-)[a-z][a-z0-9_-]{0,62}")(key)
+        if not re.fullmatch(r"[a-z0-9_-]{0,63}", text):
+            raise ValueError
+    return labels
