@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+TORCH := .venv-torch
 
-.PHONY: install test lint demo constraints
+.PHONY: install test test-slow lint demo benchmark-transfer constraints
 
 install: $(INSTALLED)
 
@@ -19,6 +20,16 @@ $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/uv
 test: install
 	$(BIN)/python -m pytest $(ARGS)
 
+# For the example jobs alone, so that .venv shows that their DAGs parse without torch.
+$(TORCH)/.installed: tests/slow/requirements.txt
+	$(PYTHON) -m venv $(TORCH)
+	@echo '*' > $(TORCH)/.gitignore
+	$(TORCH)/bin/python -m pip install --quiet --requirement $<
+	@touch $@
+
+test-slow: install $(TORCH)/.installed
+	$(BIN)/python -m pytest tests/slow $(ARGS)
+
 lint: install
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -28,6 +39,9 @@ lint: install
 demo: install
 	@$(BIN)/python -m demo $(if $(TRACE),--trace "$(TRACE)") $(if $(ZONES),--zones "$(ZONES)") \
 		$(if $(TRACE_START),--trace-start "$(TRACE_START)")
+
+benchmark-transfer: install
+	@$(BIN)/python -m benchmarks.transfer $(ARGS)
 
 # Keeps the pins that still fit. To move them all: make constraints ARGS=--upgrade
 constraints: | $(BIN)/uv
