@@ -24,12 +24,17 @@ _AWS_TO_AWS = {
     "sa-": 0.138,
 }
 _AWS_TO_INTERNET = {"": 0.154, "us-": 0.09, "ca-": 0.09, "eu-": 0.09, "ap-": 0.132, "me-": 0.117}
-_GCP_TO_INTERNET = {"": 0.12, "australia-": 0.19}
+# Cloud Storage charges by the destination instead: more for Australia and for China.
+_GCP_TO_AWS = {"": 0.12, "ap-southeast-2": 0.19, "ap-southeast-4": 0.19, "cn-": 0.23}
 
 _GCP_CONTINENTS = {
     "us-": "north-america",
     "northamerica-": "north-america",
+    "northamerica-south": "other",
+    "nam4-": "north-america",
     "europe-": "europe",
+    "eu-": "europe",
+    "eur4-": "europe",
     "asia-": "asia",
     "asia-southeast2": "far",
     "australia-": "far",
@@ -42,8 +47,9 @@ def list_price(source: Region, target: Region) -> float:
     if (source.cloud, source.name) == (target.cloud, target.name):
         return 0.0
     if source.cloud != target.cloud:
-        table = _AWS_TO_INTERNET if source.cloud == "aws" else _GCP_TO_INTERNET
-        return table[_match(table, source.name)]
+        if source.cloud == "aws":
+            return _AWS_TO_INTERNET[_match(_AWS_TO_INTERNET, source.name)]
+        return _GCP_TO_AWS[_match(_GCP_TO_AWS, target.name)]
     if source.cloud == "aws":
         neighbours = {source.name, target.name} == {"us-east-1", "us-east-2"}
         return 0.01 if neighbours else _AWS_TO_AWS[_match(_AWS_TO_AWS, source.name)]

@@ -1,0 +1,1 @@
+"""Google Cloud: Compute Engine, Cloud Storage and the Billing Catalog."""

@@ -1,0 +1,82 @@
+"""Our bucket in each region: found or created, and checked before anything is put in it."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+
+from google.api_core.exceptions import Conflict, Forbidden, NotFound
+from google.cloud.storage import Bucket
+
+from airflow_skynomad.checkpoints.gcs import RETRY
+from airflow_skynomad.clouds.calls import shared_blocking
+from airflow_skynomad.clouds.gcp.clients import Clients
+from airflow_skynomad.clouds.interface import Cause, Refused
+
+_WAY_OUT = "Name a bucket of your own with Gcp(buckets={...})."
+
+
+def project_number(clients: Clients) -> int:
+    def look_up() -> int:
+        # Cloud Storage's own account is named for it, which saves enabling another API.
+        email = clients.storage.get_service_account_email(retry=RETRY)
+        return int(re.findall(r"\d+", email)[0])
+
+    return shared_blocking(("gcp project number", clients.project), 86400.0, look_up)
+
+
+def default_name(clients: Clients, region: str) -> str:
+    return f"skynomad-{project_number(clients)}-{region}"
+
+
+def find_bucket(clients: Clients, region: str, given: str | None) -> str | None:
+    """The name of the checked bucket, or None if it is for us to create."""
+    name = given or default_name(clients, region)
+    try:
+        bucket = clients.storage.get_bucket(name, retry=RETRY)
+    except NotFound:
+        if not given:
+            return None
+        raise Refused(
+            Cause.INVALID, f"The bucket {name} does not exist. Create it in {region}."
+        ) from None
+    except Forbidden as error:
+        raise Refused(
+            Cause.CREDENTIALS,
+            f"The bucket {name} cannot be looked up: {error.message}\n"
+            f"Grant storage.buckets.get on it, unless it is someone else's. {_WAY_OUT}",
+        ) from None
+    # Names are global and ours can be guessed, so anyone may have taken it first.
+    if bucket.project_number != project_number(clients):
+        raise Refused(
+            Cause.INVALID, f"The bucket {name} is not in the project {clients.project}. {_WAY_OUT}"
+        )
+    if (location := bucket.location.lower()) != region:
+        raise Refused(
+            Cause.INVALID,
+            f"The bucket {name} is in {location}, and must be in {region} alone. {_WAY_OUT}",
+        )
+    return name
+
+
+def ensure_bucket(clients: Clients, region: str, given: str | None) -> str:
+    if name := find_bucket(clients, region, given):
+        return name
+    bucket = Bucket(clients.storage, default_name(clients, region))
+    bucket.iam_configuration.uniform_bucket_level_access_enabled = True
+    bucket.iam_configuration.public_access_prevention = "enforced"
+    # By default every deleted checkpoint is kept, and billed, for another week.
+    bucket.soft_delete_policy.retention_duration_seconds = 0
+    bucket.labels = {"skynomad": "bucket"}
+    try:
+        with contextlib.suppress(Conflict):  # Whoever was first, it is checked below.
+            clients.storage.create_bucket(bucket, location=region, retry=RETRY)
+    except Forbidden as error:
+        raise Refused(
+            Cause.CREDENTIALS,
+            f"The bucket {bucket.name} cannot be created: {error.message}\n"
+            f"Grant storage.buckets.create. {_WAY_OUT}",
+        ) from None
+    if name := find_bucket(clients, region, given):
+        return name
+    raise Refused(Cause.INVALID, f"The bucket name {bucket.name} is taken. {_WAY_OUT}")

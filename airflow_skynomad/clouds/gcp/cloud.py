@@ -1,0 +1,145 @@
+"""The `Cloud` of a `Gcp` placement."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from google.api_core.exceptions import Conflict, Forbidden, NotFound
+from google.cloud import compute_v1 as compute
+
+from airflow_skynomad.checkpoints.gcs import RETRY
+from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.clouds import egress
+from airflow_skynomad.clouds.boot import stage_agent
+from airflow_skynomad.clouds.calls import forget, in_thread, shared, shared_blocking
+from airflow_skynomad.clouds.gcp import errors
+from airflow_skynomad.clouds.gcp.buckets import ensure_bucket
+from airflow_skynomad.clouds.gcp.clients import READ, Clients, identity
+from airflow_skynomad.clouds.gcp.launch import send
+from airflow_skynomad.clouds.gcp.machines import list_nodes
+from airflow_skynomad.clouds.gcp.market import Market
+from airflow_skynomad.clouds.interface import JobTag, MachineGroup, Quote, Request, Timing
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.placements.gcp import Gcp
+from airflow_skynomad.policy.model import Region
+
+LISTING_SECONDS = 5.0
+BUCKET_SECONDS = 3600.0
+AGENT_SECONDS = 60.0
+OPERATION_SECONDS = 300.0
+
+
+class GcpCloud:
+    def __init__(self, placement: Gcp, clients: Callable[[], Clients]) -> None:
+        """`clients` blocks, and is asked before each call, so that credentials can change."""
+        self.placement = placement
+        self.clients = clients
+        self._account = "/".join(filter(None, [placement.conn_id, placement.project]))
+        self._listing = ("gcp machines", identity(placement))
+        self.regions = [Region("gcp", self._account, name) for name in placement.regions]
+        self.timing = Timing()
+        self.market = Market(placement, self.regions, clients)
+
+    async def quotes(self, job: JobTag) -> Sequence[Quote]:
+        return await self.market.quotes()
+
+    async def launch(self, request: Request) -> None:
+        try:
+            if operation := await in_thread(lambda: self._send(request)):
+                await self._settle(request, operation)
+        finally:
+            forget(self._listing)
+
+    async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
+        listing = await shared(self._listing, LISTING_SECONDS, lambda: list_nodes(self.clients()))
+        return listing.groups(job.key, region.name)
+
+    async def terminate(self, region: Region, token: str) -> None:
+        try:
+            listing = await in_thread(lambda: list_nodes(self.clients(), token))
+            nodes = [node for node in listing.in_region(region.name) if node.token == token]
+            deletions = [in_thread(partial(self._delete, n.zone, n.name)) for n in nodes]
+            # One node's error must not spare the others.
+            for error in await asyncio.gather(*deletions, return_exceptions=True):
+                if error:
+                    raise error
+            if not nodes:  # A gang is in one zone, so with any of it found, no other matters.
+                listing.check_whole(region.name)
+        finally:
+            forget(self._listing)
+
+    def egress_usd_per_gb(self, source: Region, target: Region) -> float:
+        usd, given = egress.list_price(source, target), self.placement.egress_usd_per_gb
+        return given if usd and given is not None else usd
+
+    def store(self, region: Region) -> Store:
+        clients, given = self.clients(), self.placement.in_region("buckets", region.name)
+        name = shared_blocking(
+            ("gcp bucket", identity(self.placement), clients.project, region.name, given),
+            BUCKET_SECONDS,
+            lambda: ensure_bucket(clients, region.name, given),
+        )
+        return clients.store(f"gs://{name}")
+
+    def open(self, url: str) -> Store | None:
+        return self.clients().store(url) if url.startswith("gs://") else None
+
+    def locate(self, url: str) -> Region:
+        name = url.removeprefix("gs://").partition("/")[0]
+        try:
+            location = self.clients().storage.get_bucket(name, retry=RETRY).location.lower()
+        except Forbidden:
+            # The right to read objects does not include this. An unknown place is priced as far.
+            location = "unknown"
+        return Region("gcp", self._account, location)
+
+    def _send(self, request: Request) -> compute.Operation | None:
+        """None if the machines are there already."""
+        region = request.zone.region
+        try:
+            offering = self.market.offering(region.name)
+            if request.boot:
+                store = self.clients().store(request.boot.store_url)
+                shared_blocking(("gcp agent", store.url), AGENT_SECONDS, lambda: stage_agent(store))
+            return send(self.clients(), self.placement, offering, request)
+        except Conflict:
+            return None
+        except Exception as error:
+            if refusal := errors.refusal_of_call(request, error):
+                raise refusal from error
+            raise
+
+    async def _settle(self, request: Request, operation: compute.Operation) -> None:
+        """Polled rather than waited on, which would hold a thread for each launch and probe."""
+        zone, name, began_at, pause = request.zone.name, operation.name, time.monotonic(), 0.1
+
+        def poll() -> compute.Operation:
+            clients = self.clients()
+            return clients.operations.get(
+                project=clients.project, zone=zone, operation=name, **READ
+            )
+
+        while operation.status != compute.Operation.Status.DONE:
+            if time.monotonic() - began_at > OPERATION_SECONDS:
+                raise SkyNomadError(f"gcp {zone} has not finished the launch {name}.")
+            await asyncio.sleep(pause)
+            operation, pause = await in_thread(poll), min(2 * pause, 3.0)
+        codes = {error.code for error in operation.error.errors}
+        if codes and not any("ALREADY_EXISTS" in code for code in codes):
+            raise errors.refusal_of_operation(request, operation) or SkyNomadError(
+                f"The launch in gcp {zone} failed: {errors.describe(operation)}"
+            )
+
+    def _delete(self, zone: str, name: str) -> None:
+        """Not waited for: it takes a minute or two, and a sweep finds a machine that stays."""
+        clients = self.clients()
+        with contextlib.suppress(NotFound):
+            operation = clients.instances.delete_unary(
+                project=clients.project, zone=zone, instance=name, **READ
+            )
+            if any(error.code != "RESOURCE_NOT_FOUND" for error in operation.error.errors):
+                raise SkyNomadError(f"gcp {zone} did not end {name}: {errors.describe(operation)}")

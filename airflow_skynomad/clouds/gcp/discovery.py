@@ -1,0 +1,109 @@
+"""What a region offers, and the defaults for what a placement leaves out."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from google.api_core.exceptions import NotFound
+
+from airflow_skynomad.clouds.gcp.clients import READ, Clients
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.placements.gcp import Gcp
+
+GPU_IMAGE = (
+    "projects/ubuntu-os-accelerator-images/global/images/family/"
+    "ubuntu-accelerator-2204-{}-with-nvidia-580"
+)
+PLAIN_IMAGE = "projects/ubuntu-os-cloud/global/images/family/ubuntu-2204-lts"
+# Later families boot only from Hyperdisk.
+_PERSISTENT_DISK = re.compile(r"(a2|c[23]d?|custom|e2|f1|g[12]|m[123]|n1|n2d?|t2[ad]|z3)-|a3-[ehm]")
+
+
+@dataclass(frozen=True)
+class Offering:
+    """A placement's machine in one region."""
+
+    zones: tuple[str, ...]
+    cpus: int
+    memory_gib: float
+    gpus: dict[str, int]
+    """Built in or attached."""
+    local_ssds: int
+    is_arm: bool
+
+
+def discover(clients: Clients, placement: Gcp, region: str) -> Offering:
+    project, attached = clients.project, dict(placement.accelerators or {})
+    try:
+        listed = clients.regions.get(project=project, region=region, **READ).zones
+    except NotFound:
+        raise SkyNomadError(
+            f"the project {project} has no such region. Check both names."
+        ) from None
+    found = {}
+    for zone in sorted(url.rpartition("/")[2] for url in listed):
+        if placement.zones and zone not in placement.zones:
+            continue
+        try:
+            machine = clients.machine_types.get(
+                project=project, zone=zone, machine_type=placement.machine_type, **READ
+            )
+            if all(
+                clients.accelerator_types.get(
+                    project=project, zone=zone, accelerator_type=name, **READ
+                ).maximum_cards_per_instance
+                >= count
+                for name, count in attached.items()
+            ):
+                found[zone] = machine
+        except NotFound:
+            continue
+    if not found:
+        what = " with ".join([placement.machine_type, *(f"{n} x {k}" for k, n in attached.items())])
+        raise SkyNomadError(
+            f"no {'chosen ' if placement.zones else ''}zone offers {what}. "
+            "`gcloud compute machine-types list` and `accelerator-types list` show which do."
+        )
+    machine = next(iter(found.values()))
+    built_in = {a.guest_accelerator_type: a.guest_accelerator_count for a in machine.accelerators}
+    return Offering(
+        zones=tuple(found),
+        cpus=machine.guest_cpus,
+        memory_gib=machine.memory_mb / 1024,
+        gpus=built_in or attached,
+        local_ssds=machine.bundled_local_ssds.partition_count,
+        is_arm=machine.architecture == "ARM64",
+    )
+
+
+def image(placement: Gcp, region: str, offering: Offering, project: str) -> str:
+    """A family stands for its newest image, so the default needs no look-up to stay current."""
+    if given := placement.in_region("machine_image", region):
+        return _path(given, f"projects/{project}/global/images")
+    if offering.gpus:
+        return GPU_IMAGE.format("arm64" if offering.is_arm else "amd64")
+    return PLAIN_IMAGE + "-arm64" * offering.is_arm
+
+
+def disk_type(placement: Gcp) -> str:
+    is_earlier = _PERSISTENT_DISK.match(placement.machine_type)
+    return placement.disk_type or ("pd-balanced" if is_earlier else "hyperdisk-balanced")
+
+
+def subnet(placement: Gcp, region: str, project: str) -> str | None:
+    given = placement.in_region("subnets", region)
+    return _path(given, f"projects/{project}/regions/{region}/subnetworks") if given else None
+
+
+def network(placement: Gcp, project: str) -> str:
+    return _path(placement.network or "default", f"projects/{project}/global/networks")
+
+
+def _path(name: str, parent: str) -> str:
+    """From a name, a path or a URL."""
+    if "projects/" in name:
+        return name[name.index("projects/") :]
+    if name.startswith(("global/", "regions/")):
+        return "/".join([*parent.split("/")[:2], name])
+    return f"{parent}/{name}"

@@ -1,0 +1,120 @@
+"""A placement's quotes, region by region, so that one region's trouble stays its own."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+
+from airflow_skynomad.clouds.calls import shared, shared_blocking
+from airflow_skynomad.clouds.gcp import prices
+from airflow_skynomad.clouds.gcp.clients import Clients, identity
+from airflow_skynomad.clouds.gcp.discovery import Offering, discover
+from airflow_skynomad.clouds.interface import Quote
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.placements.gcp import Gcp
+from airflow_skynomad.policy.model import Mode, Region, Zone
+
+log = logging.getLogger("airflow_skynomad")
+
+CATALOG_SECONDS = 6 * 3600.0
+"""Spot prices change once a day at most."""
+OFFERING_SECONDS = 3600.0
+QUOTE_SECONDS = 300.0
+FIRST_WAIT_SECONDS = 30.0
+WAIT_SECONDS = 2.0
+
+
+class Market:
+    def __init__(
+        self, placement: Gcp, regions: Sequence[Region], clients: Callable[[], Clients]
+    ) -> None:
+        self._placement = placement
+        self._regions = regions
+        self._clients = clients
+        self._quotes: dict[Region, list[Quote]] = {}
+        self._troubles: dict[Region, str] = {}
+        self._asking: dict[Region, asyncio.Task[None]] = {}
+        self._said: set[str] = set()
+
+    async def quotes(self) -> list[Quote]:
+        """A region that is slow or has failed is asked in the background, and not waited for."""
+        awaited = []
+        for region in self._regions:
+            if region not in self._asking or self._asking[region].done():
+                self._asking[region] = asyncio.create_task(self._refresh(region))
+                if region not in self._troubles:
+                    awaited.append(self._asking[region])
+        if awaited:
+            await asyncio.wait(
+                awaited, timeout=WAIT_SECONDS if self._quotes else FIRST_WAIT_SECONDS
+            )
+        while not self._quotes:
+            if not (pending := [task for task in self._asking.values() if not task.done()]):
+                reasons = "\n".join(self._troubles.values())
+                raise SkyNomadError(f"No region can run {self._placement.machine_type}.\n{reasons}")
+            await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
+        return [quote for region in self._regions for quote in self._quotes.get(region, ())]
+
+    def offering(self, region: str) -> Offering:
+        """Blocks."""
+        place = self._placement
+        asked = place.machine_type, repr(place.accelerators), place.zones, region
+        return shared_blocking(
+            ("gcp offering", identity(place), asked),
+            OFFERING_SECONDS,
+            lambda: discover(self._clients(), place, region),
+        )
+
+    def look_up(self, region: Region) -> tuple[list[Quote], list[str]]:
+        """The quotes, and why a mode has none. Blocks."""
+        place, offering = self._placement, self.offering(region.name)
+        zones = [Zone(region, name, place.machine_type) for name in offering.zones]
+        quotes, gaps = [], []
+        for mode in Mode:
+            try:
+                if usd := self._price(offering, region.name, mode):
+                    quotes += [Quote(zone, mode, usd, place.speed) for zone in zones]
+            except prices.NoPrice as part:
+                gaps.append(
+                    f"the Billing Catalog has no {mode.label} price for {part}. "
+                    f"Set Gcp({mode.value}_price=...)."
+                )
+        if not quotes:
+            raise SkyNomadError(" And ".join(gaps))
+        return quotes, gaps
+
+    def _price(self, offering: Offering, region: str, mode: Mode) -> float | None:
+        place = self._placement
+        if not prices.has_form(place.machine_type, mode):
+            return None
+        if given := place.in_region(f"{mode.value}_price", region):
+            return float(given)
+        key = ("gcp catalog", identity(place))
+        try:
+            catalog = shared_blocking(
+                key, CATALOG_SECONDS, lambda: prices.read_catalog(self._clients())
+            )
+        except Exception as error:
+            raise SkyNomadError(
+                f"the Billing Catalog cannot be read: {error}\nEnable cloudbilling.googleapis.com, "
+                "or set Gcp(spot_price=..., on_demand_price=...)."
+            ) from error
+        return prices.usd_per_hour(catalog, place.machine_type, offering, region, mode)
+
+    async def _refresh(self, region: Region) -> None:
+        key = ("gcp quotes", repr(self._placement), region)
+        try:
+            self._quotes[region], gaps = await shared(
+                key, QUOTE_SECONDS, lambda: self.look_up(region)
+            )
+        except Exception as error:
+            self._quotes.pop(region, None)
+            if region not in self._troubles:
+                log.warning("Skipping gcp %s: %s", region.name, error)
+            self._troubles[region] = f"gcp {region.name}: {error}"
+            return
+        self._troubles.pop(region, None)
+        for line in {f"gcp {region.name}: {gap}" for gap in gaps} - self._said:
+            self._said.add(line)
+            log.warning("%s", line)

@@ -1,0 +1,106 @@
+"""A machine's price, as the sum of its parts' prices in the Billing Catalog."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from airflow_skynomad.clouds.gcp.clients import Clients
+from airflow_skynomad.clouds.gcp.discovery import Offering
+from airflow_skynomad.policy.model import Mode
+
+COMPUTE_ENGINE = "6F81-5844-456A"
+PAGE = 1000
+"""Parsing a page holds the interpreter's lock, and with it the event loop."""
+HOURS_A_MONTH = 730
+LOCAL_SSD_GIB = 375
+
+Catalog = Mapping[tuple[str, Mode, str], float]
+"""Dollars an hour for one of a part, by region, mode and `_part` name."""
+
+_MODES = {"OnDemand": Mode.ON_DEMAND, "Preemptible": Mode.SPOT}
+_HOURS = {"h": 1, "GiBy.h": 1, "GBy.h": 1, "GiBy.mo": HOURS_A_MONTH}
+_FILLER = {"amd", "arm", "instance", "nvidia", "predefined", "preemptible", "spot", "tesla", "gpu"}
+_FAMILIES = {
+    "a3-megagpu": "A3Plus",
+    "a3-ultragpu": "A3Ultra",
+    "c2-": "Compute optimized",
+    "m1-": "Memory-optimized",
+    "m3-": "M3 Memory-optimized",
+}
+_NEVER_ON_DEMAND = re.compile(r"a3-highgpu-[124]g|a3-ultragpu-.*|a4x?-.*")
+
+
+class NoPrice(Exception):
+    """The catalog lacks this part."""
+
+
+def has_form(machine_type: str, mode: Mode) -> bool:
+    """The catalog prices the parts of some machines that cannot be had on demand."""
+    return mode is Mode.SPOT or not _NEVER_ON_DEMAND.fullmatch(machine_type)
+
+
+def read_catalog(clients: Clients) -> Catalog:
+    catalog: dict[tuple[str, Mode, str], float] = {}
+    for sku in _skus(clients):
+        mode = _MODES.get(sku.get("category", {}).get("usageType"))
+        if mode and (usd := _usd_per_hour(sku)):
+            part = _part(sku["description"])
+            for region in sku.get("serviceRegions", ()):
+                # Of two SKUs that read alike, the dearer cannot make a machine look too cheap.
+                catalog[region, mode, part] = max(usd, catalog.get((region, mode, part), 0.0))
+    return catalog
+
+
+def usd_per_hour(
+    catalog: Catalog, machine_type: str, offering: Offering, region: str, mode: Mode
+) -> float:
+    family = next(
+        (name for start, name in _FAMILIES.items() if machine_type.startswith(start)),
+        machine_type.partition("-")[0].upper(),
+    )
+    if "-custom-" in machine_type:
+        family += " Custom"
+    parts = {
+        f"{family} Core": offering.cpus,
+        f"{family} Ram": offering.memory_gib,
+        "SSD backed Local Storage": offering.local_ssds * LOCAL_SSD_GIB,
+        **offering.gpus,
+    }
+    try:
+        return sum(n * catalog[region, mode, _part(name)] for name, n in parts.items() if n)
+    except KeyError as error:
+        raise NoPrice(next(name for name in parts if _part(name) == error.args[0][2])) from None
+
+
+def _part(name: str) -> str:
+    """The same for "nvidia-l4" and "Nvidia L4 GPU attached to Spot Preemptible VMs running in X".
+
+    Every other word counts, so that a reserved or sole-tenant SKU never passes for the plain one.
+    """
+    name = name.lower().replace("attached to spot preemptible vms", "")
+    name = re.split(r" (?:running )?in ", name, maxsplit=1)[0] + " calendar" * ("calendar" in name)
+    words = {"mega" if word == "plus" else word for word in re.findall(r"[a-z0-9]+", name)}
+    return " ".join(sorted(words - _FILLER))
+
+
+def _usd_per_hour(sku: Any) -> float | None:
+    for info in sku.get("pricingInfo", ())[-1:]:
+        expression = info["pricingExpression"]
+        hours = _HOURS.get(expression.get("usageUnit"))
+        # The last tier, since the first can be a free allowance.
+        for rate in expression.get("tieredRates", ())[-1:] if hours else ():
+            price = rate["unitPrice"]
+            return float((int(price.get("units", 0)) + price.get("nanos", 0) / 1e9) / hours)
+    return None
+
+
+def _skus(clients: Clients) -> Iterator[Any]:
+    query = {"currencyCode": "USD", "pageSize": str(PAGE)}
+    while True:
+        page = clients.ask("cloudbilling", f"services/{COMPUTE_ENGINE}/skus", query=query)
+        yield from page.get("skus", ())
+        if not page.get("nextPageToken"):
+            return
+        query["pageToken"] = page["nextPageToken"]

@@ -1,0 +1,154 @@
+"""Google Cloud on loopback, for the real hook and the real clients."""
+
+import functools
+import json
+import re
+import threading
+from pathlib import Path
+
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import rsa
+from google.cloud.storage import Client
+from google.oauth2.service_account import Credentials
+
+from airflow_skynomad.checkpoints.gcs import GcsStore, pooled_session
+from airflow_skynomad.clouds import calls
+from airflow_skynomad.placements.gcp import Gcp
+from tests.fakes.gcp.billing import Billing
+from tests.fakes.gcp.engine import Engine
+from tests.fakes.gcp.server import ApiError, Server
+from tests.fakes.gcp.storage import Storage
+
+PROJECT = "test-project"
+
+
+@functools.cache
+def _private_key():
+    key = rsa.generate_private_key(65537, 2048)
+    form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+    return key.private_bytes(*form, serialization.NoEncryption()).decode()
+
+
+class FakeGcp:
+    def __init__(self, tmp_path):
+        self._folder = Path(tmp_path) / "gcp"
+        self._timers, self._faults = [], []
+        self.calls = []
+        """The method and path of each of the driver's calls."""
+        self.denied = set()
+        """Permissions that Airflow's identity is said to lack."""
+
+    def __enter__(self):
+        self.storage, self.billing = Storage(), Billing()
+        self.engine = Engine(self._folder, {"STORAGE_EMULATOR_HOST": self.storage.url})
+        self._server = Server(self._answer)
+        url = self._server.url
+        self._key = {
+            "type": "service_account",
+            "project_id": PROJECT,
+            "client_email": f"airflow@{PROJECT}.iam.gserviceaccount.com",
+            "private_key": _private_key(),
+            "token_uri": f"{url}/token",
+        }
+        services = ("compute", "storage", "cloudbilling", "cloudresourcemanager", "iam")
+        extra = {"keyfile_dict": self._key, "endpoints": dict.fromkeys(services, url)}
+        connection = {"conn_type": "google_cloud_platform", "extra": extra}
+        self.env = {
+            "AIRFLOW_CONN_GOOGLE_CLOUD_DEFAULT": json.dumps(connection),
+            "STORAGE_EMULATOR_HOST": url,
+            "NO_GCE_CHECK": "true",
+        }
+        calls.reset()
+        return self
+
+    def __exit__(self, *_):
+        for timer in self._timers:
+            timer.cancel()
+        self._server.close()
+        with self.engine.lock:
+            self.engine.boots = False  # A call on an open connection may still come.
+            for node in list(self.engine.nodes.values()):
+                self.engine.remove(node)
+        self.storage.close()
+        calls.reset()
+
+    def placement(self, regions=None, **overrides):
+        regions = regions or ["us-central1", "us-east1"]
+        return Gcp(**{"machine_type": "g2-standard-4", "regions": regions, **overrides})
+
+    def set_capacity(self, region_or_zone, available):
+        """Of spot machines."""
+        capacity = self.engine.capacity
+        for zone in [zone for zone in capacity if zone.startswith(f"{region_or_zone}-")]:
+            del capacity[zone]
+        capacity[region_or_zone] = available
+
+    def set_spot_price(self, region, usd):
+        """Of the default machine, which is $1 on demand."""
+        self.billing.spot_share[region] = usd
+        calls.reset()
+
+    def preempt(self, token=None, notice_seconds=2.0):
+        with self.engine.lock:
+            for node in list(self.engine.nodes.values()):
+                is_spot = node.instance.scheduling.provisioning_model == "SPOT"
+                if is_spot and token in (None, node.token):
+                    node.is_preempted, node.instance.status = True, "STOPPING"
+                    if notice_seconds:
+                        timer = threading.Timer(notice_seconds, self.engine.remove, [node])
+                        self._timers.append(timer)
+                        timer.start()
+                    else:
+                        self.engine.remove(node)
+
+    @property
+    def alive(self):
+        """A stopped machine counts, as its disk still costs."""
+        with self.engine.lock:
+            return {node.token for node in self.engine.nodes.values()}
+
+    @property
+    def scripts(self):
+        return self.engine.scripts
+
+    def user_bucket(self, name, location="us-central1"):
+        self.storage.create(name, location)
+        return f"gs://{name}"
+
+    def new_store(self, name):
+        credentials = Credentials.from_service_account_info(self._key, scopes=Client.SCOPE)
+        options = {"api_endpoint": self.storage.url}
+        client = Client(PROJECT, credentials, pooled_session(credentials), client_options=options)
+        return GcsStore(client, self.user_bucket(name), credentials)
+
+    def fail(self, pattern, status, reason, *, times=10**6, after=False):
+        """Make matching calls fail; with `after`, once they have taken effect."""
+        self._faults.append([pattern, times, after, (status, reason, f"It was {reason}.")])
+
+    def _answer(self, call):
+        line = f"{call.method} {call.path}"
+        self.calls.append(line)
+        for fault in self._faults:
+            pattern, times, after, error = fault
+            if times and re.search(pattern, line):
+                fault[1] -= 1
+                if after:
+                    self._route(call)
+                raise ApiError(*error)
+        return self._route(call)
+
+    def _route(self, call):
+        if call.path == "/token":
+            return {"access_token": "token-of-airflow", "expires_in": 3600}
+        if not (call.headers["Authorization"] or "X-Goog-Signature" in call.query):
+            raise ApiError(401, "required", "Login Required.")
+        if call.path.startswith("/compute/v1/"):
+            return self.engine.answer(call)
+        if call.path == "/v1/services/6F81-5844-456A/skus":
+            return self.billing.answer(call)
+        if call.path.endswith(":testIamPermissions"):
+            return {"permissions": sorted(set(json.loads(call.body)["permissions"]) - self.denied)}
+        if call.path.endswith("/iam/testPermissions"):
+            asked = re.findall(r"permissions=([\w.]+)", call.target)
+            return {"permissions": sorted(set(asked) - self.denied)}
+        return self.storage.answer(call)

@@ -1,0 +1,189 @@
+"""As much of Compute Engine's REST API as we call, parsed by the SDK's own message types."""
+
+import re
+import threading
+import uuid
+
+from google.cloud import compute_v1 as compute
+
+from tests.fakes.gcp.billing import REGIONS
+from tests.fakes.gcp.node import Node
+from tests.fakes.gcp.server import ApiError
+
+# CPUs, GiB, the built-in GPU and local SSDs. Zones a and b offer these, and c does not.
+MACHINES = {
+    "g2-standard-4": (4, 16, "nvidia-l4", 0),
+    "a2-ultragpu-1g": (12, 170, "nvidia-a100-80gb", 1),
+    "a3-highgpu-1g": (26, 234, "nvidia-h100-80gb", 2),
+    "n1-standard-4": (4, 15, None, 0),
+    "c4-standard-4": (4, 15, None, 0),
+}
+_ROUTES = {
+    r"GET ": "project",
+    r"GET /aggregated/instances": "list",
+    r"GET /regions/([^/]+)": "region",
+    r"GET /regions/([^/]+)/subnetworks/([^/]+)": "subnet",
+    r"GET /regions/([^/]+)/subnetworks": "subnets",
+    r"GET /regions/([^/]+)/routers": "routers",
+    r"GET /global/firewalls": "firewalls",
+    r"GET /global/images/(?:family/)?([^/]+)": "image",
+    r"GET /zones/([^/]+)/machineTypes/([^/]+)": "machine_type",
+    r"GET /zones/([^/]+)/acceleratorTypes/([^/]+)": "accelerator_type",
+    r"GET /zones/[^/]+/operations/([^/]+)": "operation",
+    r"POST /zones/([^/]+)/instances": "insert",
+    r"POST /zones/([^/]+)/instances/bulkInsert": "bulk_insert",
+    r"DELETE /zones/([^/]+)/instances/([^/]+)": "delete",
+}
+_NETWORK = "https://www.googleapis.com/compute/v1/projects/test-project/global/networks/default"
+
+
+def _not_found(call):
+    return ApiError(404, "notFound", f"The resource '{call.path}' was not found")
+
+
+class Engine:
+    def __init__(self, folder, node_env):
+        self.folder, self.node_env = folder, node_env
+        self.lock = threading.RLock()
+        self.nodes, self.scripts = {}, []
+        self.capacity, self.unreachable = {}, []
+        self.boots = self.machines_may_delete = True
+        self.operation_errors = []
+        """Codes with which every launch fails."""
+        self.quotas = {"CPUS": 24, "NVIDIA_L4_GPUS": 4, "PREEMPTIBLE_NVIDIA_L4_GPUS": 4}
+        self.firewalls = [
+            {
+                "network": _NETWORK,
+                "direction": "INGRESS",
+                "source_ranges": ["10.128.0.0/9"],
+                "allowed": [{"I_p_protocol": "tcp", "ports": ["0-65535"]}],
+            }
+        ]
+        self._operations = {}
+
+    def answer(self, call):
+        path = re.sub(r"/compute/v1/projects/[^/]+", "", call.path)
+        for pattern, name in _ROUTES.items():
+            if match := re.fullmatch(pattern, f"{call.method} {path}"):
+                with self.lock:
+                    return getattr(self, f"_{name}")(call, *match.groups())
+        raise _not_found(call)
+
+    def remove(self, node):
+        with self.lock:
+            node.stop()
+            self.nodes.pop(node.instance.name, None)
+
+    def _project(self, call):
+        return compute.Project(
+            default_service_account="123456789012-compute@developer.gserviceaccount.com",
+            quotas=[{"metric": "GPUS_ALL_REGIONS", "limit": 8}],
+        )
+
+    def _region(self, call, name):
+        if name not in REGIONS:
+            raise _not_found(call)
+        return compute.Region(
+            zones=[f"projects/test-project/zones/{name}-{letter}" for letter in "abc"],
+            quotas=[{"metric": metric, "limit": limit} for metric, limit in self.quotas.items()],
+        )
+
+    def _subnet(self, call, region, name):
+        if name != "default":
+            raise _not_found(call)
+        return compute.Subnetwork(name=name, network=_NETWORK, ip_cidr_range="10.128.0.0/20")
+
+    def _subnets(self, call, region):
+        return compute.SubnetworkList(items=[self._subnet(call, region, "default")])
+
+    def _routers(self, call, region):
+        return compute.RouterList()
+
+    def _firewalls(self, call):
+        return compute.FirewallList(items=self.firewalls)
+
+    def _image(self, call, name):
+        if not name.startswith("ubuntu-"):
+            raise _not_found(call)
+        return compute.Image(name=f"{name}-v1", disk_size_gb=10)
+
+    def _machine_type(self, call, zone, name):
+        if name not in MACHINES or zone.endswith("-c"):
+            raise _not_found(call)
+        cpus, gib, gpu, ssds = MACHINES[name]
+        return compute.MachineType(
+            guest_cpus=cpus,
+            memory_mb=gib * 1024,
+            accelerators=[{"guest_accelerator_type": gpu, "guest_accelerator_count": 1}]
+            * bool(gpu),
+            bundled_local_ssds={"partition_count": ssds},
+        )
+
+    def _accelerator_type(self, call, zone, name):
+        if (name, zone[-1]) != ("nvidia-tesla-t4", "b"):
+            raise _not_found(call)
+        return compute.AcceleratorType(maximum_cards_per_instance=4)
+
+    def _list(self, call):
+        label, value = re.fullmatch(
+            r'labels\.([\w-]+)(?::\*| = "(.*)")', call.query["filter"]
+        ).groups()
+        zones = {}
+        for node in self.nodes.values():
+            if node.zone not in self.unreachable and value in (None, node.instance.labels[label]):
+                zones.setdefault(f"zones/{node.zone}", []).append(node.look())
+        return compute.InstanceAggregatedList(
+            items={zone: {"instances": instances} for zone, instances in zones.items()},
+            unreachables=[f"zones/{zone}" for zone in self.unreachable],
+        )
+
+    def _operation(self, call, name):
+        return self._operations[name]
+
+    def _insert(self, call, zone):
+        instance = compute.Instance.from_json(call.body)
+        if not instance.machine_type.startswith(f"zones/{zone}/machineTypes/"):
+            raise ApiError(400, "invalid", "The machine type's URL is malformed.")
+        return self._create(call, zone, [instance], [])
+
+    def _bulk_insert(self, call, zone):
+        bulk = compute.BulkInsertInstanceResource.from_json(call.body)
+        if "/" in bulk.instance_properties.machine_type:
+            raise ApiError(400, "invalid", "The machine type must be a name.")
+        assert bulk.count == bulk.min_count == len(bulk.per_instance_properties)
+        fields = compute.InstanceProperties.to_json(bulk.instance_properties)
+        instances = [compute.Instance.from_json(fields) for _ in range(bulk.count)]
+        for instance, name in zip(instances, bulk.per_instance_properties, strict=True):
+            instance.name = name
+        return self._create(call, zone, instances, ["VM_MIN_COUNT_NOT_REACHED"])
+
+    def _create(self, call, zone, instances, first_codes):
+        """A failure shows only on the finished operation."""
+        name, first = f"operation-{uuid.UUID(call.query['requestId'])}", instances[0]
+        if name in self._operations:
+            return self._operations[name]
+        if not all(re.fullmatch(r"[a-z][-a-z0-9]{0,62}", each.name) for each in instances):
+            raise ApiError(400, "invalid", "Invalid value for field 'resource.name'.")
+        if first.name in self.nodes:
+            raise ApiError(409, "alreadyExists", f"The resource '{first.name}' already exists")
+        self._machine_type(call, zone, first.machine_type.rpartition("/")[2])
+        self._image(call, first.disks[0].initialize_params.source_image.rpartition("/")[2])
+        codes = list(self.operation_errors)
+        has_spot = self.capacity.get(zone, self.capacity.get(zone[:-2], True))
+        if first.scheduling.provisioning_model == "SPOT" and not has_spot:
+            codes.append("ZONE_RESOURCE_POOL_EXHAUSTED")
+        operation = self._operations[name] = compute.Operation(name=name, status="DONE")
+        if codes:
+            errors = [{"code": code, "message": f"It was {code}."} for code in first_codes + codes]
+            operation.error = {"errors": errors}
+        for instance in () if codes else instances:
+            instance.status = "RUNNING"
+            node = self.nodes[instance.name] = Node(self, zone, instance)
+            self.scripts.append(node.script)
+        return compute.Operation(name=name, status="RUNNING")
+
+    def _delete(self, call, zone, name):
+        if name not in self.nodes or self.nodes[name].zone != zone:
+            raise _not_found(call)
+        self.remove(self.nodes[name])
+        return compute.Operation(name=f"operation-{uuid.uuid4()}", status="RUNNING")
