@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from datetime import datetime, timedelta
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from airflow.providers.common.compat.version_compat import AIRFLOW_V_3_0_PLUS, AIRFLOW_V_3_2_PLUS
@@ -72,3 +75,21 @@ def variable(key: str) -> str | None:
 
     value = Variable.get(key, None)
     return None if value is None else str(value)
+
+
+@contextlib.contextmanager
+def collecting_dags() -> Iterator[list[Any]]:
+    """The list holds every DAG that was defined in the block, once the block has ended."""
+    context = import_module(
+        "airflow.sdk.definitions._internal.contextmanager"
+        if AIRFLOW_V_3_0_PLUS
+        else "airflow.models.dag"
+    ).DagContext
+    dags: list[Any] = []
+    context.current_autoregister_module_name = __name__
+    try:
+        yield dags
+        dags += [dag for dag, _ in context.autoregistered_dags]
+    finally:
+        context.autoregistered_dags.clear()
+        context.current_autoregister_module_name = None

@@ -5,6 +5,8 @@ import os
 import shutil
 import tempfile
 
+import pytest
+
 # Set on import, because Airflow reads its home when a test module first imports it.
 _home = tempfile.mkdtemp(prefix="skynomad-tests-")
 atexit.register(shutil.rmtree, _home, ignore_errors=True)
@@ -17,3 +19,31 @@ os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     NO_GCE_CHECK="true",
 )
+
+
+def _account(fake, monkeypatch):
+    with fake as account:
+        for name, value in account.env.items():
+            monkeypatch.setenv(name, value)
+        yield account
+
+
+@pytest.fixture
+def local(tmp_path, monkeypatch):
+    from tests.fakes.local import FakeLocal
+
+    yield from _account(FakeLocal(tmp_path / "local"), monkeypatch)
+
+
+@pytest.fixture
+def aws(tmp_path_factory, monkeypatch):
+    from tests.fakes.aws import FakeAws
+
+    yield from _account(FakeAws(tmp_path_factory.mktemp("aws")), monkeypatch)
+
+
+@pytest.fixture
+def gcp(tmp_path_factory, monkeypatch):
+    from tests.fakes.gcp import FakeGcp
+
+    yield from _account(FakeGcp(tmp_path_factory.mktemp("gcp")), monkeypatch)

@@ -11,12 +11,12 @@ from airflow_skynomad.checkpoints.restore import restore_snapshot
 from airflow_skynomad.checkpoints.transfer import (
     TooLarge,
     copy_objects,
-    copy_snapshots,
     delete_prefix,
     save_folder,
 )
 from airflow_skynomad.checkpoints.tree import scan
 from airflow_skynomad.checkpoints.upload import Snapshot, upload_snapshot
+from airflow_skynomad.scheduler.freight import snapshot_freight
 
 MIB = 2**20
 EMPTY = [0, 0o644, 0, []]
@@ -132,6 +132,12 @@ def test_a_workdir_over_a_gigabyte_is_refused(store, folder):
     os.truncate(folder / "a", 1_200_000_000)
     with pytest.raises(TooLarge, match=r"1\.20 GB.*largest file is a\."):
         save_folder(store, "c/", folder)
+
+
+def copy_snapshots(source, target, manifests):
+    freight = snapshot_freight(source, target, manifests)
+    freight.copy()
+    return freight.size_bytes
 
 
 def test_a_copy_moves_only_what_the_target_lacks(store, folder, tmp_path):

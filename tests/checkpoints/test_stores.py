@@ -12,8 +12,10 @@ from airflow_skynomad.checkpoints.open import open_store
 from airflow_skynomad.checkpoints.store import Conflict, Entry, Missing, Versioned
 
 
-@pytest.fixture(params=["folder", "memory"])
+@pytest.fixture(params=["folder", "memory", "aws", "gcp"])
 def new_store(request, tmp_path):
+    if request.param in ("aws", "gcp"):
+        return request.getfixturevalue(request.param).new_store
     return {
         "folder": lambda name: FolderStore(tmp_path / name),
         "memory": lambda name: MemoryStore(f"memory://{name}"),
@@ -41,6 +43,11 @@ def test_an_absent_key_is_missing(store, new_store, tmp_path, key):
         store.download(key, tmp_path / "file")
     with pytest.raises(Missing):
         new_store("two").copy_from(store, key, "copy")
+
+
+def test_only_an_object_has_a_size(store):
+    store.put("a/b", b"12345")
+    assert [store.size(key) for key in ("a/b", "a", "c")] == [5, None, None]
 
 
 def test_a_swap_needs_the_current_version(store):

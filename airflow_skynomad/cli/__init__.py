@@ -1,0 +1,49 @@
+"""The `skynomad` command. Each subcommand imports what it needs only when it runs."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from airflow_skynomad import __version__
+from airflow_skynomad.errors import BadArgument, SkyNomadError
+
+# Each is a module here with `configure(parser)` and `run(arguments) -> exit code`. Its docstring
+# is a line of summary, and then an example.
+COMMANDS = ("doctor",)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="skynomad",
+        description="Check, plan and simulate SkyNomad jobs.",
+        epilog="Exit codes: 0 all is well, 1 something failed or needs mending, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = import_module(f"{__name__}.{name}")
+        summary, _, example = (module.__doc__ or "").partition("\n\n")
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=example,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        module.configure(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    try:
+        return int(arguments.run(arguments))
+    except SkyNomadError as error:
+        print(f"skynomad: {error}", file=sys.stderr)
+        return 2 if isinstance(error, BadArgument) else 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

@@ -1,0 +1,81 @@
+"""Check placements before money is spent, and say how to mend what is wrong.
+
+examples:
+  skynomad doctor --aws g6.xlarge us-east-2,us-west-2
+  skynomad doctor --dag dags/nightly.py --task finetune --launch
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+from importlib import import_module
+
+from airflow_skynomad.cli import where
+from airflow_skynomad.cli.output import printable, tell_story
+from airflow_skynomad.clouds.finding import Finding, Health
+from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.placements import Placement
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    where.add_flags(parser)
+    parser.add_argument("--num-nodes", type=int, metavar="N", help="default: the task's, or 1")
+    parser.add_argument(
+        "--launch",
+        action="store_true",
+        help="then run a tiny real job through one move, for a few minutes of two launches",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object a finding")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    places, num_nodes = where.placements(arguments), _num_nodes(arguments)
+    problems = 0
+
+    def show(subject: str, finding: Finding) -> None:
+        nonlocal problems
+        problems += finding.health is Health.PROBLEM
+        if arguments.json:
+            print(json.dumps({"placement": subject, **asdict(finding)}), flush=True)
+            return
+        place = " ".join(filter(None, [subject, finding.region, finding.check]))
+        print(f"{finding.health:8}{printable(place)}: {printable(finding.detail)}", flush=True)
+        if finding.fix:
+            print(f"{'':8}Fix: {printable(finding.fix)}", flush=True)
+
+    for place in places:
+        for finding in _diagnose(place, num_nodes):
+            show(place.kind, finding)
+    if arguments.launch and problems:
+        show(
+            "all", Finding("launch", None, Health.WARNING, "not tried", "Mend the problems first.")
+        )
+    elif arguments.launch:
+        from airflow_skynomad.scheduler.trial import run_trial
+
+        world = where.connect(places)
+        tell_story()
+        show("all", run_trial(world, num_nodes))
+    return 1 if problems else 0
+
+
+def _num_nodes(arguments: argparse.Namespace) -> int:
+    count = arguments.num_nodes
+    if count is None and arguments.dag:
+        count = where.task_argument(where.find_task(arguments.dag, arguments.task), "num_nodes")
+    if isinstance(count, int) and count < 1:
+        raise BadArgument(f"--num-nodes {count} must be 1 or more.")
+    return count if isinstance(count, int) else 1
+
+
+def _diagnose(place: Placement, num_nodes: int) -> Iterator[Finding]:
+    try:
+        [cloud] = where.connect((place,)).fleet.clouds
+        doctor = import_module(f"airflow_skynomad.clouds.{place.kind}.doctor")
+        yield from doctor.diagnose(cloud, num_nodes)
+    except Exception as error:  # Whatever stops the checks is itself the finding.
+        fix = "Check the placement's connection with `airflow connections get`."
+        yield Finding("credentials", None, Health.PROBLEM, str(error), fix)

@@ -1,0 +1,119 @@
+"""The flags that say which placements a command is about."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import runpy
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from airflow_skynomad.errors import BadArgument, suggest
+from airflow_skynomad.placements import Local, Placement, check_placements, read
+
+if TYPE_CHECKING:
+    from airflow_skynomad.scheduler.world import World
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("placements", "from a DAG file, or from flags")
+    group.add_argument("--dag", type=Path, metavar="FILE", help="a DAG file")
+    group.add_argument("--task", metavar="ID", help="a task in it, if it has several of ours")
+    for cloud, machine in [("aws", "g6.12xlarge"), ("gcp", "g2-standard-48")]:
+        group.add_argument(
+            f"--{cloud}",
+            nargs=2,
+            action="append",
+            default=[],
+            metavar=("MACHINE", "REGIONS"),
+            help=f"a machine such as {machine}, and regions with commas between them",
+        )
+        group.add_argument(f"--{cloud}-conn-id", metavar="ID", help="its Airflow connection")
+    group.add_argument("--local", type=Path, metavar="ROOT", help="the embedded cloud's folder")
+    group.add_argument("--trace", type=Path, metavar="FOLDER", help="a market for --local")
+
+
+def placements(arguments: argparse.Namespace) -> tuple[Placement, ...]:
+    from airflow_skynomad.placements.aws import Aws
+    from airflow_skynomad.placements.gcp import Gcp
+
+    found: list[Placement] = []
+    if arguments.dag:
+        found += _fixed_placements(find_task(arguments.dag, arguments.task))
+    for kind in (Aws, Gcp):
+        conn_id = getattr(arguments, f"{kind.kind}_conn_id")
+        for machine, regions in getattr(arguments, kind.kind):
+            found.append(kind(machine, regions, conn_id or kind.conn_id))
+    if arguments.local:
+        found.append(Local(arguments.local, trace=arguments.trace))
+    if not found:
+        raise BadArgument("Say where: --dag FILE, --aws MACHINE REGIONS, --gcp or --local.")
+    return check_placements(found)
+
+
+def connect(places: tuple[Placement, ...]) -> World:
+    with airflow_outside_a_task():
+        from airflow_skynomad import connections
+
+        return connections.connect(places)
+
+
+@contextlib.contextmanager
+def airflow_outside_a_task() -> Iterator[None]:
+    """Read connections as `airflow connections get` does, and keep Airflow's log off stdout."""
+    os.environ.setdefault("_AIRFLOW_PROCESS_CONTEXT", "server")
+    os.environ.setdefault("AIRFLOW__LOGGING__LOGGING_LEVEL", "ERROR")
+    with contextlib.redirect_stdout(sys.stderr):
+        yield
+
+
+def find_task(file: Path, task_id: str | None) -> Any:
+    """A `SkyNomadOperator`, plain or mapped."""
+    tasks = _our_tasks(file)
+    names = {f"{task.dag_id}.{task.task_id}": task for task in tasks}
+    chosen = [task for name, task in names.items() if task_id in (None, name, task.task_id)]
+    if not tasks:
+        raise BadArgument(f"{file} has no SkyNomadOperator.")
+    if len(chosen) != 1:
+        raise BadArgument(f"Name one task of {file} with --task. {suggest(task_id or '', names)}")
+    return chosen[0]
+
+
+def task_argument(task: Any, name: str) -> Any:
+    """A mapped task keeps its arguments elsewhere than a plain one."""
+    return task.partial_kwargs.get(name) if hasattr(task, "partial_kwargs") else getattr(task, name)
+
+
+def _our_tasks(file: Path) -> list[Any]:
+    if not file.is_file():
+        raise BadArgument(f"--dag {file} is not a file.")
+    with airflow_outside_a_task():
+        from airflow.providers.common.compat.sdk import DAG
+
+        from airflow_skynomad.operators.skynomad import SkyNomadOperator
+        from airflow_skynomad.version_compat import collecting_dags
+
+        sys.path.append(str(file.resolve().parent))
+        try:
+            with collecting_dags() as dags:
+                names = runpy.run_path(str(file.resolve()))
+        except Exception as error:
+            raise BadArgument(f"{file} does not parse: {type(error).__name__}: {error}") from error
+    dags += [value for value in names.values() if isinstance(value, DAG)]
+    tasks = [task for dag in dags for task in dag.tasks]
+    kinds = [getattr(task, "operator_class", type(task)) for task in tasks]
+    return [t for t, kind in zip(tasks, kinds, strict=True) if issubclass(kind, SkyNomadOperator)]
+
+
+def _fixed_placements(task: Any) -> tuple[Placement, ...]:
+    given = task_argument(task, "placements")
+    if isinstance(given, list | tuple | Placement):
+        places = check_placements(given)
+        if not read.has_template([place.to_dict() for place in places]):
+            return places
+    raise BadArgument(
+        f"The placements of {task.task_id} are known only when it runs. Give them by flags instead."
+    )
