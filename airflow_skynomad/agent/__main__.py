@@ -7,11 +7,14 @@ import signal
 import subprocess
 import sys
 import traceback
+from dataclasses import replace
 from pathlib import Path
 
 from airflow_skynomad.agent.disk import Disk
+from airflow_skynomad.agent.gang import claim_rank
 from airflow_skynomad.agent.launch import Launch
 from airflow_skynomad.agent.protocol import Boot, Stage
+from airflow_skynomad.agent.retrying import RetryingStore
 from airflow_skynomad.checkpoints.open import open_store
 from airflow_skynomad.checkpoints.records import decode
 
@@ -22,7 +25,10 @@ def main() -> None:
     boot = decode(Boot, Path(sys.argv[1]).read_bytes())
     stage = Stage.BROKEN
     try:
-        launch = Launch(boot, open_store(boot.store_url), Disk(Path(sys.argv[2]).resolve()))
+        store = open_store(boot.store_url)
+        if boot.rank is None:
+            boot = replace(boot, rank=claim_rank(RetryingStore(store, lambda _: None), boot))
+        launch = Launch(boot, store, Disk(Path(sys.argv[2]).resolve()))
         # This is how a machine that is being shut down tells us.
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: launch.give_notice())

@@ -7,12 +7,14 @@ import shutil
 import stat
 from pathlib import Path
 
+from airflow_skynomad.agent.borrowed import Borrowed
 from airflow_skynomad.agent.disk import CHECKPOINT, COMMITS, OUTPUT, Disk
 from airflow_skynomad.agent.wholeness import Whole
 from airflow_skynomad.checkpoints.tree import Node, Tree, read_node, scan
 from airflow_skynomad.checkpoints.upload import SMALL_BYTES
 
 _DIRECTORY = Node(stat.S_IFDIR | 0o755)
+_NOTHING = Borrowed()
 
 
 class Capture:
@@ -20,6 +22,7 @@ class Capture:
         self.tree: Tree = {CHECKPOINT: _DIRECTORY, OUTPUT: _DIRECTORY}
         if commits_only:
             self.tree[COMMITS] = _DIRECTORY
+        self.marks: dict[str, int] = {}
         self._disk = disk
         self._published = published
         self._may_link = may_link
@@ -28,7 +31,7 @@ class Capture:
         self.discard()
         disk.staging.mkdir()
 
-    def take(self, whole: Whole) -> bool:
+    def take(self, whole: Whole, borrowed: Borrowed = _NOTHING) -> bool:
         """Stage what is new in `whole`. False if it moved meanwhile."""
         for path, node in whole.tree.items():
             is_log = path in whole.logs
@@ -38,7 +41,7 @@ class Capture:
         if any(now.get(p) != node for p, node in whole.tree.items() if p not in whole.logs):
             return False
         # Outputs come second, so that they are at least as new as any index of them.
-        for path, node in scan(self._disk.output, f"{OUTPUT}/").items():
+        for path, node in borrowed.own(scan(self._disk.output, f"{OUTPUT}/")).items():
             self._stage(path, node, may_change=True)
         return True
 

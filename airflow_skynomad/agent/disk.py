@@ -53,3 +53,7 @@ class Disk:
     @property
     def commit_file(self) -> Path:
         return self.root / "commit"
+
+    def make_directories(self) -> None:
+        for folder in (self.checkpoint, self.output, self.inputs):
+            folder.mkdir(parents=True, exist_ok=True)

@@ -2,26 +2,44 @@
 
 from __future__ import annotations
 
+import os
 import re
+import socket
 from collections.abc import Mapping, Sequence
 
 from airflow_skynomad.agent.disk import Disk
-from airflow_skynomad.agent.protocol import Boot
+from airflow_skynomad.agent.gang import Gang
+from airflow_skynomad.agent.protocol import Program
 
+_LOOPBACK = "127.0.0.1"
 _REFERENCE = re.compile(r"\$(?:(SKYNOMAD_\w+)|\{(SKYNOMAD_\w+)\})", re.ASCII)
 
 
-def job_variables(boot: Boot, disk: Disk) -> dict[str, str]:
-    return {
+def own_address() -> str:
+    return os.environ.get("SKYNOMAD_NODE_ADDRESS") or _LOOPBACK
+
+
+def free_port() -> int:
+    with socket.socket() as listener:
+        listener.bind(("", 0))
+        return int(listener.getsockname()[1])
+
+
+def job_variables(gang: Gang, disk: Disk, program: Program) -> dict[str, str]:
+    leader = gang.members[0]
+    variables = {
         "SKYNOMAD_CHECKPOINT_DIR": str(disk.checkpoint),
         "SKYNOMAD_OUTPUT_DIR": str(disk.output),
         "SKYNOMAD_INPUT_DIR": str(disk.inputs),
         "SKYNOMAD_PROGRESS_FILE": str(disk.progress_file),
         "SKYNOMAD_COMMIT_FILE": str(disk.commit_file),
-        "SKYNOMAD_NODE_RANK": str(boot.rank),
-        "SKYNOMAD_NUM_NODES": str(boot.num_nodes),
-        "MASTER_ADDR": "127.0.0.1",
+        "SKYNOMAD_NODE_RANK": str(gang.rank),
+        "SKYNOMAD_NUM_NODES": str(gang.size),
+        "MASTER_ADDR": (gang.size > 1 and leader.address) or _LOOPBACK,
     }
+    if leader.port and "MASTER_PORT" not in program.env:
+        variables["MASTER_PORT"] = str(leader.port)
+    return variables
 
 
 def expand(argv: Sequence[str], variables: Mapping[str, str]) -> list[str]:

@@ -31,6 +31,7 @@ class Link:
         self.superseded = threading.Event()
         self._store = store
         self._boot = boot
+        self._rank = boot.rank or 0
         self._status = Status(Stage.PREPARING, 0.0)
         self._warnings: dict[str, str] = {}
         self._segments = 0
@@ -128,7 +129,7 @@ class Link:
 
     def _put_segment(self) -> None:
         if self._unsent:
-            self._store.put(self._boot.mailbox.log(self._boot.rank, self._segments), self._unsent)
+            self._store.put(self._boot.mailbox.log(self._rank, self._segments), self._unsent)
             self._segments, self._unsent = self._segments + 1, b""
 
     def _send_status(self, status: Status) -> bool:
@@ -145,7 +146,7 @@ class Link:
                 fraction=progress.fraction(now),
             )
         try:
-            self._store.put(self._boot.mailbox.status(self._boot.rank), encode(status))
+            self._store.put(self._boot.mailbox.status(self._rank), encode(status))
         except Exception:  # There is no one to tell. The driver sees the silence.
             return False
         return True

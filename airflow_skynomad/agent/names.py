@@ -57,6 +57,12 @@ def series_of(path: str) -> Series | None:
     return None
 
 
+def step_of(name: str) -> int | None:
+    """500, of `ckpt_500.pt`."""
+    found = _STEP.findall(name)
+    return int(found[-1][1]) if found else None
+
+
 def role_of(path: str) -> str:
     """What the versions of a file share: `ckpt_#.pt`, or `checkpoint-#/model.bin`."""
     series = series_of(path)

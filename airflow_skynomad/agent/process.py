@@ -40,9 +40,11 @@ class Process:
             stderr=subprocess.STDOUT,
             start_new_session=True,
         )
+        self.exited_at: float | None = None
         self._gone = False
         self._freezing = threading.Lock()
         self._pump = in_background(self._read_output)
+        in_background(self._note_exit)
 
     @property
     def exit_code(self) -> int | None:
@@ -141,6 +143,12 @@ class Process:
             found = {p: e for p, e in table.items() if e.parent in found and p not in members}
         self._known = members
         return members
+
+    def _note_exit(self) -> None:
+        # Exactly, since one rank's failure makes the others fail a moment later.
+        with contextlib.suppress(ChildProcessError, AttributeError):  # macOS has no waitid.
+            os.waitid(os.P_PID, self._leader.pid, os.WEXITED | os.WNOWAIT)
+        self.exited_at = time.time()
 
     def _read_output(self) -> None:
         assert self._leader.stdout

@@ -43,6 +43,11 @@ class Mailbox:
         """Where the driver puts `<name>.json`, a `Pull`, and the agent answers `<name>.done`."""
         return f"{self.root}pulls/"
 
+    @property
+    def gang(self) -> str:
+        """What the nodes tell each other. The driver does not read it."""
+        return f"{self.root}gang/"
+
     def status(self, rank: int) -> str:
         return f"{self.root}status-{rank}.json"
 

@@ -5,37 +5,60 @@ from __future__ import annotations
 import contextlib
 import itertools
 import shutil
+from pathlib import Path
 
+from airflow_skynomad.agent.borrowed import Borrowed
 from airflow_skynomad.agent.capture import Capture
 from airflow_skynomad.agent.disk import Disk
+from airflow_skynomad.agent.process import Process
 from airflow_skynomad.agent.protocol import Boot
 from airflow_skynomad.checkpoints.head import KEPT, Checkpoint, publish
-from airflow_skynomad.checkpoints.restore import restore_snapshot
+from airflow_skynomad.checkpoints.restore import restore_union
 from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.checkpoints.transfer import delete_prefix
+from airflow_skynomad.checkpoints.tree import Tree, scan
 from airflow_skynomad.checkpoints.upload import Snapshot, unique_prefix, upload_snapshot
 
 
 class Publisher:
     def __init__(self, store: Store, boot: Boot) -> None:
         self.latest = Snapshot()
+        self.borrowed = Borrowed()
         self._store = store
         self._boot = boot
         self._sequence = itertools.count()
         self._kept: list[set[str]] = []
         """The keys of each snapshot that may be in the head, newest first."""
 
-    def restore(self, checkpoint: Checkpoint, disk: Disk) -> None:
-        # Whatever the setup left there would be mixed into a state that never existed.
-        shutil.rmtree(disk.state)
-        snapshot = restore_snapshot(self._store, checkpoint.manifests[self._boot.rank], disk.state)
-        self._publish(snapshot, checkpoint)
+    def begin(self, checkpoint: Checkpoint | None, disk: Disk) -> None:
+        """Put the disk in the state that the command starts from."""
+        if checkpoint:
+            self._restore(checkpoint, disk)
+            self._publish(self.latest, checkpoint)
+        disk.make_directories()
+
+    def watch(self, job: Process) -> None:
+        """The command has started."""
+
+    @property
+    def changes(self) -> int:
+        """Grows when a look at the disk should not wait."""
+        return 0
+
+    def marks(self, tree: Tree) -> dict[str, int]:
+        """What tells this save from the next, to other nodes."""
+        return {}
+
+    def seconds_since_save(self, now: float, captured_at: float) -> float:
+        return now - captured_at
+
+    def is_news(self, capture: Capture) -> bool:
+        published = self.latest.tree
+        return capture.tree != published and (bool(published) or len(capture.tree) > 2)
 
     def save(self, capture: Capture, work_seconds: float, fraction: float | None) -> bool:
         """Upload and publish. False if the capture was overwritten meanwhile."""
-        mailbox = self._boot.mailbox
-        name = f"{mailbox.launch}-{self._boot.rank}-{next(self._sequence)}-"
-        prefix = unique_prefix(f"{mailbox.prefix}snapshots/{name}")
+        prefix = self._new_prefix()
         intact = False
         try:
             snapshot = upload_snapshot(
@@ -46,9 +69,36 @@ class Publisher:
             if not intact:
                 delete_prefix(self._store, prefix)
         if intact:
-            size = snapshot.manifest.size_bytes
-            self._publish(snapshot, Checkpoint((snapshot.key,), size, work_seconds, fraction))
+            self._record(snapshot, capture, work_seconds, fraction)
         return intact
+
+    def _restore(self, checkpoint: Checkpoint, disk: Disk) -> None:
+        # Whatever the setup left there would be mixed into a state that never existed.
+        shutil.rmtree(disk.state)
+        rank, keys = self._boot.rank or 0, checkpoint.manifests
+        ours = keys[rank : rank + 1]  # None, if the gang has grown since.
+        manifests = restore_union(self._store, [*ours, *keys[:rank], *keys[rank + 1 :]], disk.state)
+        tree = scan(disk.state)
+        if ours:
+            own = manifests[0]
+            paths = [*own.directories, *own.files, *own.links]
+            self.latest = Snapshot(ours[0], own, {path: tree[path] for path in paths})
+        if self._boot.num_nodes > 1:
+            self.borrowed = Borrowed({p: n for p, n in tree.items() if p not in self.latest.tree})
+
+    def _new_prefix(self) -> str:
+        mailbox = self._boot.mailbox
+        name = f"{mailbox.launch}-{self._boot.rank}-{next(self._sequence)}-"
+        return unique_prefix(f"{mailbox.prefix}snapshots/{name}")
+
+    def _upload_nothing(self) -> Snapshot:
+        return upload_snapshot(self._store, self._new_prefix(), {}, Path, Snapshot())
+
+    def _record(
+        self, snapshot: Snapshot, capture: Capture, work_seconds: float, fraction: float | None
+    ) -> None:
+        size = snapshot.manifest.size_bytes
+        self._publish(snapshot, Checkpoint((snapshot.key,), size, work_seconds, fraction))
 
     def _publish(self, snapshot: Snapshot, checkpoint: Checkpoint) -> None:
         publish(self._store, self._boot.mailbox.head, checkpoint)

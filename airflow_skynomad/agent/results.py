@@ -4,20 +4,61 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
+from airflow_skynomad.agent.borrowed import Borrowed
 from airflow_skynomad.agent.disk import Disk
+from airflow_skynomad.agent.protocol import Boot
 from airflow_skynomad.checkpoints.parallel import for_each
+from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.checkpoints.tree import read_node
 
 
-def upload_results(store: Store, prefix: str, disk: Disk) -> None:
-    """The output directory, or the checkpoint directory of a job that wrote no output."""
-    folder = disk.output if any(_files(disk.output, ())) else disk.checkpoint
-    for_each(
-        lambda path: store.upload(path, prefix + path.relative_to(folder).as_posix()),
-        _files(folder, ()),
-    )
+@dataclass(frozen=True)
+class _Made:
+    output: tuple[str, ...]
+    checkpoint: tuple[str, ...]
+
+
+class Results:
+    """The output directories, or the checkpoint directories if no node wrote any output."""
+
+    def __init__(self, store: Store, boot: Boot, disk: Disk) -> None:
+        self._store = store
+        self._boot = boot
+        self._disk = disk
+        self._rank = boot.rank or 0
+        self._made = _Made((), ())
+
+    def declare(self, borrowed: Borrowed) -> None:
+        def own(folder: Path) -> tuple[str, ...]:
+            paths = {path.relative_to(folder).as_posix(): path for path in _files(folder, ())}
+            tree = {name: read_node(path) for name, path in paths.items()}
+            return tuple(borrowed.own(tree, f"{folder.name}/"))
+
+        output = own(self._disk.output)
+        self._made = _Made(output, () if output else own(self._disk.checkpoint))
+        if self._boot.num_nodes > 1:
+            self._store.put(self._key(self._rank), encode(self._made))
+
+    def upload(self) -> None:
+        """Once all nodes have declared theirs. The lowest rank wins a clash."""
+        made = [
+            self._made if rank == self._rank else decode(_Made, self._store.get(self._key(rank)))
+            for rank in range(self._boot.num_nodes)
+        ]
+        has_output = any(each.output for each in made)
+        folder = self._disk.output if has_output else self._disk.checkpoint
+        paths = [each.output if has_output else each.checkpoint for each in made]
+        for_each(
+            lambda path: self._store.upload(folder / path, self._boot.mailbox.results + path),
+            sorted(set(paths[self._rank]).difference(*paths[: self._rank])),
+        )
+
+    def _key(self, rank: int) -> str:
+        return f"{self._boot.mailbox.gang}made-{rank}.json"
 
 
 def _files(folder: Path, entered: tuple[str, ...]) -> Iterator[Path]:

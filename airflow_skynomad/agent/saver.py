@@ -5,11 +5,14 @@ from __future__ import annotations
 import contextlib
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import replace
+from pathlib import Path
 
 from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.capture import Capture
-from airflow_skynomad.agent.disk import COMMITS, Disk
+from airflow_skynomad.agent.disk import CHECKPOINT, COMMITS, Disk
 from airflow_skynomad.agent.link import Link
 from airflow_skynomad.agent.looks import Tails, commit_time, glance
 from airflow_skynomad.agent.process import Process
@@ -35,7 +38,7 @@ class Saver:
         self._interval = min(1.0, heartbeat / 2)
         self._upload_gap = heartbeat / 2
         self._tails = Tails(disk.checkpoint)
-        start = self._tails.compare(glance(disk, lambda _: frozenset()))
+        start = self._tails.compare(self._glance(lambda _: frozenset()))
         self._wholeness = Wholeness(start, commits_only=COMMITS in publisher.latest.tree)
         self._signals: list[Look] = []
         self._done = threading.Event()
@@ -45,15 +48,17 @@ class Saver:
         self._saved_at = 0.0
         self._captured_at = self._whole_at = start.at
         self._commit_ns = start.commit_ns
+        self._committed = False
         self._urgent = False
 
     def start(self, job: Process, progress: Progress) -> None:
         self._job, self._progress = job, progress
+        self._publisher.watch(job)
         self._watching = in_background(self._watch)
 
     def before_signal(self) -> None:
         """Call while the job is frozen."""
-        self._signals.append(glance(self._disk, self._job.writing))
+        self._signals.append(self._glance(self._job.writing))
         self._urgent = True
 
     def abandon(self) -> None:
@@ -72,13 +77,19 @@ class Saver:
         self._step(ending)
         self._collect_upload()
 
+    def _glance(self, writing: Callable[[Path], frozenset[str]]) -> Look:
+        look = glance(self._disk, writing)
+        return replace(look, tree=self._publisher.borrowed.own(look.tree, f"{CHECKPOINT}/"))
+
     def _watch(self) -> None:
-        next_look_at = 0.0
+        next_look_at = rested_at = 0.0
+        changes = 0
         while not self._done.wait(_COMMIT_POLL_SECONDS):
             now = time.monotonic()
             committed = commit_time(self._disk) != self._commit_ns
-            if now >= next_look_at or committed or self._urgent:
-                self._urgent = False
+            written = self._publisher.changes != changes and now >= rested_at
+            if now >= next_look_at or committed or written or self._urgent:
+                self._urgent, changes = False, self._publisher.changes
                 cpu = time.thread_time()
                 # A job that saves faster than we can look is held still for one capture.
                 outrun = self._misses >= _MISSES_BEFORE_FREEZING
@@ -88,12 +99,15 @@ class Saver:
                 except Exception as error:  # A full disk or a lost bucket must not end the job.
                     self._link.warn("save", f"checkpoints are not being saved: {error}")
                 # However many files there are, looking takes a tenth of a core at most.
-                next_look_at = now + max(self._interval, 10 * (time.thread_time() - cpu))
+                rested_at = now + 10 * (time.thread_time() - cpu)
+                next_look_at = max(now + self._interval, rested_at)
 
     def _step(self, ending: Ending | None) -> None:
         self._progress.sample()
-        look = self._tails.compare(glance(self._disk, self._job.writing))
-        committed, self._commit_ns = look.commit_ns != self._commit_ns, look.commit_ns
+        look = self._tails.compare(self._glance(self._job.writing))
+        self._publisher.marks(look.tree)  # The gang must hear of a save that has only begun.
+        self._committed |= look.commit_ns != self._commit_ns
+        self._commit_ns = look.commit_ns
         self._wholeness.observe(look)
         for frozen in self._signals:
             self._wholeness.signalled(frozen)
@@ -107,12 +121,14 @@ class Saver:
             self._misses = min(self._misses, _MISSES_BEFORE_FREEZING - 1)
             self._report(verdict, look.at, ending)
             return
+        committed, self._committed = self._committed, False
         self._whole_at = look.at
         self._link.warn("held", None)
         waited = look.at - self._captured_at
         if verdict.saved_at is None:  # Logs and outputs alone are worth a snapshot now and then.
             due = bool(ending) or committed or waited >= SETTLE_SECONDS
         else:
+            waited = self._publisher.seconds_since_save(look.at, self._captured_at)
             due = bool(ending or self._signals) or committed or waited >= self._upload_gap
         if due:
             self._capture(verdict, look.at, ending)
@@ -121,14 +137,16 @@ class Saver:
         published = self._publisher.latest.tree
         misses, self._misses = self._misses, 0
         capture = Capture(self._disk, published, self._wholeness.commits_only, self._may_link)
-        if not capture.take(whole):
+        # Read between the look and the check that nothing has moved, so they are this state's.
+        capture.marks = self._publisher.marks(whole.tree)
+        is_outdated = bool(capture.marks) and commit_time(self._disk) != self._commit_ns
+        if is_outdated or not capture.take(whole, self._publisher.borrowed):
             self._misses = misses + 1
             capture.discard()
             return
         self._captured_at = at
-        if capture.tree == published or (not published and len(capture.tree) <= 2):
-            return
-        self._upload = in_background(lambda: self._publish(capture, whole, ending))
+        if self._publisher.is_news(capture):
+            self._upload = in_background(lambda: self._publish(capture, whole, ending))
 
     def _publish(self, capture: Capture, whole: Whole, ending: Ending | None) -> Whole | None:
         at = max(self._saved_at, whole.saved_at or 0.0)

@@ -19,13 +19,13 @@ TICK_SECONDS = 0.05
 
 
 def host(machine: Machine, record: Record) -> End:
-    """Run an agent for each node until all have ended or the market takes the machines back."""
+    """Run an agent for each node until one has ended or the market takes the machines back."""
     agents = []
     for rank in range(record.num_nodes):
         machine.disk(rank).mkdir(parents=True)
         module = [sys.executable, "-m", "airflow_skynomad.agent"]
         agents.append(subprocess.Popen([*module, machine.boot(rank), machine.disk(rank)]))
-    while any(agent.poll() is None for agent in agents) and not machine.end():
+    while all(agent.poll() is None for agent in agents) and not machine.end():
         now = time.time()
         if now >= (record.preempted_at or math.inf):
             return End(record.preempted_at or now, preempted=True)

@@ -1,0 +1,29 @@
+"""Why a machine's work is over."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import time
+
+from airflow_skynomad.agent.process import Process
+from airflow_skynomad.agent.protocol import Stage
+
+
+class End(Exception):
+    def __init__(self, stage: Stage, detail: str, exit_code: int | None = None) -> None:
+        self.stage, self.detail, self.exit_code = stage, detail, exit_code
+        self.at = time.time()
+
+
+def failure(name: str, process: Process) -> End:
+    code = process.exit_code or 0
+    if code > 0:
+        end = End(Stage.FAILED, f"the {name} exited with code {code}", code)
+    else:
+        cause = f"signal {-code}"
+        with contextlib.suppress(ValueError):
+            cause = signal.Signals(-code).name
+        end = End(Stage.FAILED, f"the {name} was killed by {cause}", 128 - code)
+    end.at = process.exited_at or end.at
+    return end

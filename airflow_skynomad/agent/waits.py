@@ -1,0 +1,86 @@
+"""Waiting, with an ear for every reason to stop."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
+
+from airflow_skynomad.agent.background import in_background
+from airflow_skynomad.agent.ends import End
+from airflow_skynomad.agent.gang import Gang
+from airflow_skynomad.agent.link import NOTICE_POLL_SECONDS, Link
+from airflow_skynomad.agent.process import Process
+from airflow_skynomad.agent.protocol import Stage
+from airflow_skynomad.checkpoints.head import Superseded
+
+OVERTIME_SECONDS = 900.0
+"""How long past its time limit a machine may go on with its last upload."""
+TICK_SECONDS = 0.05
+
+
+class Waits:
+    def __init__(self, link: Link, gang: Gang) -> None:
+        self.pulling: Future[None] = Future()
+        self._link = link
+        self._gang = gang
+
+    def reason_to_stop(self) -> str | None:
+        """Our own, which the gang then hears of, or another node's."""
+        if self.pulling.done() and (error := self.pulling.exception()):
+            raise End(Stage.BROKEN, f"data could not be brought from the other cloud: {error}")
+        if reason := self._link.reason_to_stop():
+            self._gang.halt(reason, time.time())
+            return reason
+        first = self._gang.first_halt()
+        return f"on rank {first[0]}, {first[1].reason}" if first else None
+
+    def end_if_asked(self) -> None:
+        if reason := self.reason_to_stop():
+            raise End(Stage.STOPPED, reason)
+
+    def until(self, condition: Callable[[], object]) -> None:
+        while not condition():
+            self.end_if_asked()
+            time.sleep(TICK_SECONDS)
+
+    def for_exit(self, process: Process) -> str | None:
+        """Wait until it ends by itself, or return why it must be stopped."""
+        while process.is_running():
+            if (reason := self.reason_to_stop()) and process.is_running():
+                return reason
+            time.sleep(TICK_SECONDS)
+        if process.exit_code:
+            # A machine that is shutting down may kill the job just before we hear of it.
+            time.sleep(2 * NOTICE_POLL_SECONDS)
+            if self._link.notice:
+                return self.reason_to_stop()
+        return None
+
+    def for_the_gang_to_hear(self) -> None:
+        """So that all get SIGTERM together: a rank that loses its peer first cannot save."""
+        if self._gang.size > 1 and (first := self._gang.first_halt()):
+            delay = 3 * self._gang.interval
+            time.sleep(min(delay, max(0.0, first[1].at + delay - time.time())))
+
+    def unless_stopped(self, *actions: Callable[[], object]) -> None:
+        """Do them side by side."""
+        running = {in_background(action) for action in actions}
+        while running:
+            done, running = wait(running, TICK_SECONDS, FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            self.end_if_asked()
+
+    def before_the_end(self, action: Callable[[], object]) -> None:
+        """Finish an upload even if asked to stop, but never let it keep the machine for ever."""
+        future = in_background(action)
+        self.even_if_stopped(lambda: wait([future], TICK_SECONDS).done)
+        future.result()
+
+    def even_if_stopped(self, condition: Callable[[], object]) -> None:
+        while not condition():
+            if self._link.superseded.wait(TICK_SECONDS):
+                raise Superseded
+            if time.time() > self._link.expires_at + OVERTIME_SECONDS:
+                raise TimeoutError("the machine is past its time limit")
