@@ -95,6 +95,7 @@ class S3Store:
         self.url = url.rstrip("/")
         self._client = client
         self._bucket, self._prefix = split_url(url)
+        self._account = owner
         self._owner = {"ExpectedBucketOwner": owner} if owner else {}
 
     def get(self, key: str) -> bytes:
@@ -188,7 +189,7 @@ class S3Store:
         return {"Bucket": self._bucket, "Key": self._prefix + key, **self._owner}
 
     def _as_source(self, key: str) -> dict[str, Any]:
-        owner = {"ExpectedSourceBucketOwner": account for account in self._owner.values()}
+        owner = {"ExpectedSourceBucketOwner": self._account} if self._account else {}
         return {"CopySource": {"Bucket": self._bucket, "Key": self._prefix + key}, **owner}
 
     def _copy_in_parts(self, source: S3Store, source_key: str, key: str) -> None:

@@ -34,6 +34,8 @@ class Platform:
     notice_url: str
     before_power_off: str = ""
     """Shell, for a cloud where powering off does not end the bill."""
+    variables: tuple[tuple[str, str], ...] = ()
+    """Names and values for the SDK's environment."""
 
 
 @functools.cache
@@ -70,6 +72,7 @@ def boot_script(boot: Boot | None, platform: Platform) -> str:
     ]
     if boot is None:
         return "\n".join([*lines, ""])
+    lines += [f"export {name}={shlex.quote(value)}" for name, value in platform.variables]
     rank = 0 if boot.num_nodes == 1 else None
     boot = replace(boot, rank=rank, notice_url=platform.notice_url)
     key, _ = agent_bundle()

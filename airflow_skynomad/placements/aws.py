@@ -34,8 +34,8 @@ _REGIONS_OF_A_KIND = {
 }
 _KNOWN = [f"{kind}-{n + 1}" for kind, count in _REGIONS_OF_A_KIND.items() for n in range(count)]
 
-MAX_TAGS = 46
-"""EC2 allows 50, and four are ours."""
+MAX_TAGS = 45
+"""EC2 allows 50, and five are ours."""
 
 
 @dataclass(frozen=True)

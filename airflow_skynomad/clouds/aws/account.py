@@ -1,0 +1,86 @@
+"""An AWS account's clients and answers, which all of a process's jobs share."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, TypeVarTuple
+
+from botocore.config import Config
+
+from airflow_skynomad.checkpoints.s3 import client_config
+from airflow_skynomad.clouds import calls
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+TRIES = 3
+
+
+@dataclass(eq=False)
+class Clients:
+    """All come from one session, as each session keeps its own copy of EC2's large model."""
+
+    session: Any
+    config: Config
+    verify: bool | str | None
+    endpoint_url: Callable[[str], str | None]
+    """Of a service, where the user overrides it."""
+    _made: dict[tuple[str, str, int], Any] = field(default_factory=dict)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+    _account_id: str | None = None
+
+    def get(self, service: str, region: str, tries: int = TRIES) -> Any:
+        key = service, region, tries
+        if key not in self._made:
+            with self._lock:  # Clients are safe for threads, but a session is not.
+                self._made[key] = self._made.get(key) or self._make(*key)
+        return self._made[key]
+
+    def account_id(self, region: str) -> str:
+        if self._account_id is None:
+            self._account_id = str(self.get("sts", region).get_caller_identity()["Account"])
+        return self._account_id
+
+    def _make(self, service: str, region: str, tries: int) -> Any:
+        endpoint_url = self.endpoint_url(service)
+        if service == "s3":
+            ours = client_config(endpoint_url)
+            ours = ours.merge(Config(s3=ours.s3 | (self.config.s3 or {})))
+        else:
+            ours = Config(
+                connect_timeout=5,
+                read_timeout=30,
+                max_pool_connections=calls.THREADS,
+                retries={"mode": "standard", "total_max_attempts": tries},
+            )
+        config = self.config.merge(ours)
+        return self.session.client(
+            service, region, endpoint_url=endpoint_url, config=config, verify=self.verify
+        )
+
+
+@dataclass(frozen=True)
+class Account:
+    conn_id: str
+    clients: Callable[[], Clients]
+    """Blocks. Asked for every call, so that a changed connection takes effect."""
+
+    def client(self, service: str, region: str, tries: int = TRIES) -> Any:
+        return self.clients().get(service, region, tries)
+
+    def pages(self, service: str, region: str, operation: str, key: str, **ask: Any) -> list[Any]:
+        """The items under `key` on every page of an answer."""
+        pages = self.client(service, region).get_paginator(operation).paginate(**ask)
+        return [item for page in pages for item in page[key]]
+
+    async def shared(
+        self, seconds: float, look_up: Callable[[Account, *Arguments], T], *arguments: *Arguments
+    ) -> T:
+        """`look_up(self, *arguments)`, called once in `seconds` for all who ask."""
+        key = (self.conn_id, look_up, *arguments)
+        return await calls.shared(key, seconds, lambda: look_up(self, *arguments))
+
+    def forget(self, look_up: Callable[[Account, *Arguments], T], *arguments: *Arguments) -> None:
+        calls.forget((self.conn_id, look_up, *arguments))

@@ -1,0 +1,124 @@
+"""The bucket of each region, and users' URLs. Every call blocks."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from botocore.exceptions import ClientError
+
+from airflow_skynomad.checkpoints.s3 import S3Store, bucket_region, error_code, split_url
+from airflow_skynomad.clouds.aws.account import Account
+from airflow_skynomad.clouds.aws.errors import GRANT, cause_of, explain
+from airflow_skynomad.clouds.calls import shared_blocking
+from airflow_skynomad.clouds.interface import Cause, Refused
+from airflow_skynomad.errors import BadArgument
+
+CACHE_SECONDS = 3600.0
+RACE_PAUSES = (0.5, 1.0, 2.0, 4.0)
+
+_BLOCKS = ("BlockPublicAcls", "IgnorePublicAcls", "BlockPublicPolicy", "RestrictPublicBuckets")
+# A machine that is preempted during an upload leaves parts, which are billed and never listed.
+_ABORT_UPLOADS = {
+    "ID": "abort-unfinished-uploads",
+    "Status": "Enabled",
+    "Filter": {"Prefix": ""},
+    "AbortIncompleteMultipartUpload": {"DaysAfterInitiation": 1},
+}
+
+
+def default_name(owner: str, region: str) -> str:
+    return f"skynomad-{owner}-{region}"
+
+
+def regional_store(account: Account, region: str, named: str | None) -> S3Store:
+    """In the user's bucket if one is `named`, or else in ours, which is created if need be."""
+    try:
+        s3, owner = account.client("s3", region), account.clients().account_id(region)
+        name = named or default_name(owner, region)
+        prepare = check_users_bucket if named else _ensure
+        key = ("aws bucket", account.conn_id, owner, region, name)
+        shared_blocking(key, CACHE_SECONDS, lambda: prepare(s3, owner, region, name))
+    except Exception as error:
+        if (cause := cause_of(error)) is None:
+            raise
+        raise Refused(cause, f"No bucket in aws {region}: {explain(error)}") from error
+    return S3Store(s3, f"s3://{name}", owner)
+
+
+def region_of(account: Account, url: str, nearby: str) -> str:
+    bucket, _ = split_url(url)
+
+    def look_up() -> str:
+        try:
+            return bucket_region(account.client("s3", nearby), bucket)
+        except Exception as error:
+            if error_code(error) in ("404", "NoSuchBucket"):
+                raise BadArgument(f"{url}: there is no bucket {bucket!r}. Check the URL.") from None
+            if cause_of(error):
+                raise BadArgument(f"{url} cannot be opened: {explain(error)}") from error
+            raise
+
+    return shared_blocking(("aws bucket region", account.conn_id, bucket), CACHE_SECONDS, look_up)
+
+
+def exists(s3: Any, owner: str, region: str, name: str) -> bool:
+    """Raises if it does, but is not ours to use."""
+    try:
+        answer = s3.head_bucket(Bucket=name, ExpectedBucketOwner=owner)
+    except ClientError as error:
+        if error_code(error) in ("404", "NoSuchBucket"):
+            return False
+        if error_code(error) not in ("403", "AccessDenied"):
+            raise
+        raise Refused(
+            Cause.CREDENTIALS,
+            f"s3://{name} is not a bucket of account {owner}, or the connection may not list it. "
+            f"{GRANT} If the bucket is someone else's, name one of your own in buckets=.",
+        ) from None
+    actual = answer["ResponseMetadata"]["HTTPHeaders"].get("x-amz-bucket-region", region)
+    if actual != region:
+        raise Refused(
+            Cause.INVALID, f"s3://{name} is in {actual}. Name a bucket of {region} in buckets=."
+        )
+    return True
+
+
+def check_users_bucket(s3: Any, owner: str, region: str, name: str) -> None:
+    if not exists(s3, owner, region, name):
+        raise Refused(
+            Cause.INVALID, f"s3://{name} does not exist. Create it, or leave it out of buckets=."
+        )
+
+
+def _ensure(s3: Any, owner: str, region: str, name: str) -> None:
+    for pause in RACE_PAUSES:
+        try:
+            return _set_up(s3, owner, region, name)
+        except ClientError as error:
+            # Another process is at it too, or the new bucket is not yet known everywhere.
+            if error_code(error) not in (
+                "OperationAborted",
+                "BucketAlreadyOwnedByYou",
+                "NoSuchBucket",
+            ):
+                raise
+        time.sleep(pause)
+    _set_up(s3, owner, region, name)
+
+
+def _set_up(s3: Any, owner: str, region: str, name: str) -> None:
+    if not exists(s3, owner, region, name):
+        where = {"CreateBucketConfiguration": {"LocationConstraint": region}}
+        s3.create_bucket(Bucket=name, **({} if region == "us-east-1" else where))
+    bucket = {"Bucket": name, "ExpectedBucketOwner": owner}
+    # The rule goes in last, so it marks a finished set-up. Rules that a user added then stay.
+    try:
+        s3.get_bucket_lifecycle_configuration(**bucket)
+    except ClientError as error:
+        if error_code(error) != "NoSuchLifecycleConfiguration":
+            raise
+        blocks = dict.fromkeys(_BLOCKS, True)
+        s3.put_public_access_block(**bucket, PublicAccessBlockConfiguration=blocks)
+        rules = {"Rules": [_ABORT_UPLOADS]}
+        s3.put_bucket_lifecycle_configuration(**bucket, LifecycleConfiguration=rules)

@@ -1,0 +1,122 @@
+"""What a region has for us: the machine, an image for it, and subnets. Every look-up blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from botocore.exceptions import ClientError
+
+from airflow_skynomad.checkpoints.s3 import error_code
+from airflow_skynomad.clouds.aws.account import Account
+from airflow_skynomad.clouds.interface import Cause, Refused
+from airflow_skynomad.placements.aws import Aws
+
+CACHE_SECONDS = 600.0
+GPU_IMAGE = "/aws/service/deeplearning/ami/{}/base-oss-nvidia-driver-gpu-ubuntu-22.04/latest/ami-id"
+
+
+@dataclass(frozen=True)
+class Hardware:
+    architecture: str
+    vcpus: int
+
+
+@dataclass(frozen=True)
+class Image:
+    id: str
+    root_device: str
+    size_gb: int
+
+
+@dataclass(frozen=True)
+class Subnet:
+    id: str
+    vpc: str
+    gives_public_address: bool
+
+
+def offering_zones(account: Account, region: str, instance_type: str) -> frozenset[str]:
+    offerings = account.pages(
+        "ec2",
+        region,
+        "describe_instance_type_offerings",
+        "InstanceTypeOfferings",
+        LocationType="availability-zone",
+        Filters=[{"Name": "instance-type", "Values": [instance_type]}],
+    )
+    return frozenset(offering["Location"] for offering in offerings)
+
+
+def hardware(account: Account, region: str, instance_type: str) -> Hardware:
+    answer = account.client("ec2", region).describe_instance_types(InstanceTypes=[instance_type])
+    (found,) = answer["InstanceTypes"]
+    is_arm = "arm64" in found["ProcessorInfo"]["SupportedArchitectures"]
+    return Hardware("arm64" if is_arm else "x86_64", found["VCpuInfo"]["DefaultVCpus"])
+
+
+def image(account: Account, region: str, instance_type: str, named: str | None) -> Image:
+    """`named` is an image's ID, or the path of the SSM parameter that holds one."""
+    architecture = hardware(account, region, instance_type).architecture
+    name = named or GPU_IMAGE.format(architecture)
+    try:
+        if name.startswith("/"):
+            name = account.client("ssm", region).get_parameter(Name=name)["Parameter"]["Value"]
+        images = account.client("ec2", region).describe_images(ImageIds=[name])["Images"]
+    except ClientError as error:
+        if not error_code(error).startswith(("ParameterNotFound", "InvalidAMIID")):
+            raise
+        images = []
+    way_out = "Set machine_image= to an image of this region, or to a dict of them by region."
+    if not images:
+        raise Refused(Cause.INVALID, f"{region} has no image {name}. {way_out}")
+    (found,) = images
+    if found["Architecture"] != architecture:
+        raise Refused(
+            Cause.INVALID,
+            f"{name} is for {found['Architecture']}, and {instance_type} is {architecture}. "
+            + way_out,
+        )
+    disks = {disk["DeviceName"]: disk.get("Ebs", {}) for disk in found["BlockDeviceMappings"]}
+    root = found["RootDeviceName"]
+    return Image(name, root, disks.get(root, {}).get("VolumeSize", 0))
+
+
+def subnets(account: Account, region: str, ids: tuple[str, ...] | None) -> dict[str, Subnet]:
+    """By zone. With no `ids`, those of the default VPC."""
+    ask = (
+        {"SubnetIds": ids} if ids else {"Filters": [{"Name": "default-for-az", "Values": ["true"]}]}
+    )
+    found = account.pages("ec2", region, "describe_subnets", "Subnets", **ask)
+    if not found:
+        raise Refused(
+            Cause.INVALID,
+            f"{region} has no default VPC. Set subnets=, or run: "
+            f"aws ec2 create-default-vpc --region {region}",
+        )
+    # Sorted, so that a repeated request picks the same one of a zone's several.
+    return {
+        each["AvailabilityZone"]: Subnet(
+            each["SubnetId"], each["VpcId"], each["MapPublicIpOnLaunch"]
+        )
+        for each in sorted(found, key=lambda each: each["SubnetId"], reverse=True)
+    }
+
+
+def usable_zones(
+    placement: Aws, region: str, offering: frozenset[str], networked: Mapping[str, Subnet]
+) -> list[str]:
+    machine = placement.instance_type
+    if not offering:
+        raise Refused(
+            Cause.NOT_OFFERED,
+            f"{region} does not offer {machine}. Check its spelling, or drop the region.",
+        )
+    zones = sorted(offering & networked.keys() & set(placement.zones or offering))
+    if not zones:
+        raise Refused(
+            Cause.NOT_OFFERED,
+            f"{machine} is offered in {', '.join(sorted(offering))}. Name one of them in zones=, "
+            "if that is set, and give it a subnet with subnets=.",
+        )
+    return zones

@@ -1,0 +1,103 @@
+"""Finding our machines by their tags, and ending them. Every call blocks."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from botocore.exceptions import ClientError
+
+from airflow_skynomad.checkpoints.s3 import error_code
+from airflow_skynomad.clouds.aws.account import Account
+from airflow_skynomad.clouds.interface import MachineGroup, State
+
+JOB_TAG = "skynomad-job"
+TOKEN_TAG = "skynomad-token"
+NODES_TAG = "skynomad-nodes"
+EXPIRES_TAG = "skynomad-expires"
+
+_ALIVE = ("pending", "running")
+_FREE = ("shutting-down", "terminated")
+_TAKEN_BACK = ("Server.SpotInstanceTermination", "Server.SpotInstanceShutdown")
+
+
+@dataclass(frozen=True)
+class _Instance:
+    id: str
+    tags: dict[str, str]
+    state: str
+    was_preempted: bool
+    ended_at: float | None
+
+
+def groups_by_job(account: Account, region: str) -> dict[str, list[MachineGroup]]:
+    """Those of every job, in one call."""
+    launches = defaultdict(list)
+    for instance in _describe(account, region, "tag-key", TOKEN_TAG):
+        launches[instance.tags.get(JOB_TAG, ""), instance.tags[TOKEN_TAG]].append(instance)
+    groups: dict[str, list[MachineGroup]] = {}
+    for (job, token), nodes in launches.items():
+        groups.setdefault(job, []).append(_group(token, nodes))
+    return groups
+
+
+def end_launch(account: Account, region: str, token: str, ids: Sequence[str]) -> bool:
+    """End what EC2 knows of a launch by now. Whether that was all of its machines."""
+    if ids and _terminate(account, region, ids):
+        return True
+    nodes = _describe(account, region, f"tag:{TOKEN_TAG}", token)
+    costly = [node.id for node in nodes if node.state not in _FREE]
+    # One by one if need be, since one ID that EC2 does not know spares all the others.
+    if costly and not _terminate(account, region, costly):
+        for node in costly:
+            _terminate(account, region, [node])
+        return False
+    return bool(nodes) and len(nodes) >= int(nodes[0].tags.get(NODES_TAG, 1))
+
+
+def _terminate(account: Account, region: str, ids: Sequence[str]) -> bool:
+    try:
+        account.client("ec2", region).terminate_instances(InstanceIds=list(ids))
+    except ClientError as error:
+        if error_code(error) != "InvalidInstanceID.NotFound":
+            raise
+        return False
+    return True
+
+
+def _describe(account: Account, region: str, name: str, value: str) -> list[_Instance]:
+    reservations = account.pages(
+        "ec2",
+        region,
+        "describe_instances",
+        "Reservations",
+        Filters=[{"Name": name, "Values": [value]}],
+        PaginationConfig={"PageSize": 1000},
+    )
+    return [_read(each) for reservation in reservations for each in reservation["Instances"]]
+
+
+def _read(described: dict[str, Any]) -> _Instance:
+    # The only record of the time is in prose: "Service initiated (2026-01-31 12:00:00 GMT)".
+    when = re.search(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d", described.get("StateTransitionReason", ""))
+    return _Instance(
+        id=described["InstanceId"],
+        tags={tag["Key"]: tag["Value"] for tag in described["Tags"]},
+        state=described["State"]["Name"],
+        was_preempted=described.get("StateReason", {}).get("Code") in _TAKEN_BACK,
+        ended_at=datetime.fromisoformat(f"{when[0]}Z").timestamp() if when else None,
+    )
+
+
+def _group(token: str, nodes: list[_Instance]) -> MachineGroup:
+    gone = [node for node in nodes if node.state not in _ALIVE]
+    if not gone:
+        return MachineGroup(token, State.ALIVE)
+    state = State.PREEMPTED if any(node.was_preempted for node in gone) else State.ENDED
+    if any(node.state not in _FREE for node in nodes):
+        return MachineGroup(token, state, lingers=True)
+    return MachineGroup(token, state, max(node.ended_at or 0.0 for node in gone) or None)

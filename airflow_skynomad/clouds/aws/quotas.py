@@ -1,0 +1,35 @@
+"""The vCPU quota that an instance type counts against."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from airflow_skynomad.policy.model import Mode
+
+
+class Quota(NamedTuple):
+    name: str
+    code: str
+
+
+# By the letters that a type starts with: the quota's family, its spot and its on-demand code.
+_FAMILIES = {
+    "g|gr|vt": ("G and VT", "L-3819A6DF", "L-DB2E81BA"),
+    "p": ("P", "L-7212CCBC", "L-417A185B"),
+    "inf": ("Inf", "L-B5D1601B", "L-1945791B"),
+    "trn": ("Trn", "L-6B0D517C", "L-2C3B7624"),
+    "dl": ("DL", "L-85EED4F7", "L-6E869C2A"),
+    "f": ("F", "L-88CF9481", "L-74FC7D96"),
+    "x": ("X", "L-E3A00192", "L-7295265B"),
+    "[acdhimrtz]|im|is": ("Standard (A, C, D, H, I, M, R, T, Z)", "L-34B43A08", "L-1216C47A"),
+}
+
+
+def quota_of(instance_type: str, mode: Mode) -> Quota | None:
+    for letters, (family, spot, on_demand) in _FAMILIES.items():
+        if re.match(rf"({letters})\d", instance_type):
+            if mode is Mode.SPOT:
+                return Quota(f"All {family} Spot Instance Requests", spot)
+            return Quota(f"Running On-Demand {family} instances", on_demand)
+    return None

@@ -1,0 +1,119 @@
+"""A placement's quotes, gathered so that one region's trouble never holds up the others."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from dataclasses import dataclass, field
+
+from airflow_skynomad.clouds.aws import discovery, prices
+from airflow_skynomad.clouds.aws.account import Account
+from airflow_skynomad.clouds.aws.errors import explain
+from airflow_skynomad.clouds.interface import Quote
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.placements.aws import Aws
+from airflow_skynomad.policy.model import Mode, Region, Zone
+
+log = logging.getLogger(__name__)
+
+FIRST_WAIT_SECONDS = 15.0
+WAIT_SECONDS = 2.0
+"""For a region that has prices to fall back on."""
+
+
+@dataclass
+class _Answer:
+    quotes: list[Quote] = field(default_factory=list)
+    troubles: dict[str, str] = field(default_factory=dict)
+    """What is left out, and why."""
+
+
+class Quoter:
+    def __init__(self, placement: Aws, account: Account, regions: list[Region]) -> None:
+        self._placement = placement
+        self._account = account
+        self._regions = [
+            region
+            for region in regions
+            if any(zone.startswith(region.name) for zone in placement.zones or [region.name])
+        ]
+        self._answers: dict[Region, _Answer] = {}
+        self._asking: dict[Region, asyncio.Task[None]] = {}
+        self._late: set[Region] = set()
+
+    async def quotes(self) -> list[Quote]:
+        seconds = WAIT_SECONDS if self._asking else FIRST_WAIT_SECONDS
+        for region in self._regions:
+            if region not in self._asking or self._asking[region].done():
+                self._asking[region] = asyncio.create_task(self._ask(region))
+        if prompt := [task for region, task in self._asking.items() if region not in self._late]:
+            await asyncio.wait(prompt, timeout=seconds)
+        while not self._known() and (slow := [t for t in self._asking.values() if not t.done()]):
+            await asyncio.wait(slow, return_when=asyncio.FIRST_COMPLETED)
+        for region, task in self._asking.items():
+            if not task.done() and region not in self._late:
+                self._late.add(region)
+                log.warning("aws %s is slow to give prices. Going on without waiting.", region.name)
+        if quotes := self._known():
+            return quotes
+        troubles = [
+            f"{what}: {why}"
+            for region in self._regions
+            for what, why in self._answers[region].troubles.items()
+        ]
+        machine = self._placement.instance_type
+        raise SkyNomadError("\n".join([f"No region has a price for {machine}.", *troubles]))
+
+    def _known(self) -> list[Quote]:
+        answers = (self._answers.get(region) for region in self._regions)
+        return [quote for answer in answers if answer for quote in answer.quotes]
+
+    async def _ask(self, region: Region) -> None:
+        answer = _Answer()
+        try:
+            zones = await self._zones(region.name)
+        except Exception as error:
+            answer.troubles[f"aws {region.name}"] = explain(error)
+        else:
+            for mode in Mode:
+                await self._add(answer, region, zones, mode)
+        said = self._answers.get(region, _Answer()).troubles
+        for what, why in answer.troubles.items():
+            if what not in said:
+                log.warning("Leaving out %s: %s", what, why)
+        self._answers[region] = answer
+        if not answer.troubles:
+            self._late.discard(region)
+
+    async def _zones(self, region: str) -> list[str]:
+        placement, shared, seconds = self._placement, self._account.shared, discovery.CACHE_SECONDS
+        offering = await shared(seconds, discovery.offering_zones, region, placement.instance_type)
+        ids = placement.in_region("subnets", region)
+        subnets = await shared(seconds, discovery.subnets, region, ids)
+        return discovery.usable_zones(placement, region, offering, subnets)
+
+    async def _add(self, answer: _Answer, region: Region, zones: list[str], mode: Mode) -> None:
+        placement, why = self._placement, "AWS lists no price."
+        try:
+            by_zone = await self._prices(region.name, zones, mode)
+        except Exception as error:
+            by_zone, why = {}, explain(error)
+        quotes = [
+            Quote(Zone(region, zone, placement.instance_type), mode, usd, placement.speed)
+            for zone in zones
+            if (usd := by_zone.get(zone))
+        ]
+        answer.quotes += quotes
+        if not quotes:
+            answer.troubles[f"{mode.label} in aws {region.name}"] = (
+                f"{why} {mode}_price= replaces the look-up."
+            )
+
+    async def _prices(self, region: str, zones: list[str], mode: Mode) -> dict[str, float]:
+        machine, shared = self._placement.instance_type, self._account.shared
+        usd = self._placement.in_region(f"{mode}_price", region)
+        if usd is None and mode is Mode.SPOT:
+            return await shared(prices.SPOT_SECONDS, prices.spot_prices, region, machine)
+        if usd is None:
+            usd = await shared(prices.ON_DEMAND_SECONDS, prices.on_demand_price, region, machine)
+        return dict.fromkeys(zones, usd) if usd else {}

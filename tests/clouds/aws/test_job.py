@@ -1,0 +1,48 @@
+"""A whole job on the emulator, and the documented policies held against the calls it makes."""
+
+import asyncio
+
+from airflow_skynomad.agent.protocol import Program
+from airflow_skynomad.scheduler import api
+from airflow_skynomad.scheduler.buckets import real_world
+from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
+
+# The first machine adds up 1 to 50 and waits for its end. Only its checkpoint lets another finish.
+SUM = """
+cd "$SKYNOMAD_CHECKPOINT_DIR"
+if [ -f half ]; then
+  echo "$(( $(cat half) + $(seq -s+ 51 100) )) in $(cat "$1"/*)" > "$SKYNOMAD_OUTPUT_DIR/sum"
+else
+  trap 'echo $(( $(seq -s+ 1 50) )) > half; touch "$SKYNOMAD_COMMIT_FILE"; exit' TERM
+  echo words > "$1/started"; sleep 600 & wait
+fi
+"""
+
+
+async def test_a_job_survives_a_preemption_and_a_move(aws, cloud, tmp_path):
+    aws.set_spot_price("us-east-2", 1.5)
+    world, signs = real_world([cloud], {}.get), tmp_path / "signs"
+    signs.mkdir()
+    output_url = f"{aws.user_bucket('results', 'eu-central-1')}/sums"
+    program = Program(("bash", "-c", SUM, "-", str(signs)))
+    spec = JobSpec(program, 3600.0, cold_start_seconds=5.0, poll_seconds=0.5, output_url=output_url)
+    ticket = await api.submit(
+        world,
+        JobId("test", "dag", "run", "sum"),
+        spec,
+        deadline=lambda now: Deadline(now + 3 * 3600, "the test"),
+        attempt=Try(),
+    )
+    async with asyncio.timeout(120):
+        driver = asyncio.create_task(api.drive(world, ticket))
+        while not ((signs / "started").exists() or driver.done()):  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+        aws.set_capacity("us-west-2", False)
+        aws.preempt(notice_seconds=20.0)
+        outcome = await driver
+
+    assert outcome.result is Result.SUCCEEDED, outcome.message
+    assert cloud.open(output_url).get("sum") == b"5050 in words\n"
+    assert (outcome.summary["preemptions"], outcome.summary["migrations"]) == (1, 1)
+    assert aws.alive == set()
+    assert list(cloud.store(cloud.regions[1]).list("jobs/")) == []

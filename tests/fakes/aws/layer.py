@@ -1,0 +1,160 @@
+"""What stands in front of moto: idempotency, errors, prices, images, quotas and ownership."""
+
+import base64
+import functools
+import io
+import json
+import os
+import re
+import threading
+import time
+from urllib.parse import urlencode
+
+from moto.core import DEFAULT_ACCOUNT_ID as ACCOUNT
+from moto.ec2.models import ec2_backends
+from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_backend_app
+from werkzeug.wrappers import Request, Response
+
+from tests.fakes.aws.machines import Node
+from tests.fakes.aws.wire import AwsError, Call, as_json, as_xml, validate_ec2
+
+PROFILE = "skynomad-machine"
+IMAGES = {"ami-0000000000000a64": "arm64", "ami-0000000000000086": "x86_64"}
+IMAGE_GB = 75
+
+moto_app = functools.cache(lambda: DomainDispatcherApplication(create_backend_app))
+
+
+class Layer:
+    def __init__(self, folder):
+        self.lock = threading.RLock()
+        """moto's conditional writes are not atomic without it."""
+        self.calls, self.nodes, self.scripts = [], [], []
+        self.faults, self.stalls = [], {}
+        self.capacity, self.spot_usd, self.on_demand_usd = {}, {}, {}
+        self.quota_vcpus, self.foreign_buckets = {}, set()
+        self.probe_boot_seconds = 30.0
+        self.machine_env = {}
+        self._folder, self._launched = folder, {}
+
+    def __call__(self, environ, start_response):
+        call = Call(Request(environ))
+        self.calls.append(call)
+        if stall := self.stalls.get(call.region):
+            stall.wait()
+        try:
+            with self.lock:
+                response = self._answer(call)
+        except AwsError as error:
+            response = call.error(error)
+        return response(environ, start_response)
+
+    def _answer(self, call):
+        if call.service == "ec2":
+            validate_ec2(call.params)
+        owner = call.request.headers.get("x-amz-expected-bucket-owner")
+        if owner and (owner != ACCOUNT or call.bucket in self.foreign_buckets):
+            raise AwsError("AccessDenied", 403)
+        serve = getattr(self, f"_{call.action.partition(':')[2]}", self.ask_moto)
+        for fault in self.faults:
+            if response := fault(call, serve):
+                return response
+        return serve(call)
+
+    def ask_moto(self, call, body=None):
+        body = body or call.request.get_data()
+        environ = call.request.environ | {"wsgi.input": io.BytesIO(body)}
+        environ["CONTENT_LENGTH"] = str(len(body))
+        return Response.from_app(moto_app(), environ, buffered=True)
+
+    def _RunInstances(self, call):
+        ask, ec2 = call.params, ec2_backends[ACCOUNT][call.region]
+        token, script = ask["ClientToken"], base64.b64decode(ask["UserData"]).decode()
+        if len(token) > 64 or len(script) > 16384:
+            raise AwsError("InvalidParameterValue", message="token or user data too long")
+        if ask.get("IamInstanceProfile.Name", PROFILE) != PROFILE:
+            raise AwsError("InvalidParameterValue", message="iamInstanceProfile.name is invalid")
+        if earlier := self._launched.get((call.region, token)):
+            if earlier[0] != ask:
+                raise AwsError("IdempotentParameterMismatch")
+            return earlier[1]
+        if ask.get("DryRun") == "true":
+            raise AwsError("DryRunOperation", 412)
+        zone = ec2.get_subnet(ask["SubnetId"]).availability_zone
+        is_spot = "InstanceMarketOptions.MarketType" in ask
+        if is_spot and not self.capacity.get(zone, self.capacity.get(call.region, True)):
+            raise AwsError("InsufficientInstanceCapacity", 500, "There is no Spot capacity")
+        # Checked above, which spares moto the seconds that it takes to load IAM.
+        rest = {key: value for key, value in ask.items() if not key.startswith("IamInstance")}
+        response = self.ask_moto(call, urlencode(rest).encode())
+        if response.status_code != 200:
+            return response
+        self._launched[call.region, token] = ask, response
+        self.scripts.append(script)
+        # A real probe is ended long before it has booted.
+        boots_at = time.time() + (0 if "boot.json" in script else self.probe_boot_seconds)
+        for name in re.findall(r"<instanceId>(.*?)<", response.get_data(as_text=True)):
+            folder, instance = self._folder / name, ec2.get_instance(name)
+            node = Node(instance, token, is_spot, script, folder, self.machine_env, boots_at)
+            self.nodes.append(node)
+            node.tick()
+        return response
+
+    def _TerminateInstances(self, call):
+        asked = {value for key, value in call.params.items() if key.startswith("InstanceId.")}
+        nodes = [node for node in self.nodes if node.instance.id in asked]
+        if call.params.get("DryRun") == "true":
+            raise AwsError("DryRunOperation", 412)
+        if len(nodes) < len(asked):
+            raise AwsError("InvalidInstanceID.NotFound")
+        for node in nodes:
+            node.destroy()
+            if node.costs_money:  # moto would overwrite the reason why it first ended.
+                node.instance.terminate()
+        return as_xml(instancesSet=[{"instanceId": name} for name in asked])
+
+    def _DescribeImages(self, call):
+        name = call.params["ImageId.1"]
+        if name not in IMAGES:
+            raise AwsError("InvalidAMIID.NotFound")
+        disks = [{"deviceName": "/dev/sda1", "ebs": {"volumeSize": IMAGE_GB}}]
+        image = {"imageId": name, "architecture": IMAGES[name], "rootDeviceName": "/dev/sda1"}
+        return as_xml(imagesSet=[image | {"blockDeviceMapping": disks}])
+
+    def _GetParameter(self, call):
+        for name, architecture in IMAGES.items():
+            if call.params["Name"].startswith(f"/aws/service/deeplearning/ami/{architecture}/"):
+                return as_json({"Parameter": {"Value": name}})
+        raise AwsError("ParameterNotFound")
+
+    def _DescribeSpotPriceHistory(self, call):
+        zones = ec2_backends[ACCOUNT][call.region].describe_availability_zones()
+        usd = self.spot_usd.get(call.region, 1.0)
+        history = [
+            {"availabilityZone": zone.name, "spotPrice": price, "timestamp": f"{day}T00:00:00Z"}
+            for day, price in [("2026-01-02", usd), ("2026-01-01", 99.0)]
+            for zone in (zones if usd is not None else ())
+        ]
+        return as_xml(spotPriceHistorySet=history, nextToken="")
+
+    def _GetProducts(self, call):
+        if call.region not in ("us-east-1", "eu-central-1", "ap-south-1"):
+            raise AwsError("UnknownEndpoint", 404)
+        terms = {each["Field"]: each["Value"] for each in call.params["Filters"]}
+        usd = self.on_demand_usd.get(terms["regionCode"], 4.0)
+        term = {"priceDimensions": {"a.b.c": {"unit": "Hrs", "pricePerUnit": {"USD": str(usd)}}}}
+        product = json.dumps({"terms": {"OnDemand": {"a.b": term}}})
+        return as_json({"PriceList": [] if usd is None else [product]})
+
+    def _GetServiceQuota(self, call):
+        return as_json({"Quota": {"Value": self.quota_vcpus.get(call.params["QuotaCode"], 64.0)}})
+
+    def _GetInstanceProfile(self, call):
+        if call.params["InstanceProfileName"] != PROFILE:
+            raise AwsError("NoSuchEntity", 404)
+        roles = {"Roles": {"member": {"RoleName": PROFILE}}}
+        return as_xml(GetInstanceProfileResult={"InstanceProfile": roles})
+
+
+# Loading a thousand images for each region takes a second, and the layer has its own.
+os.environ["MOTO_EC2_LOAD_DEFAULT_AMIS"] = "false"
