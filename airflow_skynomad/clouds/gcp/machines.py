@@ -62,7 +62,6 @@ def list_nodes(clients: Clients, token: str | None = None) -> Listing:
     request = compute.AggregatedListInstancesRequest(
         project=clients.project,
         filter=f'labels.{TOKEN} = "{token}"' if token else f"labels.{TOKEN}:*",
-        return_partial_success=True,
     )
     nodes, unreachable = [], []
     for page in clients.instances.aggregated_list(request, **READ).pages:
