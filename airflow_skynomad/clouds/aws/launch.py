@@ -35,15 +35,19 @@ def platform(region: str) -> Platform:
     )
 
 
-def parameters(placement: Aws, request: Request, image: Image, subnet: Subnet) -> dict[str, Any]:
-    """For `RunInstances`. A repeated request gives the same ones."""
-    region = request.zone.region.name
+def check_disk(placement: Aws, image: Image) -> None:
     if placement.disk_gb < image.size_gb:
         raise Refused(
             Cause.INVALID,
             f"{image.id} does not fit in disk_gb={placement.disk_gb}. "
             f"Set it to {image.size_gb} plus what the job needs.",
         )
+
+
+def parameters(placement: Aws, request: Request, image: Image, subnet: Subnet) -> dict[str, Any]:
+    """For `RunInstances`. A repeated request gives the same ones."""
+    region = request.zone.region.name
+    check_disk(placement, image)
     disk = {
         "VolumeSize": placement.disk_gb,
         "VolumeType": "gp3",

@@ -1,8 +1,12 @@
 """A whole job on the emulator, and the documented policies held against the calls it makes."""
 
 import asyncio
+import json
+from fnmatch import fnmatchcase
+from pathlib import Path
 
 from airflow_skynomad.agent.protocol import Program
+from airflow_skynomad.clouds.aws.doctor import diagnose
 from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.buckets import real_world
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
@@ -19,7 +23,37 @@ fi
 """
 
 
-async def test_a_job_survives_a_preemption_and_a_move(aws, cloud, tmp_path):
+POLICIES = Path(__file__).parents[3] / "docs" / "aws"
+
+
+def hold_against_policy(aws, caller):
+    """The calls that the policy does not allow, and what it allows that was never called."""
+    statements = json.loads((POLICIES / f"{caller}-policy.json").read_text())["Statement"]
+    grants = {
+        (action, resource)
+        for each in statements
+        for action in each["Action"]
+        for resource in (
+            each["Resource"] if isinstance(each["Resource"], list) else [each["Resource"]]
+        )
+    }
+    made = {
+        (call.action, arn)
+        for call in aws.layer.calls
+        if call.caller == caller and call.service != "sts" and call.bucket != "results"
+        for arn in call.s3_arns or [None]
+    }
+    denied = {
+        (action, arn)
+        for action, arn in made
+        if not any(a == action and (not arn or fnmatchcase(arn, r)) for a, r in grants)
+    }
+    return denied, {action for action, _ in grants} - {action for action, _ in made}
+
+
+async def test_a_job_survives_a_preemption_and_a_move_within_the_documented_policies(
+    aws, cloud, tmp_path
+):
     aws.set_spot_price("us-east-2", 1.5)
     world, signs = real_world([cloud], {}.get), tmp_path / "signs"
     signs.mkdir()
@@ -46,3 +80,15 @@ async def test_a_job_survives_a_preemption_and_a_move(aws, cloud, tmp_path):
     assert (outcome.summary["preemptions"], outcome.summary["migrations"]) == (1, 1)
     assert aws.alive == set()
     assert list(cloud.store(cloud.regions[1]).list("jobs/")) == []
+
+    list(diagnose(cloud))
+    # Only a failed upload aborts. The others are checked by AWS as part of a launch or a pull.
+    abort = {"s3:AbortMultipartUpload"}
+    assert hold_against_policy(aws, "airflow") == (
+        set(),
+        abort | {"ec2:CreateTags", "iam:PassRole"},
+    )
+    denied, unused = hold_against_policy(aws, "machine")
+    assert denied == set()
+    # It deletes only checkpoints that newer ones have replaced.
+    assert {a for a in unused if not a.startswith("ecr:")} <= abort | {"s3:DeleteObject"}

@@ -103,8 +103,6 @@ class Layer:
     def _TerminateInstances(self, call):
         asked = {value for key, value in call.params.items() if key.startswith("InstanceId.")}
         nodes = [node for node in self.nodes if node.instance.id in asked]
-        if call.params.get("DryRun") == "true":
-            raise AwsError("DryRunOperation", 412)
         if len(nodes) < len(asked):
             raise AwsError("InvalidInstanceID.NotFound")
         for node in nodes:

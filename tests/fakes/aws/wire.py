@@ -39,6 +39,15 @@ class Call:
             name = self.params.get("Action")
         self.action = f"{self.service}:{name}"
 
+    @property
+    def s3_arns(self):
+        if self.service != "s3":
+            return []
+        keys = [self.key]
+        if "delete" in self.request.args:
+            keys = re.findall(r"<Key>(.*?)</Key>", self.request.get_data(as_text=True))
+        return [f"arn:aws:s3:::{self.bucket}/{key}".rstrip("/") for key in keys]
+
     def _s3_action(self):
         method, query = self.request.method, self.request.args
         verb = {"GET": "Get", "HEAD": "Get", "DELETE": "Delete"}.get(method, "Put")

@@ -1,0 +1,90 @@
+"""Whether machines can reach their bucket and each other, for `skynomad doctor`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from airflow_skynomad.clouds.aws.account import Account
+from airflow_skynomad.clouds.aws.discovery import Subnet
+from airflow_skynomad.clouds.finding import Health
+
+Fault = tuple[Health, str, str]
+"""With its detail and its fix."""
+
+_ADD_ROUTE = "Route 0.0.0.0/0 to a NAT gateway, or to an internet gateway with public addresses on."
+
+
+def faults(
+    account: Account,
+    region: str,
+    subnets: Sequence[Subnet],
+    group_ids: Sequence[str] | None,
+    num_nodes: int,
+) -> Iterator[Fault]:
+    for vpc in sorted({subnet.vpc for subnet in subnets}):
+        in_vpc = {"Name": "vpc-id", "Values": [vpc]}
+        tables = account.pages(
+            "ec2", region, "describe_route_tables", "RouteTables", Filters=[in_vpc]
+        )
+        for subnet in subnets:
+            if subnet.vpc == vpc:
+                yield from _route_faults(subnet, tables)
+        groups = account.pages(
+            "ec2", region, "describe_security_groups", "SecurityGroups", Filters=[in_vpc]
+        )
+        yield from _group_faults(vpc, groups, group_ids, num_nodes)
+
+
+def _route_faults(subnet: Subnet, tables: list[Any]) -> Iterator[Fault]:
+    own = [t for t in tables if any(a.get("SubnetId") == subnet.id for a in t["Associations"])]
+    main = [t for t in tables if any(a.get("Main") for a in t["Associations"])]
+    routes = [r for table in own or main for r in table["Routes"] if r.get("State") != "blackhole"]
+    out = next((r for r in routes if r.get("DestinationCidrBlock") == "0.0.0.0/0"), None)
+    if out and (subnet.gives_public_address or not out.get("GatewayId", "").startswith("igw-")):
+        return
+    lack = "gives no public address to use its gateway with" if out else "has no route out"
+    if any(route.get("GatewayId", "").startswith("vpce-") for route in routes):
+        detail = f"{subnet.id} {lack}, only a VPC endpoint, so nothing can be installed."
+        yield Health.WARNING, detail, f"Use an image that has boto3 1.36 or later. Or: {_ADD_ROUTE}"
+    else:
+        yield Health.PROBLEM, f"{subnet.id} {lack}, so machines cannot reach S3.", _ADD_ROUTE
+
+
+def _group_faults(
+    vpc: str, of_vpc: list[Any], ids: Sequence[str] | None, num_nodes: int
+) -> Iterator[Fault]:
+    groups = [g for g in of_vpc if (g["GroupId"] in ids if ids else g["GroupName"] == "default")]
+    used = {group["GroupId"] for group in groups}
+    if absent := sorted(set(ids or ()) - used):
+        yield (
+            Health.PROBLEM,
+            f"{vpc} has no group {', '.join(absent)}.",
+            "Correct security_groups=.",
+        )
+        return
+    names = ", ".join(sorted(used))
+    if not any(_opens(rule, 443, 443) for g in groups for rule in g["IpPermissionsEgress"]):
+        yield (
+            Health.PROBLEM,
+            f"{names} lets no HTTPS out.",
+            "Add an outbound rule for TCP port 443.",
+        )
+    if num_nodes == 1:
+        return
+    # Ranks listen on ports that the kernel picks.
+    for side, word in (("IpPermissions", "inbound"), ("IpPermissionsEgress", "outbound")):
+        rules = [rule for group in groups for rule in group[side] if _opens(rule, 1024, 65535)]
+        peers = {pair["GroupId"] for rule in rules for pair in rule["UserIdGroupPairs"]}
+        if not (peers & used or any(rule["IpRanges"] for rule in rules)):
+            yield (
+                Health.PROBLEM,
+                f"{names} does not let the nodes of a gang reach each other.",
+                f"Add an {word} rule for all traffic that names the group itself.",
+            )
+
+
+def _opens(rule: dict[str, Any], first: int, last: int) -> bool:
+    if rule["IpProtocol"] == "-1":
+        return True
+    return bool(rule["IpProtocol"] == "tcp" and rule["FromPort"] <= first <= last <= rule["ToPort"])

@@ -1,0 +1,28 @@
+import pytest
+
+from airflow_skynomad.clouds.interface import Refused
+from airflow_skynomad.connections import aws as connection
+from airflow_skynomad.connections.aws import connect
+
+
+def test_jobs_share_clients_until_the_connection_changes(aws, monkeypatch):
+    monkeypatch.setattr(connection, "REREAD_SECONDS", 0.0)
+    one, other = (connect(aws.placement()).account for _ in range(2))
+    assert one.client("sts", "us-west-2") is other.client("sts", "us-west-2")
+    monkeypatch.setenv("AIRFLOW_CONN_AWS_DEFAULT", aws.connection("rotated"))
+    one.client("sts", "us-west-2").get_caller_identity()
+    assert aws.layer.calls[-1].caller == "rotated"
+
+
+def test_a_role_is_assumed_once_for_all_regions(aws, cloud, monkeypatch):
+    role = "arn:aws:iam::123456789012:role/launcher"
+    monkeypatch.setenv("AIRFLOW_CONN_AWS_DEFAULT", aws.connection(role_arn=role))
+    for region in cloud.regions:
+        identity = cloud.account.client("sts", region.name).get_caller_identity()
+        assert ":assumed-role/launcher/" in identity["Arn"]
+    assert len(aws.calls("sts:AssumeRole")) == 1
+
+
+def test_a_misspelt_connection_does_not_fall_back_on_the_hosts_credentials(aws):
+    with pytest.raises(Refused, match="no Airflow connection 'aws_prdo'"):
+        connect(aws.placement(conn_id="aws_prdo")).account.clients()
