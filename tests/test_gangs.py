@@ -77,7 +77,8 @@ class Job:
         self.seen = {}
 
     async def start(self, *argv):
-        spec = JobSpec(Program(argv), 30, cold_start_seconds=2, poll_seconds=0.3, num_nodes=2)
+        # With no time to spare, the policy never waits before it launches again.
+        spec = JobSpec(Program(argv), 600, cold_start_seconds=2, poll_seconds=0.3, num_nodes=2)
         self.ticket = await api.submit(
             self.world,
             JobId("here", "dag", "run", "task"),
@@ -159,7 +160,7 @@ async def test_the_rank_that_failed_first_is_the_one_reported(job):
     (job.root / "fail").touch()
     outcome = await job.outcome()
     assert outcome.result is Result.FAILED
-    assert "exited with code 7" in outcome.message
+    assert "rank 1, the command exited with code 7" in outcome.message
     assert len(set(job.steps(job.head()[0]))) == 1
     manifests = [e.key for e in job.store.list("") if e.key.endswith("manifest.json")]
     assert not set(next(iter(job.seen)).manifests) & set(manifests)

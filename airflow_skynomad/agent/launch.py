@@ -84,6 +84,8 @@ class Launch:
             self._run_command(orders)
             return End(Stage.SUCCEEDED, "the command exited with code 0", 0)
         except End as end:
+            if end.stage is Stage.FAILED and self._runner.has_lost_container():
+                return End(Stage.BROKEN, "the container ended under the job")
             return end
         except Superseded:
             return End(Stage.STOPPED, "the job was taken from this machine")
@@ -112,6 +114,8 @@ class Launch:
         if workdir := program.workdir:
             waits.unless_stopped(lambda: restore_snapshot(self._store, workdir, disk.code))
         disk.code.mkdir(exist_ok=True)
+        if image := program.image:
+            waits.unless_stopped(lambda: self._runner.use_image(image, self._boot.store_url))
         if program.setup:
             setup = self._start("setup", program.setup, program)
             if reason := waits.for_exit(setup):
@@ -208,7 +212,7 @@ class Launch:
             return End(Stage.STOPPED, first[1].reason)
         if silent := gang.silent():
             return End(Stage.STOPPED, f"rank {silent[0]} stopped answering")
-        return end
+        return End(Stage.FAILED, f"on rank {gang.rank}, {end.detail}", end.exit_code)
 
     def _stop(self, job: Process, saver: Saver) -> Ending:
         link = self._link

@@ -40,6 +40,7 @@ class Process:
             stderr=subprocess.STDOUT,
             start_new_session=True,
         )
+        self._session: int | None = self._leader.pid
         self.exited_at: float | None = None
         self._gone = False
         self._freezing = threading.Lock()
@@ -119,10 +120,10 @@ class Process:
                 os.kill(pid, number)
 
     def _signal_group(self, number: int) -> bool:
-        if self._gone:  # The id may be someone else's by now.
+        if self._gone or not self._session:  # The id may be someone else's by now.
             return False
         try:
-            os.killpg(self._leader.pid, number)
+            os.killpg(self._session, number)
         except (ProcessLookupError, PermissionError):
             return False
         return True
@@ -131,12 +132,12 @@ class Process:
         """Its session, and descendants that left it, even those orphaned since we last looked."""
         if self._gone or not _HAS_PROC:
             return {}
-        table, known = _process_table(), self._known
+        table, known = process_table(), self._known
         members: dict[int, _Entry] = {}
         found = {
             pid: entry
             for pid, entry in table.items()
-            if entry.session == self._leader.pid or (pid in known and known[pid].born == entry.born)
+            if entry.session == self._session or (pid in known and known[pid].born == entry.born)
         }
         while found:
             members.update(found)
@@ -157,7 +158,7 @@ class Process:
                 self._log.feed(data)
 
 
-def _process_table() -> dict[int, _Entry]:
+def process_table() -> dict[int, _Entry]:
     table = {}
     for name in filter(str.isdigit, os.listdir("/proc")):
         with contextlib.suppress(OSError, IndexError), open(f"/proc/{name}/stat", "rb", 0) as file:

@@ -1,0 +1,94 @@
+"""Getting Docker and the job's image onto the machine."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Sequence
+
+from airflow_skynomad.agent.ends import End
+from airflow_skynomad.agent.log import Log
+from airflow_skynomad.agent.protocol import Stage
+from airflow_skynomad.agent.registry import registry_login
+
+# The toolkit goes first, so that the engine finds it as it starts. Only GPU images offer it.
+APT_INSTALL = (
+    "bash",
+    "-c",
+    """export DEBIAN_FRONTEND=noninteractive
+    install() { apt-get install -y -o DPkg::Lock::Timeout=300 "$1"; }
+    apt-get update; install nvidia-container-toolkit; install docker.io""",
+)
+_PAUSES_SECONDS = (0.5, 2, 5, 15, 30, 60, 60, None)
+_HOPELESS = re.compile(
+    r"not found|manifest unknown|name unknown|does not exist|denied|unauthorized|forbidden"
+    r"|no basic auth|authentication required|invalid reference|no matching manifest|no space left",
+    re.IGNORECASE,
+)
+
+
+def run(*argv: str, stdin: str = "") -> subprocess.CompletedProcess[str]:
+    return subprocess.run(
+        argv, input=stdin, capture_output=True, text=True, errors="replace", check=False
+    )
+
+
+def has_gpus() -> bool:
+    return bool(shutil.which("nvidia-smi")) and "GPU" in run("nvidia-smi", "-L").stdout
+
+
+def find_docker(install: Sequence[str], log: Log) -> str:
+    """Its path. `install` is empty on a machine that is not ours to change."""
+    trouble = ""
+    if not shutil.which("docker") and install and shutil.which("apt-get"):
+        log.say("The machine image has no Docker, so it is being installed.")
+        trouble = f", and installing it failed: {run(*install).stderr.strip()[-300:]}"
+    if path := shutil.which("docker"):
+        return os.path.abspath(path)
+    raise End(
+        Stage.FAILED,
+        f"image= needs Docker, which the machine lacks{trouble}. Install it, choose a "
+        "machine_image that has it, or leave image= out and use setup=.",
+    )
+
+
+def pull_image(docker: str, image: str, store_url: str, log: Log) -> None:
+    if run(docker, "image", "inspect", "--", image).returncode == 0:
+        return
+    log.say(f"Pulling {image}.")
+    for pause in _PAUSES_SECONDS:
+        # A folder of its own, so that the registry's token does not stay on the disk.
+        with tempfile.TemporaryDirectory() as config:
+            options, login_trouble = _log_in(docker, config, image, store_url)
+            pull = run(docker, *options, "pull", "--quiet", "--", image)
+        if pull.returncode == 0:
+            return
+        trouble = pull.stderr.strip()[-500:]
+        # A login that failed may itself have been a blip, so it gets a few more tries.
+        if _HOPELESS.search(trouble) and not (login_trouble and pause and pause < 10):
+            raise End(
+                Stage.FAILED,
+                f"the image {image} cannot be pulled: {trouble}{login_trouble}. Check its name "
+                "and tag, and that it is public or the machine's identity may read it.",
+            )
+        if pause:
+            time.sleep(pause)
+    raise End(Stage.BROKEN, f"the image {image} could not be pulled: {trouble}")
+
+
+def _log_in(docker: str, config: str, image: str, store_url: str) -> tuple[list[str], str]:
+    """Docker's options for the pull, and what went wrong. A public image needs no login."""
+    try:
+        login = registry_login(image, store_url)
+    except Exception as error:  # Each SDK has its own.
+        return [], f" (the login failed: {error})"
+    if login is None:
+        return [], ""
+    options = ["--config", config]
+    arguments = ["login", "--username", login.user, "--password-stdin", login.host]
+    done = run(docker, *options, *arguments, stdin=login.password)
+    return options, f" (the login failed: {done.stderr.strip()})" if done.returncode else ""
