@@ -159,7 +159,8 @@ class GcsStore:
     def _delete_batch(self, keys: tuple[str, ...]) -> None:
         if len(keys) > 2:
             # A batch has no retries and reports only one error, so any sends us the slow way.
-            with contextlib.suppress(GoogleAPICallError, OSError):
+            # That includes an answer that the SDK cannot parse, as emulators give.
+            with contextlib.suppress(GoogleAPICallError, OSError, ValueError):
                 with self._client.batch():
                     for key in keys:
                         self._blob(key).delete()

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 from google.cloud import compute_v1 as compute
 
@@ -63,11 +64,13 @@ def list_nodes(clients: Clients, token: str | None = None) -> Listing:
         project=clients.project,
         filter=f'labels.{TOKEN} = "{token}"' if token else f"labels.{TOKEN}:*",
     )
-    nodes, unreachable = [], []
+    nodes: list[Node] = []
+    unreachable: list[str] = []
     for page in clients.instances.aggregated_list(request, **READ).pages:
         unreachable += page.unreachables
         for scope, found in page.items.items():
-            if found.warning.code == "UNREACHABLE":
+            warning: Any = found.warning  # To mypy, the SDK's class is the built-in `Warning`.
+            if warning.code == "UNREACHABLE":
                 unreachable.append(scope)
             nodes += [_node(_last(scope), each) for each in found.instances if JOB in each.labels]
     return Listing(nodes, [_last(scope) for scope in unreachable])

@@ -1,5 +1,6 @@
 import pytest
 
+from airflow_skynomad.connections import connect_cloud
 from tests.fakes.gcp import FakeGcp
 
 
@@ -9,3 +10,10 @@ def gcp(tmp_path, monkeypatch):
         for name, value in fake.env.items():
             monkeypatch.setenv(name, value)
         yield fake
+
+
+@pytest.fixture
+def connect(gcp):
+    """Its machines run nothing, unless a test turns `gcp.engine.boots` back on."""
+    gcp.engine.boots = False
+    return lambda *regions, **overrides: connect_cloud(gcp.placement(regions, **overrides))

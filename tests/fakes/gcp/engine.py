@@ -152,7 +152,10 @@ class Engine:
             raise ApiError(400, "invalid", "The machine type must be a name.")
         assert bulk.count == bulk.min_count == len(bulk.per_instance_properties)
         fields = compute.InstanceProperties.to_json(bulk.instance_properties)
-        instances = [compute.Instance.from_json(fields) for _ in range(bulk.count)]
+        instances = [
+            compute.Instance.from_json(fields, ignore_unknown_fields=True)
+            for _ in range(bulk.count)
+        ]
         for instance, name in zip(instances, bulk.per_instance_properties, strict=True):
             instance.name = name
         return self._create(call, zone, instances, ["VM_MIN_COUNT_NOT_REACHED"])

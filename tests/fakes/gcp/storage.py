@@ -1,4 +1,4 @@
-"""fake-gcs-server, behind a front that adds what it lacks: a bucket's owner and settings."""
+"""fake-gcs-server, behind a front that adds what it lacks: buckets' settings, and batches."""
 
 import contextlib
 import http.client
@@ -62,7 +62,19 @@ class Storage:
             if match[1] not in self.buckets:
                 raise ApiError(404, "notFound", "The specified bucket does not exist.")
             return self.buckets[match[1]]
+        if call.path == "/batch/storage/v1":
+            return self._delete_batch(re.findall(r"DELETE http://[^/]+(\S+)", call.body.decode()))
         return self._forward(call.method, call.target, call.headers, call.body)
+
+    def _delete_batch(self, targets):
+        if len(targets) > 100:
+            raise ApiError(400, "invalid", "A batch holds at most 100 calls.")
+        statuses = [self._forward("DELETE", target, {}, b"")[0] for target in targets]
+        part = (
+            "--part\nContent-Type: application/http\n\nHTTP/1.1 {} -\nContent-Length: 2\n\n{{}}\n"
+        )
+        body = "".join(map(part.format, statuses)) + "--part--\n"
+        return 200, {"Content-Type": "multipart/mixed; boundary=part"}, body.encode()
 
     def _forward(self, method, target, headers, body):
         def kept(pairs):

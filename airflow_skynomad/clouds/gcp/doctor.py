@@ -1,0 +1,174 @@
+"""Checks of a placement that spend nothing and create nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from google.api_core.exceptions import NotFound
+from google.auth.transport.requests import Request
+
+from airflow_skynomad.clouds.finding import Finding, Health
+from airflow_skynomad.clouds.gcp import discovery, permissions
+from airflow_skynomad.clouds.gcp.buckets import default_name, find_bucket
+from airflow_skynomad.clouds.gcp.clients import READ, Clients
+from airflow_skynomad.clouds.gcp.cloud import GcpCloud
+from airflow_skynomad.clouds.gcp.network import check_network
+from airflow_skynomad.clouds.gcp.quota import check_quota
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.policy.model import Mode, Region
+
+_GRANT = "Grant the role in docs/gcp/airflow-role.yaml"
+
+
+def diagnose(cloud: GcpCloud, num_nodes: int = 1) -> Iterable[Finding]:
+    """Blocks."""
+    try:
+        clients = cloud.clients()
+        clients.credentials.refresh(Request())
+    except Exception as error:
+        fix = f"Correct the Airflow connection {cloud.placement.conn_id!r}."
+        yield Finding("credentials", None, Health.PROBLEM, str(error), fix)
+        return
+    who = getattr(clients.credentials, "service_account_email", "a user")
+    yield Finding("credentials", None, Health.OK, f"{who}, in the project {clients.project}")
+    yield from _tried("credentials", None, _signing(clients))
+    yield from _tried("permissions", None, _permissions(cloud))
+    yield from _tried("permissions", None, _service_account(cloud))
+    for region in cloud.regions:
+        name = region.name
+        yield from _tried("buckets", name, _bucket(cloud, name))
+        try:
+            cloud.market.offering(name)
+        except Exception as error:
+            fix = f"Leave the region out. Or: {_GRANT}, and enable compute.googleapis.com."
+            yield Finding("prices", name, Health.PROBLEM, str(error), fix)
+            continue
+        yield from _tried("quota", name, check_quota(cloud, name, num_nodes))
+        yield from _tried("image", name, _image(cloud, name))
+        yield from _tried("network", name, check_network(cloud, name, num_nodes))
+        yield from _tried("prices", name, _prices(cloud, region))
+
+
+def _tried(check: str, region: str | None, findings: Iterator[Finding]) -> Iterator[Finding]:
+    try:
+        yield from findings
+    except SkyNomadError as error:
+        # Our own messages end with the way out.
+        detail, _, fix = str(error).replace("\n", ". ").replace(".. ", ". ").rpartition(". ")
+        yield Finding(check, region, Health.PROBLEM, detail or fix, fix)
+    except Exception as error:
+        fix = f"{_GRANT}, and enable the API that the error names."
+        yield Finding(check, region, Health.WARNING, f"could not tell: {error}", fix)
+
+
+def _signing(clients: Clients) -> Iterator[Finding]:
+    try:
+        clients.store("gs://skynomad").signed_url("nothing", 1)
+    except Exception as error:
+        yield Finding(
+            "credentials",
+            None,
+            Health.WARNING,
+            f"URLs cannot be signed, so no data can move to another cloud or account: {error}",
+            "Use a service account that has roles/iam.serviceAccountTokenCreator on itself, "
+            "and enable iamcredentials.googleapis.com.",
+        )
+    else:
+        yield Finding("credentials", None, Health.OK, "URLs can be signed")
+
+
+def _lacking(clients: Clients, service: str, resource: str, needed: Sequence[str]) -> list[str]:
+    answer = clients.ask(service, f"{resource}:testIamPermissions", body={"permissions": needed})
+    return sorted(set(needed) - set(answer.get("permissions", ())))
+
+
+def _lacking_in_project(clients: Clients, needed: Sequence[str]) -> list[str]:
+    return _lacking(clients, "cloudresourcemanager", f"projects/{clients.project}", needed)
+
+
+def _permissions(cloud: GcpCloud) -> Iterator[Finding]:
+    placement, needed = cloud.placement, set(permissions.ON_PROJECT)
+    if not placement.external_ip:
+        needed.remove("compute.subnetworks.useExternalIp")
+    if placement.subnets:  # These may be granted on the subnet alone, or in a host project.
+        needed = {name for name in needed if ".subnetworks." not in name}
+    if lacking := _lacking_in_project(cloud.clients(), sorted(needed)):
+        detail = f"the connection lacks {', '.join(lacking)}"
+        yield Finding("permissions", None, Health.PROBLEM, detail, f"{_GRANT}.")
+    else:
+        yield Finding("permissions", None, Health.OK, "machines can be launched and ended")
+
+
+def _service_account(cloud: GcpCloud) -> Iterator[Finding]:
+    clients, given = cloud.clients(), cloud.placement.service_account
+    email = given or clients.projects.get(project=clients.project, **READ).default_service_account
+    resource = f"projects/-/serviceAccounts/{email}"
+    try:
+        may_use = not _lacking(clients, "iam", resource, ["iam.serviceAccounts.actAs"])
+    except NotFound:
+        may_use = False
+    if not may_use:
+        detail = f"machines cannot be launched as {email}"
+        fix = "Check that it exists, and grant the connection roles/iam.serviceAccountUser on it."
+        yield Finding("permissions", None, Health.PROBLEM, detail, fix)
+    elif given:
+        yield Finding("permissions", None, Health.OK, f"machines run as {email}")
+    else:
+        detail = f"machines run as the default account {email}, which is often Editor or nothing"
+        fix = "Make one for them as docs/gcp.md shows, and set Gcp(service_account=...)."
+        yield Finding("permissions", None, Health.WARNING, detail, fix)
+
+
+def _bucket(cloud: GcpCloud, region: str) -> Iterator[Finding]:
+    clients, needed = cloud.clients(), list(permissions.ON_BUCKET)
+    if name := find_bucket(clients, region, cloud.placement.in_region("buckets", region)):
+        lacking = sorted(
+            set(needed) - set(clients.storage.bucket(name).test_iam_permissions(needed))
+        )
+        detail = f"gs://{name} is ready"
+    else:
+        name = default_name(clients, region)
+        # Rights to objects may come with a condition on the name, which cannot be tested yet.
+        lacking = _lacking_in_project(clients, ["storage.buckets.create"])
+        detail = f"gs://{name} will be created"
+    if lacking:
+        detail = f"for gs://{name}, the connection lacks {', '.join(lacking)}"
+        yield Finding("buckets", region, Health.PROBLEM, detail, f"{_GRANT}.")
+    else:
+        yield Finding("buckets", region, Health.OK, detail)
+
+
+def _image(cloud: GcpCloud, region: str) -> Iterator[Finding]:
+    clients, placement = cloud.clients(), cloud.placement
+    path = discovery.image(placement, region, cloud.market.offering(region), clients.project)
+    _, project, *_, name = path.split("/")
+    try:
+        if "/family/" in path:
+            image = clients.images.get_from_family(project=project, family=name, **READ)
+        else:
+            image = clients.images.get(project=project, image=name, **READ)
+    except NotFound:
+        fix = "Name one that `gcloud compute images list` shows with Gcp(machine_image=...)."
+        yield Finding("image", region, Health.PROBLEM, f"{path} does not exist", fix)
+        return
+    if image.disk_size_gb > placement.disk_gb:
+        detail = f"{image.name} does not fit on {placement.disk_gb} GB"
+        fix = f"Set Gcp(disk_gb=...) to more than {image.disk_size_gb}."
+        yield Finding("image", region, Health.PROBLEM, detail, fix)
+    else:
+        yield Finding("image", region, Health.OK, image.name)
+
+
+def _prices(cloud: GcpCloud, region: Region) -> Iterator[Finding]:
+    quotes, gaps = cloud.market.look_up(region)
+    usd = {quote.mode: quote.usd_per_hour for quote in quotes}
+    zones = ", ".join(dict.fromkeys(quote.zone.name for quote in quotes))
+    prices = ", ".join(f"{mode.label} ${price:.2f}/h" for mode, price in usd.items())
+    yield Finding("prices", region.name, Health.OK, f"{prices} in {zones}")
+    for gap in gaps:
+        detail, _, fix = gap.partition(". ")
+        yield Finding("prices", region.name, Health.WARNING, detail, fix)
+    if Mode.ON_DEMAND not in usd and not gaps:
+        detail = f"{cloud.placement.machine_type} has no on-demand form to fall back on"
+        fix = "Add a placement that has one, or the deadline is not guaranteed."
+        yield Finding("prices", region.name, Health.WARNING, detail, fix)

@@ -1,0 +1,37 @@
+title: SkyNomad for Airflow
+description: Launches and ends machines, and keeps checkpoints in buckets.
+stage: GA
+includedPermissions:
+  - compute.acceleratorTypes.get
+  - compute.disks.create
+  - compute.disks.setLabels
+  - compute.instances.create
+  - compute.instances.delete
+  - compute.instances.list
+  - compute.instances.setLabels
+  - compute.instances.setMetadata
+  - compute.instances.setServiceAccount
+  - compute.instances.setTags
+  - compute.machineTypes.get
+  - compute.regions.get
+  - compute.subnetworks.use
+  - compute.subnetworks.useExternalIp
+  - compute.zoneOperations.get
+  - resourcemanager.projects.get
+  - storage.buckets.get
+  - storage.objects.create
+  - storage.objects.delete
+  - storage.objects.get
+  - storage.objects.list
+  # Not needed if the placement names a bucket for every region.
+  - storage.buckets.create
+  # Only for an image of your own.
+  - compute.images.useReadOnly
+  # Only for `skynomad doctor`.
+  - compute.firewalls.list
+  - compute.images.get
+  - compute.images.getFromFamily
+  - compute.projects.get
+  - compute.routers.list
+  - compute.subnetworks.get
+  - compute.subnetworks.list
