@@ -169,7 +169,9 @@ class Engine:
             raise ApiError(400, "invalid", "Invalid value for field 'resource.name'.")
         if first.name in self.nodes:
             raise ApiError(409, "alreadyExists", f"The resource '{first.name}' already exists")
-        self._machine_type(call, zone, first.machine_type.rpartition("/")[2])
+        if (kind := first.machine_type.rpartition("/")[2]) not in MACHINES or zone.endswith("-c"):
+            message = f"Machine type with name '{kind}' does not exist in zone '{zone}'."
+            raise ApiError(400, "invalid", message)
         self._image(call, first.disks[0].initialize_params.source_image.rpartition("/")[2])
         codes = list(self.operation_errors)
         has_spot = self.capacity.get(zone, self.capacity.get(zone[:-2], True))
