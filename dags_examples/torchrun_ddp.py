@@ -15,6 +15,7 @@ FOLDER = Path(os.environ.get("SKYNOMAD_DEMO_FOLDER", "~/skynomad-demo")).expandu
 with DAG("torchrun_ddp", schedule=None, params={"steps": 20_000}, doc_md=__doc__) as dag:
     SkyNomadOperator(
         task_id="train",
+        # torchrun kills workers 30 s after SIGTERM. For a slower save, add --shutdown-timeout.
         command=(
             "torchrun --nnodes $SKYNOMAD_NUM_NODES --node-rank $SKYNOMAD_NODE_RANK"
             " --master-addr $MASTER_ADDR --master-port $MASTER_PORT"

@@ -94,7 +94,7 @@ def test_a_preempted_example_ends_with_the_weights_of_an_undisturbed_one(
     steps = folder / "steps"
     steps.write_text(str(ENDLESS))
     offer_spot_only_in("west-a", folder)
-    attempt = defer(example, f'$(until cat "{steps}" 2>&-; do sleep 0.1; done)', "preempted")
+    attempt = defer(example, f'$(until grep -s . "{steps}"; do sleep 0.1; done)', "preempted")
 
     # Without warning: only a periodic checkpoint survives.
     asyncio.run(drive_until(attempt, lambda: has_published(folder)))
