@@ -103,7 +103,7 @@ class Pull:
     """Objects that a waiting machine must bring from another cloud into its own bucket.
 
     The answer is empty once all are there, and otherwise says which the source does not have.
-    Before the URLs expire, the driver writes it again with those still lacking.
+    Before the URLs expire, the driver writes it again.
     """
 
     objects: tuple[Source, ...]

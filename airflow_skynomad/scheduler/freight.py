@@ -18,6 +18,8 @@ from airflow_skynomad.checkpoints.store import Missing, Store
 T = TypeVar("T")
 
 URL_SECONDS = 3600
+RESIGN_SECONDS = 480
+"""A URL dies with the temporary credentials that signed it, which may have ten minutes left."""
 PULL_POLL_SECONDS = 1.0
 
 
@@ -61,7 +63,7 @@ class Freight:
         name = mailbox.pulls + hashlib.sha256(keys.encode()).hexdigest()[:16]
         while True:
             await offload(lambda: self.target.put(f"{name}.json", encode(self._signed())))
-            for _ in range(int(URL_SECONDS / 2 / PULL_POLL_SECONDS)):
+            for _ in range(int(RESIGN_SECONDS / PULL_POLL_SECONDS)):
                 if answer := await offload(lambda: self.target.read(f"{name}.done")):
                     await offload(lambda: self.target.delete([f"{name}.json"]))
                     if answer.data:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from airflow_skynomad.clouds.interface import Cloud, Quote
-from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.policy.model import Mode, Zone
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.run import Run
@@ -15,25 +15,25 @@ from airflow_skynomad.scheduler.run import Run
 class Prices:
     def __init__(self, run: Run) -> None:
         self._run = run
+        self._began_at = run.now()
         self._by_cloud: list[Sequence[Quote]] = [() for _ in run.fleet.clouds]
         self.quotes: list[Quote] = []
         """For the whole gang."""
 
     async def refresh(self) -> None:
         """A cloud that does not answer keeps its last prices."""
-        run, explained = self._run, []
+        run, errors = self._run, []
         for index, cloud in enumerate(run.fleet.clouds):
             try:
                 self._by_cloud[index] = await cloud.quotes(run.journal.tag)
             except Exception as error:
                 run.voice.trouble(f"get prices from {cloud.regions[0].cloud}", error)
-                if isinstance(error, SkyNomadError):
-                    explained.append(str(error))
+                errors.append(error)
         self.quotes = [quote for quotes in self._by_cloud for quote in quotes]
         if (nodes := run.spec.num_nodes) > 1:
             self.quotes = [replace(q, usd_per_hour=q.usd_per_hour * nodes) for q in self.quotes]
-        if len(explained) == len(self._by_cloud) and not (self.quotes or run.journal.launches):
-            run.conclude(Result.FAILED, "\n".join(explained))
+        if not (self.quotes or run.journal.launches):
+            self._give_up_in_time(errors)
         self._record()
 
     def find(self, zone: Zone, mode: Mode) -> Quote | None:
@@ -45,6 +45,14 @@ class Prices:
             if any(quote.zone == zone for quote in quotes):
                 return cloud
         return self._run.fleet.cloud_of(zone.region)
+
+    def _give_up_in_time(self, errors: Sequence[Exception]) -> None:
+        """An outage passes, and a wrong argument does not."""
+        run = self._run
+        is_wrong = bool(errors) and all(isinstance(error, BadArgument) for error in errors)
+        if is_wrong or run.now() - self._began_at > run.timing.boot_seconds / 2:
+            reasons = map(str, errors)
+            run.conclude(Result.FAILED, "\n".join(["No placement has a price.", *reasons]))
 
     def _record(self) -> None:
         journal = self._run.journal

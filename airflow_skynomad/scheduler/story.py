@@ -154,7 +154,8 @@ def carried(what: str, source: Region, target: Region, size_bytes: int, cost_usd
         if size >= 1000:
             size, unit = size / 1000, larger
     facts = f"{size:.3g} {unit}, {usd(cost_usd)}"
-    log.info("Copied %s %s -> %s (%s)", what, source.name, target.name, facts)
+    route = f"within {source.name}" if source == target else f"{source.name} -> {target.name}"
+    log.info("Copied %s %s (%s)", what, route, facts)
 
 
 def corrupt(saved: Sequence[Saved], why: str) -> None:

@@ -54,6 +54,8 @@ def test_placements_come_from_a_task_in_a_dag_file(skynomad, tmp_path):
 def test_it_proves_an_account_through_its_connection(skynomad, request, cloud, field):
     account = request.getfixturevalue(cloud)
     place = account.placement()
+    for region in place.regions if cloud == "aws" else ():
+        account.add_route_out(region)
     flags = [f"--{cloud}", getattr(place, field), ",".join(place.regions)]
     result = skynomad("doctor", *flags, f"--{cloud}-conn-id", place.conn_id, "--launch", "--json")
     assert result.returncode == 0, result.stdout + result.stderr

@@ -201,6 +201,20 @@ async def test_bad_credentials_everywhere_fail_at_once():
     assert virtual_now() < 60
 
 
+@pytest.mark.parametrize(("outage", "result"), [(300, Result.SUCCEEDED), (900, Result.FAILED)])
+async def test_a_job_waits_a_while_for_its_first_prices(outage, result):
+    cloud = SimulatedCloud([Market("west-a")], Workload(seconds=HOUR))
+    quotes = cloud.quotes
+
+    async def fail_at_first(job):
+        if virtual_now() < outage:
+            raise ConnectionError
+        return await quotes(job)
+
+    cloud.quotes = fail_at_first
+    assert (await cloud.run()).result is result
+
+
 async def test_an_output_url_on_no_cloud_of_ours_is_refused_before_spending():
     with pytest.raises(BadArgument, match="output_url='ftp://x' is on none"):
         await two_regions().submit(output_url="ftp://x")

@@ -7,12 +7,7 @@ from airflow_skynomad.connections.aws import connect
 
 @pytest.fixture
 def complaints(aws):
-    """In a default VPC as AWS makes it: moto's has no way out, and no rule for its group."""
-    ec2 = aws.client("ec2")
-    (table,) = ec2.describe_route_tables()["RouteTables"]
-    gateway = ec2.create_internet_gateway()["InternetGateway"]["InternetGatewayId"]
-    route = {"DestinationCidrBlock": "0.0.0.0/0", "GatewayId": gateway}
-    ec2.create_route(RouteTableId=table["RouteTableId"], **route)
+    aws.add_route_out("us-west-2")
 
     def complaints(num_nodes=1, **overrides):
         findings = diagnose(connect(aws.placement(["us-west-2"], **overrides)), num_nodes)

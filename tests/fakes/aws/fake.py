@@ -73,6 +73,14 @@ class FakeAws:
             reset_model_data()
         calls.reset()
 
+    def add_route_out(self, region):
+        """A default VPC as AWS makes it has one, and moto's does not."""
+        ec2 = self.client("ec2", region)
+        (table,) = ec2.describe_route_tables()["RouteTables"]
+        gateway = ec2.create_internet_gateway()["InternetGateway"]["InternetGatewayId"]
+        route = {"DestinationCidrBlock": "0.0.0.0/0", "GatewayId": gateway}
+        ec2.create_route(RouteTableId=table["RouteTableId"], **route)
+
     def connection(self, login="airflow", **extra):
         # Assuming a role ignores the general override.
         endpoints = {
