@@ -1,0 +1,154 @@
+"""The default policy: the paper's utility model, with a forecast of the market as its inputs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+
+from airflow_skynomad.policy.model import Choice, Decision, Mode, Running, Situation, Zone
+from airflow_skynomad.policy.outlook import outlooks
+from airflow_skynomad.policy.prospects import Prospect, last_hour_price, prospect, slack_premium
+from airflow_skynomad.policy.rules import forced_decision, slack_hours
+
+OUTAGE_HOURS = 0.3
+OUTAGE_GROWTH = 0.6
+"""An outage is expected to go on for `OUTAGE_HOURS` and this share of its age."""
+REGRET = 0.4
+"""The weight of what a launch wastes if a cheaper zone soon comes back."""
+RESTART = 1.5
+"""What a preemption or a pause costs, in cold starts."""
+RETURN = 0.5
+"""The chance that a preemption undoes a move, and costs its egress again."""
+
+
+class Forecast:
+    def probes(self, situation: Situation) -> Sequence[Zone]:
+        """None. Trying to launch where we would rather be is free when it fails."""
+        return []
+
+    def decide(self, situation: Situation) -> Decision:
+        if forced := forced_decision(situation):
+            return forced
+        running = situation.running
+        if running and _is_cheapest_spot(running, situation):
+            return Decision(reason="nothing is cheaper")
+        view = _View(situation)
+        if running:
+            return Decision(view.moves(running), "no move would pay for itself")
+        return Decision(view.launches(), "cheaper capacity should come in time")
+
+
+def _is_cheapest_spot(running: Running, situation: Situation) -> bool:
+    own = running.offer
+    best = min(offer.usd_per_hour / offer.speed for offer in situation.offers)
+    return own.mode is Mode.SPOT and own.usd_per_hour / own.speed <= best
+
+
+class _View:
+    """The market as it looks in one situation."""
+
+    def __init__(self, situation: Situation) -> None:
+        job = situation.job
+        self.cold_hours = job.cold_start_hours
+        self.work_hours = job.work_hours - situation.progress_hours
+        self.unsaved_hours = situation.progress_hours - situation.saved_hours
+        reserve_hours = 2 * job.cold_start_hours + job.recovery_hours
+        self.free_hours = max(1e-6, slack_hours(situation) - reserve_hours)
+        self.outlooks, typical_hours = outlooks(situation, OUTAGE_HOURS)
+        self.spot = sorted(
+            (
+                prospect(offer, self.outlooks[offer.zone], self.work_hours, self.cold_hours)
+                for offer in situation.offers
+                if offer.mode is Mode.SPOT
+            ),
+            key=lambda each: each.usd_per_work_hour,
+        )
+        # A cold start on on-demand is left out: whoever falls back pays it sooner or later.
+        self.on_demand = sorted(
+            (
+                prospect(offer, None, self.work_hours, 0.0)
+                for offer in situation.offers
+                if offer.mode is Mode.ON_DEMAND
+            ),
+            key=lambda each: each.usd_per_work_hour,
+        )
+        self.value = self._value(typical_hours)
+        """The paper's V: what an hour of work done now saves later."""
+
+    def _value(self, typical_hours: float) -> float:
+        if not self.on_demand:
+            return self.spot[-1].usd_per_work_hour
+        on_demand_usd = self.on_demand[0].usd_per_work_hour
+        price, shortage = last_hour_price(
+            self.spot, on_demand_usd, self.work_hours, self.free_hours
+        )
+        if not self.spot:
+            return price
+        saving = shortage * max(0.0, on_demand_usd - self.spot[0].usd_per_work_hour)
+        restarts = self.work_hours / typical_hours
+        return price + slack_premium(saving, restarts, self.cold_hours, self.free_hours)
+
+    def launches(self) -> list[Choice]:
+        """For an idle job: the offers that beat waiting, cheapest first."""
+        everything = sorted([*self.spot, *self.on_demand], key=lambda each: each.usd_per_work_hour)
+        cheapest, choices = everything[0].usd_per_work_hour, []
+        for each in everything:
+            gain = self.value - each.usd_per_work_hour
+            switch_usd = self.value * self.cold_hours + RETURN * each.offer.egress_usd
+            overpaid_usd = (each.usd_per_work_hour - cheapest) * each.work_hours
+            useful_hours = min(each.work_hours, self._wait_hours(each.usd_per_work_hour))
+            beats_waiting = gain * useful_hours >= REGRET * min(switch_usd, overpaid_usd) - 1e-9
+            # With no on-demand to make up for it later, waiting is never safe.
+            if beats_waiting or not self.on_demand:
+                reason = f"${each.usd_per_work_hour:.2f} per hour of work, all told"
+                choices.append(
+                    _choice(each, f"{reason}; waiting would cost ${self.value:.2f}", gain)
+                )
+        return choices
+
+    def _wait_hours(self, usd_per_work_hour: float) -> float:
+        """Until a cheaper zone is expected back."""
+        ages = [
+            each.outlook.down_for_hours
+            for each in self.spot
+            if each.usd_per_work_hour < usd_per_work_hour
+            if each.outlook and each.outlook.down_for_hours is not None
+        ]
+        return OUTAGE_HOURS + OUTAGE_GROWTH * min(ages, default=math.inf)
+
+    def moves(self, running: Running) -> list[Choice]:
+        """For a running job: the changes that should pay for themselves, best first."""
+        own, restart_usd = running.offer, RESTART * self.value * self.cold_hours
+        own_usd = own.usd_per_hour / own.speed
+        staying_usd = own_usd
+        if own.mode is Mode.SPOT and own.zone in self.outlooks:
+            staying = prospect(own, self.outlooks[own.zone], self.work_hours, self.cold_hours)
+            staying_usd += restart_usd * staying.risk / staying.paid_hours / own.speed
+        lost_hours = (self.cold_hours - running.cold_start_left_hours) * own.speed
+        # The job is asked to save before a move, but it need not.
+        leaving_usd = (
+            max(0.0, self.value - own_usd) * lost_hours
+            + self.value * self.unsaved_hours
+            - own.usd_per_hour * running.cold_start_left_hours
+        )
+        choices = []
+        for each in self.spot:
+            if (each.offer.zone, each.offer.mode) == (own.zone, own.mode):
+                continue
+            preemption_usd = restart_usd + RETURN * each.offer.egress_usd
+            saved_usd = (staying_usd - each.usd_per_work_hour) * each.work_hours
+            gain_usd = saved_usd - leaving_usd - each.risk * preemption_usd
+            if gain_usd > 0:
+                reason = f"should save ${gain_usd:.2f}"
+                choices.append(_choice(each, reason, gain_usd / each.paid_hours))
+        choices.sort(key=lambda choice: -(choice.utility or 0.0))
+        pause_usd = (own_usd - self.value) * min(self.work_hours, self.free_hours)
+        if self.on_demand and pause_usd > restart_usd + self.value * self.unsaved_hours:
+            reason = f"the work should be had for ${self.value:.2f}/h later"
+            choices.append(Choice(None, reason, 0.0))
+        return choices
+
+
+def _choice(each: Prospect, reason: str, utility: float) -> Choice:
+    return Choice(each.offer, reason, utility, each.paid_hours if each.outlook else None)
