@@ -6,6 +6,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +48,18 @@ class ZoneTrace:
         after = bisect_right(self.spot_prices, (at_seconds % self.length_seconds, math.inf))
         return self.spot_prices[after - 1][1]
 
+    def spot_usd(self, from_seconds: float, to_seconds: float) -> float:
+        """The bill of one spot machine, at the prices in force."""
+        return self._usd_until(to_seconds) - self._usd_until(from_seconds)
+
+    def _usd_until(self, at_seconds: float) -> float:
+        laps, rest = divmod(at_seconds, self.length_seconds)
+        usd = 0.0
+        for (start, price), (end, _) in pairwise([*self.spot_prices, (math.inf, 0.0)]):
+            in_lap, in_rest = (max(0.0, min(end, t) - start) for t in (self.length_seconds, rest))
+            usd += price * (laps * in_lap + in_rest) / 3600
+        return usd
+
     def _tick(self, at_seconds: float) -> int:
         tick = int(at_seconds // self.tick_seconds)
         # With a fractional tick, the time that `lost_at` gave may divide into the tick before.
@@ -64,3 +77,10 @@ class ZoneTrace:
 
 Market = Mapping[str, ZoneTrace]
 """Zones by name."""
+
+
+def egress_usd_per_gb(source_region: str, target_region: str) -> float:
+    """Between the regions of a trace, as in the paper's evaluation."""
+    if source_region == target_region:
+        return 0.0
+    return 0.01 if {source_region, target_region} == {"us-east-1", "us-east-2"} else 0.02

@@ -41,9 +41,10 @@ async def submit(
     """
     home, now, claim = world.fleet.home, world.now(), world.new_id()
     if spec.output_url:
-        await world.channel.check_output(spec.output_url)
-    await world.channel.check_secrets(spec.secrets)
-    inputs = [await world.channel.survey(name, url) for name, url in spec.inputs.items()]
+        await world.supplies.check_output(spec.output_url)
+    if spec.secrets:
+        await world.supplies.check_secrets(spec.secrets)
+    inputs = [await world.supplies.survey(name, url) for name, url in spec.inputs.items()]
     shipped_to = None
     while True:
         earlier, version = await world.journals.load(job.key) or (None, None)
@@ -51,7 +52,7 @@ async def submit(
         generation = earlier.generation + (start is Start.AFRESH) if earlier else 0
         due = earlier.deadline if earlier and start is Start.RETRY else deadline(now)
         if workdir and shipped_to != generation:
-            code = await world.channel.ship(home, data_prefix(job.key, generation), workdir)
+            code = await world.supplies.ship(home, data_prefix(job.key, generation), workdir)
             spec, shipped_to = (
                 replace(spec, program=replace(spec.program, workdir=code)),
                 generation,

@@ -29,12 +29,12 @@ T = TypeVar("T")
 def real_world(clouds: Sequence[Cloud], secret: Callable[[str], str | None]) -> World:
     fleet = Fleet(clouds)
     buckets = Buckets(fleet, in_thread, secret)
-    return World(fleet, buckets, buckets, time.time, lambda: uuid.uuid4().hex)
+    return World(fleet, buckets, buckets, time.time, lambda: uuid.uuid4().hex, buckets)
 
 
 @dataclass(frozen=True)
 class Buckets:
-    """Both `Journals` and `Channel`."""
+    """`Journals`, `Channel` and `Supplies` at once."""
 
     fleet: Fleet
     offload: Offload

@@ -84,13 +84,13 @@ class Handover:
         run = self._run
         if run.spec.secrets:
             mailbox = run.journal.mailbox(launch.number)
-            await run.channel.give_secrets(launch.region, mailbox, run.spec.secrets)
+            await run.world.supplies.give_secrets(launch.region, mailbox, run.spec.secrets)
 
     def _has_inputs(self, launch: Launch) -> bool:
         run, mailbox = self._run, self._run.journal.mailbox(launch.number)
         for each in run.journal.inputs:
             if launch.region not in each.copied_to:
-                copy = partial(run.channel.carry_input, each, launch.region, mailbox)
+                copy = partial(run.world.supplies.carry_input, each, launch.region, mailbox)
                 if self._arrived(each.name, f"the input {each.name}", each.region, launch, copy):
                     each.copied_to.append(launch.region)
         return all(launch.region in each.copied_to for each in run.journal.inputs)

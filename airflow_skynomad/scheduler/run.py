@@ -15,6 +15,7 @@ class Run:
     """Holds nothing that matters beyond the journal: any driver can be replaced at any time."""
 
     def __init__(self, world: World, lease: Lease) -> None:
+        self.world = world
         self.fleet = world.fleet
         self.channel = world.channel
         self.now = world.now

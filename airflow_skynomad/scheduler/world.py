@@ -29,24 +29,10 @@ class Channel(Protocol):
 
     async def bucket_url(self, region: Region) -> str: ...
 
-    async def ship(self, region: Region, prefix: str, workdir: Path) -> str:
-        """Store a folder of code, and return the key of its manifest."""
-
     async def carry(
         self, source: Region, target: Region, manifests: Sequence[str], mailbox: Mailbox
     ) -> int:
         """Make snapshots whole where a launch waits, or raise `Corrupt`. The bytes that it took."""
-
-    async def survey(self, name: str, url: str) -> Input:
-        """Find an input, or raise `BadArgument`."""
-
-    async def carry_input(self, data: Input, target: Region, mailbox: Mailbox) -> int: ...
-
-    async def check_secrets(self, keys: Mapping[str, str]) -> None:
-        """Raise `BadArgument` if one does not exist."""
-
-    async def give_secrets(self, region: Region, mailbox: Mailbox, keys: Mapping[str, str]) -> None:
-        """Look them up now, and leave them for the machine until its launch is sealed."""
 
     async def order(self, region: Region, mailbox: Mailbox, orders: Orders) -> None: ...
 
@@ -59,13 +45,31 @@ class Channel(Protocol):
 
     async def seal(self, region: Region, mailbox: Mailbox) -> Head: ...
 
-    async def check_output(self, url: str) -> None:
-        """Raise `BadArgument` if results could not be delivered there."""
-
     async def deliver(self, region: Region, mailbox: Mailbox, url: str) -> tuple[Region, int]:
         """Copy the results to the user's URL. Where that is, and their bytes."""
 
     async def erase(self, region: Region, prefix: str) -> None: ...
+
+
+class Supplies(Protocol):
+    """What only a real job has: code, inputs, secrets and a place for its results."""
+
+    async def ship(self, region: Region, prefix: str, workdir: Path) -> str:
+        """Store a folder of code, and return the key of its manifest."""
+
+    async def survey(self, name: str, url: str) -> Input:
+        """Find an input, or raise `BadArgument`."""
+
+    async def carry_input(self, data: Input, target: Region, mailbox: Mailbox) -> int: ...
+
+    async def check_secrets(self, keys: Mapping[str, str]) -> None:
+        """Raise `BadArgument` if one does not exist."""
+
+    async def give_secrets(self, region: Region, mailbox: Mailbox, keys: Mapping[str, str]) -> None:
+        """Look them up now, and leave them for the machine until its launch is sealed."""
+
+    async def check_output(self, url: str) -> None:
+        """Raise `BadArgument` if results could not be delivered there."""
 
 
 @dataclass(frozen=True)
@@ -112,3 +116,9 @@ class World:
     now: Callable[[], float]
     """Unix time. Waiting is `asyncio.sleep`, which a simulator's event loop makes virtual."""
     new_id: Callable[[], str]
+    real_supplies: Supplies | None = None
+
+    @property
+    def supplies(self) -> Supplies:
+        assert self.real_supplies, "a replayed job has no code, inputs, secrets or output_url"
+        return self.real_supplies

@@ -168,7 +168,7 @@ class SimulatedCloud:
 
         fleet = Fleet([self])
         buckets = Buckets(fleet, inline, self.secrets.get)
-        return World(fleet, buckets, buckets, virtual_now, lambda: f"id-{next(self._ids)}")
+        return World(fleet, buckets, buckets, virtual_now, lambda: f"id-{next(self._ids)}", buckets)
 
     async def submit(self, deadline_hours=15, attempt=(1, 0), **spec):
         spec = {"work_seconds": self.workload.seconds, "output_url": OUTPUT_URL} | spec

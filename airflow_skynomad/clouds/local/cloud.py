@@ -27,7 +27,7 @@ from airflow_skynomad.clouds.interface import (
     Timing,
 )
 from airflow_skynomad.clouds.local.machine import MARKER, End, Machine, Record
-from airflow_skynomad.markets.market import Market
+from airflow_skynomad.markets.market import Market, egress_usd_per_gb
 from airflow_skynomad.policy.model import Mode, Region, Zone
 
 NOTICE_TICKS = 0.05
@@ -89,9 +89,7 @@ class LocalCloud:
         await in_thread(lambda: self._terminate(token))
 
     def egress_usd_per_gb(self, source: Region, target: Region) -> float:
-        if source == target:
-            return 0.0
-        return 0.01 if {source.name, target.name} == {"us-east-1", "us-east-2"} else 0.02
+        return egress_usd_per_gb(source.name, target.name)
 
     def store(self, region: Region) -> Store:
         return FolderStore(self._root / "buckets" / region.name)

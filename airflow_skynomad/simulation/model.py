@@ -1,0 +1,85 @@
+"""A simulated job, and what became of it. Times are seconds into the trace."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from airflow_skynomad.markets.market import Market
+from airflow_skynomad.policy.model import Mode
+
+LONGEST_STEP_SECONDS = 600.0
+
+
+@dataclass(frozen=True)
+class Case:
+    market: Market = field(repr=False)
+    """Only the zones that the job may use."""
+    work_seconds: float
+    deadline_seconds: float
+    """From the start."""
+    start_seconds: float = 0.0
+    cold_start_seconds: float = 360.0
+    checkpoint_gb: float = 0.0
+    num_nodes: int = 1
+    probe_seconds: float = 7200.0
+    scenario: str = "job"
+
+    @property
+    def step_seconds(self) -> float:
+        """A tick of the trace, or an even part of a long one: nothing changes in between."""
+        tick = min(trace.tick_seconds for trace in self.market.values())
+        return tick / math.ceil(tick / LONGEST_STEP_SECONDS)
+
+
+@dataclass(frozen=True)
+class Stint:
+    """One launch, from its request to its end."""
+
+    zone: str
+    mode: Mode
+    from_seconds: float
+    to_seconds: float
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A probe, or a launch that found no capacity."""
+
+    zone: str
+    at_seconds: float
+
+
+@dataclass(frozen=True)
+class Report:
+    case: Case
+    policy: str
+    stints: Sequence[Stint]
+    probes: Sequence[Probe]
+    compute_usd: float
+    cold_start_usd: float
+    probe_usd: float
+    egress_usd: float
+    preemptions: int
+    migrations: int
+    is_finished: bool = True
+    """False if it was given up, long after its deadline."""
+
+    @property
+    def cost_usd(self) -> float:
+        return self.compute_usd + self.cold_start_usd + self.probe_usd + self.egress_usd
+
+    @property
+    def elapsed_seconds(self) -> float:
+        return self.stints[-1].to_seconds - self.case.start_seconds if self.stints else 0.0
+
+    @property
+    def deadline_met(self) -> bool:
+        return self.is_finished and self.elapsed_seconds <= self.case.deadline_seconds + 1e-3
+
+    @property
+    def on_demand_cost_usd(self) -> float:
+        case = self.case
+        price = min(trace.on_demand_usd_per_hour for trace in case.market.values())
+        return price * case.num_nodes * (case.work_seconds + case.cold_start_seconds) / 3600

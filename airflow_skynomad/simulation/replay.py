@@ -1,0 +1,197 @@
+"""A trace as a cloud, with machines that are arithmetic: the paper's model of the world.
+
+It is the loop's `Cloud`, `Channel` and `Journals` at once. No bytes move and no work is lost.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+from airflow_skynomad.agent.protocol import Action, Mailbox, Orders, Stage, Status
+from airflow_skynomad.checkpoints.head import Checkpoint, Head
+from airflow_skynomad.clouds.interface import (
+    Cause,
+    JobTag,
+    MachineGroup,
+    Quote,
+    Refused,
+    Request,
+    State,
+    Timing,
+)
+from airflow_skynomad.markets.market import egress_usd_per_gb
+from airflow_skynomad.policy.model import Mode, Region, Zone
+from airflow_skynomad.scheduler.journal import Journal
+from airflow_skynomad.scheduler.world import Fleet, World
+from airflow_skynomad.simulation.clock import virtual_now
+from airflow_skynomad.simulation.model import Case, Probe, Stint
+
+_ROUNDING_SECONDS = 1e-6
+
+
+@dataclass
+class _Machine:
+    request: Request
+    launched_at: float
+    ready_at: float
+    ends_at: float
+    """As things stand. `stage` says how."""
+    stage: Stage = Stage.STOPPED
+    is_preempted: bool = True
+    restored_seconds: float | None = None
+
+    def work_seconds(self, now: float) -> float:
+        if self.restored_seconds is None:
+            return 0.0
+        return self.restored_seconds + max(0.0, min(now, self.ends_at) - self.ready_at)
+
+    def end_by(self, at: float, stage: Stage = Stage.STOPPED) -> None:
+        # Finishing at the very moment of a preemption counts as finishing.
+        if at < self.ends_at or (
+            stage is Stage.SUCCEEDED and at < self.ends_at + _ROUNDING_SECONDS
+        ):
+            self.ends_at, self.stage, self.is_preempted = min(at, self.ends_at), stage, False
+
+
+class Replay:
+    timing = Timing(
+        patience_seconds=0.0, call_seconds=0.0, retry_seconds=1.0, copy_gb_per_second=math.inf
+    )
+
+    def __init__(self, case: Case) -> None:
+        self._case = case
+        self._zones = {
+            Zone(Region(trace.cloud, "trace", trace.region), name, "trace"): trace
+            for name, trace in case.market.items()
+        }
+        self._on_demand = [
+            Quote(zone, Mode.ON_DEMAND, trace.on_demand_usd_per_hour)
+            for zone, trace in self._zones.items()
+        ]
+        self._machines: dict[int, _Machine] = {}
+        self._unended: dict[str, _Machine] = {}
+        self.regions = list(dict.fromkeys(zone.region for zone in self._zones))
+        self.probes: list[Probe] = []
+        self.journal: Journal | None = None
+
+    def world(self) -> World:
+        return World(Fleet([self]), self, self, self.now, map(str, itertools.count()).__next__)
+
+    def now(self) -> float:
+        return self._case.start_seconds + virtual_now()
+
+    def stints(self) -> list[Stint]:
+        return [
+            Stint(each.request.zone.name, each.request.mode, each.launched_at, each.ends_at)
+            for each in self._machines.values()
+        ]
+
+    # Cloud
+
+    async def quotes(self, job: JobTag) -> Sequence[Quote]:
+        now = self.now()
+        spot = [Quote(z, Mode.SPOT, t.spot_usd_per_hour(now)) for z, t in self._zones.items()]
+        return spot + self._on_demand
+
+    async def launch(self, request: Request) -> None:
+        now, lost_at = self.now(), math.inf
+        if request.mode is Mode.SPOT:
+            lost_at = self._zones[request.zone].lost_at(now, request.num_nodes)
+        if request.boot is None or lost_at <= now:
+            self.probes.append(Probe(request.zone.name, now))
+        if lost_at <= now:
+            raise Refused(Cause.NO_CAPACITY, "no spot capacity")
+        if request.boot:
+            machine = _Machine(request, now, now + self._case.cold_start_seconds, lost_at)
+            self._machines[request.boot.mailbox.launch] = self._unended[request.token] = machine
+
+    async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
+        return [
+            MachineGroup(token, State.ALIVE)
+            if self.now() < each.ends_at
+            else MachineGroup(
+                token, State.PREEMPTED if each.is_preempted else State.ENDED, each.ends_at
+            )
+            for token, each in self._unended.items()
+            if each.request.zone.region == region
+        ]
+
+    async def terminate(self, region: Region, token: str) -> None:
+        if machine := self._unended.pop(token, None):
+            machine.end_by(self.now())
+
+    def egress_usd_per_gb(self, source: Region, target: Region) -> float:
+        return egress_usd_per_gb(source.name, target.name)
+
+    def store(self, region: Region) -> NoReturn:
+        raise TypeError("a replay has no buckets")
+
+    def open(self, url: str) -> None:
+        return None
+
+    def locate(self, url: str) -> Region:
+        return self.regions[0]
+
+    # Journals: there is one driver, so it needs no copy and no version.
+
+    async def load(self, job: str) -> tuple[Journal, str] | None:
+        return (self.journal, "") if self.journal else None
+
+    async def save(self, journal: Journal, version: str | None) -> str:
+        self.journal = journal
+        return ""
+
+    # Channel
+
+    async def order(self, region: Region, mailbox: Mailbox, orders: Orders) -> None:
+        machine = self._machines[mailbox.launch]
+        if orders.action is Action.STOP:
+            machine.end_by(self.now())
+        elif orders.action is Action.RUN and machine.restored_seconds is None:
+            machine.restored_seconds = orders.restore.work_seconds if orders.restore else 0.0
+            machine.ready_at = max(machine.ready_at, self.now())
+            left_seconds = self._case.work_seconds - machine.restored_seconds
+            machine.end_by(machine.ready_at + left_seconds, Stage.SUCCEEDED)
+
+    async def status(self, region: Region, mailbox: Mailbox, rank: int) -> Status | None:
+        machine = self._machines[mailbox.launch]
+        at = min(self.now(), machine.ends_at)
+        started = machine.restored_seconds is not None and at >= machine.ready_at
+        stage = Stage.RUNNING if started else Stage.PREPARING
+        return Status(
+            machine.stage if at == machine.ends_at else stage,
+            at,
+            machine.ready_at if started else None,
+            machine.work_seconds(at),
+        )
+
+    async def head(self, region: Region, mailbox: Mailbox) -> Head:
+        work_seconds = self._machines[mailbox.launch].work_seconds(self.now())
+        return Head((Checkpoint((mailbox.root,), self._checkpoint_bytes, work_seconds),))
+
+    seal = head
+
+    async def carry(
+        self, source: Region, target: Region, manifests: Sequence[str], mailbox: Mailbox
+    ) -> int:
+        return self._checkpoint_bytes
+
+    async def deliver(self, region: Region, mailbox: Mailbox, url: str) -> tuple[Region, int]:
+        return region, 0
+
+    async def bucket_url(self, region: Region) -> str:
+        return f"replay://{region.name}"
+
+    async def log(self, region: Region, mailbox: Mailbox, rank: int, segment: int) -> None:
+        return None
+
+    async def erase(self, region: Region, prefix: str) -> None:
+        return None
+
+    @property
+    def _checkpoint_bytes(self) -> int:
+        return round(self._case.checkpoint_gb * 1e9)

@@ -1,0 +1,99 @@
+"""Jobs on a trace, through the product's own loop."""
+
+from __future__ import annotations
+
+import asyncio
+import multiprocessing
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+
+from airflow_skynomad.agent.protocol import Program
+from airflow_skynomad.policy.model import Policy
+from airflow_skynomad.policy.registry import check_policy_name, load_policy
+from airflow_skynomad.scheduler.api import cancel, drive, submit
+from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
+from airflow_skynomad.simulation.clock import run_virtually
+from airflow_skynomad.simulation.model import Case, Report
+from airflow_skynomad.simulation.replay import Replay
+
+ORACLES = ("optimal", "paper-oracle")
+"""They see the trace, so only the simulator has them."""
+GIVE_UP_DEADLINES = 10
+"""A policy with no guarantee could wait for ever."""
+
+
+def simulate(case: Case, policy: str) -> Report:
+    if policy == "optimal":
+        from airflow_skynomad.simulation.optimal import optimal
+
+        return optimal(case)
+    if policy == "paper-oracle":
+        from airflow_skynomad.simulation.oracle import paper_oracle
+
+        return replace(run_policy(case, paper_oracle(case)), policy=policy)
+    return replace(run_policy(case, load_policy(policy)), policy=policy)
+
+
+def run_policy(case: Case, policy: Policy) -> Report:
+    """The policy is given only `Situation`s, which hold nothing that it has not observed."""
+    return run_virtually(_run(case, policy))
+
+
+def simulate_all(
+    cases: Sequence[Case], policy: str, workers: int | None = None
+) -> Iterator[Report]:
+    """In order, on every core."""
+    if policy not in ORACLES:
+        check_policy_name(policy, also=ORACLES)
+    workers = min(workers or os.cpu_count() or 1, len(cases))
+    if workers <= 1:
+        yield from (simulate(case, policy) for case in cases)
+        return
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    try:
+        yield from pool.map(partial(simulate, policy=policy), cases, chunksize=2)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+async def _run(case: Case, policy: Policy) -> Report:
+    replay = Replay(case)
+    world = replay.world()
+    ticket = await submit(
+        world,
+        JobId("simulation", case.scenario, "run", "task"),
+        JobSpec(
+            Program(()),
+            work_seconds=case.work_seconds,
+            cold_start_seconds=case.cold_start_seconds,
+            checkpoint_gb=case.checkpoint_gb,
+            probe_seconds=case.probe_seconds,
+            poll_seconds=case.step_seconds,
+            num_nodes=case.num_nodes,
+        ),
+        deadline=lambda start: Deadline(start + case.deadline_seconds, "given"),
+        attempt=Try(),
+    )
+    try:
+        async with asyncio.timeout(
+            GIVE_UP_DEADLINES * max(case.deadline_seconds, case.work_seconds)
+        ):
+            await drive(world, ticket, policy)
+    except TimeoutError:
+        await cancel(world, ticket, "it was far past its deadline")
+    journal = replay.journal
+    assert journal
+    assert journal.verdict
+    return Report(
+        case,
+        type(policy).__name__,
+        replay.stints(),
+        replay.probes,
+        **vars(journal.ledger),
+        preemptions=journal.preemptions,
+        migrations=journal.migrations,
+        is_finished=journal.verdict.result is Result.SUCCEEDED,
+    )
