@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-
+from dataclasses import replace
 
 from airflow_skynomad.policy.model import Choice, Decision, Mode, Running, Situation, Zone
 from airflow_skynomad.policy.outlook import outlooks
 from airflow_skynomad.policy.prospects import Prospect, last_hour_price, prospect, slack_premium
 from airflow_skynomad.policy.rules import forced_decision, slack_hours
 
-OUTAGE_HOURS = 0.3
-OUTAGE_GROWTH = 0.6
+OUTAGE_HOURS = 0.4
+OUTAGE_GROWTH = 0.4
 """An outage is expected to go on for `OUTAGE_HOURS` and this share of its age."""
-REGRET = 0.4
+REGRET = 0.5
 """The weight of what a launch wastes if a cheaper zone soon comes back."""
 RESTART = 1.5
 """What a preemption or a pause costs, in cold starts."""
@@ -28,9 +28,12 @@ class Forecast:
         return []
 
     def decide(self, situation: Situation) -> Decision:
+        running = situation.running
+        if running and running.is_safety_net:
+            # A save may have won the slack back, and then on-demand can be left again.
+            situation = replace(situation, running=replace(running, is_safety_net=False))
         if forced := forced_decision(situation):
             return forced
-        running = situation.running
         if running and _is_cheapest_spot(running, situation):
             return Decision(reason="nothing is cheaper")
         view = _View(situation)

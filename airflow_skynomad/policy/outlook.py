@@ -14,15 +14,12 @@ from dataclasses import dataclass
 from airflow_skynomad.policy.history import Seen, Span
 from airflow_skynomad.policy.model import Region, Situation, Zone
 
-MEMORY = 0.5
-"""Evidence fades over this share of the time left: the nearer the deadline, the more only the
-present matters. What we assume before any evidence weighs as much as this time, too."""
-PRIOR_LIFETIME_HOURS = 3.0
+PRIOR_LIFETIME_HOURS = 3.5
 """One over the rate of preemption, until the market as a whole has shown its own."""
 PRIOR_OUTAGES = 1.5
 """How many outages of its own a zone needs to outweigh the market's rate."""
-PRIOR_AVAILABILITY = 0.75
-KINSHIP = 0.4
+PRIOR_AVAILABILITY = 2 / 3
+KINSHIP = 0.5
 """The weight of evidence from another zone of the same region."""
 RECENT_SPANS = 24
 
@@ -64,7 +61,8 @@ class _Evidence:
 def outlooks(situation: Situation, fresh_hours: float) -> tuple[Mapping[Zone, Outlook], float]:
     """Each spot zone's outlook, and the lifetime that is typical of the market."""
     now, step = situation.now_hours, situation.job.step_hours
-    memory_hours = MEMORY * (situation.job.deadline_hours - now)
+    # We look as far back as ahead: the nearer the deadline, the more only the present matters.
+    memory_hours = situation.job.deadline_hours - now
     history = {offer.zone: situation.history.get(offer.zone, ()) for offer in situation.offers}
     own = {zone: _weigh(spans, now, step, memory_hours) for zone, spans in history.items()}
     market, regions = _Evidence(), defaultdict[Region, _Evidence](_Evidence)

@@ -6,15 +6,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from airflow_skynomad.policy.model import Offer
+from airflow_skynomad.policy.model import Offer, Region
 from airflow_skynomad.policy.outlook import Outlook
 
-NEW_REGION = 0.6
+NEW_REGION = 0.75
 SAME_REGION = 0.2
 """How much of an independent chance one more zone adds, since outages come together."""
-SPREAD = 0.75
+SPREAD = 0.7
 """How far the odds of being without capacity may be from our estimate, on a log scale."""
-SCARCITY = 1.5
+SCARCITY = 2.0
 """The weight of the premium on slack."""
 
 
@@ -55,7 +55,7 @@ def last_hour_price(
     """
     worthwhile = [each for each in spot if each.usd_per_work_hour < on_demand_usd]
     prices = [each.usd_per_work_hour for each in worthwhile] + [on_demand_usd]
-    price, chance, log_useless, regions = prices[0], 1.0, 0.0, set()
+    price, chance, log_useless, regions = prices[0], 1.0, 0.0, set[Region]()
     for each, dearer in zip(worthwhile, prices[1:], strict=True):
         assert each.outlook
         region = each.offer.zone.region

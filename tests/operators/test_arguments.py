@@ -118,7 +118,7 @@ def test_templates_are_rendered_in_every_field(native):
     assert arguments.work == timedelta(hours=14)
     assert arguments.deadline == datetime(2025, 3, 10, 18, tzinfo=UTC)
     assert (arguments.sla, arguments.margin) == (timedelta(hours=20), timedelta(minutes=30))
-    assert (arguments.checkpoint_gb, arguments.policy) == (2.5, "paper")
+    assert (arguments.checkpoint_gb, arguments.policy) == (2.5, "forecast")
     assert arguments.placements == (Local("/cloud/2025-03-10"),)
 
 

@@ -1,0 +1,88 @@
+import pytest
+from scipy import integrate, stats
+
+from airflow_skynomad.policy.forecast import Forecast
+from airflow_skynomad.policy.model import Running
+from airflow_skynomad.policy.outlook import Outlook, outlooks
+from tests.policy.situations import on_demand, situation, spans, spot, tried, zone
+
+CHEAP, DEAR, FALLBACK = spot("west1a", 1.0), spot("east1a", 3.0), on_demand("west1a", 5.0)
+OFFERS = [CHEAP, DEAR, FALLBACK]
+CHOPPY = " ".join(f"{hour / 2}+ {hour / 2 + 0.15}-" for hour in range(8))
+
+
+def attempts(*arguments, **facts):
+    return tried(Forecast().decide(situation(*arguments, **facts)))
+
+
+def test_lifetimes_follow_the_lomax_distribution():
+    outlook, lomax = Outlook(2.5, 6.0, 1.0, None), stats.lomax(2.5, scale=6.0)
+    assert outlook.hours_within(10) == pytest.approx(integrate.quad(lomax.sf, 0, 10)[0])
+    assert outlook.risk_within(10) == pytest.approx(lomax.cdf(10))
+
+
+def test_a_zones_outages_tell_most_on_itself_and_more_on_its_region_than_on_others():
+    offers = [spot(name, 1.0) for name in ("west1a", "west1b", "east1a")]
+    seen, _ = outlooks(situation(offers, now=4, history={zone("west1a"): spans(CHOPPY)}), 0.4)
+    itself, sibling, stranger = (seen[offer.zone].hours_within(10) for offer in offers)
+    unseen = outlooks(situation(offers, now=4), 0.4)[0][zone("east1a")].hours_within(10)
+    assert itself < sibling < stranger < unseen
+
+
+def test_with_time_to_spare_it_waits_out_a_short_outage_instead_of_paying_dear_spot():
+    history = {CHEAP.zone: spans("0+ 1-")}
+    assert attempts(OFFERS, now=1, progress=1, deadline=40, history=history) == [CHEAP]
+
+
+def test_with_little_time_it_takes_dear_spot():
+    history = {CHEAP.zone: spans("0- 2-")}
+    assert attempts(OFFERS, now=2, deadline=14, history=history)[:2] == [CHEAP, DEAR]
+
+
+def test_it_bridges_a_long_outage_on_on_demand_while_it_can_still_come_back():
+    history = {CHEAP.zone: spans("0- 5-")}
+    decision = Forecast().decide(
+        situation([CHEAP, FALLBACK], now=5, deadline=15.6, history=history)
+    )
+    assert tried(decision) == [CHEAP, FALLBACK]
+    assert not decision.safety_net
+
+
+@pytest.mark.parametrize("is_safety_net", [False, True])
+def test_it_leaves_on_demand_when_that_pays(is_safety_net):
+    assert attempts(OFFERS, running=Running(FALLBACK, is_safety_net=is_safety_net))[0] == CHEAP
+
+
+def test_it_stays_on_spot_at_the_edge_of_its_slack():
+    assert attempts(OFFERS, deadline=10.15, running=Running(DEAR)) == []
+
+
+def test_it_does_not_move_for_a_little_into_a_zone_that_has_been_choppy():
+    near = spot("east1a", 1.15)
+    facts = {"now": 4, "progress": 3, "running": Running(near)}
+    calm = {near.zone: spans("0+ 4+"), CHEAP.zone: spans("0+ 4+")}
+    assert attempts([CHEAP, near, FALLBACK], history=calm, **facts) == [CHEAP]
+    assert (
+        attempts([CHEAP, near, FALLBACK], history=calm | {CHEAP.zone: spans(CHOPPY)}, **facts) == []
+    )
+
+
+def test_a_move_must_pay_for_its_egress_and_for_the_work_that_is_not_saved():
+    facts = {"now": 6, "progress": 6, "deadline": 18, "running": Running(DEAR)}
+    assert CHEAP in attempts(OFFERS, **facts)
+    assert CHEAP not in attempts(OFFERS, saved=0, **facts)
+    far = spot("west1a", 1.0, egress=20.0)
+    assert far not in attempts([far, DEAR, FALLBACK], **facts)
+
+
+def test_a_faster_machine_wins_by_its_price_per_hour_of_work():
+    fast = spot("east1a", 1.5, speed=2.0)
+    assert attempts([CHEAP, fast, FALLBACK])[0] == fast
+
+
+def test_without_on_demand_it_never_waits_by_choice():
+    assert attempts([CHEAP, DEAR], deadline=100) == [CHEAP, DEAR]
+
+
+def test_without_spot_it_starts_on_on_demand_at_once():
+    assert attempts([FALLBACK]) == [FALLBACK]
