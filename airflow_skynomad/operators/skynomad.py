@@ -17,7 +17,7 @@ from airflow.providers.common.compat.sdk import (
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.operators.arguments import READERS, check_known_arguments, read_arguments
 from airflow_skynomad.placements import Placement
-from airflow_skynomad.policy.registry import DEFAULT_POLICY
+from airflow_skynomad.policy.registry import DEFAULT_POLICY, load_policy
 from airflow_skynomad.version_compat import airflows_own_sla
 
 if TYPE_CHECKING:
@@ -59,7 +59,8 @@ class SkyNomadOperator(BaseOperator):
     :param if_late: When the deadline cannot be met: ``"run"`` on on-demand, or ``"fail"``.
     :param cold_start: A first estimate of the time from a launch to the command's start.
     :param checkpoint_gb: A first estimate of a checkpoint's size.
-    :param policy: The name of the policy that chooses machines.
+    :param policy: What chooses machines: a built-in name, or an import path such as
+        ``"my_pkg.policies:Mine"`` that both the worker and the triggerer can import.
     :param probe_interval: How often to test other zones for spot capacity.
     :param poll_interval: How often to look at the job and decide.
     :param output_url: Where ``$SKYNOMAD_OUTPUT_DIR`` is delivered. By default, the home bucket.
@@ -188,6 +189,7 @@ class SkyNomadOperator(BaseOperator):
         from airflow_skynomad.triggers.skynomad import SkyNomadTrigger
 
         arguments = read_arguments(self._argument_values())
+        load_policy(arguments.policy)  # Only to fail here, and not later in the triggerer.
         workdir = self._find_workdir(arguments.workdir) if arguments.workdir else None
         explicit = arguments.deadline
         if isinstance(explicit, datetime) and explicit.tzinfo is None:

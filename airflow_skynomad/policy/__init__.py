@@ -1,1 +1,20 @@
-"""Pure decisions: no I/O, no clock, no Airflow."""
+"""Pure decisions: no I/O, no clock, no Airflow. The names here are for writing a policy."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Situation
+    from airflow_skynomad.policy.rules import forced_decision
+
+__all__ = ["Choice", "Decision", "Mode", "Offer", "Situation", "forced_decision"]
+
+
+def __getattr__(name: str) -> Any:
+    # Lazy, because every DAG parse imports this package to check a policy's name.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = "rules" if name == "forced_decision" else "model"
+    return getattr(import_module(f"{__name__}.{home}"), name)

@@ -90,6 +90,8 @@ class Situation:
     history: Mapping[Zone, Sequence[Span]]
     """What this job's own probes, launches and preemptions showed, oldest first."""
     last_probe_hours: float | None = None
+    last_zone: Zone | None = None
+    """Where the job runs, or last ran."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -32,19 +32,7 @@ class Paper:
     """The least gain worth a change, as a share of the dearer of the two hourly prices."""
 
     def probes(self, situation: Situation) -> Sequence[Zone]:
-        """Every spot zone, once in each probe interval, while there is still a choice to make."""
-        last_hours, running = situation.last_probe_hours, situation.running
-        interval_hours = situation.job.probe_interval_hours
-        if last_hours is not None and situation.now_hours < last_hours + interval_hours:
-            return []
-        if forced_decision(situation):
-            return []
-        # Our own spot machine already tells us about its zone.
-        return [
-            offer.zone
-            for offer in situation.offers
-            if offer.mode is Mode.SPOT and not (running and _is_same(offer, running.offer))
-        ]
+        return periodic_probes(situation)
 
     def decide(self, situation: Situation) -> Decision:
         """Every state that is clearly better than the current one, best first."""
@@ -92,6 +80,22 @@ class Paper:
         return gain_per_hour > 0 and gain_per_hour > self.hysteresis * max(
             current.usd_per_hour, other.usd_per_hour
         )
+
+
+def periodic_probes(situation: Situation) -> list[Zone]:
+    """Every spot zone, once in each probe interval, while there is still a choice to make."""
+    last_hours, running = situation.last_probe_hours, situation.running
+    interval_hours = situation.job.probe_interval_hours
+    if last_hours is not None and situation.now_hours < last_hours + interval_hours:
+        return []
+    if forced_decision(situation):
+        return []
+    # Our own spot machine already tells us about its zone.
+    return [
+        offer.zone
+        for offer in situation.offers
+        if offer.mode is Mode.SPOT and not (running and _is_same(offer, running.offer))
+    ]
 
 
 def _pause_can_pay(situation: Situation) -> bool:

@@ -1,4 +1,4 @@
-"""Policies by name. Checking a name imports no policy, since every DAG parse does it."""
+"""Policies by name or import path. Checking one imports nothing, since every DAG parse does it."""
 
 from __future__ import annotations
 
@@ -15,16 +15,47 @@ DEFAULT_POLICY = "forecast"
 _BUILT_IN = {
     "forecast": "airflow_skynomad.policy.forecast:Forecast",
     "paper": "airflow_skynomad.policy.paper:Paper",
+    "up": "airflow_skynomad.policy.uniform:Uniform",
+    "up-s": "airflow_skynomad.policy.uniform:UniformSwitching",
+    "up-a": "airflow_skynomad.policy.uniform:UniformByAvailability",
+    "up-ap": "airflow_skynomad.policy.uniform:UniformByAvailabilityAndPrice",
+    "sagemaker-spot": "airflow_skynomad.policy.single_mode:SageMakerSpot",
+    "spot-only": "airflow_skynomad.policy.single_mode:SpotOnly",
+    "on-demand": "airflow_skynomad.policy.single_mode:OnDemand",
 }
+POLICY_NAMES = tuple(_BUILT_IN)
+_EXAMPLE_PATH = "'my_pkg.policies:Mine'"
 
 
 def check_policy_name(name: object, also: tuple[str, ...] = ()) -> str:
-    if not isinstance(name, str) or name not in _BUILT_IN:
-        raise BadArgument(f"policy={name!r} is unknown. {suggest(str(name), [*_BUILT_IN, *also])}")
+    if not isinstance(name, str):
+        raise BadArgument(
+            f"policy={name!r} must be text: a name such as 'paper', or an import path such as "
+            f"{_EXAMPLE_PATH}."
+        )
+    if name in _BUILT_IN:
+        return name
+    if "." not in name and ":" not in name:
+        raise BadArgument(
+            f"policy={name!r} is unknown. {suggest(name, [*_BUILT_IN, *also])} "
+            f"Or give an import path such as {_EXAMPLE_PATH}."
+        )
+    module, attribute = _split(name)
+    if not all(part.isidentifier() for part in [*module.split("."), attribute]):
+        raise BadArgument(f"policy={name!r} is not an import path such as {_EXAMPLE_PATH}.")
     return name
 
 
 def load_policy(name: str) -> Policy:
-    module, _, factory = _BUILT_IN[check_policy_name(name)].partition(":")
+    if check_policy_name(name) not in _BUILT_IN:
+        from airflow_skynomad.policy.custom import import_policy
+
+        return import_policy(name, *_split(name))
+    module, factory = _split(_BUILT_IN[name])
     policy: Policy = getattr(import_module(module), factory)()
     return policy
+
+
+def _split(path: str) -> tuple[str, str]:
+    module, _, attribute = path.rpartition(":" if ":" in path else ".")
+    return module, attribute

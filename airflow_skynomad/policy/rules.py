@@ -9,6 +9,11 @@ from airflow_skynomad.policy.model import Choice, Decision, Job, Mode, Offer, Ru
 _ROUNDING_HOURS = 1e-6
 
 
+def spot_offers(situation: Situation) -> list[Offer]:
+    """In the order listed."""
+    return [offer for offer in situation.offers if offer.mode is Mode.SPOT]
+
+
 def unsaved_work_hours(situation: Situation) -> float:
     """The work that a new machine would have to do."""
     return max(0.0, situation.job.work_hours - situation.saved_hours)

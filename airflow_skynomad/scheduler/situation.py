@@ -105,6 +105,7 @@ def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
         ],
         history={q.zone: journal.history.get(zone_key(q.zone), ()) for q in quotes},
         last_probe_hours=journal.last_probe_hours,
+        last_zone=journal.last_zone,
     )
 
 

@@ -1,0 +1,37 @@
+"""Keeping a policy to one zone or region, which the job leaves only if on-demand fails there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from airflow_skynomad.policy.model import Choice, Decision, Mode, Situation, Zone
+from airflow_skynomad.policy.rules import fallbacks
+
+
+def first_zone(situation: Situation) -> Zone:
+    """The first listed that has a spot market, if any has."""
+    spot = (offer for offer in situation.offers if offer.mode is Mode.SPOT)
+    return next(spot, situation.offers[0]).zone
+
+
+def confined(
+    decide: Callable[[Situation], Decision], situation: Situation, is_home: Callable[[Zone], bool]
+) -> Decision:
+    """What `decide` makes of the offers at home, with on-demand elsewhere as a last resort."""
+    home = [offer for offer in situation.offers if is_home(offer.zone)]
+    abroad = [offer for offer in fallbacks(situation) if not is_home(offer.zone)]
+    if all(offer.mode is Mode.SPOT for offer in home):
+        return decide(replace(situation, offers=home + abroad))
+    decision = decide(replace(situation, offers=home))
+    attempts = list(decision.attempts)
+    on_demand = [i for i, c in enumerate(attempts) if c.offer and c.offer.mode is Mode.ON_DEMAND]
+    if not on_demand:
+        return decision
+    # Ahead of the safety net's spot attempts, which guarantee nothing.
+    after = on_demand[-1] + 1
+    attempts[after:after] = [
+        Choice(offer, "no on-demand machine is to be had where the policy keeps the job")
+        for offer in abroad
+    ]
+    return replace(decision, attempts=attempts)
