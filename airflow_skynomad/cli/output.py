@@ -1,10 +1,14 @@
-"""Tables and the job's story, on a terminal."""
+"""Tables, progress and the job's story, on a terminal."""
 
 from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
+_BAR_WIDTH = 30
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], right: int = 0) -> None:
@@ -22,6 +26,26 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], right: int
 def printable(text: str) -> str:
     """Users' text must not steer the terminal."""
     return "".join(c if c.isprintable() else " " for c in text)
+
+
+def progress(items: Iterable[T], total: int) -> Iterator[T]:
+    """The items, with a bar on stderr while each is waited for, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield from items
+        return
+    remaining, done = iter(items), 0
+    while True:
+        bar = "#" * (_BAR_WIDTH * done // max(1, total))
+        print(f"\r[{bar:.<{_BAR_WIDTH}}] {done}/{total}", end="", file=sys.stderr, flush=True)
+        try:
+            item = next(remaining)
+        except StopIteration:
+            return
+        finally:
+            # Wiped, so that whatever is printed next starts on a clean line.
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        done += 1
+        yield item
 
 
 def tell_story(level: int = logging.INFO) -> None:

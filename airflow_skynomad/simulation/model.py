@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from airflow_skynomad.durations import format_duration
+from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.markets.market import Market
 from airflow_skynomad.policy.model import Mode
 
@@ -31,6 +33,25 @@ class Case:
         """A tick of the trace, or an even part of a long one: nothing changes in between."""
         tick = min(trace.tick_seconds for trace in self.market.values())
         return tick / math.ceil(tick / LONGEST_STEP_SECONDS)
+
+    @property
+    def trace_seconds(self) -> float:
+        """Where the shortest zone ends, and starts over."""
+        return min(trace.length_seconds for trace in self.market.values())
+
+    def check_fits(self) -> None:
+        """Refuse a job whose cost would rest on a trace that has started over."""
+        window = max(self.deadline_seconds, self.work_seconds + self.cold_start_seconds)
+        end = self.start_seconds + window
+        if end > self.trace_seconds:
+            shortest = min(self.market.values(), key=lambda trace: trace.length_seconds)
+            raise BadArgument(
+                f"A job that starts {format_duration(self.start_seconds)} into the trace and has "
+                f"{format_duration(window)} to run passes its end by "
+                f"{format_duration(end - self.trace_seconds)}: zone {shortest.name!r} lasts "
+                f"{format_duration(self.trace_seconds)}. "
+                "Start earlier, shorten the job, or leave the zone out."
+            )
 
 
 @dataclass(frozen=True)
@@ -61,10 +82,12 @@ class Report:
     cold_start_usd: float
     probe_usd: float
     egress_usd: float
-    preemptions: int
-    migrations: int
+    preemptions: float
+    migrations: float
     is_finished: bool = True
     """False if it was given up, long after its deadline."""
+    by_zone: Sequence[Report] = ()
+    """The runs of a single-zone policy. This report is their mean, and has no stints itself."""
 
     @property
     def cost_usd(self) -> float:
@@ -72,6 +95,9 @@ class Report:
 
     @property
     def elapsed_seconds(self) -> float:
+        """For a mean over zones, that of the slowest."""
+        if self.by_zone:
+            return max(each.elapsed_seconds for each in self.by_zone)
         return self.stints[-1].to_seconds - self.case.start_seconds if self.stints else 0.0
 
     @property

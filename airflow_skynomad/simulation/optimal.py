@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import pairwise
 
@@ -41,6 +41,7 @@ def grid_of(case: Case) -> Grid:
     """The coarsest slots on which every event falls, or else the finest that fit in memory."""
     ticks = [trace.tick_seconds for trace in case.market.values()]
     times = [*ticks, case.start_seconds, case.work_seconds, case.cold_start_seconds]
+    times += [case.deadline_seconds, *_price_changes(case)]
     unit = math.gcd(*(round(Fraction(time) * 1000) for time in times)) / 1000
     spare_seconds = max(unit, case.deadline_seconds - case.work_seconds)
     states_at_one_second = case.deadline_seconds * spare_seconds * (3 * len(case.market) + 1)
@@ -54,7 +55,15 @@ def grid_of(case: Case) -> Grid:
     )
     slack = math.floor(case.deadline_seconds / slot + 1e-9) - work
     # Where the deadline cannot be met, the least lateness takes its place.
-    return Grid(slot, work, cold_start, max(slack, cold_start), slot == unit)
+    slack = max(slack, cold_start)
+    # The programme does not know that the shortest launches are billed for longer.
+    is_exact = slot == unit and (cold_start + 1) * slot >= MIN_BILLED_SECONDS
+    return Grid(slot, work, cold_start, slack, is_exact)
+
+
+def _price_changes(case: Case) -> list[float]:
+    start, end = case.start_seconds, case.start_seconds + case.deadline_seconds
+    return [at for trace in case.market.values() for at, _ in trace.spot_prices if start < at < end]
 
 
 def optimal(case: Case) -> Report:
@@ -82,7 +91,17 @@ def optimal(case: Case) -> Report:
         times = (case.start_seconds + each * grid.slot_seconds for each in (began, slot))
         stints.append(Stint(*machines[machine], *times))
         place = region_of[machine]
-    return _priced(case, stints)
+    return _priced(case, _until_done(case, stints))
+
+
+def _until_done(case: Case, stints: list[Stint]) -> list[Stint]:
+    """Rounding to slots plans more work than the job has."""
+    left = case.work_seconds
+    for index, stint in enumerate(stints):
+        left -= stint.to_seconds - stint.from_seconds - case.cold_start_seconds
+        if left < 1e-6:
+            return [*stints[:index], replace(stint, to_seconds=stint.to_seconds + min(left, 0.0))]
+    return stints
 
 
 def _solve(

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from statistics import fmean
 
 from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.policy.model import Policy
@@ -21,6 +22,8 @@ from airflow_skynomad.simulation.replay import Replay
 
 ORACLES = ("optimal", "paper-oracle")
 """They see the trace, so only the simulator has them."""
+SINGLE_ZONE = "up"
+"""The paper reports its mean over the zones."""
 GIVE_UP_DEADLINES = 10
 """A policy with no guarantee could wait for ever."""
 
@@ -34,7 +37,16 @@ def simulate(case: Case, policy: str) -> Report:
         from airflow_skynomad.simulation.oracle import paper_oracle
 
         return replace(run_policy(case, paper_oracle(case)), policy=policy)
+    if policy == SINGLE_ZONE and len(case.market) > 1:
+        alone = (replace(case, market={zone: trace}) for zone, trace in case.market.items())
+        return _mean(case, [simulate(each, policy) for each in alone])
     return replace(run_policy(case, load_policy(policy)), policy=policy)
+
+
+def check_policy(name: str) -> None:
+    """Fail now, not in a worker or after the other policies have run."""
+    if name not in ORACLES:
+        load_policy(check_policy_name(name, also=ORACLES))
 
 
 def run_policy(case: Case, policy: Policy) -> Report:
@@ -46,8 +58,7 @@ def simulate_all(
     cases: Sequence[Case], policy: str, workers: int | None = None
 ) -> Iterator[Report]:
     """In order, on every core."""
-    if policy not in ORACLES:
-        check_policy_name(policy, also=ORACLES)
+    check_policy(policy)
     workers = min(workers or os.cpu_count() or 1, len(cases))
     if workers <= 1:
         yield from (simulate(case, policy) for case in cases)
@@ -57,6 +68,23 @@ def simulate_all(
         yield from pool.map(partial(simulate, policy=policy), cases, chunksize=2)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _mean(case: Case, reports: Sequence[Report]) -> Report:
+    return Report(
+        case,
+        reports[0].policy,
+        stints=(),
+        probes=(),
+        compute_usd=fmean(each.compute_usd for each in reports),
+        cold_start_usd=fmean(each.cold_start_usd for each in reports),
+        probe_usd=fmean(each.probe_usd for each in reports),
+        egress_usd=fmean(each.egress_usd for each in reports),
+        preemptions=fmean(each.preemptions for each in reports),
+        migrations=fmean(each.migrations for each in reports),
+        is_finished=all(each.is_finished for each in reports),
+        by_zone=reports,
+    )
 
 
 async def _run(case: Case, policy: Policy) -> Report:

@@ -1,0 +1,83 @@
+"""The flags that say which market a command is about."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from airflow_skynomad.errors import BadArgument, suggest
+
+if TYPE_CHECKING:
+    from airflow_skynomad.markets.market import Market
+
+FLAGS = ("trace", "seed", "zones", "machine", "spot_price", "on_demand_price")
+"""Each is None unless it was given."""
+_SYNTHETIC_DAYS = 14
+_MOST_SYNTHETIC_DAYS = 366
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("market", "a recorded trace, or else a synthetic market")
+    source = group.add_mutually_exclusive_group()
+    source.add_argument("--trace", type=Path, metavar="FOLDER", help="a JSON file for each zone")
+    source.add_argument("--seed", type=int, metavar="N", help="of the synthetic market; default: 0")
+    group.add_argument("--zones", action="append", metavar="A,B", help="default: all")
+    group.add_argument("--machine", metavar="NAME", help="read only the files <zone>_NAME.json")
+    for mode in ("spot", "on-demand"):
+        group.add_argument(
+            f"--{mode}-price",
+            action="append",
+            metavar="[PLACE=]USD",
+            help="per machine-hour, everywhere or in one zone or region; repeatable",
+        )
+
+
+def market(arguments: argparse.Namespace, seconds: float = 0.0) -> Market:
+    """A synthetic market lasts two weeks, or `seconds` if that is longer."""
+    from airflow_skynomad.markets.flat_prices import FlatPrices
+    from airflow_skynomad.markets.synthetic import synthetic_market
+    from airflow_skynomad.markets.traces import load_trace
+
+    flat = FlatPrices(
+        _prices("--spot-price", arguments.spot_price or ()),
+        _prices("--on-demand-price", arguments.on_demand_price or ()),
+    )
+    zones = None
+    if arguments.zones and not (zones := " ".join(arguments.zones).replace(",", " ").split()):
+        raise BadArgument("--zones is empty. Name zones with commas between them, or leave it out.")
+    if arguments.trace:
+        return load_trace(arguments.trace, zones, machine=arguments.machine, flat=flat)
+    if arguments.machine:
+        raise BadArgument("--machine chooses among the files of a trace. Give --trace too.")
+    days = min(max(_SYNTHETIC_DAYS, math.ceil(seconds / 86400)), _MOST_SYNTHETIC_DAYS)
+    whole = synthetic_market(arguments.seed or 0, days=days)
+    for zone in zones or ():
+        if zone not in whole:
+            raise BadArgument(f"The synthetic market has no zone {zone!r}. {suggest(zone, whole)}")
+    return flat.applied_to({zone: whole[zone] for zone in zones or whole})
+
+
+def _prices(flag: str, texts: Sequence[str]) -> dict[str, float]:
+    prices: dict[str, float] = {}
+    for item in (item for text in texts for item in _items(text)):
+        place, _, number = (part.strip() for part in item.rpartition("="))
+        try:
+            usd = float(number.removeprefix("$"))
+        except ValueError:
+            usd = math.nan
+        if not 0 < usd < math.inf:
+            raise BadArgument(
+                f"{flag} {item!r} is not a price above 0. Write it as 0.9 or us-west-2=0.9."
+            )
+        if prices.setdefault(place, usd) != usd:
+            raise BadArgument(f"{flag} gives two prices for {place or 'everywhere'}. Keep one.")
+    return prices
+
+
+def _items(text: str) -> list[str]:
+    """A comma separates only before a place, so that a decimal comma is refused, not misread."""
+    return re.split(r",(?=[^,=]*=)", text)

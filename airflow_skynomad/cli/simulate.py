@@ -1,0 +1,164 @@
+"""Replay jobs on a spot market, through the loop that the operator runs.
+
+examples:
+  skynomad simulate --work 14h --deadline 24h --policy forecast --policy optimal
+  skynomad simulate --trace my-trace --work 30h --deadline 45h --checkpoint-gb 50
+  skynomad simulate --suite scenarios.json --json
+
+It exits 1 if a policy misses a deadline.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from airflow_skynomad.cli import market
+from airflow_skynomad.cli.output import printable, progress
+from airflow_skynomad.durations import format_duration, parse_duration
+from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.policy.registry import DEFAULT_POLICY
+
+if TYPE_CHECKING:
+    from airflow_skynomad.simulation.model import Case, Report
+
+_JOB_FLAGS = {
+    "work": (str, "TIME", "its run time, such as 14h; required"),
+    "deadline": (str, "TIME", "from its start; required"),
+    "start": (str, "TIME", "how far into the trace it starts; default: 0"),
+    "cold_start": (str, "TIME", "from a launch to the first work; default: 6m"),
+    "checkpoint_gb": (float, "GB", "what a move to another region carries; default: 0"),
+    "num_nodes": (int, "N", "machines at once, in one zone; default: 1"),
+    "probe_interval": (str, "TIME", "default: 2h"),
+}
+_MOST_CHECKPOINT_GB = 1_000_000
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--suite", type=Path, metavar="FILE", help="many jobs, in place of one")
+    parser.add_argument(
+        "--policy",
+        action="append",
+        metavar="NAME",
+        help=f"a name or package.module:Class; repeat it to compare; default: {DEFAULT_POLICY}",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object a job")
+    job = parser.add_argument_group("one job")
+    for name, (kind, metavar, text) in _JOB_FLAGS.items():
+        job.add_argument(_flag(name), type=kind, metavar=metavar, help=text)
+    market.add_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from airflow_skynomad.cli.reports import as_json, print_job, print_suite
+    from airflow_skynomad.simulation.simulate import check_policy, simulate_all
+
+    cases = _suite(arguments) if arguments.suite else [_job(arguments)]
+    by_policy: dict[str, list[Report]] = {name: [] for name in arguments.policy or [DEFAULT_POLICY]}
+    if any(":" in name for name in by_policy):
+        # The installed script leaves it out. Worker processes inherit the path.
+        sys.path.append(os.getcwd())
+    for name in by_policy:
+        check_policy(name)
+
+    results = (report for name in by_policy for report in simulate_all(cases, name))
+    for report in progress(results, len(cases) * len(by_policy)):
+        by_policy[report.policy].append(report)
+        if arguments.json:
+            print(json.dumps(as_json(report)), flush=True)
+    if arguments.suite and not arguments.json:
+        print_suite(by_policy)
+    elif not arguments.json:
+        print_job([report for [report] in by_policy.values()])
+
+    if "optimal" in by_policy:
+        _note_rounding(cases)
+    for name, reports in by_policy.items():
+        _note_misses(name, reports)
+    return int(any(not each.deadline_met for reports in by_policy.values() for each in reports))
+
+
+def _suite(arguments: argparse.Namespace) -> list[Case]:
+    from airflow_skynomad.simulation.suite import load_suite
+
+    for name in [*_JOB_FLAGS, *market.FLAGS]:
+        if getattr(arguments, name) is not None:
+            raise BadArgument(
+                f"{_flag(name)} is for one job, and a suite describes its own. Leave one out."
+            )
+    return load_suite(arguments.suite)
+
+
+def _job(arguments: argparse.Namespace) -> Case:
+    from airflow_skynomad.simulation.model import Case
+
+    def seconds(name: str, default: float = 0.0, *, allow_zero: bool = False) -> float:
+        text = getattr(arguments, name)
+        if text is None:
+            return default
+        # Zero is the one number that needs no unit.
+        text = "0s" if text == "0" else text
+        return parse_duration(_flag(name), text, allow_zero=allow_zero).total_seconds()
+
+    if arguments.work is None or arguments.deadline is None:
+        raise BadArgument("Say what to simulate, as in --work 14h --deadline 24h, or --suite FILE.")
+    if arguments.num_nodes is not None and arguments.num_nodes < 1:
+        raise BadArgument(f"--num-nodes {arguments.num_nodes} must be 1 or more.")
+    if not 0 <= (gigabytes := arguments.checkpoint_gb or 0.0) <= _MOST_CHECKPOINT_GB:
+        raise BadArgument(f"--checkpoint-gb {gigabytes:g} must be 0 to {_MOST_CHECKPOINT_GB:,}.")
+    work, deadline = seconds("work"), seconds("deadline")
+    start = seconds("start", allow_zero=True)
+    cold_start = seconds("cold_start", Case.cold_start_seconds, allow_zero=True)
+    case = Case(
+        market.market(arguments, start + max(deadline, work + cold_start)),
+        work_seconds=work,
+        deadline_seconds=deadline,
+        start_seconds=start,
+        cold_start_seconds=cold_start,
+        checkpoint_gb=gigabytes,
+        num_nodes=arguments.num_nodes or Case.num_nodes,
+        probe_seconds=seconds("probe_interval", Case.probe_seconds),
+    )
+    case.check_fits()
+    if (most := max(max(trace.counts) for trace in case.market.values())) < case.num_nodes:
+        _note(f"No zone ever has {case.num_nodes} spot machines. The most is {most}.")
+    return case
+
+
+def _note_rounding(cases: Sequence[Case]) -> None:
+    from airflow_skynomad.simulation.optimal import grid_of
+
+    if slots := [grid.slot_seconds for grid in map(grid_of, cases) if not grid.is_exact]:
+        _note(
+            f"optimal had to round {len(slots)} of {len(cases)} jobs to steps of up to "
+            f"{format_duration(max(slots))}, so the true optimum may cost a little less. "
+            "Times that are multiples of the trace's tick avoid that."
+        )
+
+
+def _note_misses(policy: str, reports: Sequence[Report]) -> None:
+    late = [report for report in reports if not report.deadline_met]
+    if not late:
+        return
+    cases = [report.case for report in late]
+    text = f"{policy} missed the deadline in {len(late)} of {len(reports)} jobs."
+    if count := sum(c.work_seconds + c.cold_start_seconds > c.deadline_seconds for c in cases):
+        text += f" In {count}, the work and one cold start are longer than the deadline."
+    if count := sum(not report.is_finished for report in late):
+        text += f" It gave up on {count}, whose cost is only what was spent until then."
+    if count := sum(r.case.start_seconds + r.elapsed_seconds > r.case.trace_seconds for r in late):
+        text += f" In {count}, it ran so late that the trace ended and started over."
+    _note(text)
+
+
+def _note(text: str) -> None:
+    print(f"skynomad: {printable(text)}", file=sys.stderr)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
