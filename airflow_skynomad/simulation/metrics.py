@@ -1,0 +1,61 @@
+"""Where a policy ran, against where it could have run and where the optimum did."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+
+from airflow_skynomad.markets.market import Market
+from airflow_skynomad.policy.model import Mode
+from airflow_skynomad.simulation.model import Case, Stint
+
+
+def selection_accuracy(case: Case, stints: Sequence[Stint]) -> float:
+    """The share of machine time spent at the lowest price that was to be had at that moment."""
+    step, cheapest_seconds, all_seconds = case.step_seconds, 0.0, 0.0
+    for stint in stints:
+        trace = case.market[stint.zone]
+        steps = range(math.floor(stint.from_seconds / step) + 1, math.ceil(stint.to_seconds / step))
+        cuts = [stint.from_seconds, *(index * step for index in steps), stint.to_seconds]
+        for start, end in pairwise(cuts):
+            at = (start + end) / 2
+            is_spot = stint.mode is Mode.SPOT
+            paid = trace.spot_usd_per_hour(at) if is_spot else trace.on_demand_usd_per_hour
+            all_seconds += end - start
+            if paid <= _lowest_usd_per_hour(case, at):
+                cheapest_seconds += end - start
+    return cheapest_seconds / all_seconds if all_seconds else 0.0
+
+
+def overlap(market: Market, stints: Sequence[Stint], others: Sequence[Stint]) -> float:
+    """How alike two schedules divide their machine time among regions, from 0 to 1.
+
+    Zones would not do: those of a region often share a price, and the optimum picks any of them.
+    """
+    ours, theirs = _region_shares(market, stints), _region_shares(market, others)
+    return sum(min(share, theirs.get(region, 0.0)) for region, share in ours.items())
+
+
+def standard_error(values: Sequence[float]) -> float | None:
+    """Of the mean. One value has none."""
+    return statistics.stdev(values) / math.sqrt(len(values)) if len(values) > 1 else None
+
+
+def _lowest_usd_per_hour(case: Case, at_seconds: float) -> float:
+    return min(
+        min(trace.on_demand_usd_per_hour, trace.spot_usd_per_hour(at_seconds))
+        if trace.has_capacity(at_seconds, case.num_nodes)
+        else trace.on_demand_usd_per_hour
+        for trace in case.market.values()
+    )
+
+
+def _region_shares(market: Market, stints: Sequence[Stint]) -> dict[str, float]:
+    seconds: dict[str, float] = defaultdict(float)
+    for stint in stints:
+        seconds[market[stint.zone].region] += stint.to_seconds - stint.from_seconds
+    total = sum(seconds.values())
+    return {region: part / total for region, part in seconds.items() if part}
