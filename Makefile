@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 TORCH := .venv-torch
+SHARED ?= ../shared
 
-.PHONY: install test test-slow lint demo benchmark-transfer constraints
+.PHONY: install test test-slow lint demo benchmark benchmark-transfer constraints
 
 install: $(INSTALLED)
 
@@ -39,6 +40,9 @@ lint: install
 demo: install
 	@$(BIN)/python -m demo $(if $(TRACE),--trace "$(TRACE)") $(if $(ZONES),--zones "$(ZONES)") \
 		$(if $(TRACE_START),--trace-start "$(TRACE_START)")
+
+benchmark: install
+	@$(BIN)/python -m benchmarks.policies "$(SHARED)/benchmark" $(ARGS)
 
 benchmark-transfer: install
 	@$(BIN)/python -m benchmarks.transfer $(ARGS)

@@ -58,7 +58,8 @@ def market(arguments: argparse.Namespace, seconds: float = 0.0) -> Market:
     for zone in zones or ():
         if zone not in whole:
             raise BadArgument(f"The synthetic market has no zone {zone!r}. {suggest(zone, whole)}")
-    return flat.applied_to({zone: whole[zone] for zone in zones or whole})
+    priced = flat.applied_to(whole)
+    return {zone: priced[zone] for zone in zones or whole}
 
 
 def _prices(flag: str, texts: Sequence[str]) -> dict[str, float]:

@@ -60,9 +60,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     cases = _suite(arguments) if arguments.suite else [_job(arguments)]
     by_policy: dict[str, list[Report]] = {name: [] for name in arguments.policy or [DEFAULT_POLICY]}
-    if any(":" in name for name in by_policy):
-        # The installed script leaves it out. Worker processes inherit the path.
-        sys.path.append(os.getcwd())
+    # For policies by import path: the installed script leaves it out. Workers inherit the path.
+    sys.path.append(os.getcwd())
     for name in by_policy:
         check_policy(name)
 

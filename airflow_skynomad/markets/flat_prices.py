@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from airflow_skynomad.errors import BadArgument, suggest
@@ -26,12 +26,13 @@ class FlatPrices:
         )
         return spot, on_demand
 
-    def applied_to(self, market: Market) -> Market:
-        places = {*market, *(trace.region for trace in market.values())}
+    def applied_to(self, market: Market, unused_places: Iterable[str] = ()) -> Market:
+        """A price for a place that is neither in the market nor unused is a misspelling."""
+        places = {*market, *(trace.region for trace in market.values()), *unused_places}
         for place in [*self.spot, *self.on_demand]:
             if place != EVERYWHERE and place not in places:
                 raise BadArgument(
-                    f"A price is given for {place!r}, which is no zone or region in use. "
+                    f"A price is given for {place!r}, which is no zone or region here. "
                     f"{suggest(place, places)}"
                 )
         return {zone: self._repriced(trace) for zone, trace in market.items()}

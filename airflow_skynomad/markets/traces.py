@@ -64,7 +64,9 @@ def load_trace(
             counts=counts,
             spot_prices=prices[zone].spot_prices,
         )
-    return flat.applied_to(market) if flat else market
+    regions = [each.region for each in prices.values()]
+    regions += [place[1] for zone in known if (place := cloud_and_region(zone))]
+    return flat.applied_to(market, [*known, *regions]) if flat else market
 
 
 def _zone_files(folder: str | os.PathLike[str], machine: str | None) -> dict[str, list[str]]:
