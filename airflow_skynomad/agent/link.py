@@ -12,7 +12,14 @@ from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.log import Log
 from airflow_skynomad.agent.notice import notice_waiter
 from airflow_skynomad.agent.progress import Progress
-from airflow_skynomad.agent.protocol import Action, Boot, Orders, Stage, Status
+from airflow_skynomad.agent.protocol import (
+    FIRST_ORDERS_SECONDS,
+    Action,
+    Boot,
+    Orders,
+    Stage,
+    Status,
+)
 from airflow_skynomad.checkpoints.head import read_head
 from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.checkpoints.store import Store
@@ -31,6 +38,7 @@ class Link:
         self.superseded = threading.Event()
         self._store = store
         self._boot = boot
+        self._booted_at = time.time()
         self._rank = boot.rank or 0
         self._status = Status(Stage.PREPARING, 0.0)
         self._warnings: dict[str, str] = {}
@@ -48,7 +56,9 @@ class Link:
 
     @property
     def expires_at(self) -> float:
-        return (self.orders or self._boot).expires_at
+        if self.orders:
+            return self.orders.expires_at
+        return min(self._boot.expires_at, self._booted_at + FIRST_ORDERS_SECONDS)
 
     def is_waiting(self) -> bool:
         """For the order to run."""

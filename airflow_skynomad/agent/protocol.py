@@ -7,6 +7,9 @@ from enum import Enum
 
 from airflow_skynomad.checkpoints.head import Checkpoint
 
+FIRST_ORDERS_SECONDS = 600.0
+"""A machine that has had no orders this long after booting is known to no driver, and ends."""
+
 
 @dataclass(frozen=True)
 class Mailbox:

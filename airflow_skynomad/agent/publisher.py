@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import shutil
 from pathlib import Path
@@ -12,7 +11,8 @@ from airflow_skynomad.agent.capture import Capture
 from airflow_skynomad.agent.disk import Disk
 from airflow_skynomad.agent.process import Process
 from airflow_skynomad.agent.protocol import Boot
-from airflow_skynomad.checkpoints.head import KEPT, Checkpoint, publish
+from airflow_skynomad.checkpoints.chain import Chain
+from airflow_skynomad.checkpoints.head import Checkpoint
 from airflow_skynomad.checkpoints.restore import restore_union
 from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.checkpoints.transfer import delete_prefix
@@ -27,8 +27,7 @@ class Publisher:
         self._store = store
         self._boot = boot
         self._sequence = itertools.count()
-        self._kept: list[set[str]] = []
-        """The keys of each snapshot that may be in the head, newest first."""
+        self._chain = Chain(store, boot.mailbox.head)
 
     def begin(self, checkpoint: Checkpoint | None, disk: Disk) -> None:
         """Put the disk in the state that the command starts from."""
@@ -101,11 +100,5 @@ class Publisher:
         self._publish(snapshot, Checkpoint((snapshot.key,), size, work_seconds, fraction))
 
     def _publish(self, snapshot: Snapshot, checkpoint: Checkpoint) -> None:
-        publish(self._store, self._boot.mailbox.head, checkpoint)
+        self._chain.extend(checkpoint, [snapshot.key, *snapshot.manifest.blobs])
         self.latest = snapshot
-        self._kept.insert(0, {snapshot.key, *snapshot.manifest.blobs})
-        dropped = set().union(*self._kept[KEPT:]).difference(*self._kept[:KEPT])
-        # The checkpoint is safe by now, and what stays behind is tried again after the next.
-        with contextlib.suppress(Exception):
-            self._store.delete(sorted(dropped))
-            del self._kept[KEPT:]

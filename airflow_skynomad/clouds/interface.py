@@ -29,6 +29,8 @@ class Timing:
     """What a launch or a round of probes can add to a step."""
     retry_seconds: float = 180.0
     """How long to leave a zone alone after it had no capacity."""
+    allowance_seconds: float = 600.0
+    """Kept before the deadline for faults other than preemptions, such as a failover."""
     copy_gb_per_second: float = 0.2
 
 

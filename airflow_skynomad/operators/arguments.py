@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from airflow_skynomad.durations import parse_duration
 from airflow_skynomad.errors import BadArgument, suggest
 from airflow_skynomad.placements import Placement, check_placements
+from airflow_skynomad.placements.read import positive
 from airflow_skynomad.policy.registry import check_policy_name
 
 if TYPE_CHECKING:
@@ -98,6 +99,13 @@ def _gigabytes(name: str, value: Any) -> float:
     return size
 
 
+def _dollars(name: str, value: Any) -> float:
+    try:
+        return positive(value)
+    except (TypeError, ValueError):
+        raise BadArgument(f"{name}={value!r} is not an amount. Give dollars, above 0.") from None
+
+
 def _deadline(name: str, value: Any) -> datetime | timedelta:
     if isinstance(value, datetime):
         return value
@@ -152,6 +160,7 @@ class Arguments:
     sla: timedelta | None = field(metadata=_optional(parse_duration))
     margin: timedelta | None = field(metadata=_optional(_duration_or_zero))
     if_late: Literal["run", "fail"] = field(metadata=_required(_if_late))
+    max_cost_usd: float | None = field(metadata=_optional(_dollars))
     cold_start: timedelta = field(metadata=_required(_duration_or_zero))
     checkpoint_gb: float = field(metadata=_required(_gigabytes))
     policy: str = field(metadata=_required(lambda _, v: check_policy_name(v)))
@@ -174,6 +183,7 @@ class Arguments:
             poll_seconds=self.poll_interval.total_seconds(),
             if_late=self.if_late,
             output_url=self.output_url,
+            max_cost_usd=self.max_cost_usd,
             num_nodes=self.num_nodes,
             inputs=self.inputs,
             secrets=self.secrets,

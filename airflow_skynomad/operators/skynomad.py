@@ -57,6 +57,7 @@ class SkyNomadOperator(BaseOperator):
     :param sla: A duration from the end of the data interval, or else from the run's start.
     :param margin: Time to keep before the deadline for downstream tasks.
     :param if_late: When the deadline cannot be met: ``"run"`` on on-demand, or ``"fail"``.
+    :param max_cost_usd: Stop the job before it costs more, over all tries. Its checkpoint is kept.
     :param cold_start: A first estimate of the time from a launch to the command's start.
     :param checkpoint_gb: A first estimate of a checkpoint's size.
     :param policy: What chooses machines: a built-in name, or an import path such as
@@ -91,6 +92,7 @@ class SkyNomadOperator(BaseOperator):
         sla: Duration | None = None,
         margin: Duration | None = None,
         if_late: str = "run",
+        max_cost_usd: float | str | XComArg | None = None,
         cold_start: Duration = "6m",
         checkpoint_gb: float | str | XComArg = 0,
         policy: str = DEFAULT_POLICY,
@@ -114,6 +116,7 @@ class SkyNomadOperator(BaseOperator):
         self.sla_window = sla
         self.margin = margin
         self.if_late = if_late
+        self.max_cost_usd = max_cost_usd
         self.cold_start = cold_start
         self.checkpoint_gb = checkpoint_gb
         self.policy = policy
@@ -164,7 +167,7 @@ class SkyNomadOperator(BaseOperator):
             self._cancel(context, "the triggerer could not drive it")
             raise AirflowException(event["error"])
         result = Result(event["result"])
-        if result is Result.LATE:
+        if result in (Result.LATE, Result.OVER_BUDGET):
             raise AirflowFailException(event["message"])
         if result is not Result.SUCCEEDED:
             raise AirflowException(event["message"])

@@ -62,7 +62,7 @@ class Job:
     step_hours: float = 0.0
     """The longest wait until the policy is asked again."""
     recovery_hours: float = 0.0
-    """Beyond a step and a cold start: the time to notice a loss and to move the checkpoint."""
+    """Beyond a step and a cold start: to notice a loss, move the checkpoint and ride out faults."""
     probe_interval_hours: float = 2.0
 
 

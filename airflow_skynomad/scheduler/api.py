@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from airflow_skynomad.clouds.calls import in_thread
+from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Policy
 from airflow_skynomad.policy.registry import load_policy
 from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.closing import close, sweep
+from airflow_skynomad.scheduler.finish import leave_no_machine
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Outcome, Result, Ticket, Try
-from airflow_skynomad.scheduler.journal import Ending, Input, Journal, Phase, data_prefix
+from airflow_skynomad.scheduler.journal import Ending, Input, Journal, data_prefix
 from airflow_skynomad.scheduler.lease import Lease, LeaseLost, acquire
 from airflow_skynomad.scheduler.loop import Loop
 from airflow_skynomad.scheduler.run import Run
@@ -23,7 +26,8 @@ from airflow_skynomad.scheduler.summary import log_summary, outcome
 from airflow_skynomad.scheduler.tries import Start, has_succeeded, how_to_start
 from airflow_skynomad.scheduler.world import World
 
-CANCEL_TRIES = 5
+CANCEL_TRIES = 40
+"""About a quarter of an hour, for a journal that is out of reach."""
 
 
 async def submit(
@@ -108,7 +112,9 @@ async def drive(world: World, ticket: Ticket, policy: Policy | None = None) -> O
     """
     speedup, was_ousted = world.fleet.timing.speedup, False
     while isinstance(lease := await acquire(world, ticket), Lease):
-        journal = lease.journal
+        journal, run = lease.journal, Run(world, lease)
+        if journal.requests:
+            run.doubt()  # The driver before may have left a probe behind.
         for launch in journal.launches:
             launch.was_adopted, launch.heard_at = True, world.now()
             if launch.ending is None:
@@ -116,7 +122,7 @@ async def drive(world: World, ticket: Ticket, policy: Policy | None = None) -> O
         try:
             async with lease.kept():
                 policy = policy or await in_thread(partial(load_policy, journal.spec.policy))
-                await Loop(Run(world, lease), policy).until_done()
+                await Loop(run, policy).until_done()
         except LeaseLost:
             was_ousted = True
             continue
@@ -151,28 +157,24 @@ async def cancel(world: World, ticket: Ticket, reason: str) -> None:
                 return await _cancel(Run(world, lease), reason)
         except LeaseLost:
             continue
-        except Exception:
+        except Exception as error:
             failures += 1
-            if failures == CANCEL_TRIES:
+            if failures == CANCEL_TRIES or isinstance(error, SkyNomadError):
                 raise
             await asyncio.sleep(failures)
 
 
 async def _cancel(run: Run, reason: str) -> None:
     journal = run.journal
-    in_flight = any(launch.phase is Phase.REQUESTED for launch in journal.launches)
-    landed_by = run.now() + in_flight * run.timing.call_seconds
     run.conclude(Result.CANCELLED, reason)
-    for pause in range(CANCEL_TRIES):
-        await asyncio.sleep(pause)
+    assert journal.verdict
+    for attempt in itertools.count():
         for launch in list(journal.launches):
+            run.stop(launch, Ending.LEFT, at_once=True)
             await close(run, launch)
-        if await sweep(run) and not journal.launches:
+        if await leave_no_machine(run, journal.verdict):
             break
-    if in_flight:
-        await asyncio.sleep(max(0.0, landed_by - run.now()))
-        await sweep(run)
-    story.unconfirmed(journal.key, [each for each in journal.launches if not each.is_terminated])
+        await asyncio.sleep(min(run.spec.poll_seconds, 2.0 ** min(attempt, 6)))
     # Results that came in first are still to be delivered, by a retry.
     if has_succeeded(journal):
         journal.verdict = None

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TypeVar
 from urllib.parse import unquote
 
-from airflow_skynomad.agent.protocol import Mailbox, Orders, Status
+from airflow_skynomad.agent.protocol import Action, Mailbox, Orders, Status
 from airflow_skynomad.checkpoints import transfer
 from airflow_skynomad.checkpoints.head import Head, read_head, seal
 from airflow_skynomad.checkpoints.records import decode, encode
@@ -99,7 +99,14 @@ class Buckets:
         )
 
     async def order(self, region: Region, mailbox: Mailbox, orders: Orders) -> None:
-        await self._in(region, lambda store: store.put(mailbox.orders, encode(orders)))
+        def advance(store: Store) -> None:
+            # Orders only go forward, so a driver that stalled cannot take back its successor's.
+            found, actions = store.read(mailbox.orders), list(Action)
+            given = decode(Orders, found.data).action if found else Action.PREPARE
+            if actions.index(orders.action) >= actions.index(given):
+                store.swap(mailbox.orders, encode(orders), found.version if found else None)
+
+        await self._in(region, advance)
 
     async def status(self, region: Region, mailbox: Mailbox, rank: int) -> Status | None:
         data = await self._get(region, mailbox.status(rank))

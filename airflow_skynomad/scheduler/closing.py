@@ -33,7 +33,7 @@ async def close(run: Run, launch: Launch) -> None:
             launch.is_terminated = True
             launch.ended_at = run.now() if launch.ended_at is None else launch.ended_at
     if not launch.is_sealed:
-        with run.voice.tolerating(f"read the bucket in {region.name}"):
+        with run.using_bucket(region):
             head = await run.channel.seal(region, journal.mailbox(launch.number))
             await read_status(run, launch, last_time=True)
             if launch.number == journal.publisher:
@@ -88,6 +88,7 @@ def retire(run: Run, launch: Launch) -> None:
 async def sweep(run: Run) -> bool:
     """End whatever has the job's tag and is not an open launch. Whether all regions answered."""
     regions = list(dict.fromkeys([*run.fleet.regions, *run.journal.regions_used]))
+    began_at = run.now()
     found = await asyncio.gather(*(_strays(run, region) for region in regions))
     clean = None not in found
     if any(found):
@@ -100,6 +101,8 @@ async def sweep(run: Run) -> bool:
             except Exception as error:
                 run.voice.trouble(f"end a stray machine in {region.name}", error)
                 clean = False
+    if clean and began_at >= run.journal.doubt_until:
+        run.journal.doubt_until = 0.0
     return clean
 
 

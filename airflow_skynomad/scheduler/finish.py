@@ -8,22 +8,14 @@ from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.journal import Verdict, data_prefix
 from airflow_skynomad.scheduler.run import Run
 
+DOUBT_PATIENCE = 8
+
 
 async def finish(run: Run, verdict: Verdict) -> None:
-    """Get as far as the clouds allow, and mark the journal done when nothing is left to wait for.
-
-    A region that stays out of reach holds the task up only for a while: its machines end
-    themselves, and failing to clean up is no reason to fail a job that has finished.
-    """
+    """Get as far as the clouds allow. The journal is done when nothing is left to wait for."""
     journal = run.journal
-    out_of_patience = run.now() - verdict.at > 5 * run.timing.patience_seconds
-    if journal.launches and not out_of_patience:
+    if not await leave_no_machine(run, verdict):
         return
-    unconfirmed = [launch for launch in journal.launches if not launch.is_terminated]
-    if not await sweep(run) and run.sweep_due and not out_of_patience:
-        return
-    if unconfirmed:
-        story.unconfirmed(journal.key, unconfirmed)
     if verdict.result is Result.SUCCEEDED and journal.results:
         await run.save()
         try:
@@ -32,7 +24,7 @@ async def finish(run: Run, verdict: Verdict) -> None:
             run.pay_egress(source, *await run.channel.deliver(source, mailbox, journal.output_url))
         except Exception as error:
             run.voice.trouble(f"deliver the results to {journal.output_url}", error)
-            if not out_of_patience:
+            if run.now() - verdict.at <= _patience_seconds(run):
                 return
             message = f"The results could not be delivered, and are kept for a retry: {error}"
             journal.verdict = Verdict(Result.FAILED, message, run.now())
@@ -44,6 +36,33 @@ async def finish(run: Run, verdict: Verdict) -> None:
             await run.save()
             await _tidy(run)
     journal.is_done = True
+
+
+async def leave_no_machine(run: Run, verdict: Verdict) -> bool:
+    """Whether every machine is known to have ended, or we have waited as long as is of use.
+
+    A region that stays out of reach holds the task up only for a while: its machines end
+    themselves, and failing to clean up is no reason to fail a job that has finished.
+    """
+    journal = run.journal
+    # One that has said its last word is powering off. Any other may have hung, and needs us.
+    in_doubt = any(
+        not (each.is_terminated or (each.status and each.status.stage.is_final))
+        for each in journal.launches
+    )
+    waited = run.now() - verdict.at
+    may_wait = waited <= _patience_seconds(run) * (DOUBT_PATIENCE if in_doubt else 1)
+    if journal.launches and may_wait:
+        return False
+    await sweep(run)
+    if journal.doubt_until and may_wait:
+        return False
+    story.unconfirmed(journal.key, [each for each in journal.launches if not each.is_terminated])
+    return True
+
+
+def _patience_seconds(run: Run) -> float:
+    return 5 * run.timing.patience_seconds
 
 
 async def _tidy(run: Run) -> None:

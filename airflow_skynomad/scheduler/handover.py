@@ -12,7 +12,7 @@ from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.policy.model import Region
 from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.job import Result
-from airflow_skynomad.scheduler.journal import Ending, Launch, Phase, Saved
+from airflow_skynomad.scheduler.journal import Ending, JournalUnreachable, Launch, Phase, Saved
 from airflow_skynomad.scheduler.run import Run
 
 WAIT_SECONDS = 5.0
@@ -41,8 +41,10 @@ class Handover:
                 is_ready = await self._gather(launch)
         except BadArgument as error:
             run.conclude(Result.FAILED, str(error))
+        except JournalUnreachable:
+            raise
         except Exception as error:
-            self._stumble(launch, error)
+            await self._stumble(launch, error)
         else:
             if is_ready:
                 journal = run.journal
@@ -55,15 +57,20 @@ class Handover:
                 task.exception()  # Nobody wants it now, and asyncio would complain of that.
         self._copies, self._failing_since = {}, None
 
-    def _stumble(self, launch: Launch, error: Exception) -> None:
+    async def _stumble(self, launch: Launch, error: Exception) -> None:
         """A machine must not wait for ever, at full price, for data that does not come."""
         run = self._run
         run.voice.trouble(f"bring the job's data to {launch.region.name}", error)
         self._failing_since = self._failing_since or run.now()
-        if run.now() - self._failing_since > run.timing.boot_seconds / 2:
-            launch.trouble = f"its data could not be brought: {error}"
-            story.lost(launch, launch.trouble)
-            run.stop(launch, Ending.LOST)
+        if run.now() - self._failing_since < run.timing.boot_seconds / 2:
+            return
+        launch.trouble = f"its data could not be brought: {error}"
+        story.lost(launch, launch.trouble)
+        regions = [launch.region, *(saved.region for saved in run.journal.saved[:1])]
+        run.unreachable |= dict.fromkeys(regions, self._failing_since)
+        # An outage passes, and no machine is launched meanwhile. Anything else counts as a fault.
+        is_outage = not all([await run.can_reach(region) for region in regions])
+        run.stop(launch, Ending.LEFT if is_outage else Ending.LOST)
 
     async def _gather(self, launch: Launch) -> bool:
         """Start the copies that are needed, and take in those that have ended."""
@@ -83,6 +90,7 @@ class Handover:
     async def _give_secrets(self, launch: Launch) -> None:
         run = self._run
         if run.spec.secrets:
+            await run.save()
             mailbox = run.journal.mailbox(launch.number)
             await run.world.supplies.give_secrets(launch.region, mailbox, run.spec.secrets)
 

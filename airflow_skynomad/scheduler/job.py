@@ -40,6 +40,7 @@ class JobSpec:
     poll_seconds: float = 30.0
     if_late: Literal["run", "fail"] = "run"
     output_url: str | None = None
+    max_cost_usd: float | None = None
     num_nodes: int = 1
     inputs: dict[str, str] = field(default_factory=dict)
     """Name to URL."""
@@ -77,6 +78,8 @@ class Result(StrEnum):
     FAILED = "failed"
     LATE = "late"
     """With `if_late="fail"`: the deadline cannot be met, so a retry would not help."""
+    OVER_BUDGET = "over_budget"
+    """A retry would not help here either."""
     CANCELLED = "cancelled"
 
 

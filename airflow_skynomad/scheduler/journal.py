@@ -156,6 +156,8 @@ class Journal:
     past: list[PastLaunch] = field(default_factory=list)
     requests: int = 0
     """Launches and probes so far, from which tokens are made."""
+    doubt_until: float = 0.0
+    """Until when a machine from an unanswered call may still turn up. Zero once it cannot."""
     publisher: int | None = None
     """The launch whose checkpoints count."""
     saved: list[Saved] = field(default_factory=list)
@@ -195,6 +197,10 @@ class Journal:
             if launch.phase in (Phase.STARTING, Phase.RUNNING):
                 return launch
         return None
+
+    @property
+    def spent_usd(self) -> float:
+        return self.ledger.total_usd + sum(launch.meter.usd for launch in self.launches)
 
     def mailbox(self, launch: int) -> Mailbox:
         return Mailbox(self.prefix, launch)

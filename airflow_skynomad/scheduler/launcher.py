@@ -33,6 +33,8 @@ class Launcher:
         """Try the choices in order. Whether one of them changed where the job runs."""
         run, began_at = self._run, self._run.now()
         current = run.journal.current
+        if decision.attempts and not await self._can_resume():
+            return False
         for choice in decision.attempts:
             offer = choice.offer
             if offer is None:
@@ -45,6 +47,8 @@ class Launcher:
                 break
             if self.refusals.is_resting(offer.zone, offer.mode):
                 continue
+            if not await run.can_reach(offer.zone.region):
+                continue
             if await self._launch(offer, choice, decision.safety_net):
                 return True
             # Slow refusals use up slack that the decision did not allow for.
@@ -55,6 +59,13 @@ class Launcher:
             if reasons := self.refusals.hopeless(self._prices.quotes):
                 run.conclude(Result.FAILED, f"No machine can be launched.\n{reasons}")
         return False
+
+    async def _can_resume(self) -> bool:
+        """While the checkpoint is out of reach, a new machine could only wait, at full price."""
+        journal = self._run.journal
+        holders = [each.region for each in journal.launches if each.number == journal.publisher]
+        holders = holders or [saved.region for saved in journal.saved[:1]]
+        return not holders or await self._run.can_reach(holders[0])
 
     async def resume(self) -> None:
         """Settle a request that was journalled but never answered, by sending it again."""
@@ -93,11 +104,11 @@ class Launcher:
                 self.refusals.add(zone, Mode.SPOT, refusal)
                 return False
             # It may be our own machine that holds the quota, so this must not bar a launch.
-            run.sweep_due = True
+            run.doubt()
             run.voice.trouble(f"probe {zone.name}", refusal)
             return None
         except Exception as error:
-            run.sweep_due = True
+            run.doubt()
             run.voice.trouble(f"probe {zone.name}", error)
             return None
         return True
@@ -141,7 +152,8 @@ class Launcher:
         else:
             self.refusals.add(zone, launch.mode, trouble)
         # Should it turn up after all, it gets no orders, and the sweep ends it.
-        run.sweep_due |= in_doubt
+        if in_doubt:
+            run.doubt()
         run.journal.launches.remove(launch)
         return False
 

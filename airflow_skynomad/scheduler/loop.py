@@ -5,20 +5,19 @@ from __future__ import annotations
 import asyncio
 
 from airflow_skynomad.policy.model import Policy
-from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.closing import close, sweep
 from airflow_skynomad.scheduler.finish import finish
 from airflow_skynomad.scheduler.handover import Handover
-from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.journal import JournalUnreachable, Phase
 from airflow_skynomad.scheduler.launcher import Launcher
+from airflow_skynomad.scheduler.limits import check_limits
 from airflow_skynomad.scheduler.orders import send_orders
 from airflow_skynomad.scheduler.prices import Prices
 from airflow_skynomad.scheduler.run import Run
-from airflow_skynomad.scheduler.situation import earliest_finish, progress, situation
+from airflow_skynomad.scheduler.situation import progress, situation
 from airflow_skynomad.scheduler.watch import watch
 
-STEPS_PER_SWEEP = 20
+STEPS_PER_SWEEP = 10
 HANDOVER_POLL_SECONDS = 5.0
 
 
@@ -56,8 +55,7 @@ class Loop:
             if journal.verdict:
                 await self._settle()
                 await finish(run, journal.verdict)
-            elif run.sweep_due or self._steps % STEPS_PER_SWEEP == 0:
-                run.sweep_due = False
+            elif journal.doubt_until or self._steps % STEPS_PER_SWEEP == 0:
                 await sweep(run)
             self._steps += 1
             await run.save()
@@ -89,7 +87,7 @@ class Loop:
             self._handover.abandon()
 
     async def _decide(self) -> None:
-        self._check_deadline()
+        check_limits(self._run, self._prices.quotes)
         if self._run.journal.verdict:
             return
         # The launch goes before the probes, which could otherwise take the quota that it needs.
@@ -110,15 +108,3 @@ class Loop:
         if await self._launcher.act(decision):
             await self._settle()
             await self._observe()
-
-    def _check_deadline(self) -> None:
-        run, journal = self._run, self._run.journal
-        late_seconds = earliest_finish(run, self._prices.quotes) - journal.deadline.at
-        if late_seconds <= 1e-3 or journal.warned_late:
-            return
-        message = story.late(journal, late_seconds)
-        if run.spec.if_late == "fail":
-            run.conclude(Result.LATE, f'{message} Failing, because if_late="fail".')
-        else:
-            journal.warned_late = True
-            story.log.warning('%s Going on on-demand, because if_late="run".', message)

@@ -31,7 +31,15 @@ async def send_orders(run: Run, launch: Launch) -> None:
     # A machine that is not working has no reason to outlast a driver for long.
     working = action is Action.RUN
     expires_at = hard_limit(run, now) if working else now + 2 * run.timing.boot_seconds
-    if action is launch.ordered and expires_at - launch.expires_at < run.timing.boot_seconds:
+    if (limit := run.spec.max_cost_usd) is not None and launch.meter.usd_per_hour:
+        # So that the budget holds while Airflow is down. A live driver stops the job before this.
+        hours_left = (limit - run.journal.spent_usd) / launch.meter.usd_per_hour
+        funded_until = now + hours_left / run.span_hours(1.0)
+        expires_at = min(expires_at, max(funded_until, now + 2 * run.timing.patience_seconds))
+    # Renewed well before it falls due, and whenever it has moved far.
+    drift = expires_at - launch.expires_at
+    is_due = drift >= min(run.timing.boot_seconds, launch.expires_at - now)
+    if action is launch.ordered and not is_due:
         return
     await run.save()
     inputs = {data.name: data.prefix for data in run.journal.inputs}

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
+
 from airflow_skynomad.policy.history import Seen, observe
 from airflow_skynomad.policy.model import Mode, Region, Zone
 from airflow_skynomad.scheduler.job import Result
@@ -24,8 +27,8 @@ class Run:
         self.spec = lease.journal.spec
         self.timing = world.fleet.timing
         self.voice = Voice()
-        self.sweep_due = True
-        """Some machine may exist that the journal does not know."""
+        self.unreachable: dict[Region, float] = {}
+        """The buckets that have failed, and since when."""
 
     @property
     def heartbeat_seconds(self) -> float:
@@ -42,6 +45,24 @@ class Run:
         history, key = self.journal.history, zone_key(zone)
         history[key] = observe(history.get(key, ()), seen, self.hours(at))
 
+    async def can_reach(self, region: Region) -> bool:
+        """Makes a call only for a bucket that has failed."""
+        if region in self.unreachable:
+            with self.using_bucket(region):
+                await self.channel.head(region, self.journal.mailbox(0))
+        return region not in self.unreachable
+
+    @contextlib.contextmanager
+    def using_bucket(self, region: Region) -> Iterator[None]:
+        with self.voice.tolerating(f"reach the bucket in {region.name}"):
+            self.unreachable.setdefault(region, self.now())
+            yield
+            self.unreachable.pop(region, None)
+
+    def doubt(self) -> None:
+        """A machine may exist that the journal does not know, so sweep at every step for now."""
+        self.journal.doubt_until = self.now() + self.timing.call_seconds
+
     def pay_egress(self, source: Region, target: Region, size_bytes: int) -> float:
         usd = self.fleet.egress_usd(source, target, size_bytes)
         self.journal.ledger.egress_usd += usd
@@ -53,16 +74,20 @@ class Run:
             launch.ending = ending
             # The job has its grace, and the agent as long again to upload what it saved.
             launch.stop_by = self.now() + 2 * self.timing.patience_seconds
+            if launch.phase is Phase.REQUESTED:
+                self.doubt()
             self.journal.preemptions += ending is Ending.PREEMPTED
             if launch.mode is Mode.SPOT and launch.phase is not Phase.REQUESTED:
                 seen = Seen.UNAVAILABLE if ending is Ending.PREEMPTED else Seen.LEFT
                 self.see(launch.zone, seen, launch.ended_at or self.now())
-        has_job = launch.phase in (Phase.RUNNING, Phase.STOPPING)
+        # One that has never reported has nothing to save.
+        has_job = launch.phase in (Phase.RUNNING, Phase.STOPPING) and launch.status is not None
         launch.phase = Phase.STOPPING if has_job and not at_once else Phase.ENDING
 
     def conclude(self, result: Result, message: str = "") -> None:
         """Decide how the job ends. The first verdict stands."""
         if self.journal.verdict is None:
             self.journal.verdict = Verdict(result, message, self.now())
+        may_save = result in (Result.LATE, Result.OVER_BUDGET)
         for launch in self.journal.launches:
-            self.stop(launch, Ending.LEFT, at_once=result is not Result.LATE)
+            self.stop(launch, Ending.LEFT, at_once=not may_save)

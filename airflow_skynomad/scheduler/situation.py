@@ -79,6 +79,8 @@ def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
             if region not in data.copied_to:
                 egress_usd[region] += run.fleet.egress_usd(data.region, region, data.size_bytes)
     gigabytes = (size_bytes + sum(data.size_bytes for data in journal.inputs)) / 1e9
+    recovery_seconds = timing.patience_seconds + gigabytes / timing.copy_gb_per_second
+    recovery_seconds += timing.allowance_seconds
     running = None
     if launch:
         running = Running(
@@ -92,7 +94,7 @@ def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
             deadline_hours=run.hours(journal.deadline.at),
             cold_start_hours=hours(cold_start_seconds(journal)),
             step_hours=hours(spec.poll_seconds + timing.call_seconds),
-            recovery_hours=hours(timing.patience_seconds + gigabytes / timing.copy_gb_per_second),
+            recovery_hours=hours(recovery_seconds),
             probe_interval_hours=hours(spec.probe_seconds),
         ),
         now_hours=run.hours(run.now()),

@@ -71,12 +71,11 @@ class Voice:
         tenths = int(10 * work.done_seconds / work.total_seconds)
         if tenths > int(self._said.get("tenths", "0")):
             self._said["tenths"] = str(tenths)
-            spent = journal.ledger.total_usd + sum(each.meter.usd for each in journal.launches)
             log.info(
                 "%.0f%% done, %.0f%% saved, %s spent, %s to the deadline",
                 100 * work.done_seconds / work.total_seconds,
                 100 * work.saved_seconds / work.total_seconds,
-                usd(spent),
+                usd(journal.spent_usd),
                 format_duration(journal.deadline.at - now),
             )
 

@@ -24,14 +24,16 @@ async def watch(run: Run, launch: Launch) -> None:
     groups: Sequence[MachineGroup] | None = None
     with run.voice.tolerating(f"list the machines in {launch.region.name}"):
         groups = await run.fleet.cloud_of(launch.region).machines(run.journal.tag, launch.region)
-    try:
+    with run.using_bucket(launch.region):
         await read_status(run, launch)
         if launch.number == run.journal.publisher:
             mailbox = run.journal.mailbox(launch.number)
             take_checkpoints(run, launch, await run.channel.head(launch.region, mailbox))
-    except Exception as error:
-        run.voice.trouble(f"read the bucket in {launch.region.name}", error)
+    if (since := run.unreachable.get(launch.region)) is not None:
         launch.heard_at = run.now()  # We cannot tell its silence from our own deafness.
+        if launch.phase is Phase.STARTING and run.now() - since > run.timing.patience_seconds:
+            story.lost(launch, "its bucket cannot be reached")
+            run.stop(launch, Ending.LEFT)
     _judge(run, launch, groups)
 
 

@@ -59,7 +59,11 @@ class _Machine:
 
 class Replay:
     timing = Timing(
-        patience_seconds=0.0, call_seconds=0.0, retry_seconds=1.0, copy_gb_per_second=math.inf
+        patience_seconds=0.0,
+        call_seconds=0.0,
+        allowance_seconds=0.0,
+        retry_seconds=1.0,
+        copy_gb_per_second=math.inf,
     )
 
     def __init__(self, case: Case) -> None:

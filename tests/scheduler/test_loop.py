@@ -91,6 +91,31 @@ async def test_a_job_that_never_saves_still_meets_its_deadline():
     assert outcome.summary["deadline_met"]
 
 
+async def test_a_job_that_never_saves_is_warned_of_once(caplog):
+    await SimulatedCloud([Market("west-a")], Workload(save_every=math.inf)).run(deadline_hours=30)
+    assert caplog.text.count("has saved no checkpoint yet") == 1
+
+
+async def test_a_budget_stops_the_job_and_a_higher_one_resumes_it():
+    cloud = SimulatedCloud([Market("west-a", 2.0)])
+    outcome = await cloud.run(max_cost_usd=6.0)
+    assert outcome.result is Result.OVER_BUDGET
+    assert 5.8 < outcome.summary["cost_usd"] <= 6.0
+    assert not cloud.alive
+    outcome = await cloud.run(max_cost_usd=30.0, attempt=(2, 1))
+    assert outcome.result is Result.SUCCEEDED
+    assert cloud.workers[1].restored_seconds == cloud.workers[0].ended_at - 360
+
+
+async def test_a_budget_holds_while_airflow_is_down():
+    cloud = SimulatedCloud([Market("west-a", 2.0)])
+    driver = cloud.drive(await cloud.submit(max_cost_usd=6.0))
+    await asyncio.sleep(60)
+    driver.cancel()
+    await asyncio.sleep(20 * HOUR)
+    assert cloud.workers[0].ended_at == 3 * HOUR
+
+
 async def test_a_job_goes_on_past_its_estimate():
     cloud = SimulatedCloud([Market("west-a")])
     outcome = await cloud.run(work_seconds=2 * HOUR)

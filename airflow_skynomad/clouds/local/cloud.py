@@ -67,6 +67,7 @@ class LocalCloud:
             patience_seconds=10.0,
             boot_seconds=120.0,
             call_seconds=0.5,
+            allowance_seconds=0.0,
             retry_seconds=min(1.0, 180.0 / speedup),
         )
 

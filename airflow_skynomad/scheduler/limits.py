@@ -1,0 +1,64 @@
+"""What the loop checks before each decision: the deadline, the budget, and that work is saved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from airflow_skynomad.clouds.interface import Quote
+from airflow_skynomad.scheduler import story
+from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.situation import earliest_finish, progress
+
+UNSAVED_HOURS = 1.0
+UNSAVED_SHARE = 0.25
+"""The job is warned of once either this time, or this share of its work, has gone unsaved."""
+
+
+def check_limits(run: Run, quotes: Sequence[Quote]) -> None:
+    _check_budget(run)
+    _check_deadline(run, quotes)
+    _check_saving(run)
+
+
+def _check_budget(run: Run) -> None:
+    journal, limit = run.journal, run.spec.max_cost_usd
+    if limit is None:
+        return
+    # Stopping takes a step to begin and some time to save, and both are billed.
+    stopping_hours = run.span_hours(run.spec.poll_seconds + run.timing.patience_seconds)
+    stopping_usd = stopping_hours * sum(each.meter.usd_per_hour for each in journal.launches)
+    if journal.spent_usd + stopping_usd >= limit:
+        run.conclude(
+            Result.OVER_BUDGET,
+            f"The job has cost {story.usd(journal.spent_usd)}, and going on would pass "
+            f"max_cost_usd={limit:g}. Raise it and clear the task to resume.",
+        )
+
+
+def _check_deadline(run: Run, quotes: Sequence[Quote]) -> None:
+    journal = run.journal
+    late_seconds = earliest_finish(run, quotes) - journal.deadline.at
+    if late_seconds <= 1e-3 or journal.warned_late or journal.verdict:
+        return
+    message = story.late(journal, late_seconds)
+    if run.spec.if_late == "fail":
+        run.conclude(Result.LATE, f'{message} Failing, because if_late="fail".')
+    else:
+        journal.warned_late = True
+        story.log.warning('%s Going on on-demand, because if_late="run".', message)
+
+
+def _check_saving(run: Run) -> None:
+    work = progress(run.journal)
+    unsaved = work.done_seconds - work.saved_seconds
+    is_long = (
+        run.span_hours(unsaved) > UNSAVED_HOURS or unsaved > UNSAVED_SHARE * work.total_seconds
+    )
+    if is_long and unsaved > run.timing.patience_seconds and not run.journal.saved:
+        run.voice.warn(
+            "unsaved",
+            "The job has saved no checkpoint yet, so a preemption would start it over. Enough time "
+            "is kept for that, at the price of an earlier move to on-demand. Does it write to "
+            "$SKYNOMAD_CHECKPOINT_DIR?",
+        )
