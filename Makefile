@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 TORCH := .venv-torch
 SHARED ?= ../shared
 
-.PHONY: install test test-slow lint demo benchmark benchmark-transfer constraints
+.PHONY: install chaos test test-slow lint demo benchmark benchmark-transfer constraints
 
 install: $(INSTALLED)
 
@@ -36,6 +36,9 @@ lint: install
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+chaos: install
+	$(BIN)/python -m chaos $(ARGS)
 
 demo: install
 	@$(BIN)/python -m demo $(if $(TRACE),--trace "$(TRACE)") $(if $(ZONES),--zones "$(ZONES)") \

@@ -1,0 +1,1 @@
+"""Whole jobs through the real loop, journal and checkpoint logic, with seeded faults."""

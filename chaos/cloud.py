@@ -1,0 +1,117 @@
+"""A cloud on the virtual clock, with buckets in memory."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from airflow_skynomad.checkpoints.memory import MemoryStore
+from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.clouds.interface import (
+    Cause,
+    JobTag,
+    MachineGroup,
+    Quote,
+    Refused,
+    Request,
+    State,
+    Timing,
+)
+from airflow_skynomad.policy.model import Mode, Region, Zone
+from airflow_skynomad.simulation.clock import virtual_now
+from chaos.machine import NOTICE_SECONDS, Machine, Workload
+
+HOUR = 3600.0
+OUTPUT_URL = "memory://output"
+INPUT_URL = "memory://input"
+
+
+@dataclass
+class Market:
+    """A zone, named like `west-a`, and the hours in which it has spot capacity."""
+
+    name: str
+    spot: float = 1.0
+    on_demand: float = 10.0
+    up: Sequence[tuple[float, float]] = ((0, math.inf),)
+
+    @property
+    def zone(self) -> Zone:
+        return Zone(Region("sim", "account", self.name.split("-")[0]), self.name, "gpu")
+
+    def lost_at(self, now: float) -> float:
+        return next((end * HOUR for start, end in self.up if start <= now / HOUR < end), now)
+
+
+class SimulatedCloud:
+    def __init__(self, markets: Sequence[Market], workload: Workload) -> None:
+        self.workload, self.timing = workload, Timing()
+        self.markets = {market.zone: market for market in markets}
+        self.regions = list(dict.fromkeys(zone.region for zone in self.markets))
+        self.stores = {region: MemoryStore(f"memory://{region.name}") for region in self.regions}
+        self.output, self.data = MemoryStore(OUTPUT_URL), MemoryStore(INPUT_URL)
+        self.by_token: dict[str, Machine] = {}
+        self.on_launch: Callable[[Machine], None] = lambda machine: None
+        self._quotes = [
+            Quote(market.zone, mode, price)
+            for market in markets
+            for mode, price in [(Mode.SPOT, market.spot), (Mode.ON_DEMAND, market.on_demand)]
+        ]
+
+    @property
+    def workers(self) -> list[Machine]:
+        return [machine for machine in self.by_token.values() if machine.request.boot]
+
+    @property
+    def alive(self) -> list[Machine]:
+        return [machine for machine in self.by_token.values() if machine.state is State.ALIVE]
+
+    async def quotes(self, job: JobTag) -> Sequence[Quote]:
+        return self._quotes
+
+    async def launch(self, request: Request) -> None:
+        if request.token in self.by_token:
+            return
+        machine = Machine(request, self.workload, self.stores[request.zone.region])
+        if request.mode is Mode.SPOT:
+            machine.preempted_at = self.markets[request.zone].lost_at(virtual_now())
+            if machine.preempted_at <= virtual_now() + NOTICE_SECONDS:
+                raise Refused(Cause.NO_CAPACITY, "no capacity")
+            if machine.preempted_at < math.inf:
+                loop = asyncio.get_running_loop()
+                loop.call_at(machine.preempted_at, machine.end, State.PREEMPTED)
+        self.by_token[request.token] = machine
+        self.on_launch(machine)
+        machine.power_on()
+
+    async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
+        return self.listing(job, region, virtual_now())
+
+    def listing(self, job: JobTag, region: Region, at: float) -> list[MachineGroup]:
+        """As it was at a time."""
+        return [
+            MachineGroup(token, machine.state, machine.ended_at)
+            if machine.ended_at is not None and machine.ended_at <= at
+            else MachineGroup(token, State.ALIVE)
+            for token, machine in self.by_token.items()
+            if machine.request.zone.region == region and machine.request.job.key == job.key
+            if machine.launched_at <= at
+        ]
+
+    async def terminate(self, region: Region, token: str) -> None:
+        if token in self.by_token:
+            self.by_token[token].end(State.ENDED)
+
+    def egress_usd_per_gb(self, source: Region, target: Region) -> float:
+        return 0.0 if source == target else 0.02
+
+    def store(self, region: Region) -> Store:
+        return self.stores[region]
+
+    def open(self, url: str) -> Store | None:
+        return {OUTPUT_URL: self.output, INPUT_URL: self.data}.get(url)
+
+    def locate(self, url: str) -> Region:
+        return self.regions[0]

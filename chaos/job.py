@@ -1,0 +1,161 @@
+"""One seeded job, under an Airflow that replaces dead triggerers and retries failed tries."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Awaitable, Callable
+from random import Random
+
+from airflow_skynomad.agent.protocol import Program
+from airflow_skynomad.policy.registry import load_policy
+from airflow_skynomad.scheduler import api
+from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Outcome, Result, Ticket, Try
+from airflow_skynomad.simulation.clock import run_virtually
+from chaos.cloud import HOUR, INPUT_URL, OUTPUT_URL, Market, SimulatedCloud
+from chaos.driver import Driver, Killed
+from chaos.faults import FAILOVER_SECONDS, Fault, Faults
+from chaos.judge import Findings, Judge
+from chaos.machine import Workload
+
+JOB = JobId("chaos", "dag", "run", "task")
+RETRIES = 3
+GIVE_UP_SECONDS = 40 * HOUR
+
+
+def run_seed(seed: int) -> Findings:
+    return run_virtually(Scenario(seed).play())
+
+
+class Scenario:
+    def __init__(self, seed: int) -> None:
+        self._seed, random = seed, Random(seed)
+        workload = Workload(
+            seconds=random.randrange(2400, 5400, 60),
+            save_every=random.choice([120, 300, 300, 900, math.inf]),
+            saves_when_asked=random.random() < 0.7,
+            reports_fraction=random.random() < 0.5,
+            exit_code=int(random.random() < 0.03),
+            boot_seconds=random.choice([60, 120, 240]),
+            transfer_seconds=random.choice([5, 20]),
+        )
+        names = random.sample(["west-a", "west-b", "east-a", "north-a"], random.randint(1, 4))
+        self.cloud = SimulatedCloud([_market(name, random) for name in names], workload)
+        self.cloud.data.put("data", b"input")
+        self.spec = JobSpec(
+            Program(("job",)),
+            # The estimate covers the last upload too, since the deadline does.
+            work_seconds=workload.seconds + 2 * workload.transfer_seconds,
+            cold_start_seconds=workload.boot_seconds + workload.transfer_seconds + 30,
+            policy=random.choice(["forecast", "paper"]),
+            probe_seconds=1800,
+            poll_seconds=random.choice([30, 60, 60]),
+            output_url=OUTPUT_URL,
+            inputs={"data": INPUT_URL} if random.random() < 0.3 else {},
+            secrets={"TOKEN": "key"} if random.random() < 0.3 else {},
+        )
+        allowance = self.cloud.timing.allowance_seconds
+        self.deadline = self.spec.work_seconds + 1800 + random.uniform(0, 0.7) * workload.seconds
+        self.faults = Faults(random, random.choice([allowance, math.inf]), self.spec.poll_seconds)
+        self._drivers: list[Driver] = []
+        self._tasks: list[asyncio.Task[None]] = []
+
+    async def play(self) -> Findings:
+        judge = Judge(self._seed, JOB.key, self.cloud, self.faults, self.deadline, self._drivers)
+        watching = asyncio.create_task(judge.watch())
+        outcome = None
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(GIVE_UP_SECONDS):
+                outcome = await self._tries(judge)
+        await judge.conclude(outcome)
+        watching.cancel()
+        for task in self._tasks:
+            if task.done():
+                task.result()  # An error in the product is a finding too.
+        return judge.findings
+
+    async def _tries(self, judge: Judge) -> Outcome | None:
+        for number in range(1, RETRIES + 2):
+            ticket = await self._submit(number)
+            outcome = await self._deferred(ticket, judge)
+            is_final = self.cloud.workload.exit_code or self.faults.random.random() < 0.3
+            if outcome is None or outcome.result is Result.SUCCEEDED:
+                break
+            if is_final and (outcome.result is Result.CANCELLED or "code" in outcome.message):
+                break
+        return outcome
+
+    async def _submit(self, number: int) -> Ticket:
+        # The worker's own faults fail the try before it has spent anything, so it has none here.
+        worker = Driver(f"worker{number}", self.cloud, Faults(Random(0), -1, 0), lambda: None)
+        return await api.submit(
+            worker.world,
+            JOB,
+            self.spec,
+            deadline=lambda start: Deadline(self.deadline, "the scenario"),
+            attempt=Try(number, RETRIES),
+        )
+
+    async def _deferred(self, ticket: Ticket, judge: Judge) -> Outcome | None:
+        faults, loop = self.faults, asyncio.get_running_loop()
+        ended: asyncio.Future[Outcome | None] = loop.create_future()
+
+        async def drive(driver: Driver) -> None:
+            outcome = await api.drive(driver.world, ticket, load_policy(self.spec.policy))
+            if outcome and not ended.done():
+                ended.set_result(outcome)
+
+        def start() -> None:
+            if not ended.done():
+                self._start(drive, fail_over)
+
+        def fail_over() -> None:
+            loop.call_later(FAILOVER_SECONDS, start)
+
+        def cancel() -> None:
+            if not ended.done():
+                self._start(lambda d: api.cancel(d.world, ticket, "cancelled"), lambda: None)
+
+        def desert() -> None:
+            if not ended.done():
+                judge.is_deserted = True
+                if faults.random.random() < 0.5:
+                    self.cloud.workload.seconds = math.inf  # Only the hard limit can end it now.
+                for driver in self._drivers:
+                    driver.is_dead = True
+                ended.set_result(None)
+
+        start()
+        for fault, chance, delay, act in [
+            (Fault.TWIN, 0.4, 0.0, start),
+            (Fault.CANCEL, 0.3, math.inf, cancel),
+            (Fault.DESERTION, 0.15, math.inf, desert),
+        ]:
+            if faults.strikes(fault, chance, delay):
+                loop.call_later(faults.random.uniform(0, self.spec.work_seconds), act)
+        return await ended
+
+    def _start(
+        self, verb: Callable[[Driver], Awaitable[None]], replace: Callable[[], None]
+    ) -> None:
+        driver = Driver(f"driver{len(self._drivers)}", self.cloud, self.faults, replace)
+        self._drivers.append(driver)
+
+        async def live() -> None:
+            try:
+                await verb(driver)
+            except Killed:
+                replace()
+            finally:
+                driver.is_dead = True
+
+        self._tasks.append(asyncio.create_task(live()))
+
+
+def _market(name: str, random: Random) -> Market:
+    up, at = [], random.choice([0.0, 0.0, random.expovariate(2)])
+    while at < 12:
+        up.append((at, at := at + random.expovariate(random.choice([1, 4]))))
+        at += random.expovariate(random.choice([1, 6]))
+    return Market(name, random.uniform(1, 4), random.uniform(8, 10), up)

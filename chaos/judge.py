@@ -1,0 +1,193 @@
+"""Watches a job from the cloud's side, and says which promises were broken."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from airflow_skynomad.checkpoints.head import read_head
+from airflow_skynomad.clouds.interface import State
+from airflow_skynomad.policy.model import Region
+from airflow_skynomad.scheduler.job import Outcome, Result
+from airflow_skynomad.scheduler.journal import journal_key
+from airflow_skynomad.simulation.clock import virtual_now
+from chaos.cloud import HOUR, SimulatedCloud
+from chaos.driver import Driver
+from chaos.faults import Fault, Faults
+from chaos.machine import Machine
+
+LOOK_SECONDS = 120.0
+UNWATCHED_SECONDS = 1200.0
+"""How long a machine may run that no open launch accounts for, outages apart."""
+HARD_LIMIT_SECONDS = 3 * HOUR
+"""Past the deadline, with no Airflow at all: the work of a late job, an hour, and an upload."""
+
+
+@dataclass
+class Findings:
+    seed: int
+    broken: dict[str, str] = field(default_factory=dict)
+    """From "leaked", "duplicated", "lost" or "late" to the first such fault."""
+    struck: Counter[str] = field(default_factory=Counter)
+    is_within_allowance: bool = True
+    missed_deadline: bool = False
+    launches: int = 0
+    story: list[str] = field(default_factory=list)
+
+
+class Judge:
+    def __init__(
+        self,
+        seed: int,
+        job: str,
+        cloud: SimulatedCloud,
+        faults: Faults,
+        deadline: float,
+        drivers: Sequence[Driver],
+    ) -> None:
+        self.findings = Findings(seed, struck=faults.struck, story=faults.log)
+        self.is_deserted = False
+        self._job, self._cloud, self._faults = job, cloud, faults
+        self._deadline, self._drivers = deadline, drivers
+        self._unwatched = Counter[str]()
+        self._damaged: set[float] = set()
+        self._doomed_at = self._warned_at = math.inf
+        cloud.on_launch = self._admit
+
+    def _break(self, promise: str, how: str) -> None:
+        self.findings.broken.setdefault(promise, f"at {virtual_now():.0f} s, {how}")
+
+    def _admit(self, machine: Machine) -> None:
+        if machine.request.boot is None:
+            return
+        faults, region = self._faults, machine.request.zone.region
+        self.findings.launches += 1
+        machine.skew_seconds = faults.skew("a machine")
+        machine.has_bucket = lambda: not faults.is_down(Fault.BUCKET_DOWN, region)
+        machine.on_moment = partial(self._at_moment, machine)
+        if any(other.published for other in self._cloud.workers):
+            faults.endanger(machine, "migration")
+
+    def _at_moment(self, machine: Machine, moment: str) -> None:
+        others = [other for other in self._cloud.workers if other is not machine]
+        if moment == "restore" and self._faults.strikes(Fault.CORRUPTION, 0.25, math.inf):
+            work = max(each.work_seconds for other in others for each in other.published)
+            self._damaged.add(work)
+            for entry in list(machine.store.list("")):
+                if entry.key.endswith(f"-{work}/blob"):
+                    machine.store.put(entry.key, b"9" * entry.size)
+        if moment == "start":
+            self._check_start(machine, others)
+        self._faults.endanger(machine, moment)
+
+    def _check_start(self, machine: Machine, others: Sequence[Machine]) -> None:
+        if _is_sealed(machine):
+            return  # It will hear so in a moment, and nothing that it does can count.
+        for other in others:
+            if (
+                other.restored_seconds is not None
+                and other.state is State.ALIVE
+                and not _is_sealed(other)
+            ):
+                self._break("duplicated", "two machines run the job, and both can publish")
+        saves = sorted((c.work_seconds for other in others for c in other.published), reverse=True)
+        # Two are kept, so each one that is damaged may cost one more.
+        owed = saves[0] if saves and not self._damaged else 0.0
+        if len(self._damaged) == 1 and len(saves) > 1:
+            owed = max(work for work in [*saves, 0.0] if work not in self._damaged)
+        if machine.work_seconds < owed:
+            self._break("lost", f"it resumed from {machine.work_seconds} s, but {owed} were saved")
+        if machine.work_seconds not in (0.0, *saves):
+            self._break("lost", f"it resumed from {machine.work_seconds} s, which was never saved")
+
+    async def watch(self) -> None:
+        while True:
+            await asyncio.sleep(LOOK_SECONDS)
+            journal, now = self._journal(), virtual_now()
+            if journal["warned_late"]:
+                self._warned_at = min(self._warned_at, now)
+            if not journal["verdict"] and self._earliest_finish() > self._deadline:
+                self._doomed_at = min(self._doomed_at, now)
+            known = [] if journal["is_done"] else [each["token"] for each in journal["launches"]]
+            for machine in self._cloud.alive:
+                token, region = machine.request.token, machine.request.zone.region
+                if not (token in known or self.is_deserted or self._is_cut_off(region)):
+                    self._unwatched[token] += 1
+                    if self._unwatched[token] * LOOK_SECONDS > UNWATCHED_SECONDS:
+                        self._break("leaked", "a machine runs that the journal does not hold open")
+
+    def _is_cut_off(self, region: Region) -> bool:
+        home = self._cloud.regions[0]
+        return self._faults.is_down(Fault.REGION_DOWN, region) or self._faults.is_down(
+            Fault.BUCKET_DOWN, home
+        )
+
+    def _journal(self) -> Any:
+        return json.loads(self._cloud.stores[self._cloud.regions[0]].get(journal_key(self._job)))
+
+    def _earliest_finish(self) -> float:
+        done = [each.work_seconds for each in self._cloud.alive]
+        done += [c.work_seconds for each in self._cloud.workers for c in each.published]
+        return virtual_now() + self._cloud.workload.seconds - max(done, default=0.0)
+
+    async def conclude(self, outcome: Outcome | None) -> None:
+        cloud, faults = self._cloud, self._faults
+        if self.is_deserted:
+            limit = max(self._deadline, virtual_now()) + HARD_LIMIT_SECONDS
+        else:
+            busy_until = [d.stalled_until for d in self._drivers] + [o.end for o in faults.outages]
+            limit = max(virtual_now(), *busy_until) + UNWATCHED_SECONDS
+        while virtual_now() < limit and (cloud.alive or not all(d.is_dead for d in self._drivers)):  # noqa: ASYNC110
+            await asyncio.sleep(LOOK_SECONDS)
+        # A hung machine cannot end itself. With no Airflow, only `skynomad cleanup` can.
+        if any(not (machine.is_hung and self.is_deserted) for machine in cloud.alive):
+            self._break("leaked", "a machine outlived its job")
+        self.findings.is_within_allowance = faults.delay_seconds <= cloud.timing.allowance_seconds
+        if not self.is_deserted:
+            self._check_outcome(outcome)
+
+    def _check_outcome(self, outcome: Outcome | None) -> None:
+        cloud = self._cloud
+        if outcome is None:
+            return self._break("late", "the task never ended")
+        if outcome.result is not Result.SUCCEEDED:
+            if outcome.result is not Result.CANCELLED and "exited with code" not in outcome.message:
+                self._break("late", f"the task failed: {outcome.message}")
+            return self._check_kept()
+        results = [cloud.output.get(entry.key) for entry in cloud.output.list("")]
+        if results != [b"%d" % cloud.workload.seconds] * 2:
+            self._break("lost", f"the results are {results}")
+        finishers = [m for m in cloud.workers if m.work_seconds >= cloud.workload.seconds]
+        finished_at = finishers[-1].ended_at or math.inf
+        self.findings.missed_deadline = finished_at > self._deadline
+        if self.findings.missed_deadline and self.findings.is_within_allowance:
+            self._break("late", f"it ended {finished_at - self._deadline:.0f} s late")
+        # A loss takes a while to notice, and a driver that is away can say nothing.
+        warn_by = self._doomed_at + self._time_to_notice()
+        if self.findings.missed_deadline and warn_by < min(finished_at, self._warned_at):
+            self._break("late", f"it was doomed at {self._doomed_at:.0f} s, and did not warn")
+        return None
+
+    def _time_to_notice(self) -> float:
+        faults, timing = self._faults, self._cloud.timing
+        return timing.patience_seconds + 2 * LOOK_SECONDS + faults.absence_seconds
+
+    def _check_kept(self) -> None:
+        """A job that failed or was cancelled keeps its newest checkpoint."""
+        saves = [c for machine in self._cloud.workers for c in machine.published]
+        if not saves or self._damaged:
+            return
+        newest = max(saves, key=lambda each: each.work_seconds)
+        if not any(store.size(newest.manifests[0]) for store in self._cloud.stores.values()):
+            self._break("lost", "the newest checkpoint is gone")
+
+
+def _is_sealed(machine: Machine) -> bool:
+    assert machine.request.boot
+    return read_head(machine.store, machine.request.boot.mailbox.head).sealed

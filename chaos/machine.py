@@ -1,0 +1,233 @@
+"""A machine that is a coroutine. It speaks the agent's protocol, and publishes with its code.
+
+The job's whole state is the number of seconds that it has worked.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from airflow_skynomad.agent.protocol import FIRST_ORDERS_SECONDS, Action, Orders, Stage, Status
+from airflow_skynomad.checkpoints.chain import Chain
+from airflow_skynomad.checkpoints.head import Checkpoint, Superseded, read_head
+from airflow_skynomad.checkpoints.manifest import Corrupt, File, Manifest, Piece, read_manifest
+from airflow_skynomad.checkpoints.records import decode, encode
+from airflow_skynomad.checkpoints.store import Missing, Store
+from airflow_skynomad.clouds.interface import Request, State
+from airflow_skynomad.simulation.clock import virtual_now
+
+NOTICE_SECONDS = 120.0
+UPLOAD_PATIENCE_SECONDS = 600.0
+
+
+@dataclass
+class Workload:
+    seconds: float = 36_000.0
+    save_every: float = 600.0
+    saves_when_asked: bool = True
+    reports_fraction: bool = False
+    exit_code: int = 0
+    boot_seconds: float = 360.0
+    transfer_seconds: float = 0.0
+    """For a restore, an upload, or the results."""
+    checkpoint_bytes: int = 100
+
+
+class Machine:
+    def __init__(self, request: Request, workload: Workload, store: Store) -> None:
+        self.request, self.workload, self.store = request, workload, store
+        self.launched_at, self.preempted_at = virtual_now(), math.inf
+        self.state = State.ALIVE
+        self.ended_at: float | None = None
+        self.is_hung = False
+        self.skew_seconds = 0.0
+        self.restored_seconds: float | None = None
+        self.published: list[Checkpoint] = []
+        self.on_moment: Callable[[str], None] = lambda moment: None
+        """Told of each step at which a machine is vulnerable."""
+        self.has_bucket: Callable[[], bool] = lambda: True
+        self.work_seconds = 0.0
+        self._tasks: list[asyncio.Task[None]] = []
+
+    def power_on(self) -> None:
+        self.spawn(asyncio.create_task(self._live()))
+
+    def spawn(self, task: asyncio.Task[None]) -> None:
+        self._tasks = [*(each for each in self._tasks if not each.done()), task]
+
+    def end(self, state: State) -> None:
+        if self.state is State.ALIVE:
+            self.state, self.ended_at = state, virtual_now()
+            for task in self._tasks:
+                task.cancel()
+
+    @property
+    def has_notice(self) -> bool:
+        return virtual_now() >= self.preempted_at - NOTICE_SECONDS
+
+    async def spend(self, seconds: float, moment: str = "") -> None:
+        if moment:
+            self.on_moment(moment)
+        await asyncio.sleep(seconds)
+        if self.is_hung:
+            await asyncio.Event().wait()
+
+    async def _live(self) -> None:
+        if self.request.boot:
+            await self.spend(self.workload.boot_seconds, "boot")
+            await Agent(self).run()
+        else:
+            await self.spend(self.workload.boot_seconds)
+        self.end(State.PREEMPTED if self.has_notice else State.ENDED)
+
+
+class Agent:
+    def __init__(self, machine: Machine) -> None:
+        assert machine.request.boot
+        self._machine, self._boot = machine, machine.request.boot
+        self._workload, self._store, self._mailbox = (
+            machine.workload,
+            machine.store,
+            self._boot.mailbox,
+        )
+        self._chain = Chain(self._store, self._mailbox.head)
+        self._orders: Orders | None = None
+        self._orders_version = ""
+        self._expires_at = min(self._boot.expires_at, self._clock() + FIRST_ORDERS_SECONDS)
+        self._started_at: float | None = None
+        self._saved_seconds = 0.0
+        self._upload: asyncio.Task[None] | None = None
+
+    async def run(self) -> None:
+        try:
+            self._report(await self._work())
+        except Corrupt as error:
+            self._report(Stage.CORRUPT, str(error))
+        except Superseded:
+            self._report(Stage.STOPPED, "the job was taken from this machine")
+        except TimeoutError:
+            self._report(Stage.BROKEN, "its bucket could not be reached")
+
+    def _clock(self) -> float:
+        return virtual_now() + self._machine.skew_seconds
+
+    async def _work(self) -> Stage:
+        machine, workload = self._machine, self._workload
+        while True:
+            self._listen()
+            action = self._orders.action if self._orders else None
+            if machine.has_notice or self._clock() >= self._expires_at or action is Action.STOP:
+                await self._save_last()
+                return Stage.STOPPED
+            if self._orders and action is Action.RUN and self._started_at is None:
+                await self._restore(self._orders.restore)
+            if machine.work_seconds >= workload.seconds:
+                return Stage.FAILED if workload.exit_code else await self._deliver()
+            is_due = machine.work_seconds - self._saved_seconds >= workload.save_every
+            if is_due and (self._upload is None or self._upload.done()):
+                self._upload = asyncio.create_task(self._save_meanwhile(machine.work_seconds))
+                machine.spawn(self._upload)
+            self._report(Stage.PREPARING if self._started_at is None else Stage.RUNNING)
+            step = min(self._boot.heartbeat_seconds, workload.seconds - machine.work_seconds)
+            await machine.spend(step)
+            if self._started_at is not None:
+                machine.work_seconds += step
+
+    def _listen(self) -> None:
+        if not self._machine.has_bucket():
+            return
+        head = self._store.read(self._mailbox.head)
+        if (
+            head
+            and b'"sealed":true' in head.data
+            and read_head(self._store, self._mailbox.head).sealed
+        ):
+            raise Superseded
+        found = self._store.read(self._mailbox.orders)
+        if found and found.version != self._orders_version:
+            self._orders, self._orders_version = decode(Orders, found.data), found.version
+            self._expires_at = self._orders.expires_at
+
+    async def _transfer(self, moment: str) -> None:
+        """Take the time of a transfer, and sit out an outage as the real agent does."""
+        if self._workload.transfer_seconds:
+            await self._machine.spend(self._workload.transfer_seconds, moment)
+        give_up_at = virtual_now() + UPLOAD_PATIENCE_SECONDS
+        while not self._machine.has_bucket():
+            if virtual_now() > give_up_at:
+                raise TimeoutError
+            await self._machine.spend(10)
+
+    async def _restore(self, checkpoint: Checkpoint | None) -> None:
+        machine = self._machine
+        if checkpoint:
+            await self._transfer("restore")
+            [key] = checkpoint.manifests
+            [piece] = read_manifest(self._store, key).files["state"].pieces
+            try:
+                data = self._store.get(piece.blob)
+            except Missing:
+                raise Corrupt("a blob is missing") from None
+            if hashlib.sha256(data).hexdigest() != piece.sha256:
+                raise Corrupt("a checksum differs")
+            machine.work_seconds = self._saved_seconds = float(data)
+            self._chain.extend(checkpoint, [key, piece.blob])
+        self._started_at, machine.restored_seconds = self._clock(), machine.work_seconds
+        machine.on_moment("start")
+
+    async def _save_meanwhile(self, work_seconds: float) -> None:
+        try:
+            await self._save(work_seconds)
+        except (Superseded, TimeoutError):
+            return
+
+    async def _save_last(self) -> None:
+        self._report(Stage.STOPPING)
+        if self._upload:
+            await self._upload
+        if self._machine.work_seconds > self._saved_seconds and self._workload.saves_when_asked:
+            await self._save(self._machine.work_seconds)
+
+    async def _save(self, work_seconds: float) -> None:
+        folder = f"{self._mailbox.prefix}snapshots/{self._mailbox.launch}-{work_seconds}"
+        data = repr(work_seconds).encode().ljust(self._workload.checkpoint_bytes)
+        piece = Piece(f"{folder}/blob", 0, len(data), hashlib.sha256(data).hexdigest())
+        manifest = Manifest({"state": File(len(data), 0o644, 0, (piece,))})
+        key = f"{folder}/manifest"
+        for name, content in [(piece.blob, data), (key, manifest.encode())]:
+            await self._transfer("upload")
+            self._store.put(name, content)
+        checkpoint = Checkpoint((key,), len(data), work_seconds, self._fraction(work_seconds))
+        self._chain.extend(checkpoint, [key, piece.blob])
+        self._machine.published.append(checkpoint)
+        self._saved_seconds = work_seconds
+
+    async def _deliver(self) -> Stage:
+        for name in ("work", "more"):
+            await self._transfer("delivery")
+            self._store.put(self._mailbox.results + name, b"%d" % self._machine.work_seconds)
+        return Stage.SUCCEEDED
+
+    def _fraction(self, work_seconds: float) -> float | None:
+        return work_seconds / self._workload.seconds if self._workload.reports_fraction else None
+
+    def _report(self, stage: Stage, detail: str = "") -> None:
+        machine, has_failed = self._machine, stage is Stage.FAILED
+        status = Status(
+            stage,
+            self._clock(),
+            self._started_at,
+            machine.work_seconds,
+            self._fraction(machine.work_seconds),
+            machine.has_notice,
+            detail=f"the command exited with code {self._workload.exit_code}"
+            if has_failed
+            else detail,
+            last_lines=("boom",) if has_failed else (),
+        )
+        if machine.has_bucket():
+            self._store.put(self._mailbox.status(0), encode(status))

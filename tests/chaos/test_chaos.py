@@ -1,0 +1,128 @@
+"""A quick slice of `make chaos`, and proof that it catches each invariant being broken."""
+
+import logging
+import math
+from dataclasses import replace
+
+import pytest
+
+from airflow_skynomad.checkpoints import chain, head
+from airflow_skynomad.checkpoints.memory import MemoryStore
+from airflow_skynomad.checkpoints.store import Conflict
+from airflow_skynomad.scheduler import (
+    buckets,
+    closing,
+    handover,
+    launcher,
+    limits,
+    orders,
+    situation,
+)
+from chaos import machine
+from chaos.__main__ import replay
+from chaos.cloud import SimulatedCloud
+from chaos.job import run_seed
+
+
+@pytest.fixture(autouse=True)
+def _quiet(monkeypatch):
+    log = logging.getLogger("airflow_skynomad")
+    monkeypatch.setattr(log, "handlers", [logging.NullHandler()])
+    monkeypatch.setattr(log, "propagate", False)
+
+
+def test_no_promise_is_broken():
+    results = [run_seed(seed) for seed in range(120)]
+    assert {each.seed: each.broken for each in results if each.broken} == {}
+    assert sum(each.is_within_allowance for each in results) > 40
+
+
+def test_a_seed_replays_exactly(capsys):
+    stories = [(replay(3), capsys.readouterr().out) for _ in range(2)]
+    assert stories[0] == stories[1]
+    assert "FAULT" in stories[0][1]
+
+
+def any_driver_may_write(patch):
+    swap = MemoryStore.swap
+
+    def overwrite(store, key, data, version):
+        try:
+            return swap(store, key, data, version)
+        except Conflict:
+            if not key.endswith("journal.json"):
+                raise
+            return swap(store, key, data, store.read(key).version)
+
+    patch(MemoryStore, "swap", overwrite)
+
+
+def machines_are_not_ended(patch):
+    async def do_nothing(*arguments):
+        pass
+
+    patch(SimulatedCloud, "terminate", do_nothing)
+
+
+def machines_have_no_limit(patch):
+    patch(orders, "hard_limit", lambda run, now: 1e12)
+
+
+def strays_are_not_swept(patch):
+    async def find_none(*arguments):
+        return []
+
+    patch(closing, "_strays", find_none)
+    patch(machine, "FIRST_ORDERS_SECONDS", math.inf)
+    patch(launcher, "SEND_TRIES", 1)
+
+
+def a_successor_does_not_wait_for_the_seal(patch):
+    has_checkpoint = handover.Handover._has_checkpoint
+
+    def hasty(self, launch):
+        self._run.journal.publisher = None
+        return has_checkpoint(self, launch)
+
+    patch(handover.Handover, "_has_checkpoint", hasty)
+
+
+def a_superseded_machine_can_publish(patch):
+    patch(buckets, "seal", head.read_head)
+    machines_are_not_ended(patch)
+
+
+def the_last_checkpoint_is_deleted_too_soon(patch):
+    patch(chain, "KEPT", 0)
+
+
+def unsaved_work_is_counted(patch):
+    progress = situation.progress
+    patch(
+        situation,
+        "progress",
+        lambda j: replace(progress(j), saved_seconds=progress(j).done_seconds),
+    )
+
+
+def lateness_is_not_told(patch):
+    patch(limits, "earliest_finish", lambda *arguments: -math.inf)
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "promise"),
+    [
+        (any_driver_may_write, "lost"),
+        (strays_are_not_swept, "leaked"),
+        (machines_are_not_ended, "leaked"),
+        (machines_have_no_limit, "leaked"),
+        (a_successor_does_not_wait_for_the_seal, "lost"),
+        (a_superseded_machine_can_publish, "duplicated"),
+        (the_last_checkpoint_is_deleted_too_soon, "lost"),
+        (unsaved_work_is_counted, "late"),
+        (lateness_is_not_told, "late"),
+    ],
+)
+def test_a_broken_invariant_is_caught(monkeypatch, sabotage, promise):
+    sabotage(monkeypatch.setattr)
+    assert any(promise in run_seed(seed).broken for seed in range(300))
