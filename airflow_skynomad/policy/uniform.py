@@ -13,6 +13,8 @@ from airflow_skynomad.policy.paper import periodic_probes
 from airflow_skynomad.policy.rules import fallbacks, forced_decision, spot_offers
 
 WINDOW_SAMPLES = 5
+_ANSWERED_WITHIN = 0.05
+"""The share of a probe interval by which the answers to a round of probes are in."""
 
 
 @dataclass(frozen=True)
@@ -32,33 +34,45 @@ class Uniform:
 
 @dataclass(frozen=True)
 class UniformSwitching:
-    """UP(S): after a preemption, the cheapest other zone with capacity."""
+    """UP(S): after a preemption, the cheapest zone with capacity, in another region if it can."""
 
     def probes(self, situation: Situation) -> Sequence[Zone]:
         return []
 
     def decide(self, situation: Situation) -> Decision:
+        left = situation.last_zone.region if situation.last_zone else None
         ranked = sorted(
             spot_offers(situation),
-            key=lambda offer: (offer.zone == situation.last_zone, offer.usd_per_hour / offer.speed),
+            key=lambda offer: (offer.zone.region == left, offer.usd_per_hour / offer.speed),
         )
         return _keep_pace(situation, [Choice(o, "the cheapest with capacity") for o in ranked])
 
 
 @dataclass(frozen=True)
 class UniformByAvailability:
-    """UP(A): the zone that most often had capacity of late."""
+    """UP(A): the zone that most often had capacity of late. It moves when the ranking does."""
 
     def probes(self, situation: Situation) -> Sequence[Zone]:
         return periodic_probes(situation)
 
     def decide(self, situation: Situation) -> Decision:
-        spot = spot_offers(situation)
+        spot, running = spot_offers(situation), situation.running
         shares = {offer.zone: availability(situation, offer.zone) for offer in spot}
-        spot.sort(key=lambda offer: -self._score(offer, shares[offer.zone]))
-        return _keep_pace(
-            situation, [Choice(o, f"available {shares[o.zone]:.0%} of late") for o in spot]
-        )
+        scores = {offer.zone: self._score(offer, shares[offer.zone]) for offer in spot}
+        spot.sort(key=lambda offer: -scores[offer.zone])
+
+        def choice(offer: Offer) -> Choice:
+            return Choice(offer, f"available {shares[offer.zone]:.0%} of the time of late")
+
+        if running is None or running.offer.mode is Mode.ON_DEMAND:
+            return _keep_pace(situation, [choice(offer) for offer in spot])
+        better = [
+            choice(offer)
+            for offer in spot
+            if scores[offer.zone] > scores.get(running.offer.zone, math.inf)
+            and _had_capacity_last(situation, offer.zone)
+        ]
+        return forced_decision(situation) or Decision(better, "no better zone has capacity")
 
     def _score(self, offer: Offer, share: float) -> float:
         return share
@@ -73,17 +87,25 @@ class UniformByAvailabilityAndPrice(UniformByAvailability):
 
 
 def availability(situation: Situation, zone: Zone) -> float:
-    """The share of five moments, a probe interval apart, at which capacity was the latest news.
+    """The share of the last five rounds of probes after which the latest news was capacity.
 
-    Moments before the first news do not count, and a zone with none is presumed available.
+    The history keeps no count of probes, so it is read at the times of the rounds. Those before
+    the first news do not count, and a zone with none is presumed available.
     """
     samples: list[bool] = []
-    at_hours = situation.now_hours
+    at_hours, interval_hours = situation.now_hours, situation.job.probe_interval_hours
+    if situation.last_probe_hours is not None:
+        at_hours = situation.last_probe_hours + _ANSWERED_WITHIN * interval_hours
     for span in reversed(situation.history.get(zone, ())):
         while span.first_hours <= at_hours and len(samples) < WINDOW_SAMPLES:
             samples.append(span.seen is not Seen.UNAVAILABLE)
-            at_hours -= situation.job.probe_interval_hours
+            at_hours -= interval_hours
     return sum(samples) / len(samples) if samples else 1.0
+
+
+def _had_capacity_last(situation: Situation, zone: Zone) -> bool:
+    spans = situation.history.get(zone, ())
+    return bool(spans) and spans[-1].seen is not Seen.UNAVAILABLE
 
 
 def _keep_pace(situation: Situation, spot: list[Choice]) -> Decision:
