@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from functools import partial
-from statistics import median
+from statistics import fmean, median
 
 from airflow_skynomad.markets.synthetic import synthetic_market
 from airflow_skynomad.policy.history import Seen, Span, observe
@@ -35,9 +35,12 @@ def tenfold_ratio(name: str) -> float:
     market, work = synthetic_market(days=30), SHORT_WORK_HOURS * HOUR
     short = [Case(market, work, 1.5 * work, start_seconds=1.5 * work * n) for n in range(10)]
     long = Case(market, 10 * work, 15 * work)
-    simulate(short[0], name)  # Imports the policy.
-    short_seconds = sum(_seconds(partial(simulate, case, name)) for case in short) / len(short)
-    return _seconds(partial(simulate, long, name)) / short_seconds
+
+    def seconds(case: Case) -> float:
+        """The least of three, since noise only adds."""
+        return min(_seconds(partial(simulate, case, name)) for _ in range(3))
+
+    return seconds(long) / fmean(map(seconds, short))
 
 
 def _idle_job(seed: int) -> Situation:

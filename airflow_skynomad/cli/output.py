@@ -24,7 +24,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], right: int
 
 
 def printable(text: str) -> str:
-    """Users' text must not steer the terminal."""
+    """Users' text must not steer the terminal, or hold what its encoding cannot."""
+    encoding = sys.stdout.encoding or "utf-8"
+    text = text.encode(encoding, "backslashreplace").decode(encoding)
     return "".join(c if c.isprintable() else " " for c in text)
 
 

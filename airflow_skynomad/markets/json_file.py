@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import unicodedata
 from pathlib import Path
 
 from airflow_skynomad.errors import BadArgument
@@ -11,7 +12,7 @@ from airflow_skynomad.markets.spreadsheet import read_text
 
 def read_json(path: Path, shape: str) -> object:
     """`shape` ends each error, and says what the file should look like."""
-    text = read_text(path)
+    text = unicodedata.normalize("NFC", read_text(path))
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:

@@ -39,9 +39,14 @@ class Case:
         """Where the shortest zone ends, and starts over."""
         return min(trace.length_seconds for trace in self.market.values())
 
+    @property
+    def window_seconds(self) -> float:
+        """The deadline, or the least that the job takes if that is longer."""
+        return max(self.deadline_seconds, self.work_seconds + self.cold_start_seconds)
+
     def check_fits(self) -> None:
         """Refuse a job whose cost would rest on a trace that has started over."""
-        window = max(self.deadline_seconds, self.work_seconds + self.cold_start_seconds)
+        window = self.window_seconds
         end = self.start_seconds + window
         if end > self.trace_seconds:
             shortest = min(self.market.values(), key=lambda trace: trace.length_seconds)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import multiprocessing
 import os
+import signal
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -51,7 +53,13 @@ def check_policy(name: str) -> None:
 
 def run_policy(case: Case, policy: Policy) -> Report:
     """The policy is given only `Situation`s, which hold nothing that it has not observed."""
-    return run_virtually(_run(case, policy))
+    # The task log's warnings would be dated 1970, and the report says the same.
+    log, sink = logging.getLogger("airflow_skynomad"), logging.NullHandler()
+    log.addHandler(sink)
+    try:
+        return run_virtually(_run(case, policy))
+    finally:
+        log.removeHandler(sink)
 
 
 def simulate_all(
@@ -63,7 +71,9 @@ def simulate_all(
     if workers <= 1:
         yield from (simulate(case, policy) for case in cases)
         return
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    # Ctrl-C reaches the workers too, and each would print a traceback.
+    ignore_interrupts = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), ignore_interrupts)
     try:
         yield from pool.map(partial(simulate, policy=policy), cases, chunksize=2)
     finally:
@@ -106,9 +116,8 @@ async def _run(case: Case, policy: Policy) -> Report:
         attempt=Try(),
     )
     try:
-        async with asyncio.timeout(
-            GIVE_UP_DEADLINES * max(case.deadline_seconds, case.work_seconds)
-        ):
+        # The loop learns of a finish only at its next step, which may be long beside a tiny job.
+        async with asyncio.timeout(GIVE_UP_DEADLINES * case.window_seconds + case.step_seconds):
             await drive(world, ticket, policy)
     except TimeoutError:
         await cancel(world, ticket, "it was far past its deadline")

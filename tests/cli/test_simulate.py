@@ -99,6 +99,17 @@ def test_a_suite_shows_the_mean_and_standard_error(simulate, suite):
     assert (code, lines[1]) == (0, "hourly 2 6.00 1.50 +/- 0.50")
 
 
+def test_a_name_that_the_terminal_cannot_show_is_escaped(skynomad, suite):
+    suite.write_text(suite.read_text().replace("hourly", "caf\\u00e9").replace(", 10800", ""))
+    done = skynomad("simulate", "--suite", suite, env={"PYTHONIOENCODING": "ascii"})
+    assert done.stdout.splitlines()[1].startswith(r"caf\xe9 ")
+
+
+def test_the_task_logs_warnings_stay_out_of_a_simulation(skynomad):
+    done = skynomad("simulate", "--work", "2h", "--deadline", "1h")
+    assert [line[:25] for line in done.stderr.splitlines()] == ["skynomad: forecast missed"]
+
+
 def test_up_lists_the_run_of_each_zone(simulate, trace):
     _, [line], _ = simulate(f"{JOB} {PRICES} --policy up --json --trace", trace)
     job = json.loads(line)

@@ -75,6 +75,11 @@ def test_a_short_job_is_billed_a_minute():
     assert run_policy(case, InOrder()).cost_usd == pytest.approx(1)
 
 
+def test_a_job_far_shorter_than_a_tick_is_not_given_up():
+    case = Case(zone("a1", [1], {0: 60.0}), 10, 20, cold_start_seconds=0)
+    assert run_policy(case, InOrder()).deadline_met
+
+
 def test_finishing_at_the_moment_of_a_preemption_is_finishing():
     case = Case(zone("a1", [1, 1, 1, 0], {0: 2.0}), 1200, 1800, cold_start_seconds=600)
     report = run_policy(case, InOrder())
