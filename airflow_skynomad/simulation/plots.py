@@ -54,7 +54,7 @@ def _figure(scores: Sequence[Score], styles: dict[str, tuple[str, str]]) -> Figu
     has_lines = first.experiment in _AXES
     for index, (policy, (colour, marker)) in enumerate(styles.items()):
         own = [score for score in scores if score.policy == policy]
-        shift = 0.0 if has_lines else 0.7 * ((index + 0.5) / len(styles) - 0.5)
+        shift = 0.0 if has_lines else 0.9 * ((index + 0.5) / len(styles) - 0.5)
         xs = [_position(place, score) + shift for place, score in enumerate(own)]
         line = ("--" if policy == "optimal" else "-") if has_lines else ""
         # The first policies are the ones of interest, so they go on top.
@@ -71,6 +71,11 @@ def _figure(scores: Sequence[Score], styles: dict[str, tuple[str, str]]) -> Figu
         )
         ys = [score.ratio_to_optimal for score in own]
         ratios.plot(xs, ys, marker + line, color=colour, zorder=layer)
+        # No line leads the eye to these, so they would seem to be missing.
+        for x, y in zip(xs, ys, strict=True):
+            if y > _CLOSE_RATIO and not has_lines:
+                text = f"{y:.1f} \u2192"
+                ratios.text(x, _CLOSE_RATIO, text, color=colour, rotation=90, ha="center", va="top")
 
     dollars.set_yscale("log")
     dollars.set_title("Mean cost and standard error (log scale)")
