@@ -6,7 +6,6 @@ import math
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,14 +49,13 @@ class ZoneTrace:
 
     def spot_usd(self, from_seconds: float, to_seconds: float) -> float:
         """The bill of one spot machine, at the prices in force."""
-        return self._usd_until(to_seconds) - self._usd_until(from_seconds)
-
-    def _usd_until(self, at_seconds: float) -> float:
-        laps, rest = divmod(at_seconds, self.length_seconds)
-        usd = 0.0
-        for (start, price), (end, _) in pairwise([*self.spot_prices, (math.inf, 0.0)]):
-            in_lap, in_rest = (max(0.0, min(end, t) - start) for t in (self.length_seconds, rest))
-            usd += price * (laps * in_lap + in_rest) / 3600
+        usd, prices = 0.0, self.spot_prices
+        at, left = from_seconds % self.length_seconds, to_seconds - from_seconds
+        while left > 0:
+            after = bisect_right(prices, (at, math.inf))
+            until = min(self.length_seconds, prices[after][0] if after < len(prices) else math.inf)
+            usd += prices[after - 1][1] * min(left, until - at) / 3600
+            at, left = until % self.length_seconds, left - (until - at)
         return usd
 
     def _tick(self, at_seconds: float) -> int:

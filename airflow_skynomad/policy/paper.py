@@ -67,13 +67,19 @@ class Paper:
         if running is None:
             return idle, [on(offer, cold_start_hours) for offer in situation.offers]
 
-        own, others = running.offer, [idle]
-        for offer in situation.offers:
-            if _is_same(offer, running.offer):
-                own = offer  # The price may have changed since the launch.
-            else:
-                others.append(on(offer, cold_start_hours))
-        return on(replace(own, egress_usd=0.0), running.cold_start_left_hours), others
+        # The price may have changed since the launch.
+        own = next((o for o in situation.offers if _is_same(o, running.offer)), running.offer)
+        current = on(replace(own, egress_usd=0.0), running.cold_start_left_hours)
+        # An offer that would not win even if it lasted for ever needs no prediction.
+        rivals = (
+            offer
+            for offer in situation.offers
+            if offer is not own
+            if self._is_worth_changing(
+                current, _State(offer, utility(offer, math.inf, value_per_hour, 0.0))
+            )
+        )
+        return current, [idle, *(on(offer, cold_start_hours) for offer in rivals)]
 
     def _is_worth_changing(self, current: _State, other: _State) -> bool:
         gain_per_hour = other.utility - current.utility

@@ -26,8 +26,8 @@ from airflow_skynomad.scheduler.summary import log_summary, outcome
 from airflow_skynomad.scheduler.tries import Start, has_succeeded, how_to_start
 from airflow_skynomad.scheduler.world import World
 
-CANCEL_TRIES = 40
-"""About a quarter of an hour, for a journal that is out of reach."""
+CANCEL_TRIES = 120
+"""About two hours, for a journal that is out of reach."""
 
 
 async def submit(

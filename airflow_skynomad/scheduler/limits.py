@@ -46,7 +46,7 @@ def _check_deadline(run: Run, quotes: Sequence[Quote]) -> None:
         run.conclude(Result.LATE, f'{message} Failing, because if_late="fail".')
     else:
         journal.warned_late = True
-        story.log.warning('%s Going on on-demand, because if_late="run".', message)
+        story.log.warning('%s Going on, because if_late="run".', message)
 
 
 def _check_saving(run: Run) -> None:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from airflow_skynomad.clouds.interface import MIN_BILLED_SECONDS
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.markets.market import Market
@@ -57,6 +58,21 @@ class Case:
                 f"{format_duration(self.trace_seconds)}. "
                 "Start earlier, shorten the job, or leave the zone out."
             )
+
+    def bill(self, stints: Sequence[Stint]) -> tuple[float, float]:
+        """Dollars for compute and for cold starts, to the second."""
+        total = cold = 0.0
+        for stint in stints:
+            seconds = max(MIN_BILLED_SECONDS, stint.to_seconds - stint.from_seconds)
+            total += self._usd(stint, seconds)
+            cold += self._usd(stint, min(seconds, self.cold_start_seconds))
+        return total - cold, cold
+
+    def _usd(self, stint: Stint, seconds: float) -> float:
+        trace, at = self.market[stint.zone], stint.from_seconds
+        if stint.mode is Mode.ON_DEMAND:
+            return self.num_nodes * trace.on_demand_usd_per_hour * seconds / 3600
+        return self.num_nodes * trace.spot_usd(at, at + seconds)
 
 
 @dataclass(frozen=True)

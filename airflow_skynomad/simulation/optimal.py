@@ -161,14 +161,7 @@ def _slot_usd(case: Case, grid: Grid, zone: str, mode: Mode) -> list[float]:
 
 
 def _priced(case: Case, stints: list[Stint]) -> Report:
-    def usd(stint: Stint, seconds: float) -> float:
-        trace, at = case.market[stint.zone], stint.from_seconds
-        if stint.mode is Mode.ON_DEMAND:
-            return case.num_nodes * trace.on_demand_usd_per_hour * seconds / 3600
-        return case.num_nodes * trace.spot_usd(at, at + seconds)
-
-    total = sum(usd(s, max(MIN_BILLED_SECONDS, s.to_seconds - s.from_seconds)) for s in stints)
-    cold = sum(usd(stint, case.cold_start_seconds) for stint in stints)
+    compute_usd, cold_start_usd = case.bill(stints)
     moves = [(a, b) for a, b in pairwise(case.market[s.zone].region for s in stints) if a != b]
     preemptions = sum(
         s.mode is Mode.SPOT and not case.market[s.zone].has_capacity(s.to_seconds, case.num_nodes)
@@ -176,5 +169,14 @@ def _priced(case: Case, stints: list[Stint]) -> Report:
     )
     egress = case.checkpoint_gb * sum(egress_usd_per_gb(*move) for move in moves)
     return Report(
-        case, "optimal", stints, [], total - cold, cold, 0.0, egress, preemptions, len(moves)
+        case,
+        "optimal",
+        stints,
+        [],
+        compute_usd,
+        cold_start_usd,
+        0.0,
+        egress,
+        preemptions,
+        len(moves),
     )

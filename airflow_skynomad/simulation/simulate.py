@@ -129,7 +129,10 @@ async def _run(case: Case, policy: Policy) -> Report:
         type(policy).__name__,
         replay.stints(),
         replay.probes,
-        **vars(journal.ledger),
+        # The ledger reads prices once a step, and the trace knows them to the second.
+        *case.bill(replay.stints()),
+        probe_usd=journal.ledger.probe_usd,
+        egress_usd=journal.ledger.egress_usd,
         preemptions=journal.preemptions,
         migrations=journal.migrations,
         is_finished=journal.verdict.result is Result.SUCCEEDED,

@@ -11,7 +11,6 @@ from airflow_skynomad.markets.market import ZoneTrace
 from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.policy.registry import POLICY_NAMES, load_policy
 from airflow_skynomad.simulation.model import Case
-from airflow_skynomad.simulation.optimal import grid_of
 from airflow_skynomad.simulation.simulate import run_policy, simulate
 
 SEEDS = range(90)
@@ -82,11 +81,6 @@ def run(case, policy):
 @functools.cache
 def report_of(seed, policy):
     return run(random_case(seed), policy)
-
-
-def is_solved_and_billed_exactly(case):
-    # The ledger reads prices at each step, so it is late for a change that falls between two.
-    return grid_of(case).is_exact and case.start_seconds % case.step_seconds == 0
 
 
 def conduct(report, names=None):
