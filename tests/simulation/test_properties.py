@@ -135,7 +135,7 @@ def test_without_a_safety_net_a_deadline_is_missed():
 
 @pytest.mark.parametrize("policy", GUARANTEED)
 def test_no_policy_costs_less_than_the_optimum(policy):
-    exact = [seed for seed in SEEDS if is_solved_and_billed_exactly(random_case(seed))]
+    exact = [seed for seed in SEEDS if grid_of(random_case(seed)).is_exact]
     assert len(exact) > len(SEEDS) / 2
     cheaper = [
         seed
