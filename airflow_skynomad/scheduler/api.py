@@ -20,7 +20,7 @@ from airflow_skynomad.scheduler.finish import leave_no_machine
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Outcome, Result, Ticket, Try
 from airflow_skynomad.scheduler.journal import Ending, Input, Journal, data_prefix
 from airflow_skynomad.scheduler.lease import Lease, LeaseLost, acquire
-from airflow_skynomad.scheduler.loop import Loop
+from airflow_skynomad.scheduler.loop import Loop, OnStep
 from airflow_skynomad.scheduler.run import Run
 from airflow_skynomad.scheduler.summary import log_summary, outcome
 from airflow_skynomad.scheduler.tries import Start, has_succeeded, how_to_start
@@ -96,6 +96,7 @@ def _reopen(world: World, journal: Journal, start: Start) -> None:
         world.fleet.cloud_of(saved.region)  # Raises if the checkpoint is out of reach.
     journal.verdict, journal.is_done = None, False
     journal.losses_in_a_row, journal.warned_late = 0, False
+    journal.chronicle.is_at_risk = False
     run = Run(world, Lease(world, journal, None))
     if journal.results:
         run.conclude(Result.SUCCEEDED)
@@ -104,11 +105,14 @@ def _reopen(world: World, journal: Journal, start: Start) -> None:
             run.stop(launch, Ending.LEFT)
 
 
-async def drive(world: World, ticket: Ticket, policy: Policy | None = None) -> Outcome | None:
+async def drive(
+    world: World, ticket: Ticket, policy: Policy | None = None, on_step: OnStep | None = None
+) -> Outcome | None:
     """Run the job to its end, when it has no machine left. None if the ticket has lapsed.
 
     While another driver holds the lease, this one waits. Cancelling it leaves machines running.
-    `policy` replaces the one that the job names.
+    `policy` replaces the one that the job names. `on_step` is shown the journal after each step,
+    the last included. It must not change it, and may raise to give the job up for another driver.
     """
     speedup, was_ousted = world.fleet.timing.speedup, False
     while isinstance(lease := await acquire(world, ticket), Lease):
@@ -122,11 +126,11 @@ async def drive(world: World, ticket: Ticket, policy: Policy | None = None) -> O
         try:
             async with lease.kept():
                 policy = policy or await in_thread(partial(load_policy, journal.spec.policy))
-                await Loop(run, policy).until_done()
+                await Loop(run, policy).until_done(on_step)
         except LeaseLost:
             was_ousted = True
             continue
-        except asyncio.CancelledError:
+        except (Exception, asyncio.CancelledError):
             await lease.release()
             raise
         log_summary(journal, speedup)

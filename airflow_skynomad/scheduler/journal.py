@@ -15,6 +15,7 @@ from airflow_skynomad.clouds.interface import JobTag
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.history import Span
 from airflow_skynomad.policy.model import Mode, Region, Zone
+from airflow_skynomad.scheduler.chronicle import Chronicle
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
 from airflow_skynomad.scheduler.ledger import Ledger, Meter
 
@@ -176,6 +177,8 @@ class Journal:
     migrations: int = 0
     losses_in_a_row: int = 0
     warned_late: bool = False
+
+    chronicle: Chronicle = field(default_factory=Chronicle)
 
     results: Results | None = None
     verdict: Verdict | None = None

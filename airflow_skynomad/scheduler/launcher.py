@@ -29,12 +29,12 @@ class Launcher:
         self._prices = prices
         self.refusals = Refusals(run)
 
-    async def act(self, decision: Decision) -> bool:
-        """Try the choices in order. Whether one of them changed where the job runs."""
+    async def act(self, decision: Decision) -> Choice | None:
+        """Try the choices in order, and return the one that changed where the job runs."""
         run, began_at = self._run, self._run.now()
         current = run.journal.current
         if decision.attempts and not await self._can_resume():
-            return False
+            return None
         for choice in decision.attempts:
             offer = choice.offer
             if offer is None:
@@ -42,7 +42,7 @@ class Launcher:
                     break
                 story.pausing(current, choice)
                 run.stop(current, Ending.LEFT)
-                return True
+                return choice
             if current and (offer.zone, offer.mode) == (current.zone, current.mode):
                 break
             if self.refusals.is_resting(offer.zone, offer.mode):
@@ -50,15 +50,15 @@ class Launcher:
             if not await run.can_reach(offer.zone.region):
                 continue
             if await self._launch(offer, choice, decision.safety_net):
-                return True
+                return choice
             # Slow refusals use up slack that the decision did not allow for.
             if not decision.safety_net and run.now() - began_at > run.spec.poll_seconds:
-                return False
+                return None
         if current is None:
             run.voice.waiting(decision)
             if reasons := self.refusals.hopeless(self._prices.quotes):
                 run.conclude(Result.FAILED, f"No machine can be launched.\n{reasons}")
-        return False
+        return None
 
     async def _can_resume(self) -> bool:
         """While the checkpoint is out of reach, a new machine could only wait, at full price."""
@@ -88,7 +88,9 @@ class Launcher:
         run.journal.last_probe_hours = run.hours(run.now())
         await run.save()
         found = await asyncio.gather(*map(self._probe, requests))
-        run.voice.probed({r.zone.name: ok for r, ok in zip(requests, found, strict=True)})
+        by_zone = {request.zone: has for request, has in zip(requests, found, strict=True)}
+        run.journal.chronicle.probed(run.now(), by_zone)
+        run.voice.probed({zone.name: has for zone, has in by_zone.items()})
 
     async def _probe(self, request: Request) -> bool | None:
         run, zone = self._run, request.zone

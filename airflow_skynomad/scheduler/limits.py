@@ -38,9 +38,11 @@ def _check_budget(run: Run) -> None:
 
 def _check_deadline(run: Run, quotes: Sequence[Quote]) -> None:
     journal = run.journal
-    late_seconds = earliest_finish(run, quotes) - journal.deadline.at
+    journal.chronicle.earliest_finish = earliest_finish(run, quotes)
+    late_seconds = journal.chronicle.earliest_finish - journal.deadline.at
     if late_seconds <= 1e-3 or journal.warned_late or journal.verdict:
         return
+    journal.chronicle.is_at_risk = True
     message = story.late(journal, late_seconds)
     if run.spec.if_late == "fail":
         run.conclude(Result.LATE, f'{message} Failing, because if_late="fail".')

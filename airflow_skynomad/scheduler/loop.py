@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Awaitable, Callable
 
 from airflow_skynomad.policy.model import Policy
+from airflow_skynomad.policy.rules import reserve_hours
+from airflow_skynomad.scheduler.chronicle import Sample
 from airflow_skynomad.scheduler.closing import close, sweep
 from airflow_skynomad.scheduler.finish import finish
 from airflow_skynomad.scheduler.handover import Handover
-from airflow_skynomad.scheduler.journal import JournalUnreachable, Phase
+from airflow_skynomad.scheduler.journal import Journal, JournalUnreachable, Phase
 from airflow_skynomad.scheduler.launcher import Launcher
 from airflow_skynomad.scheduler.limits import check_limits
 from airflow_skynomad.scheduler.orders import send_orders
@@ -20,6 +23,8 @@ from airflow_skynomad.scheduler.watch import watch
 STEPS_PER_SWEEP = 10
 HANDOVER_POLL_SECONDS = 5.0
 
+OnStep = Callable[[Journal], Awaitable[None]]
+
 
 class Loop:
     def __init__(self, run: Run, policy: Policy) -> None:
@@ -30,11 +35,13 @@ class Loop:
         self._handover = Handover(run)
         self._steps = 0
 
-    async def until_done(self) -> None:
+    async def until_done(self, on_step: OnStep | None) -> None:
         run = self._run
         try:
             while True:
                 await self._step()
+                if on_step:
+                    await on_step(run.journal)
                 if run.journal.is_done:
                     return
                 # Money burns while one machine waits for another, so look more often then.
@@ -70,7 +77,10 @@ class Loop:
                 await watch(run, launch)
         self._prices.bill()
         await self._settle()
-        run.voice.progress(run.journal, progress(run.journal), run.now())
+        journal, work = run.journal, progress(run.journal)
+        run.voice.progress(journal, work, run.now())
+        sample = Sample(run.now(), work.done_seconds, work.saved_seconds)
+        journal.chronicle.sample(sample, journal.deadline.at - journal.started_at)
 
     async def _settle(self) -> None:
         """Bring the machines into line with the phases that the journal has for them."""
@@ -100,11 +110,14 @@ class Loop:
 
     async def _act(self) -> None:
         run = self._run
-        decision = self._policy.decide(situation(run, self._prices.quotes))
+        seen, chronicle = situation(run, self._prices.quotes), run.journal.chronicle
+        decision = self._policy.decide(seen)
+        chronicle.reserve_seconds = reserve_hours(seen.job) / run.span_hours(1.0)
         current = run.journal.current
         # One move at a time, unless the deadline is at stake.
         if current and current.phase is Phase.STARTING and not decision.safety_net:
             return
-        if await self._launcher.act(decision):
+        if winner := await self._launcher.act(decision):
+            chronicle.turn(run.now(), decision, winner, seen.offers)
             await self._settle()
             await self._observe()

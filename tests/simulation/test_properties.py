@@ -11,6 +11,7 @@ from airflow_skynomad.markets.market import ZoneTrace
 from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.policy.registry import POLICY_NAMES, load_policy
 from airflow_skynomad.simulation.model import Case
+from airflow_skynomad.simulation.optimal import grid_of
 from airflow_skynomad.simulation.simulate import run_policy, simulate
 
 SEEDS = range(90)
