@@ -22,6 +22,9 @@ So a new machine is expected to last 4 hours, and an old one 4 hours more than i
 LEAST_EXPECTED_PREEMPTIONS = 1.0
 """A window counts as at least this exposed, so one early preemption is not yet a burst."""
 
+RECENT_SPANS = 48
+"""About 24 lives, so that a step of a long job takes no longer than one of a short job."""
+
 LifetimePredictor = Callable[[Situation, Zone], float]
 """The hours that a spot machine in the zone has left from now: 0 to infinity."""
 
@@ -102,7 +105,7 @@ def volatility_ratio(lifetimes: tuple[Lifetime, ...], age_hours: float) -> float
 
 def expected_lifetime_hours(situation: Situation, zone: Zone) -> float:
     """The paper's predictor: remaining life given the age, shortened in a volatile period."""
-    spans = situation.history.get(zone, ())
+    spans = situation.history.get(zone, ())[-RECENT_SPANS:]
     lifetimes = virtual_lifetimes(spans)
     age_hours = virtual_age_hours(spans, situation.now_hours)
     survival, _ = _fit(lifetimes)
