@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from functools import partial
-from statistics import fmean, median
+from statistics import median
 
 from airflow_skynomad.markets.synthetic import synthetic_market
 from airflow_skynomad.policy.history import Seen, Span, observe
@@ -36,11 +36,11 @@ def tenfold_ratio(name: str) -> float:
     short = [Case(market, work, 1.5 * work, start_seconds=1.5 * work * n) for n in range(10)]
     long = Case(market, 10 * work, 15 * work)
 
-    def seconds(case: Case) -> float:
-        """The least of three, since noise only adds."""
-        return min(_seconds(partial(simulate, case, name)) for _ in range(3))
+    def seconds(cases: list[Case]) -> float:
+        return _seconds(lambda: [simulate(case, name) for case in cases])
 
-    return seconds(long) / fmean(map(seconds, short))
+    # The ten are timed as one block: alone, each would find a quieter moment than the long job.
+    return 10 * median(seconds([long]) / seconds(short) for _ in range(5))
 
 
 def _idle_job(seed: int) -> Situation:
