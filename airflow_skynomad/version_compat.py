@@ -55,11 +55,12 @@ def runs_inline(trigger: BaseTrigger) -> bool:
     return isinstance(comms, supervisor.InProcessSupervisorComms)
 
 
-def task_state(ti: Any) -> str | None:
-    """The state of a trigger's task now; None if it was cleared or deleted. Blocks.
+def can_ask_task_state(trigger: BaseTrigger) -> bool:
+    return AIRFLOW_V_3_0_PLUS and trigger.task_instance is not None and not runs_inline(trigger)
 
-    Only `on_kill` asks, which no Airflow before 3.3 calls.
-    """
+
+def task_state(ti: Any) -> str | None:
+    """The state of a trigger's task now; None if it was cleared or deleted. Blocks."""
     from airflow.sdk.execution_time.task_runner import RuntimeTaskInstance
 
     by_run = RuntimeTaskInstance.get_task_states(

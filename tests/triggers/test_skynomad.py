@@ -10,6 +10,7 @@ from airflow.sdk.execution_time import task_runner
 from airflow.sdk.execution_time.comms import TaskStatesResult
 from airflow.sdk.execution_time.supervisor import InProcessSupervisorComms
 
+from airflow_skynomad.checkpoints.folder import FolderStore
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.triggers import skynomad
 from tests.operators.tries import (
@@ -47,12 +48,17 @@ async def deferred(folder, **of_the_try):
     return await asyncio.to_thread(attempt.defer)
 
 
-async def stopped_mid_job(attempt, folder):
-    """A trigger that a triggerer has just cancelled, and its job's process."""
+def in_a_triggerer(attempt):
     trigger = attempt.trigger()
     trigger.task_instance = SimpleNamespace(
         dag_id="nightly", run_id="run", task_id="train", map_index=attempt.map_index
     )
+    return trigger
+
+
+async def stopped_mid_job(attempt, folder):
+    """A trigger that a triggerer has just cancelled, and its job's process."""
+    trigger = in_a_triggerer(attempt)
     driving, job = await start_driving(trigger, folder)
     await interrupt(driving)
     return trigger, job
@@ -73,6 +79,60 @@ async def test_a_kill_ends_the_job_though_airflow_cuts_it_short(folder, monkeypa
     await interrupt(killing)
     triggerer.answering.set()
     await until(lambda: not alive(job))
+
+
+async def test_a_kill_ends_the_job_though_airflow_never_reaches_on_kill(folder, monkeypatch):
+    driving, job = await start_driving(in_a_triggerer(await deferred(folder)), folder)
+    Triggerer(monkeypatch, {"run": {"train": "failed"}})
+
+    driving.cancel("a user's action")
+
+    await until(lambda: not alive(job))
+
+
+async def test_a_clear_that_airflow_keeps_quiet_ends_the_job(folder, monkeypatch):
+    monkeypatch.setattr(skynomad, "_CLEAR_POLL_SECONDS", 0.05)
+    attempt = await deferred(folder)
+    triggerer = Triggerer(monkeypatch, {"run": {"train": "deferred"}})
+    driving, job = await start_driving(in_a_triggerer(attempt), folder)
+    triggerer.outages = 2
+    await until(lambda: not triggerer.outages)
+    assert alive(job)
+
+    triggerer.states = {"run": {"train": None}}
+
+    await until(lambda: not alive(job))
+    await interrupt(driving)
+
+
+@pytest.mark.parametrize("recovers", [True, False], ids=["cloud is back", "cloud stays down"])
+def test_a_shutdown_gives_a_waiting_cancel_one_short_try(folder, monkeypatch, recovers):
+    down, refused = threading.Event(), threading.Event()
+    read = FolderStore.read
+
+    def read_unless_down(store, key):
+        if down.is_set():
+            refused.set()
+            raise ConnectionError("the bucket is out of reach")
+        return read(store, key)
+
+    async def triggerers_life():
+        trigger, job = await stopped_mid_job(await deferred(folder), folder)
+        Triggerer(monkeypatch, {"run": {"train": "failed"}})
+        down.set()
+        killing = asyncio.create_task(trigger.on_kill())
+        await until(refused.is_set)
+        await interrupt(killing)
+        if recovers:
+            down.clear()
+        return job
+
+    monkeypatch.setattr(FolderStore, "read", read_unless_down)
+    monkeypatch.setattr(skynomad, "_SHUTDOWN_SECONDS", 60 if recovers else 0.1)
+
+    job = asyncio.run(triggerers_life())
+
+    assert alive(job) != recovers
 
 
 async def test_a_job_outlives_a_restart_a_failover_and_a_kill_in_doubt(folder, monkeypatch):
