@@ -19,7 +19,7 @@ import httpx
 import psutil
 
 from demo import machines
-from demo.runs import Run
+from demo.runs import Run, Task
 from demo.waiting import wait_for
 
 USER = "admin"
@@ -54,9 +54,15 @@ class Airflow:
         self.home = home.resolve()
         self.home.mkdir(parents=True, exist_ok=True)
         self.password = secrets.token_urlsafe(12)
-        port = _free_port()
+        port = free_port()
         self.url = f"http://127.0.0.1:{port}"
-        self.api = httpx.Client(base_url=f"{self.url}/api/v2", timeout=120, trust_env=False)
+        self.api = httpx.Client(
+            base_url=f"{self.url}/api/v2",
+            timeout=120,
+            trust_env=False,
+            # The server may close an idle connection just as it is reused.
+            limits=httpx.Limits(max_keepalive_connections=0),
+        )
         self._components: dict[str, subprocess.Popen[bytes]] = {}
         settings = {
             **SETTINGS,
@@ -108,23 +114,46 @@ class Airflow:
             raise RuntimeError(f"airflow {' '.join(args)} exited with {code}:\n{output[-4000:]}")
         return output
 
+    def pause(self, dag_id: str, paused: bool = True) -> None:
+        self.api.patch(f"/dags/{dag_id}", json={"is_paused": paused}).raise_for_status()
+
     def start_triggerer(self, name: str = "triggerer") -> None:
         # Airflow's log servers listen on every interface, and the logs are on this disk anyway.
         self._spawn(name, "triggerer", "--skip-serve-logs")
 
+    def triggerer_of(self, task: Task) -> str | None:
+        """The component to which the task's trigger is assigned, once that has begun to run it."""
+        # Airflow knows a triggerer only by a number, which also ends the names of its log files.
+        suffix = f".trigger.{task.triggerer_id()}.log"
+        for name, component in self._components.items():
+            if any(f.path.endswith(suffix) for f in psutil.Process(component.pid).open_files()):
+                return name
+        return None
+
+    def processes(self, name: str) -> list[psutil.Process]:
+        """A component and its children, less the machines that it launched."""
+        component = self._components[name]
+        if component.poll() is not None:
+            return []
+        parent = psutil.Process(component.pid)
+        return [p for p in (parent, *parent.children(recursive=True)) if not machines.machine_of(p)]
+
+    def terminate(self, name: str) -> None:
+        """SIGTERM a component, and wait until it has shut itself down."""
+        component = self._components[name]
+        component.terminate()
+        wait_for(f"the {name} to exit", lambda: component.poll() is not None)
+        del self._components[name]
+
     def kill(self, name: str) -> None:
         """SIGKILL a component and its children. The machines that it launched keep running."""
-        component = self._components[name]
-        children = []
-        if component.poll() is None:
-            children = psutil.Process(component.pid).children(recursive=True)
+        component, processes = self._components[name], self.processes(name)
         with suppress(ProcessLookupError):
             os.killpg(component.pid, signal.SIGKILL)
         # Airflow gives some children a process group of their own.
-        for child in children:
-            if not machines.machine_of(child):
-                with suppress(psutil.NoSuchProcess):
-                    child.kill()
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
         component.wait()
         del self._components[name]
 
@@ -182,7 +211,7 @@ class Airflow:
         return self.api.get(f"/dags/{dag_id}").is_success
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         return int(listener.getsockname()[1])

@@ -28,6 +28,14 @@ class Run:
     def state(self) -> str:
         return str(self.api.get(self.path).raise_for_status().json()["state"])
 
+    def delete(self) -> None:
+        """Airflow refuses to delete a running run, so it is first put back in the queue.
+
+        Pause the DAG before, or the scheduler may start it again.
+        """
+        self.api.patch(self.path, json={"state": "queued"}).raise_for_status()
+        self.api.delete(self.path).raise_for_status()
+
     def task(self, task_id: str, map_index: int = -1) -> Task:
         return Task(self, task_id, map_index)
 
@@ -51,6 +59,7 @@ class Task:
         return wait_for(
             f"{self.task_id} to end",
             lambda: state if (state := self.state()) in FINAL_STATES else None,
+            every=2,
         )
 
     def result(self) -> Any:
@@ -63,6 +72,20 @@ class Task:
     def mark(self, state: str) -> None:
         """As "Mark as failed" or "Mark as success" in the UI."""
         self.run.api.patch(self._instance, json={"new_state": state}).raise_for_status()
+
+    def clear(self) -> None:
+        body = {
+            "dry_run": False,
+            "only_failed": False,
+            "dag_run_id": self.run.run_id,
+            "task_ids": [self.task_id if self.map_index < 0 else [self.task_id, self.map_index]],
+        }
+        path = f"/dags/{self.run.dag_id}/clearTaskInstances"
+        self.run.api.post(path, json=body).raise_for_status()
+
+    def triggerer_id(self) -> int | None:
+        job = self.run.api.get(self._instance).raise_for_status().json()["triggerer_job"]
+        return int(job["id"]) if job else None
 
     def log(self, attempt: int = 1) -> TaskLog:
         run = self.run

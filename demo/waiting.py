@@ -9,11 +9,13 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-def wait_for(what: str, look: Callable[[], T | None], seconds: float = 240) -> T:
+def wait_for(
+    what: str, look: Callable[[], T | None], seconds: float = 240, every: float = 0.5
+) -> T:
     """The first true value that `look` returns."""
     give_up_at = time.monotonic() + seconds
     while not (found := look()):
         if time.monotonic() > give_up_at:
             raise TimeoutError(f"Waited {seconds:g} s for {what}.")
-        time.sleep(0.5)
+        time.sleep(every)
     return found

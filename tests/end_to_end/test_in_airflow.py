@@ -1,119 +1,246 @@
-"""The DAGs of `dags/scenarios.py`, in one real Airflow with a real triggerer."""
+"""Every way a task ends, in one real Airflow."""
 
-from pathlib import Path
-from urllib.parse import urlparse
-from urllib.request import url2pathname
+import fcntl
+import os
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
+import psutil
+import pytest
 
 from demo import machines
 from demo.reference import uninterrupted_weights
 from demo.waiting import wait_for
+from tests.end_to_end.scenario import Scenario
+
+pytestmark = [pytest.mark.xdist_group("airflow"), pytest.mark.timeout(900)]
+concurrent = pytest.mark.usefixtures("concurrent_tests")
 
 
-def output_of(task):
-    return Path(url2pathname(urlparse(task.result()["output_url"]).path))
+@concurrent
+@pytest.mark.parametrize(
+    ("limit", "state"), [("execution_timeout", "failed"), ("dagrun_timeout", "skipped")]
+)
+def test_timeout_ends_the_machine_and_keeps_the_checkpoint(airflow, limit, state):
+    job = Scenario(airflow, limit)
+    machine = job.wait_until_saved()
+
+    job.assert_ends_as(state)
+    job.assert_checkpoint_is_kept()
+    assert job.launched()[-1] == machine
 
 
-def wait_for_line(task, text):
-    def seen():
-        assert task.state() != "failed", task.log().text()
-        return text in task.log().text()
-
-    wait_for(f"{text!r} in the log", seen)
-
-
-def assert_succeeds(task):
-    assert task.wait() == "success", task.log().text()
-
-
-def assert_no_process_is_left(cloud):
-    wait_for("every process to end", lambda: not machines.processes(cloud), seconds=60)
-
-
-def test_preempted_job_resumes_in_another_region_with_the_same_result(airflow, folder):
+@concurrent
+def test_preempted_job_resumes_in_another_region_with_the_same_result(airflow):
     points = np.random.default_rng(1).normal(size=(200, 2))
-    data = folder / "points.csv"
+    data = airflow.home.parent / "points.csv"
     np.savetxt(data, np.column_stack([points, points.prod(axis=1) > 0]), delimiter=",")
 
-    task = airflow.trigger("moved").task("job")
-    wait_for_line(task, "Starting from scratch")
-    pool = airflow.api.get("/pools/default_pool").json()
-    assert (pool["deferred_slots"], pool["occupied_slots"]) == (1, 0)
-    assert_succeeds(task)
+    job = Scenario(airflow, "moved")
+    job.wait_for_line("Starting from scratch")
+    assert job.task.state() == "deferred"
+    for event in ("Preempted in", "Copied ", "Resuming from step"):
+        job.wait_for_line(event)
+    job.gate.touch()
+    job.assert_ends_as("success")
 
-    launched = [(machine.zone, machine.mode) for machine in machines.launched(folder / "moved")]
-    assert launched == [("west-a", "spot"), ("east-a", "spot")]
-    result = task.result()
-    assert (result["preemptions"], result["migrations"], result["deadline_met"]) == (1, 1, True)
+    assert {(m.zone, m.mode) for m in job.launched()} == {("west-a", "spot"), ("east-a", "spot")}
+    result = job.task.result()
+    assert result["preemptions"] == job.log().count("Preempted in")
+    assert result["migrations"] >= 1
+    assert result["deadline_met"]
     assert 0 < result["cost_usd"] < result["on_demand_cost_usd"]
-    weights = (output_of(task) / "weights.npy").read_bytes()
+    weights = (job.output() / "weights.npy").read_bytes()
     assert weights == uninterrupted_weights(data, "--steps", "1400")
 
-    story = task.log().text().lower()
-    assert story.count("starting from scratch") == 1
-    for event in ("deadline", "west-a", "preempt", "east-a", "resuming from step", "on-demand"):
-        assert event in story
-        story = story.partition(event)[2]
-    assert_no_process_is_left(folder / "moved")
+
+@concurrent
+def test_clear_in_a_paused_dag_ends_the_machine_and_resumes_when_unpaused(airflow):
+    job = Scenario(airflow, "cleared_paused")
+    job.wait_until_saved()
+    airflow.pause("cleared_paused")
+
+    job.task.clear()
+
+    job.assert_no_process_is_left()
+    assert job.task.state() is None
+    job.gate.touch()
+    airflow.pause("cleared_paused", False)
+    job.assert_ends_as("success")
+    assert "Resuming after chapter 7" in job.log(attempt=2)
 
 
-def test_without_spot_capacity_the_cheapest_on_demand_machine_meets_the_deadline(airflow, folder):
-    task = airflow.trigger("no_spot").task("job")
+@concurrent
+def test_clearing_a_running_task_replaces_its_machine_once(airflow):
+    job = Scenario(airflow, "cleared_running")
+    old = job.wait_until_saved()
 
-    assert_succeeds(task)
-    [machine] = machines.launched(folder / "no_spot")
-    assert (machine.zone, machine.mode) == ("north-a", "on_demand")
-    assert task.result()["deadline_met"]
+    job.task.clear()
 
-
-def test_marking_the_task_failed_leaves_no_process(airflow, folder):
-    task = airflow.trigger("marked").task("job")
-    wait_for_line(task, "Both running")
-    assert machines.processes(folder / "marked")
-
-    task.mark("failed")
-
-    assert_no_process_is_left(folder / "marked")
-    assert len(machines.launched(folder / "marked")) == 1
+    job.wait_for_line("Resuming after chapter 7", attempt=2)
+    job.wait_for_line("trigger completed", attempt=1)
+    assert not machines.processes(old.folder)
+    job.gate.touch()
+    job.assert_ends_as("success")
+    assert len(job.launched()) == 2
 
 
-def test_failing_command_fails_the_try_and_the_retry_resumes(airflow, folder):
-    task = airflow.trigger("retried").task("job")
+@concurrent
+def test_clearing_a_task_that_succeeded_starts_afresh(airflow):
+    job = Scenario(airflow, "cleared_finished")
+    job.wait_until_saved()
+    job.gate.touch()
+    job.assert_ends_as("success")
+    # Airflow never schedules a task that is cleared just as its run is ending.
+    wait_for("the run to end", lambda: job.run.state() == "success", every=2)
 
-    assert_succeeds(task)
-    first_try = task.log(attempt=1).follow()
-    errors = "\n".join(line.text for line in first_try if line.level == "error")
+    job.task.clear()
+
+    job.assert_ends_as("success")
+    assert "Starting from scratch" in job.log(attempt=2)
+    assert len(job.launched()) == 2
+
+
+@concurrent
+@pytest.mark.parametrize("state", ["failed", "success"])
+def test_marking_the_task_ends_the_machine_and_keeps_the_checkpoint(airflow, state):
+    job = Scenario(airflow, f"marked_{state}")
+    machine = job.wait_until_saved()
+
+    job.task.mark(state)
+
+    job.assert_ends_as(state)
+    job.assert_checkpoint_is_kept()
+    assert job.launched() == [machine]
+
+
+@concurrent
+def test_deleting_the_run_ends_the_machine_and_keeps_the_checkpoint(airflow):
+    job = Scenario(airflow, "deleted")
+    machine = job.wait_until_saved()
+    airflow.pause("deleted")
+
+    job.run.delete()
+
+    job.assert_no_process_is_left()
+    job.assert_checkpoint_is_kept()
+    assert job.task.state() is None
+    assert job.launched() == [machine]
+
+
+@concurrent
+def test_failing_command_fails_the_task_with_its_code_and_last_lines(airflow):
+    job = Scenario(airflow, "failed")
+    machine = job.wait_until_saved()
+
+    job.gate.touch()
+
+    job.assert_ends_as("failed")
+    errors = "\n".join(line.text for line in job.task.log().follow() if line.level == "error")
     assert "code 42" in errors
     assert "the tensor caught fire" in errors
-    assert "Resuming after chapter 7" in task.log(attempt=2).text()
-    assert len(machines.launched(folder / "retried")) == 2
-    assert task.result()["preemptions"] == 0
+    job.assert_checkpoint_is_kept()
+    assert job.launched() == [machine]
 
 
-def test_each_mapped_task_is_a_job_of_its_own(airflow, folder):
-    run = airflow.trigger("mapped")
+@concurrent
+def test_retry_resumes_from_the_checkpoint(airflow):
+    job = Scenario(airflow, "retried")
+    job.wait_until_saved()
+
+    job.gate.touch()
+
+    job.assert_ends_as("success")
+    assert "Resuming after chapter 7" in job.log(attempt=2)
+    assert len(job.launched()) == 2
+    assert job.task.result()["preemptions"] == 0
+
+
+@concurrent
+def test_without_spot_capacity_the_cheapest_on_demand_machine_meets_the_deadline(airflow):
+    job = Scenario(airflow, "no_spot")
+
+    job.assert_ends_as("success")
+    assert [(m.zone, m.mode) for m in job.launched()] == [("north-a", "on_demand")]
+    assert job.task.result()["deadline_met"]
+
+
+@concurrent
+def test_each_mapped_task_is_a_job_of_its_own(airflow):
+    job = Scenario(airflow, "mapped")
 
     for index, word in enumerate(["crème brûlée", 'it\'s "$HOME"']):
-        task = run.task("job", map_index=index)
-        assert_succeeds(task)
-        assert (output_of(task) / "le mot.txt").read_text() == word
-    assert len({machine.job for machine in machines.launched(folder / "mapped")}) == 2
+        task = job.run.task("job", map_index=index)
+        assert task.wait() == "success", task.log().text()
+        assert (job.output(task) / "le mot.txt").read_text() == word
+    assert len({machine.job for machine in job.launched()}) == 2
 
 
-def test_new_triggerer_adopts_the_machine_of_a_killed_one(airflow, folder):
-    cloud = folder / "adopted"
-    task = airflow.trigger("adopted").task("job")
-    wait_for_line(task, "Waiting at the gate")
-    [machine] = machines.launched(cloud)
+# The failovers come last and in turn, since each disturbs every job of its triggerer.
 
-    airflow.kill("triggerer")
-    airflow.start_triggerer()
-    wait_for_line(task, "Adopted the spot machine in west-a")
+
+@pytest.fixture(scope="module")
+def bystanders(airflow):
+    jobs = {how: Scenario(airflow, f"triggerer_{how}") for how in ("frozen", "stopped", "killed")}
+    for job in jobs.values():
+        job.wait_until_saved()
+    return jobs
+
+
+@contextmanager
+def frozen(airflow, name):
+    processes = airflow.processes(name)
+    try:
+        # Unlike a real bucket, a folder is locked by its writer, who must not be frozen just then.
+        with ExitStack() as locks:
+            for bucket in airflow.home.parent.glob("triggerer_*/buckets/*"):
+                descriptor = os.open(bucket, os.O_RDONLY)
+                locks.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+            for process in processes:
+                process.suspend()
+            wait_for(
+                "it to stop", lambda: {p.status() for p in processes} == {psutil.STATUS_STOPPED}
+            )
+        yield
+    finally:
+        for process in processes:
+            process.resume()
+
+
+@contextmanager
+def failover(airflow, job):
+    """Yields the job's triggerer, and a wait for the next. The job must end on its one machine."""
+    machine = job.wait_until_saved()
+    name = wait_for("a triggerer to run the job", lambda: airflow.triggerer_of(job.task))
+    adoption = "Adopted the spot machine in west-a"
+    before = job.log().count(adoption)
+
+    yield name, lambda: job.wait_for_line(adoption, times=before + 1)
+
     assert machines.processes(machine.folder)
-    (folder / "adopted.gate").touch()
+    job.assert_checkpoint_is_kept()
+    job.gate.touch()
+    job.assert_ends_as("success")
+    assert job.launched() == [machine]
+    assert job.task.result()["preemptions"] == 0
 
-    assert_succeeds(task)
-    assert machines.launched(cloud) == [machine]
-    assert task.result()["preemptions"] == 0
-    assert_no_process_is_left(cloud)
+
+def test_frozen_triggerer_wakes_and_leaves_the_machine_alone(airflow, bystanders, postgres_url):
+    if not postgres_url:
+        pytest.skip("Two triggerers need Postgres, which is not installed.")
+    job, farewell = bystanders["frozen"], "Leaving its machines running"
+
+    with failover(airflow, job) as (name, wait_for_adoption):
+        before = job.log().count(farewell)
+        with frozen(airflow, name):
+            wait_for_adoption()
+        job.wait_for_line(farewell, times=before + 1)
+
+
+@pytest.mark.parametrize("how", ["stopped", "killed"])
+def test_another_triggerer_adopts_the_machine(airflow, bystanders, how):
+    with failover(airflow, bystanders[how]) as (name, wait_for_adoption):
+        (airflow.terminate if how == "stopped" else airflow.kill)(name)
+        airflow.start_triggerer(f"after-the-{how}-triggerer")
+        wait_for_adoption()

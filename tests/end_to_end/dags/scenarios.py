@@ -1,7 +1,7 @@
 """One DAG for each test, with a cloud of its own in a folder named after it."""
 
 import os
-import sys
+from datetime import timedelta
 from pathlib import Path
 
 from airflow.sdk import DAG
@@ -12,43 +12,56 @@ FOLDER = Path(os.environ["SCENARIOS_FOLDER"])
 SPIRALS = Path(os.environ["SCENARIOS_EXAMPLES"], "jobs/spirals")
 
 
-def scenario(dag_id, trace="steady", **args):
+def scenario(dag_id, trace="steady", dagrun_timeout=None, **args):
     cloud = Local(FOLDER / dag_id, trace=FOLDER / "traces" / trace, speedup=600)
     defaults = {
         "placements": [cloud],
         "workdir": "jobs",
-        "work": "10s",
-        "deadline": "10m",
+        # Far more than any job needs, so that a busy test machine makes none late.
+        "work": "10m",
+        "deadline": "30m",
         "cold_start": "2s",
         "probe_interval": "10s",
-        "poll_interval": "0.5s",
+        "poll_interval": "1s",
+        "env": {"GATE": str(FOLDER / f"{dag_id}.gate")},
     }
-    return DAG(dag_id, schedule=None, default_args=defaults | args)
+    return DAG(dag_id, schedule=None, dagrun_timeout=dagrun_timeout, default_args=defaults | args)
 
 
-def gated(dag_id):
-    return [sys.executable, "gated.py", str(FOLDER / f"{dag_id}.gate")]
+GATED = {
+    "marked_failed": {},
+    "marked_success": {},
+    "cleared_running": {},
+    "cleared_paused": {},
+    "cleared_finished": {},
+    "deleted": {},
+    "triggerer_stopped": {},
+    "triggerer_killed": {},
+    "triggerer_frozen": {},
+    # These go first, to have a checkpoint by the time that they are stopped.
+    "execution_timeout": {"execution_timeout": timedelta(seconds=120), "priority_weight": 9},
+    "dagrun_timeout": {"dagrun_timeout": timedelta(seconds=130), "priority_weight": 9},
+}
+for name, args in GATED.items():
+    with scenario(name, **args):
+        SkyNomadOperator(task_id="job", command="bash gated.sh")
 
-
-with scenario("moved", trace="west_then_east", workdir=str(SPIRALS), work="30s", deadline="120s"):
-    data = str(FOLDER / "points.csv")
+with scenario("moved", trace="seesaw", workdir=str(SPIRALS), priority_weight=5):
+    # It cannot end before the test has seen it move, so it reports no progress either.
     SkyNomadOperator(
-        task_id="job", command=[sys.executable, "train.py", "--data", data, "--steps", "1400"]
+        task_id="job",
+        command=f"SKYNOMAD_PROGRESS_FILE=ignored python train.py --data {FOLDER}/points.csv "
+        '--steps 1400 && until [ -e "$GATE" ]; do sleep 0.5; done',
     )
 
-with scenario("adopted"):
-    SkyNomadOperator(task_id="job", command=gated("adopted"))
+with scenario("no_spot", trace="dry", deadline="10m30s"):
+    SkyNomadOperator(task_id="job", command="true")
 
-with scenario("marked"):
-    # The second process would outlive a kill that reached only the command.
-    SkyNomadOperator(task_id="job", command="sleep 600 & echo Both running; sleep 600")
-
-with scenario("no_spot", trace="dry", work="25s", deadline="50s"):
-    # `work` is far more than it needs, so that a busy test machine does not make it late.
-    SkyNomadOperator(task_id="job", command="sleep 1")
+with scenario("failed"):
+    SkyNomadOperator(task_id="job", command="bash gated.sh 42")
 
 with scenario("retried"):
-    SkyNomadOperator(task_id="job", command="bash fails_once.sh", retries=1, retry_delay=1)
+    SkyNomadOperator(task_id="job", command="bash gated.sh 42", retries=1, retry_delay=1)
 
 with scenario("mapped"):
     SkyNomadOperator.partial(
