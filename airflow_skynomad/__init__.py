@@ -6,13 +6,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from airflow_skynomad.operators.cleanup import clean_up
     from airflow_skynomad.operators.skynomad import SkyNomadOperator
     from airflow_skynomad.placements.aws import Aws
     from airflow_skynomad.placements.gcp import Gcp
     from airflow_skynomad.placements.local import Local
 
 __version__ = "0.1.0"
-__all__ = ["Aws", "Gcp", "Local", "SkyNomadOperator"]
+__all__ = ["Aws", "Gcp", "Local", "SkyNomadOperator", "clean_up"]
 
 # Lazy, because the agent imports this package on machines that have no Airflow.
 _HOMES = {
@@ -20,6 +21,7 @@ _HOMES = {
     "Gcp": "airflow_skynomad.placements.gcp",
     "Local": "airflow_skynomad.placements.local",
     "SkyNomadOperator": "airflow_skynomad.operators.skynomad",
+    "clean_up": "airflow_skynomad.operators.cleanup",
 }
 
 

@@ -38,6 +38,9 @@ class RetryingStore:
     def list(self, prefix: str) -> Iterator[Entry]:
         return iter(self._retry(lambda: tuple(self._store.list(prefix))))
 
+    def folders(self, prefix: str) -> Iterator[str]:
+        return iter(self._retry(lambda: tuple(self._store.folders(prefix))))
+
     def delete(self, keys: Iterable[str]) -> None:
         # Never worth waiting for: the driver clears up when the job ends.
         self._store.delete(keys)

@@ -63,6 +63,11 @@ class FolderStore:
                         size = os.stat(os.path.join(folder, name)).st_size
                         yield Entry((relative / name).as_posix(), size)
 
+    def folders(self, prefix: str) -> Iterator[str]:
+        top = self._path(prefix.removesuffix("/")) if prefix else self.root
+        with contextlib.suppress(*_ABSENT):
+            yield from sorted(path.name for path in top.iterdir() if path.is_dir())
+
     def delete(self, keys: Iterable[str]) -> None:
         for path in [self._path(key) for key in keys]:
             with contextlib.suppress(*_ABSENT):

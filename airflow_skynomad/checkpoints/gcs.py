@@ -97,6 +97,15 @@ class GcsStore:
         ):
             yield Entry(blob.name.removeprefix(self._prefix), int(blob.size or 0))
 
+    def folders(self, prefix: str) -> Iterator[str]:
+        top = self._prefix + prefix
+        found = self._client.list_blobs(
+            self._bucket, prefix=top, delimiter="/", fields="prefixes,nextPageToken", retry=RETRY
+        )
+        for page in found.pages:
+            for folder in page.prefixes:
+                yield folder[len(top) : -1]
+
     def delete(self, keys: Iterable[str]) -> None:
         remaining = iter(keys)
         for_each(self._delete_batch, iter(lambda: tuple(itertools.islice(remaining, BATCH)), ()))

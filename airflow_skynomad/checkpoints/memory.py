@@ -47,6 +47,10 @@ class MemoryStore:
             if key.startswith(prefix):
                 yield Entry(key, len(found.data))
 
+    def folders(self, prefix: str) -> Iterator[str]:
+        rests = (entry.key.removeprefix(prefix) for entry in self.list(prefix))
+        yield from sorted({rest.partition("/")[0] for rest in rests if "/" in rest})
+
     def delete(self, keys: Iterable[str]) -> None:
         for key in keys:
             with self._lock:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import logging
 import os
 import time
 from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,10 @@ _TRANSFER = TransferConfig(
     max_concurrency=WORKERS,
     preferred_transfer_client="classic",
 )
+
+# At DEBUG, botocore logs a signature and what it signs, which together make up the URL.
+_is_signing = ContextVar("is_signing", default=False)
+logging.getLogger("botocore.auth").addFilter(lambda _: not _is_signing.get())
 
 
 def client_config(endpoint_url: str | None = None) -> Config:
@@ -142,6 +148,15 @@ class S3Store:
             for item in page.get("Contents", ()):
                 yield Entry(item["Key"][len(self._prefix) :], item["Size"])
 
+    def folders(self, prefix: str) -> Iterator[str]:
+        top = self._prefix + prefix
+        pages = self._client.get_paginator("list_objects_v2").paginate(
+            Bucket=self._bucket, Prefix=top, Delimiter="/", **self._owner
+        )
+        for page in pages:
+            for item in page.get("CommonPrefixes", ()):
+                yield item["Prefix"][len(top) : -1]
+
     def delete(self, keys: Iterable[str]) -> None:
         objects = ({"Key": self._prefix + key} for key in keys)
         while batch := [*itertools.islice(objects, DELETE_BATCH)]:
@@ -183,7 +198,11 @@ class S3Store:
 
     def signed_url(self, key: str, seconds: int) -> str:
         where = {"Bucket": self._bucket, "Key": self._prefix + key}
-        return str(self._client.generate_presigned_url("get_object", where, seconds))
+        before = _is_signing.set(True)
+        try:
+            return str(self._client.generate_presigned_url("get_object", where, seconds))
+        finally:
+            _is_signing.reset(before)
 
     def _at(self, key: str) -> dict[str, str]:
         return {"Bucket": self._bucket, "Key": self._prefix + key, **self._owner}

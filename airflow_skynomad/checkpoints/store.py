@@ -16,6 +16,11 @@ class Conflict(Exception):
     """A conditional write lost: the object is not at the version given."""
 
 
+def is_inside(path: str) -> bool:
+    """Whether a key or a relative path stays under whatever it is joined to."""
+    return "\0" not in path and all(part not in ("", ".", "..") for part in path.split("/"))
+
+
 @dataclass(frozen=True)
 class Versioned:
     data: bytes
@@ -56,6 +61,9 @@ class Store(Protocol):
 
     def list(self, prefix: str) -> Iterator[Entry]:
         """Every object under a prefix that is empty or ends with `/`."""
+
+    def folders(self, prefix: str) -> Iterator[str]:
+        """The names of the folders right under such a prefix, without listing what they hold."""
 
     def delete(self, keys: Iterable[str]) -> None:
         """Remove objects. One already gone is no error."""

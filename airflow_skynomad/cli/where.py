@@ -15,6 +15,7 @@ from airflow_skynomad.errors import BadArgument, suggest
 from airflow_skynomad.placements import Local, Placement, check_placements, read
 
 if TYPE_CHECKING:
+    from airflow_skynomad.clouds.interface import ListableCloud
     from airflow_skynomad.scheduler.world import World
 
 
@@ -59,6 +60,17 @@ def connect(places: tuple[Placement, ...]) -> World:
         from airflow_skynomad import connections
 
         return connections.connect(places)
+
+
+def clouds(places: tuple[Placement, ...]) -> list[ListableCloud]:
+    with airflow_outside_a_task():
+        from airflow_skynomad import connections
+
+        return [connections.connect_cloud(place) for place in places]
+
+
+def region_names(found: list[ListableCloud]) -> str:
+    return ", ".join(dict.fromkeys(region.name for cloud in found for region in cloud.regions))
 
 
 @contextlib.contextmanager

@@ -104,6 +104,19 @@ class MachineGroup:
     """Though it is not alive, something that costs money is left: a node, or a disk."""
 
 
+@dataclass(frozen=True, slots=True)
+class Tagged:
+    """A launch of any job, of which something that costs money is left."""
+
+    job: str
+    token: str
+    launched_at: float
+    is_stopped: bool
+    """No node of it runs."""
+    expires_at: float | None = None
+    """As first planned. A driver extends a late job's limit without changing this tag."""
+
+
 class Cloud(Protocol):
     """No coroutine here blocks the event loop."""
 
@@ -137,3 +150,13 @@ class Cloud(Protocol):
 
     def locate(self, url: str) -> Region:
         """Where a URL that `open` accepts is stored, for the price of egress. Blocks."""
+
+
+class ListableCloud(Cloud, Protocol):
+    """One that outlives its jobs, and can be asked what they have left. Both calls only read."""
+
+    def tagged(self, region: Region) -> Sequence[Tagged]:
+        """Asked afresh, and whole or an error. Blocks."""
+
+    def existing_store(self, region: Region) -> Store | None:
+        """As `store`, or None where that would create the bucket. Blocks."""

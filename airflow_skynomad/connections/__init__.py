@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from importlib import import_module
 
-from airflow_skynomad.clouds.interface import Cloud
+from airflow_skynomad.clouds.calls import freeze_imports
+from airflow_skynomad.clouds.interface import ListableCloud
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.placements import Placement
 from airflow_skynomad.scheduler.buckets import real_world
@@ -20,7 +21,7 @@ def connect(placements: Sequence[Placement]) -> World:
     return real_world([connect_cloud(placement) for placement in placements], variable)
 
 
-def connect_cloud(placement: Placement) -> Cloud:
+def connect_cloud(placement: Placement) -> ListableCloud:
     """Each kind of placement has a module here, so that only its own SDK is loaded."""
     try:
         module = import_module(f"{__name__}.{placement.kind}")
@@ -29,5 +30,6 @@ def connect_cloud(placement: Placement) -> Cloud:
             f"{type(placement).__name__} needs {error.name}. Install "
             f"airflow-skynomad[{_EXTRAS[placement.kind]}] on the workers and the triggerers."
         ) from None
-    cloud: Cloud = module.connect(placement)
+    freeze_imports(placement.kind)
+    cloud: ListableCloud = module.connect(placement)
     return cloud

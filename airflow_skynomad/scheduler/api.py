@@ -52,6 +52,9 @@ async def submit(
     shipped_to = None
     while True:
         earlier, version = await world.journals.load(job.key) or (None, None)
+        if earlier and world.now() < earlier.cleanup_until:
+            await asyncio.sleep(1)
+            continue
         start = how_to_start(earlier, attempt)
         generation = earlier.generation + (start is Start.AFRESH) if earlier else 0
         due = earlier.deadline if earlier and start is Start.RETRY else deadline(now)
@@ -83,6 +86,8 @@ async def submit(
             await lease.release()
             story.submitted(journal, now, world.fleet.timing.speedup)
             return Ticket(job.key, claim)
+        if earlier and earlier.is_done:
+            shipped_to = None  # It was clean-up that wrote, and it may have deleted the code.
 
 
 def _sources(inputs: list[Input]) -> list[tuple[str, str, int]]:

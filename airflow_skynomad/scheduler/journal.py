@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 import json
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -151,6 +152,10 @@ class Journal:
     epoch: int = 0
     revision: int = 0
     """Makes every write differ from the last, since some stores version by content."""
+    written_at: float = 0.0
+    """When a driver last wrote it, by that driver's clock."""
+    cleanup_until: float = 0.0
+    """Until when clean-up may be deleting the job's data, so that no new try may begin."""
 
     launches: list[Launch] = field(default_factory=list)
     """Those that may still have a machine, oldest first."""
@@ -204,6 +209,9 @@ class Journal:
     @property
     def spent_usd(self) -> float:
         return self.ledger.total_usd + sum(launch.meter.usd for launch in self.launches)
+
+    def token(self, request: int) -> str:
+        return hashlib.sha256(f"{self.key}/{self.claim}/{request}".encode()).hexdigest()[:32]
 
     def mailbox(self, launch: int) -> Mailbox:
         return Mailbox(self.prefix, launch)

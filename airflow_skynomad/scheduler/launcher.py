@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import hashlib
 from collections.abc import Sequence
 
 from airflow_skynomad.agent.protocol import Boot
@@ -197,5 +196,4 @@ class Launcher:
     def _new_token(self) -> str:
         journal = self._run.journal
         journal.requests += 1
-        name = f"{journal.key}/{journal.claim}/{journal.requests}"
-        return hashlib.sha256(name.encode()).hexdigest()[:32]
+        return journal.token(journal.requests)

@@ -54,6 +54,7 @@ class Lease:
     async def _write(self) -> None:
         for _ in range(WRITE_TRIES):
             self.journal.revision += 1
+            self.journal.written_at = self._world.now()
             try:
                 self._version = await self._world.journals.save(self.journal, self._version)
                 return

@@ -45,6 +45,14 @@ def test_an_absent_key_is_missing(store, new_store, tmp_path, key):
         new_store("two").copy_from(store, key, "copy")
 
 
+def test_folders_are_the_names_one_level_down(store):
+    for key in ("jobs/a/journal", "jobs/a/0/blob", "jobs/b/0/deep/blob", "jobs/file", "jobsy/c/d"):
+        store.put(key, b"")
+    assert sorted(store.folders("jobs/")) == ["a", "b"]
+    assert sorted(store.folders("")) == ["jobs", "jobsy"]
+    assert list(store.folders("nothing/")) == []
+
+
 def test_only_an_object_has_a_size(store):
     store.put("a/b", b"12345")
     assert [store.size(key) for key in ("a/b", "a", "c")] == [5, None, None]

@@ -113,6 +113,24 @@ async def test_a_preemption_reaches_the_agent_and_then_the_listing(account):
     await account.until_alive_are([])
 
 
+async def test_what_costs_money_is_listed_with_its_job_and_its_age(account):
+    request, began_at = await account.request("sleep 100"), time.time()
+    await account.cloud.launch(request)
+    [found] = account.cloud.tagged(account.region)
+    assert (found.job, found.token, found.is_stopped) == (account.job.key, request.token, False)
+    assert began_at - 1 <= found.launched_at <= time.time()
+    assert account.cloud.tagged(account.cloud.regions[1]) == []
+    await account.cloud.terminate(account.region, request.token)
+    assert account.cloud.tagged(account.region) == []
+
+
+def test_looking_for_a_bucket_creates_none(account):
+    for _ in range(2):
+        assert account.cloud.existing_store(account.region) is None
+    account.cloud.store(account.region).put("key", b"data")
+    assert account.cloud.existing_store(account.region).get("key") == b"data"
+
+
 def test_egress_is_free_only_within_a_region(account):
     first, second = account.cloud.regions[:2]
     assert account.cloud.egress_usd_per_gb(first, first) == 0

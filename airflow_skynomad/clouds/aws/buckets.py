@@ -46,6 +46,15 @@ def regional_store(account: Account, region: str, named: str | None) -> S3Store:
     return S3Store(s3, f"s3://{name}", owner)
 
 
+def existing_store(account: Account, region: str, named: str | None) -> S3Store | None:
+    s3, owner = account.client("s3", region), account.clients().account_id(region)
+    if named:
+        check_users_bucket(s3, owner, region, named)
+    elif not exists(s3, owner, region, default_name(owner, region)):
+        return None
+    return S3Store(s3, f"s3://{named or default_name(owner, region)}", owner)
+
+
 def region_of(account: Account, url: str, nearby: str) -> str:
     bucket, _ = split_url(url)
 

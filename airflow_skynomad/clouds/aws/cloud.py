@@ -21,6 +21,7 @@ from airflow_skynomad.clouds.interface import (
     Quote,
     Refused,
     Request,
+    Tagged,
     Timing,
 )
 from airflow_skynomad.placements.aws import Aws
@@ -80,6 +81,13 @@ class AwsCloud:
     def store(self, region: Region) -> Store:
         named = self.placement.in_region("buckets", region.name)
         return buckets.regional_store(self.account, region.name, named)
+
+    def existing_store(self, region: Region) -> Store | None:
+        named = self.placement.in_region("buckets", region.name)
+        return buckets.existing_store(self.account, region.name, named)
+
+    def tagged(self, region: Region) -> Sequence[Tagged]:
+        return instances.tagged(self.account, region.name)
 
     def open(self, url: str) -> Store | None:
         if not url.startswith("s3://"):

@@ -13,7 +13,7 @@ from botocore.exceptions import ClientError
 
 from airflow_skynomad.checkpoints.s3 import error_code
 from airflow_skynomad.clouds.aws.account import Account
-from airflow_skynomad.clouds.interface import MachineGroup, State
+from airflow_skynomad.clouds.interface import MachineGroup, State, Tagged
 
 JOB_TAG = "skynomad-job"
 TOKEN_TAG = "skynomad-token"
@@ -31,6 +31,7 @@ class _Instance:
     tags: dict[str, str]
     state: str
     was_preempted: bool
+    launched_at: float
     ended_at: float | None
 
 
@@ -43,6 +44,24 @@ def groups_by_job(account: Account, region: str) -> dict[str, list[MachineGroup]
     for (job, token), nodes in launches.items():
         groups.setdefault(job, []).append(_group(token, nodes))
     return groups
+
+
+def tagged(account: Account, region: str) -> list[Tagged]:
+    launches = defaultdict(list)
+    for instance in _describe(account, region, "tag-key", TOKEN_TAG):
+        if JOB_TAG in instance.tags and instance.state not in _FREE:
+            launches[instance.tags[JOB_TAG], instance.tags[TOKEN_TAG]].append(instance)
+    return [
+        Tagged(
+            job,
+            token,
+            launched_at=max(node.launched_at for node in nodes),
+            is_stopped=all(node.state == "stopped" for node in nodes),
+            expires_at=float(expires) if expires.isdecimal() else None,
+        )
+        for (job, token), nodes in launches.items()
+        for expires in [nodes[0].tags.get(EXPIRES_TAG, "")]
+    ]
 
 
 def end_launch(account: Account, region: str, token: str, ids: Sequence[str]) -> bool:
@@ -89,6 +108,7 @@ def _read(described: dict[str, Any]) -> _Instance:
         tags={tag["Key"]: tag["Value"] for tag in described["Tags"]},
         state=described["State"]["Name"],
         was_preempted=described.get("StateReason", {}).get("Code") in _TAKEN_BACK,
+        launched_at=described["LaunchTime"].timestamp(),
         ended_at=datetime.fromisoformat(f"{when[0]}Z").timestamp() if when else None,
     )
 

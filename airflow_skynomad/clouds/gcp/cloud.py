@@ -17,12 +17,12 @@ from airflow_skynomad.clouds import egress
 from airflow_skynomad.clouds.boot import stage_agent
 from airflow_skynomad.clouds.calls import forget, in_thread, shared, shared_blocking
 from airflow_skynomad.clouds.gcp import errors
-from airflow_skynomad.clouds.gcp.buckets import ensure_bucket
+from airflow_skynomad.clouds.gcp.buckets import ensure_bucket, find_bucket
 from airflow_skynomad.clouds.gcp.clients import READ, Clients, identity
 from airflow_skynomad.clouds.gcp.launch import send
 from airflow_skynomad.clouds.gcp.machines import list_nodes
 from airflow_skynomad.clouds.gcp.market import Market
-from airflow_skynomad.clouds.interface import JobTag, MachineGroup, Quote, Request, Timing
+from airflow_skynomad.clouds.interface import JobTag, MachineGroup, Quote, Request, Tagged, Timing
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements.gcp import Gcp
 from airflow_skynomad.policy.model import Region
@@ -84,6 +84,14 @@ class GcpCloud:
             lambda: ensure_bucket(clients, region.name, given),
         )
         return clients.store(f"gs://{name}")
+
+    def existing_store(self, region: Region) -> Store | None:
+        clients, given = self.clients(), self.placement.in_region("buckets", region.name)
+        name = find_bucket(clients, region.name, given)
+        return clients.store(f"gs://{name}") if name else None
+
+    def tagged(self, region: Region) -> Sequence[Tagged]:
+        return list_nodes(self.clients()).tagged(region.name)
 
     def open(self, url: str) -> Store | None:
         return self.clients().store(url) if url.startswith("gs://") else None

@@ -11,14 +11,14 @@ from typing import Any
 from google.cloud import compute_v1 as compute
 
 from airflow_skynomad.clouds.gcp.clients import READ, Clients
-from airflow_skynomad.clouds.interface import MachineGroup, State
+from airflow_skynomad.clouds.interface import MachineGroup, State, Tagged
 from airflow_skynomad.errors import SkyNomadError
 
 JOB = "skynomad-job"
 TOKEN = "skynomad-token"
 NODES = "skynomad-nodes"
 EXPIRES = "skynomad-expires"
-"""The Unix time after which clean-up may take the machine for an orphan."""
+"""The Unix time after which clean-up reports a machine whose journal it cannot find."""
 
 # Not STOPPING: a preempted machine is in that state while its job saves.
 _STOPPED = ("STOPPED", "SUSPENDED", "TERMINATED")
@@ -34,6 +34,8 @@ class Node:
     is_spot: bool
     is_stopped: bool
     stopped_at: float | None
+    created_at: float
+    expires_at: float | None
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,22 @@ class Listing:
                 by_token[node.token].append(node)
         return [_group(token, nodes) for token, nodes in by_token.items()]
 
+    def tagged(self, region: str) -> list[Tagged]:
+        self.check_whole(region)
+        launches = defaultdict(list)
+        for node in self.in_region(region):
+            launches[node.job, node.token].append(node)
+        return [
+            Tagged(
+                job,
+                token,
+                launched_at=max(node.created_at for node in nodes),
+                is_stopped=all(node.is_stopped for node in nodes),
+                expires_at=nodes[0].expires_at,
+            )
+            for (job, token), nodes in launches.items()
+        ]
+
 
 def list_nodes(clients: Clients, token: str | None = None) -> Listing:
     """Of every job, or of one launch."""
@@ -78,6 +96,7 @@ def list_nodes(clients: Clients, token: str | None = None) -> Listing:
 
 def _node(zone: str, instance: compute.Instance) -> Node:
     labels, stopped = instance.labels, instance.last_stop_timestamp
+    expires = labels.get(EXPIRES, "")
     return Node(
         name=instance.name,
         zone=zone,
@@ -87,6 +106,8 @@ def _node(zone: str, instance: compute.Instance) -> Node:
         is_spot=instance.scheduling.provisioning_model == "SPOT",
         is_stopped=instance.status in _STOPPED,
         stopped_at=datetime.fromisoformat(stopped).timestamp() if stopped else None,
+        created_at=datetime.fromisoformat(instance.creation_timestamp).timestamp(),
+        expires_at=float(expires) if expires.isdecimal() else None,
     )
 
 

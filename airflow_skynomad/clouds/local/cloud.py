@@ -24,6 +24,7 @@ from airflow_skynomad.clouds.interface import (
     Refused,
     Request,
     State,
+    Tagged,
     Timing,
 )
 from airflow_skynomad.clouds.local.machine import MARKER, End, Machine, Record
@@ -94,6 +95,18 @@ class LocalCloud:
 
     def store(self, region: Region) -> Store:
         return FolderStore(self._root / "buckets" / region.name)
+
+    def existing_store(self, region: Region) -> Store | None:
+        return self.store(region) if (self._root / "buckets" / region.name).exists() else None
+
+    def tagged(self, region: Region) -> Sequence[Tagged]:
+        machines = (Machine(path.parent) for path in self._root.glob("machines/*/machine.json"))
+        return [
+            # A host that has died may have left the job's processes running.
+            Tagged(record.job, machine.folder.name, record.launched_at, is_stopped=False)
+            for machine in machines
+            if not machine.end() and (record := machine.record()) and record.region == region.name
+        ]
 
     def open(self, url: str) -> Store | None:
         return open_store(url) if url.startswith("file://") else None

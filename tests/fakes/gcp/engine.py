@@ -3,6 +3,7 @@
 import re
 import threading
 import uuid
+from datetime import UTC, datetime
 
 from google.cloud import compute_v1 as compute
 
@@ -183,6 +184,7 @@ class Engine:
             operation.error = {"errors": errors}
         for instance in () if codes else instances:
             instance.status = "RUNNING"
+            instance.creation_timestamp = datetime.now(UTC).isoformat()
             node = self.nodes[instance.name] = Node(self, zone, instance)
             self.scripts.append(node.script)
         return compute.Operation(name=name, status="RUNNING")

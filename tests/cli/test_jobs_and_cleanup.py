@@ -1,0 +1,150 @@
+import json
+import logging
+import os
+
+import pytest
+
+from airflow_skynomad import clean_up
+from airflow_skynomad.cli import main
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.journal import journal_key
+from tests.fakes.leftovers import HOUR, Job
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    # The command sets variables for Airflow, which must not reach other tests.
+    for name in ("_AIRFLOW_PROCESS_CONTEXT", "AIRFLOW__LOGGING__LOGGING_LEVEL"):
+        monkeypatch.setenv(name, "")
+        del os.environ[name]
+
+    def run(command, fake, *flags):
+        place = fake.placement()
+        if place.kind == "local":
+            where = ["--local", str(place.root), "--trace", str(place.trace)]
+        else:
+            machine = getattr(place, "instance_type", None) or place.machine_type
+            where = [f"--{place.kind}", machine, ",".join(place.regions)]
+        capsys.readouterr()
+        code, lines = main([command, *where, *flags]), capsys.readouterr().out.splitlines()
+        if "--json" in flags:  # This process has imported Airflow already, so it logs to stdout.
+            return code, [json.loads(line) for line in lines if line.startswith("{")]
+        return code, lines
+
+    return run
+
+
+def test_jobs_shows_where_a_job_runs_and_what_it_costs(local, run):
+    job = Job(local)
+    job.machine()
+    job.copy(job.away, is_kept=True)
+    job.journal.launches[0].ready_at, job.journal.ledger.egress_usd = job.now, 0.25
+    job.write()
+    code, [_, row] = run("jobs", local)
+    cells = row.split()
+    assert (code, cells[:5]) == (
+        0,
+        ["nightly.train", "run", "running", job.away.name + "-a", "spot"],
+    )
+    assert cells[-4:] == ["alive", "25%", "$5.25", "$2.50"]
+    job.journal.written_at -= 2 * HOUR
+    job.write()
+    assert "none for 2h" in run("jobs", local)[1][1]
+
+
+def test_jobs_shows_an_ended_job_only_with_all(local, run):
+    job = Job(local)
+    job.end(Result.CANCELLED)
+    job.write()
+    assert run("jobs", local, "--json") == (0, [])
+    [row] = run("jobs", local, "--json", "--all")[1]
+    assert (row["state"], row["has_driver"], row["usd_per_hour"]) == ("cancelled", False, 0)
+
+
+def test_a_damaged_or_newer_journal_has_its_own_line(local, run):
+    job = Job(local)
+    job.write()
+    job.cloud.store(job.home).put(journal_key("damaged"), b"[")
+    job.cloud.store(job.home).put(journal_key("newer"), b'{"format": 99}')
+    code, lines = run("jobs", local, "--json")
+    errors = {line["job"]: line.get("error") for line in lines}
+    assert (code, errors[job.key]) == (1, None)
+    assert "is damaged" in errors["damaged"]
+    assert "Upgrade" in errors["newer"]
+
+
+def test_cleanup_exits_1_while_an_orphan_runs_and_2_on_bad_input(local, run):
+    job = Job(local)
+    job.machine(is_open=False)
+    job.end(Result.FAILED)
+    job.write()
+    codes = [run("cleanup", local, *flags)[0] for flags in ([], ["--delete"], [])]
+    assert codes == [1, 0, 0]
+    assert run("cleanup", local, "--older-than", "30")[0] == 2
+
+
+def test_a_task_cleans_up_its_own_deployment_alone(local, monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "airflow_skynomad")
+    monkeypatch.setenv("AIRFLOW__SKYNOMAD__DEPLOYMENT", "prod")
+    tokens = {}
+    for deployment in ("prod", "staging"):
+        job = Job(local, deployment=deployment)
+        tokens[deployment] = job.machine(is_open=False)
+        job.end(Result.FAILED)
+        job.write()
+    with pytest.raises(SkyNomadError, match=tokens["prod"]):
+        clean_up([local.placement()])
+    clean_up([local.placement()], delete=True)
+    assert local.alive == [tokens["staging"]]
+
+
+def abandon(fake):
+    """An orphan with a stale copy, beside a healthy job and a bucket that is not ours."""
+    healthy, ended = Job(fake, "healthy"), Job(fake, "ended")
+    tokens = healthy.machine(), ended.machine(is_open=False)
+    ended.copy(ended.away)
+    ended.end(Result.SUCCEEDED)
+    for job in (healthy, ended):
+        job.write()
+    foreign = ended.cloud.open(fake.user_bucket("foreign"))
+    foreign.put(f"jobs/{ended.key}/0/blob", b"theirs")
+    return healthy, ended, tokens, foreign
+
+
+def test_on_aws_only_our_orphans_go(aws, run):
+    assert run("jobs", aws, "--json") == run("cleanup", aws, "--json", "--delete") == (0, [])
+    assert aws.calls("s3:CreateBucket") == []
+    aws.layer.probe_boot_seconds = HOUR
+    healthy, ended, (kept, _), foreign = abandon(aws)
+    ec2 = aws.client("ec2", ended.away.name)
+    untagged = Job(aws, "stranger").machine()
+    [node] = [node for node in aws.layer.nodes if node.token == untagged]
+    ec2.delete_tags(Resources=[node.instance.id], Tags=[{"Key": "skynomad-token"}])
+    assert [row["job"] for row in run("jobs", aws, "--json")[1]] == [healthy.key]
+
+    aws.fail("ec2:TerminateInstances", "UnauthorizedOperation", 403, times=1)
+    assert run("cleanup", aws, "--delete")[0] == 1
+    assert run("cleanup", aws, "--delete")[0] == 0
+    assert aws.alive == {kept, untagged}
+    assert (ended.keys(ended.away), len(list(foreign.list("")))) == (set(), 1)
+
+
+def test_on_gcp_only_our_orphans_go_and_a_stopped_one_too(gcp, run):
+    assert run("jobs", gcp, "--json") == run("cleanup", gcp, "--json", "--delete") == (0, [])
+    assert gcp.storage.buckets == {}
+    gcp.engine.boots = False
+    healthy, ended, (kept, _), foreign = abandon(gcp)
+    deserted, stranger = Job(gcp, "deserted"), Job(gcp, "stranger").machine()
+    gcp.engine.nodes[f"skynomad-{deserted.machine()}-0"].stop()
+    gcp.engine.nodes[f"skynomad-{stranger}-0"].instance.labels = {"team": "another"}
+    deserted.journal.written_at -= HOUR
+    deserted.write()
+    assert {row["job"] for row in run("jobs", gcp, "--json")[1]} == {healthy.key, deserted.key}
+
+    gcp.fail(f"-{ended.home.name}$", 403, "forbidden", times=1)
+    assert run("cleanup", gcp, "--delete")[0] == 1
+    assert len(gcp.alive) == 4
+    assert run("cleanup", gcp, "--delete")[0] == 0
+    assert gcp.alive == {kept, stranger}
+    assert (ended.keys(ended.away), len(list(foreign.list("")))) == (set(), 1)
