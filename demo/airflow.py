@@ -20,6 +20,7 @@ import psutil
 
 from demo import machines
 from demo.runs import Run, Task
+from demo.transport import OneWriteAtATime
 from demo.waiting import wait_for
 
 USER = "admin"
@@ -60,8 +61,7 @@ class Airflow:
             base_url=f"{self.url}/api/v2",
             timeout=120,
             trust_env=False,
-            # The server may close an idle connection just as it is reused.
-            limits=httpx.Limits(max_keepalive_connections=0),
+            transport=OneWriteAtATime(),
         )
         self._components: dict[str, subprocess.Popen[bytes]] = {}
         settings = {
