@@ -1,0 +1,78 @@
+"""The manual's snippets run, its links lead somewhere, and the commands that it names exist."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from airflow.providers.standard.operators.empty import EmptyOperator
+from airflow.sdk import DAG
+
+from airflow_skynomad import SkyNomadOperator
+from airflow_skynomad.cli import COMMANDS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def run_in_a_dag(snippet):
+    with DAG("manual", schedule="@daily") as dag:
+        names = {name: EmptyOperator(task_id=name) for name in ("extract", "publish")}
+        exec(snippet, names | {"IMAGE": "acme/train:1", "ROLE": "arn:aws:iam::1:role/train"})
+    return dag
+
+
+def test_the_readmes_snippet_makes_the_dag_that_it_shows():
+    [snippet] = snippets(ROOT / "README.md")
+    task = run_in_a_dag(snippet).get_task("finetune")
+    assert isinstance(task, SkyNomadOperator)
+    assert (task.upstream_task_ids, task.downstream_task_ids) == ({"extract"}, {"publish"})
+
+
+def test_each_before_and_after_makes_its_task():
+    tasks = [run_in_a_dag(each).get_task("train") for each in snippets(ROOT / "docs/adding.md")]
+    assert [isinstance(task, SkyNomadOperator) for task in tasks] == [False, True, False, True]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_commands_exist(page):
+    text, broken = page.read_text(), []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{path}#{anchor}")
+    targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    for command, known in [("make", targets), ("skynomad", COMMANDS)]:
+        named = re.findall(rf"(?:`|^){command} ([a-z][\w-]*)(?=`| -| [A-Z]|$| +#)", text, re.M)
+        broken += [f"{command} {name}" for name in named if name not in known]
+    assert broken == []
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name}" not in readme] == []
+
+
+def test_the_batch_example_resumes_from_its_index(tmp_path):
+    names = ["INPUT_DIR", "CHECKPOINT_DIR", "OUTPUT_DIR"]
+    for name in [*names, "INPUT_DIR/texts"]:
+        (tmp_path / name).mkdir()
+    for name in "ab":
+        (tmp_path / "INPUT_DIR/texts" / name).write_text("to be or not to be\nété\n")
+    (tmp_path / "CHECKPOINT_DIR/index").write_text("1")
+    env = {f"SKYNOMAD_{name}": str(tmp_path / name) for name in [*names, "PROGRESS_FILE"]}
+    subprocess.run(
+        [sys.executable, ROOT / "dags_examples/jobs/score/score.py"], env=env, check=True
+    )
+    outputs = {path.name: path.read_text() for path in (tmp_path / "OUTPUT_DIR").iterdir()}
+    assert outputs == {"b": "0.667\n1.000\n"}
