@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import stat
+import sys
 from pathlib import Path
 
 from airflow_skynomad.agent.borrowed import Borrowed
@@ -26,7 +27,7 @@ class Capture:
         self._disk = disk
         self._published = published
         self._may_link = may_link
-        self._staged: dict[str, str] = {}
+        self._staged: dict[str, int] = {}
         self._linked: list[str] = []
         self.discard()
         disk.staging.mkdir()
@@ -35,9 +36,9 @@ class Capture:
         """Stage what is new in `whole`. False if it moved meanwhile."""
         for path, node in whole.tree.items():
             is_log = path in whole.logs
-            if not self._stage(f"{CHECKPOINT}/{path}", node, is_log) and not is_log:
+            if not self._stage(sys.intern(f"{CHECKPOINT}/{path}"), node, is_log) and not is_log:
                 return False
-        now = scan(self._disk.checkpoint)
+        now = scan(self._disk.checkpoint, like=whole.tree)
         if any(now.get(p) != node for p, node in whole.tree.items() if p not in whole.logs):
             return False
         # Outputs come second, so that they are at least as new as any index of them.
@@ -46,11 +47,11 @@ class Capture:
         return True
 
     def locate(self, path: str) -> Path:
-        return Path(self._staged[path])
+        return self._disk.staging / str(self._staged[path])
 
     def is_intact(self) -> bool:
         """False if the job has written, in place, to a file that we only linked."""
-        return all(read_node(self._staged[path]) == self.tree[path] for path in self._linked)
+        return all(read_node(self.locate(path)) == self.tree[path] for path in self._linked)
 
     def discard(self) -> None:
         shutil.rmtree(self._disk.staging, ignore_errors=True)
@@ -67,7 +68,7 @@ class Capture:
                     shutil.copyfile(source, staged)
             except FileNotFoundError:
                 return False
-            self._staged[path] = staged
+            self._staged[path] = len(self._staged)
             if may_change and (now := read_node(staged)).inode != node.inode:
                 # This may be a later version, which must not be cut to the earlier one's length.
                 node = node._replace(size=now.size)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from airflow_skynomad.checkpoints.parallel import for_each
-from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.checkpoints.store import Store, is_inside
 
 
 class BadInput(Exception):
@@ -33,6 +33,6 @@ def download_inputs(store: Store, prefixes: Mapping[str, str], folder: Path) -> 
 
 
 def _inside(folder: Path, path: str) -> Path:
-    if "\0" in path or any(part in ("", ".", "..") for part in path.split("/")):
+    if not is_inside(path):
         raise BadInput(f"the input {path!r} is not a path inside its directory. Rename it.")
     return folder / path

@@ -13,6 +13,7 @@ from airflow_skynomad.agent.ends import End, failure
 from airflow_skynomad.agent.environment import free_port, job_variables, own_address
 from airflow_skynomad.agent.gang import Gang
 from airflow_skynomad.agent.inputs import BadInput, download_inputs
+from airflow_skynomad.agent.limits import too_many_files
 from airflow_skynomad.agent.link import Link
 from airflow_skynomad.agent.parts import GangPublisher
 from airflow_skynomad.agent.process import Process
@@ -28,7 +29,8 @@ from airflow_skynomad.agent.secrets import Mask, read_secrets
 from airflow_skynomad.agent.waits import TICK_SECONDS, Waits
 from airflow_skynomad.agent.wholeness import Ending
 from airflow_skynomad.checkpoints.head import Superseded
-from airflow_skynomad.checkpoints.manifest import Corrupt, NewerFormat
+from airflow_skynomad.checkpoints.manifest import Corrupt
+from airflow_skynomad.checkpoints.records import NewerFormat
 from airflow_skynomad.checkpoints.restore import restore_snapshot
 from airflow_skynomad.checkpoints.store import Store
 
@@ -182,6 +184,7 @@ class Launch:
         results, gang = Results(self._store, self._boot, self._disk), self._gang
         self._waits.before_the_end(saver.wait)
         self._waits.before_the_end(lambda: results.declare(self._publisher.borrowed))
+        self._link.warn("files", too_many_files(results.count))
         gang.tell(finished=True)
         try:
             self._waits.until(lambda: all(member.finished for member in gang.members))

@@ -60,6 +60,11 @@ class Link:
             return self.orders.expires_at
         return min(self._boot.expires_at, self._booted_at + FIRST_ORDERS_SECONDS)
 
+    @property
+    def notice_lag_seconds(self) -> float:
+        """How long after its announcement we may hear of a preemption."""
+        return min(1.0, self._boot.heartbeat_seconds) + NOTICE_POLL_SECONDS
+
     def is_waiting(self) -> bool:
         """For the order to run."""
         return self.orders is None or self.orders.action is Action.PREPARE

@@ -7,11 +7,14 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from airflow_skynomad.agent.limits import (
+    BURST_BYTES,
+    BYTES_PER_SECOND,
+    LEAST_LINE_BYTES,
+    LINE_BYTES,
+)
 from airflow_skynomad.agent.secrets import Mask
 
-LINE_BYTES = 16_384
-BYTES_PER_SECOND = 50_000
-BURST_BYTES = 2_000_000
 BAR_SECONDS = 30.0
 LAST_LINES = 20
 
@@ -72,7 +75,7 @@ class Log:
         raw = raw.rstrip(b"\r").rpartition(b"\r")[2]
         line = self.mask.start(raw, LINE_BYTES) + " [cut]" * (len(raw) > LINE_BYTES)
         self._last.append(line)
-        cost = min(len(raw), LINE_BYTES) + 1
+        cost = max(min(len(raw), LINE_BYTES) + 1, LEAST_LINE_BYTES)
         if cost > self._allowance or self._waiting_bytes > 4 * BURST_BYTES:
             self._dropped += 1
             return
@@ -84,6 +87,7 @@ class Log:
         if self._dropped:
             self._lines.append(
                 f"[skynomad] {self._dropped:,} lines were dropped: the log takes up to "
-                f"{BYTES_PER_SECOND // 1000} kB a second."
+                f"{BYTES_PER_SECOND // 1000} kB or {BYTES_PER_SECOND // LEAST_LINE_BYTES} lines "
+                "a second."
             )
             self._dropped = 0

@@ -15,10 +15,10 @@ from airflow_skynomad.checkpoints.tree import Tree, scan
 _TAIL_BYTES = 256
 
 
-def glance(disk: Disk, writing: Callable[[Path], frozenset[str]]) -> Look:
+def glance(disk: Disk, writing: Callable[[Path], frozenset[str]], last: Tree) -> Look:
     # In this order: a file that is closed after the scan has then changed, which a capture sees.
     commit_ns = commit_time(disk)
-    tree = scan(disk.checkpoint)
+    tree = scan(disk.checkpoint, like=last)
     return Look(time.time(), tree, writing(disk.checkpoint), commit_ns=commit_ns)
 
 

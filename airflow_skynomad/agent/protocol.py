@@ -132,6 +132,7 @@ class Orders:
     speed: float = 1.0
     grace_seconds: float = 120.0
     """How long the job may take to exit after SIGTERM."""
+    format: int = 1
 
 
 class Stage(str, Enum):
@@ -176,3 +177,4 @@ class Status:
     """With a final stage, why: "the command exited with code 3"."""
     exit_code: int | None = None
     last_lines: tuple[str, ...] = ()
+    format: int = 1

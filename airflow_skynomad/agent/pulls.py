@@ -18,7 +18,7 @@ from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.protocol import Pull, Source
 from airflow_skynomad.checkpoints.parallel import for_each
 from airflow_skynomad.checkpoints.records import decode
-from airflow_skynomad.checkpoints.store import Missing, Store
+from airflow_skynomad.checkpoints.store import Missing, Store, is_inside
 
 PATIENCE_SECONDS = 600.0
 """How long a pull may go without getting any further."""
@@ -30,7 +30,7 @@ class PullFailed(Exception):
 
 
 class _Absent(Exception):
-    """The source does not have the object, so asking again is no use."""
+    """The object cannot be had, so asking again is no use."""
 
 
 class Puller:
@@ -68,6 +68,8 @@ class Puller:
         self._store.put(f"{name}.done", answer.encode())
 
     def _bring(self, source: Source, name: str, urls: dict[str, str]) -> None:
+        if not is_inside(source.key):
+            raise _Absent(f"{source.key!r} is outside its bucket")
         if self._store.size(source.key) == source.size:
             return
         self._scratch.mkdir(parents=True, exist_ok=True)

@@ -32,6 +32,11 @@ class Results:
         self._rank = boot.rank or 0
         self._made = _Made((), ())
 
+    @property
+    def count(self) -> int:
+        """Of the files that this node has declared."""
+        return len(self._made.output) + len(self._made.checkpoint)
+
     def declare(self, borrowed: Borrowed) -> None:
         def own(folder: Path) -> tuple[str, ...]:
             paths = {path.relative_to(folder).as_posix(): path for path in _files(folder, ())}

@@ -13,6 +13,7 @@ from pathlib import Path
 from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.capture import Capture
 from airflow_skynomad.agent.disk import CHECKPOINT, COMMITS, Disk
+from airflow_skynomad.agent.limits import too_many_files
 from airflow_skynomad.agent.link import Link
 from airflow_skynomad.agent.looks import Tails, commit_time, glance
 from airflow_skynomad.agent.process import Process
@@ -21,6 +22,7 @@ from airflow_skynomad.agent.publisher import Publisher
 from airflow_skynomad.agent.wholeness import SETTLE_SECONDS, Ending, Held, Whole, Wholeness
 from airflow_skynomad.agent.writes import Look
 from airflow_skynomad.checkpoints.head import Superseded
+from airflow_skynomad.checkpoints.tree import Tree
 
 WARN_AFTER_SECONDS = 10 * SETTLE_SECONDS
 _COMMIT_POLL_SECONDS = 0.05
@@ -37,6 +39,7 @@ class Saver:
         self._link = link
         self._interval = min(1.0, heartbeat / 2)
         self._upload_gap = heartbeat / 2
+        self._scanned: Tree = {}
         self._tails = Tails(disk.checkpoint)
         start = self._tails.compare(self._glance(lambda _: frozenset()))
         self._wholeness = Wholeness(start, commits_only=COMMITS in publisher.latest.tree)
@@ -78,7 +81,8 @@ class Saver:
         self._collect_upload()
 
     def _glance(self, writing: Callable[[Path], frozenset[str]]) -> Look:
-        look = glance(self._disk, writing)
+        look = glance(self._disk, writing, self._scanned)
+        self._scanned = look.tree
         return replace(look, tree=self._publisher.borrowed.own(look.tree, f"{CHECKPOINT}/"))
 
     def _watch(self) -> None:
@@ -145,6 +149,7 @@ class Saver:
             capture.discard()
             return
         self._captured_at = at
+        self._link.warn("files", too_many_files(sum(n.is_file for n in capture.tree.values())))
         if self._publisher.is_news(capture):
             self._upload = in_background(lambda: self._publish(capture, whole, ending))
 

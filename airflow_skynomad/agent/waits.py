@@ -9,7 +9,7 @@ from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.ends import End
 from airflow_skynomad.agent.gang import Gang
-from airflow_skynomad.agent.link import NOTICE_POLL_SECONDS, Link
+from airflow_skynomad.agent.link import Link
 from airflow_skynomad.agent.process import Process
 from airflow_skynomad.agent.protocol import Stage
 from airflow_skynomad.checkpoints.head import Superseded
@@ -52,7 +52,7 @@ class Waits:
             time.sleep(TICK_SECONDS)
         if process.exit_code:
             # A machine that is shutting down may kill the job just before we hear of it.
-            time.sleep(2 * NOTICE_POLL_SECONDS)
+            time.sleep(self._link.notice_lag_seconds)
             if self._link.notice:
                 return self.reason_to_stop()
         return None

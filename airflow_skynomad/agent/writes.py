@@ -24,7 +24,7 @@ class Look:
     """When the commit file was last touched."""
 
 
-@dataclass
+@dataclass(slots=True)
 class Write:
     """One version of a file or link."""
 

@@ -31,6 +31,7 @@ class Head:
     checkpoints: tuple[Checkpoint, ...] = ()
     """Newest first. Each is whole in the bucket that holds this head."""
     sealed: bool = False
+    format: int = 1
 
 
 def read_head(store: Store, key: str) -> Head:

@@ -6,17 +6,14 @@ import json
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from airflow_skynomad.checkpoints.store import Missing, Store
+from airflow_skynomad.checkpoints.records import NewerFormat
+from airflow_skynomad.checkpoints.store import Missing, Store, is_inside
 
 FORMAT = 1
 
 
 class Corrupt(Exception):
     """A snapshot is incomplete, or does not match its manifest."""
-
-
-class NewerFormat(Exception):
-    """A later release wrote this. It is not corrupt, so nothing should fall back past it."""
 
 
 # These two are tuples, stored as JSON arrays, because a manifest may hold 100,000 of each.
@@ -83,7 +80,7 @@ def _check(manifest: Manifest) -> None:
     if len(set(paths)) < len(paths):
         raise ValueError("a path is listed twice")
     for path in paths:
-        if not _is_inside(path):
+        if not is_inside(path):
             raise ValueError(f"{path!r} is outside its directory")
         # Every parent is a directory that we create, so nothing is ever written through a link.
         parent = path.rpartition("/")[0]
@@ -93,9 +90,5 @@ def _check(manifest: Manifest) -> None:
         if sum(piece.size for piece in file.pieces) != file.size:
             raise ValueError(f"the pieces of {path!r} do not add up to its size")
     for blob in manifest.blobs:
-        if not _is_inside(blob):
+        if not is_inside(blob):
             raise ValueError(f"{blob!r} is outside its bucket")
-
-
-def _is_inside(path: str) -> bool:
-    return "\0" not in path and all(part not in ("", ".", "..") for part in path.split("/"))

@@ -13,13 +13,26 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
+class NewerFormat(Exception):
+    """A later release wrote this. It is not corrupt, so nothing should fall back past it."""
+
+
 def encode(record: Any) -> bytes:
     return json.dumps(record, default=vars, separators=(",", ":")).encode()
 
 
 def decode(kind: type[T], data: bytes | str) -> T:
-    """Unknown fields are ignored and absent ones take their default, so releases can differ."""
-    return typing.cast(T, _build(kind, json.loads(data)))
+    """Unknown fields are ignored and absent ones take their default, so releases can differ.
+
+    Where `kind` has a `format` field, a record with more than its default raises `NewerFormat`.
+    """
+    stored, known = json.loads(data), getattr(kind, "format", None)
+    if known and stored.get("format", known) > known:
+        raise NewerFormat(
+            f"the launch's {kind.__name__.lower()} record has format {stored['format']}, and this "
+            f"release reads up to {known}. Upgrade airflow-skynomad on every worker and triggerer."
+        )
+    return typing.cast(T, _build(kind, stored))
 
 
 @functools.cache

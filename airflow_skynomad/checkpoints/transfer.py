@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from airflow_skynomad.checkpoints.parallel import for_each
-from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.checkpoints.store import Entry, Store, is_inside
 from airflow_skynomad.checkpoints.tree import Node, Tree, read_node, scan
 from airflow_skynomad.checkpoints.upload import Snapshot, unique_prefix, upload_snapshot
 
@@ -48,7 +48,7 @@ def save_folder(store: Store, prefix: str, folder: Path) -> str:
 
 def copy_objects(source: Store, source_prefix: str, target: Store, target_prefix: str) -> int:
     """Copy every object under a prefix, and return their bytes."""
-    entries = list(source.list(source_prefix))
+    entries = _list_inside(source, source_prefix)
     for_each(
         lambda key: target.copy_from(source, key, target_prefix + key[len(source_prefix) :]),
         (entry.key for entry in entries),
@@ -64,7 +64,7 @@ def relay_objects(source: Store, source_prefix: str, target: Store, target_prefi
             source.download(key, Path(folder, "object"))
             target.upload(Path(folder, "object"), target_prefix + key[len(source_prefix) :])
 
-    entries = list(source.list(source_prefix))
+    entries = _list_inside(source, source_prefix)
     for_each(relay, (entry.key for entry in entries if entry.size <= RELAY_IN_PARALLEL_BYTES))
     for entry in entries:
         if entry.size > RELAY_IN_PARALLEL_BYTES:
@@ -74,6 +74,15 @@ def relay_objects(source: Store, source_prefix: str, target: Store, target_prefi
 
 def delete_prefix(store: Store, prefix: str) -> None:
     store.delete([entry.key for entry in store.list(prefix)])
+
+
+def _list_inside(store: Store, prefix: str) -> list[Entry]:
+    """A bucket takes `..` in a key, which a proxy or a later download may resolve."""
+    entries = list(store.list(prefix))
+    for entry in entries:
+        if not is_inside(name := entry.key[len(prefix) :]):
+            raise ValueError(f"{name!r} is not a path inside its directory")
+    return entries
 
 
 def _scan_workdir(folder: Path, prefix: str, entered: tuple[Path, ...]) -> Tree:

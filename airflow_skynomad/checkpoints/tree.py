@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import stat
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -41,10 +42,16 @@ def read_node(path: str | Path) -> Node:
     return Node(found.st_mode, found.st_size, found.st_mtime_ns, found.st_ino, target)
 
 
-def scan(root: Path, prefix: str = "", skip: Callable[[str], bool] | None = None) -> Tree:
+def scan(
+    root: Path,
+    prefix: str = "",
+    skip: Callable[[str], bool] | None = None,
+    like: Tree | None = None,
+) -> Tree:
     """Files, links and directories, each path with `prefix` before it.
 
     Sockets and pipes are left out, as is whatever vanishes meanwhile. `skip` gets full paths.
+    What has not changed since `like` shares its memory, as an agent holds several scans at once.
     """
     tree: Tree = {}
     pending = [(str(root), prefix)]
@@ -63,5 +70,6 @@ def scan(root: Path, prefix: str = "", skip: Callable[[str], bool] | None = None
                 if node.is_directory:
                     pending.append((path, f"{relative}{name}/"))
                 if node.is_directory or node.is_file or node.target is not None:
-                    tree[relative + name] = node
+                    path = sys.intern(relative + name)
+                    tree[path] = like[path] if like and like.get(path) == node else node
     return tree

@@ -91,6 +91,8 @@ def upload_snapshot(
             manifest.files[path] = File(size, stat.S_IMODE(node.mode), node.mtime_ns, own)
         else:
             manifest.files[path] = previous.manifest.files[path]
+    for table in (known, pieces, changed):  # Makes room for the manifest's text.
+        table.clear()
     key = f"{prefix}manifest.json"
     store.put(key, manifest.encode())
     return Snapshot(key, manifest, tree)

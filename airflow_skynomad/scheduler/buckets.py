@@ -14,7 +14,7 @@ from airflow_skynomad.agent.protocol import Action, Mailbox, Orders, Status
 from airflow_skynomad.checkpoints import transfer
 from airflow_skynomad.checkpoints.head import Head, read_head, seal
 from airflow_skynomad.checkpoints.records import decode, encode
-from airflow_skynomad.checkpoints.store import Missing, Store
+from airflow_skynomad.checkpoints.store import Missing, Store, is_inside
 from airflow_skynomad.clouds.calls import in_thread
 from airflow_skynomad.clouds.interface import Cloud
 from airflow_skynomad.errors import BadArgument, SkyNomadError
@@ -122,7 +122,10 @@ class Buckets:
     async def seal(self, region: Region, mailbox: Mailbox) -> Head:
         def seal_and_clear(store: Store) -> Head:
             head = seal(store, mailbox.head)
-            store.delete([mailbox.secrets, *(entry.key for entry in store.list(mailbox.pulls))])
+            try:
+                store.delete([mailbox.secrets, *(e.key for e in store.list(mailbox.pulls))])
+            except Exception:  # A bucket that refuses deletes must not hold the job for ever.
+                store.put(mailbox.secrets, b"{}")
             return head
 
         return await self._in(region, seal_and_clear)
@@ -173,6 +176,11 @@ class Buckets:
         _, store = self._open(argument, url)
         # Consoles make an empty object to stand for a folder.
         if sizes := {e.key: e.size for e in store.list("") if e.key and not e.key.endswith("/")}:
+            if odd := [key for key in sizes if not is_inside(key)]:
+                raise BadArgument(
+                    f"{argument} holds {odd[0]!r}, which is not a path inside its directory. "
+                    "Rename it."
+                )
             return store, sizes
         parent, _, key = url.rpartition("/")
         if key and parent.count("/") >= 2:

@@ -48,16 +48,17 @@ def _hear_last_word(run: Run, launch: Launch) -> None:
     """Whatever we took the end for, the agent knows how the command fared."""
     journal, status = run.journal, launch.status
     stage, why = (status.stage, status.detail) if status else (None, "")
+    was_preempted = launch.ending is Ending.PREEMPTED or bool(status and status.notice)
     if status and stage is Stage.SUCCEEDED:
         finished_at = min(max(status.at, launch.launched_at), run.now())
         journal.results = Results(launch.region, launch.number, status.work_seconds, finished_at)
         run.conclude(Result.SUCCEEDED)
-    elif status and stage is Stage.FAILED and launch.ending is not Ending.PREEMPTED:
+    elif status and stage is Stage.FAILED and not was_preempted:
         run.conclude(Result.FAILED, story.failure(launch, status))
     elif stage is Stage.CORRUPT:
         story.corrupt(journal.saved, why)
         journal.saved = [saved for saved in journal.saved if saved.checkpoint != launch.restore]
-    elif stage is Stage.BROKEN or launch.ending is Ending.LOST:
+    elif launch.ending is Ending.LOST or (stage is Stage.BROKEN and not was_preempted):
         if launch.ending is not Ending.LOST:
             story.lost(launch, why)
         journal.losses_in_a_row += 1

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from airflow_skynomad.checkpoints.manifest import Corrupt
+from airflow_skynomad.checkpoints.records import NewerFormat
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.policy.model import Region
 from airflow_skynomad.scheduler import story
@@ -39,7 +40,7 @@ class Handover:
                 wait = min(WAIT_SECONDS, run.spec.poll_seconds)
                 await asyncio.wait(self._copies.values(), timeout=wait)
                 is_ready = await self._gather(launch)
-        except BadArgument as error:
+        except (BadArgument, NewerFormat) as error:
             run.conclude(Result.FAILED, str(error))
         except JournalUnreachable:
             raise

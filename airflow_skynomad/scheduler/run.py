@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 
+from airflow_skynomad.checkpoints.records import NewerFormat
 from airflow_skynomad.policy.history import Seen, observe
 from airflow_skynomad.policy.model import Mode, Region, Zone
 from airflow_skynomad.scheduler.job import Result
@@ -56,7 +57,12 @@ class Run:
     def using_bucket(self, region: Region) -> Iterator[None]:
         with self.voice.tolerating(f"reach the bucket in {region.name}"):
             self.unreachable.setdefault(region, self.now())
-            yield
+            try:
+                yield
+            except NewerFormat as error:
+                # No outage, so waiting is no use. The launch stays open for a later release.
+                self.conclude(Result.FAILED, str(error))
+                raise
             self.unreachable.pop(region, None)
 
     def doubt(self) -> None:

@@ -34,6 +34,10 @@ class Voice:
     def forget(self, topic: str) -> None:
         self._said.pop(topic, None)
 
+    def withdraw(self, topic: str, text: str) -> None:
+        if self._said.pop(topic, None):
+            log.info("%s", text)
+
     def warn(self, topic: str, text: str) -> None:
         self.once(topic, text, logging.WARNING)
 
@@ -133,14 +137,30 @@ def ready(launch: Launch) -> None:
     log.info("%s in %s, after a cold start of %s", start, launch.zone.name, cold)
 
 
-def output(text: str, rank: int | None) -> None:
-    margin = "|" if rank is None else f"{rank}|"
-    for line in text.splitlines():
-        log.info("%s %s", margin, line)
+def output(line: str, rank: int | None) -> None:
+    log.info("%s %s", "|" if rank is None else f"{rank}|", line)
+
+
+def skipped(launch: Launch, first_key: str, count: int) -> None:
+    log.warning(
+        "Skipped %d parts of the job's output to catch up. Until the job succeeds they are in the "
+        "bucket in %s, from %s on.",
+        count,
+        launch.region.name,
+        first_key,
+    )
 
 
 def preempted(launch: Launch, age_hours: float) -> None:
     log.info("Preempted in %s after %.1f h", launch.zone.name, age_hours)
+
+
+def never_reported(launch: Launch) -> None:
+    log.warning(
+        "The machine in %s was gone before it reported, which counts as a preemption. If this "
+        "repeats, `skynomad doctor` checks whether machines can boot and reach the bucket.",
+        launch.zone.name,
+    )
 
 
 def lost(launch: Launch, why: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,6 +16,10 @@ from airflow_skynomad.scheduler.journal import Ending, Launch, Phase, Saved
 from airflow_skynomad.scheduler.run import Run
 
 COLD_STARTS_KEPT = 5
+LINES_PER_TURN = 100
+"""Logged before other triggers get the event loop."""
+LINES_PER_STEP = 100_000
+"""From one node. Only a backlog is longer, and the job must not wait hours for it."""
 _URGENCY = [Stage.FAILED, Stage.CORRUPT, Stage.BROKEN, Stage.PREPARING, Stage.RUNNING]
 _URGENCY += [Stage.STOPPING, Stage.STOPPED, Stage.SUCCEEDED]
 
@@ -46,20 +51,34 @@ async def read_status(run: Run, launch: Launch, *, last_time: bool = False) -> N
         statuses.append(status)
         if status and status.started_at is not None and launch.ready_at is None:
             _ready(run, launch, status.started_at)
-        written = status.log_segments if status else 0
-        # A machine can die between a segment and the heartbeat that counts it.
-        while (segment := launch.log_segments.get(rank, 0)) < written or last_time:
-            text = await run.channel.log(launch.region, mailbox, rank, segment)
-            if text is None:
-                break
-            story.output(text, rank if run.spec.num_nodes > 1 else None)
-            launch.log_segments[rank] = segment + 1
+        await _pass_on_log(run, launch, rank, status.log_segments if status else 0, last_time)
     status = _as_one(statuses)
     if status and (not launch.status or status.at != launch.status.at):
         launch.heard_at = run.now()
     launch.status = status or launch.status
+    topic = f"agent {launch.number}"
     if status and status.warning:
-        run.voice.warn("agent", f"{launch.zone.name}: {status.warning}")
+        run.voice.warn(topic, f"{launch.zone.name}: {status.warning}")
+    elif status:
+        run.voice.withdraw(topic, f"{launch.zone.name}: the machine's warning no longer holds")
+
+
+async def _pass_on_log(run: Run, launch: Launch, rank: int, written: int, last_time: bool) -> None:
+    mailbox, count = run.journal.mailbox(launch.number), 0
+    # A machine can die between a segment and the heartbeat that counts it.
+    while (segment := launch.log_segments.get(rank, 0)) < written or last_time:
+        if count >= LINES_PER_STEP and segment < written - 2:
+            story.skipped(launch, mailbox.log(rank, segment), written - 2 - segment)
+            segment = written - 2
+        text = await run.channel.log(launch.region, mailbox, rank, segment)
+        if text is None:
+            break
+        for line in text.removesuffix("\n").split("\n"):
+            story.output(line, rank if run.spec.num_nodes > 1 else None)
+            count += 1
+            if count % LINES_PER_TURN == 0:
+                await asyncio.sleep(0)
+        launch.log_segments[rank] = segment + 1
 
 
 def take_checkpoints(run: Run, launch: Launch, head: Head) -> None:
@@ -118,11 +137,16 @@ def _judge(run: Run, launch: Launch, groups: Sequence[MachineGroup] | None) -> N
         launch.ended_at = min(max(last_sign, launch.launched_at), now)
     final = status is not None and status.stage.is_final
     taken = (vanished and launch.mode is Mode.SPOT) or (group and group.state is State.PREEMPTED)
+    # A machine that is being taken away kills its processes, and may live to report that. Only
+    # its notice counts: to a cloud, one that ended itself after a failure can look preempted.
+    excused = status and status.notice and status.stage in (Stage.FAILED, Stage.BROKEN)
 
-    if status and final and status.stage is not Stage.STOPPED:
+    if status and final and status.stage is not Stage.STOPPED and not excused:
         run.stop(launch, Ending.EXITED, at_once=True)
     elif taken or (status and status.notice):
         if launch.ending is None:
+            if vanished and not status:
+                story.never_reported(launch)
             story.preempted(launch, run.span_hours((launch.ended_at or now) - launch.launched_at))
         run.stop(launch, Ending.PREEMPTED, at_once=gone or final)
     elif gone or final:

@@ -34,6 +34,7 @@ class Machine:
         self.home = root / f"machine é {launch}"
         self.home.mkdir()
         self.process = None
+        self.entry = ["-m", "airflow_skynomad.agent"]
 
     def boot(self, lifetime=120, **changes):
         boot = Boot(
@@ -48,7 +49,7 @@ class Machine:
         # -S hides site-packages, as on a machine that has only the standard library.
         python = [os.environ.get("AGENT_PYTHON", sys.executable), "-S"]
         self.process = subprocess.Popen(
-            [*python, "-m", "airflow_skynomad.agent", self.home / "boot.json", self.home / "work"],
+            [*python, *self.entry, self.home / "boot.json", self.home / "work"],
             cwd=Path(airflow_skynomad.__file__).parent.parent,
         )
         return self

@@ -36,5 +36,5 @@ def test_a_longer_rewrite_is_not_an_append(disk):
     for contents in [(b"9\n", b"a\n", b"\0"), (b"10\n", b"a\nb\n", b"\0\n")]:
         for name, content in zip(["count", "notes", "data"], contents, strict=True):
             (disk.checkpoint / name).write_bytes(content)
-        look = tails.compare(glance(disk, lambda _: frozenset()))
+        look = tails.compare(glance(disk, lambda _: frozenset(), {}))
     assert (look.appended, look.text) == ({"notes", "data"}, {"notes"})

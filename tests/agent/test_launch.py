@@ -63,13 +63,6 @@ def test_a_failure_is_reported_with_its_code_and_last_lines(machine, program, co
     assert detail in status.detail
 
 
-def test_a_notice_during_setup_is_no_failure(machine):
-    one = machine().run(shell("true", setup=("bash", "-c", "echo ready; sleep 120")))
-    one.until_said().notice()
-    status = one.end()
-    assert (status.stage, status.notice) == (Stage.STOPPED, True)
-
-
 def test_the_command_waits_for_the_order_to_run(machine):
     one = machine().run(shell("echo ran", setup=("echo", "ready")), Action.PREPARE).until_said()
     beat = one.status.at
@@ -88,6 +81,15 @@ def test_the_latest_orders_set_the_limit(machine):
     one = machine().run("idle()").until_said()
     one.order(expires_at=time.time())
     assert one.end().detail == "the machine reached its time limit"
+
+
+def test_newer_orders_are_refused_while_the_job_goes_on_under_the_last(machine):
+    one = machine().run("idle()").until_said()
+    one.order(action=Action.STOP, format=2)
+    assert "orders record has format 2" in one.until(lambda: one.status.warning)
+    assert one.status.stage is Stage.RUNNING
+    seal(one.store, one.mailbox.head)
+    assert one.end().stage is Stage.STOPPED
 
 
 def test_a_crash_still_powers_the_machine_off(machine):

@@ -24,3 +24,11 @@ def test_a_flood_is_dropped_but_its_last_lines_are_kept():
     assert len(lines) == 2001
     assert "1,001 lines were dropped" in lines[-1]
     assert log.last_lines[-1] == "the error"
+
+
+def test_empty_lines_are_a_flood_too():
+    log = Log(lambda: 0)
+    log.feed(b"\n" * 50_000)
+    *lines, note = log.take().decode().splitlines()
+    assert len(lines) == 20_000
+    assert "30,000 lines were dropped: the log takes up to 50 kB or 500 lines a second" in note

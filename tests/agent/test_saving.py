@@ -141,14 +141,20 @@ def test_a_small_file_written_just_before_a_failure_is_kept_for_the_retry(machin
     assert one.saved()["checkpoint/step"] == b"5"
 
 
-def test_failing_uploads_are_a_warning_and_recover(machine):
+def test_too_many_files_are_warned_of_and_still_saved_and_delivered(machine, tmp_path):
     one = machine()
-    one.store.put("job/snapshots", b"a file where the folder must go")
-    one.run(COUNTER)
-    one.until(lambda: one.status and "keeps trying" in (one.status.warning or ""))
-    assert one.status.stage is Stage.RUNNING
-    one.store.delete(["job/snapshots"])
-    one.until(lambda: one.checkpoints and one.status.warning is None)
+    lower = "import airflow_skynomad.agent.limits as limits; limits.STATE_FILES = 2"
+    one.entry = ["-c", f"{lower}; from airflow_skynomad.agent.__main__ import main; main()"]
+    one.run(f"""
+        for name in "abc": (ckpt / name).write_text(name)
+        commit()
+        while not os.path.exists({str(tmp_path / "go")!r}): time.sleep(0.02)
+    """)
+    one.until(lambda: one.checkpoints and one.status.warning)
+    assert "more than the limit of 2 files" in one.status.warning
+    assert len(one.saved()) == 3
+    (tmp_path / "go").touch()
+    assert (one.end().stage, len(one.results)) == (Stage.SUCCEEDED, 3)
 
 
 def test_a_job_that_saves_faster_than_a_look_is_still_saved(machine):

@@ -6,10 +6,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from airflow_skynomad.agent.log import LINE_BYTES, Log
 from airflow_skynomad.agent.protocol import Program, Pull, Source, Stage
 from airflow_skynomad.agent.pulls import Puller, PullFailed
-from airflow_skynomad.agent.secrets import Mask
 from airflow_skynomad.checkpoints.folder import FolderStore
 from airflow_skynomad.checkpoints.records import encode
 
@@ -157,11 +155,3 @@ def test_secrets_reach_the_job_and_never_its_log(machine):
     assert status.last_lines == ("7 is ***", "***", "***")
     files = [path for path in one.home.rglob("*") if path.is_file()]
     assert not any(b"hunter2" in path.read_bytes() for path in files)
-
-
-def test_a_secret_is_hidden_across_reads_and_where_a_long_line_is_cut():
-    log = Log()
-    log.mask = Mask(["hunter2"])
-    for data in (b"hun", b"ter2\n", b"x" * (LINE_BYTES - 3) + b"hunter2 and", b" more\n"):
-        log.feed(data)
-    assert log.take() == b"***\n" + b"x" * (LINE_BYTES - 3) + b"*** [cut]\n"

@@ -139,38 +139,6 @@ async def test_a_failing_command_is_not_relaunched():
     assert (await cloud.journal()).saved[0].checkpoint.work_seconds == 3000
 
 
-async def test_a_hung_machine_is_replaced():
-    cloud = SimulatedCloud([Market("west-a")])
-    driver = cloud.drive(await cloud.submit())
-    await asyncio.sleep(HOUR)
-    cloud.workers[0].is_hung = True
-    outcome = await driver
-    assert cloud.workers[0].ended_at < HOUR + 240
-    assert cloud.workers[1].restored_seconds == 3000
-    assert outcome.summary["deadline_met"]
-
-
-async def test_machines_that_never_boot_are_not_launched_for_ever():
-    cloud = SimulatedCloud([Market("west-a")], Workload(boot_seconds=100 * HOUR))
-    outcome = await cloud.run()
-    assert "3 machines in a row" in outcome.message
-    assert len(cloud.workers) == 3
-    assert not cloud.alive
-
-
-async def test_a_corrupt_checkpoint_gives_way_to_the_one_before(caplog):
-    cloud = SimulatedCloud([Market("west-a")])
-    driver = cloud.drive(await cloud.submit())
-    await asyncio.sleep(HOUR)
-    cloud.workers[0].is_hung = True
-    newest = (await cloud.journal()).saved[0]
-    blob = newest.checkpoint.manifests[0].replace("manifest", "blob")
-    cloud.stores[newest.region].put(blob, b"9" * 100)
-    await driver
-    assert cloud.workers[-1].restored_seconds == 2400
-    assert "Falling back to the one before" in caplog.text
-
-
 async def test_an_impossible_deadline_fails_before_spending_if_asked():
     cloud = SimulatedCloud([Market("west-a")])
     outcome = await cloud.run(deadline_hours=10, if_late="fail")

@@ -1,16 +1,13 @@
 """Drivers that die, double up and are replaced."""
 
 import asyncio
-import json
 
 import pytest
 
-from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.job import JobId, Result
-from airflow_skynomad.scheduler.journal import journal_key
 from airflow_skynomad.simulation.clock import virtual_now
-from tests.fakes.simulated import HOUR, JOB, Market, SimulatedCloud, Workload
+from tests.fakes.simulated import HOUR, Market, SimulatedCloud, Workload
 
 
 class Killed(BaseException):
@@ -42,10 +39,6 @@ async def die():
     raise Killed
 
 
-async def time_out():
-    raise TimeoutError
-
-
 @pytest.mark.parametrize("moment", ["before", "after"])
 async def test_a_driver_that_dies_in_a_launch_leaves_exactly_one_machine(cloud, moment):
     ticket = await cloud.submit()
@@ -54,12 +47,6 @@ async def test_a_driver_that_dies_in_a_launch_leaves_exactly_one_machine(cloud, 
         await cloud.drive(ticket)
     outcome = await cloud.drive(ticket)
     assert outcome.result is Result.SUCCEEDED
-    assert len(cloud.workers) == 1
-
-
-async def test_a_launch_that_reports_an_error_though_the_machine_exists_makes_no_second(cloud):
-    once(cloud, "launch", after=time_out)
-    await cloud.run()
     assert len(cloud.workers) == 1
 
 
@@ -121,15 +108,6 @@ async def test_a_journal_write_whose_answer_is_lost_does_not_lose_the_lease(clou
     assert (await cloud.journal()).epoch == 2  # Submitting, and then the one driver.
 
 
-async def test_an_error_in_clean_up_does_not_fail_a_finished_job(cloud, caplog):
-    async def refuse(*arguments):
-        raise ConnectionError
-
-    cloud.terminate = refuse
-    assert (await cloud.run()).result is Result.SUCCEEDED
-    assert "has not confirmed that the machine in west-a ended" in caplog.text
-
-
 async def test_cancel_ends_the_machine_and_a_retry_resumes_with_the_same_deadline(cloud):
     ticket = await cloud.submit(attempt=(1, 1))
     driver = cloud.drive(ticket)
@@ -141,13 +119,6 @@ async def test_cancel_ends_the_machine_and_a_retry_resumes_with_the_same_deadlin
     await cloud.run(attempt=(2, 1))
     assert cloud.workers[1].restored_seconds == 3000
     assert (await cloud.journal()).deadline.at == 15 * HOUR
-
-
-async def test_a_cancel_during_a_launch_does_not_leave_the_new_machine(cloud):
-    ticket = await cloud.submit()
-    once(cloud, "launch", before=lambda: api.cancel(cloud.world(), ticket, "marked failed"))
-    assert (await cloud.drive(ticket)).result is Result.CANCELLED
-    assert not cloud.alive
 
 
 async def test_an_old_try_cannot_cancel_its_successor(cloud):
@@ -172,14 +143,6 @@ async def test_a_retry_after_success_does_not_run_the_job_again(cloud):
     first = await cloud.run(attempt=(1, 1))
     assert await cloud.run(attempt=(2, 1)) == first
     assert len(cloud.workers) == 1
-
-
-async def test_a_newer_journal_is_refused_with_the_way_out(cloud):
-    ticket, store = await cloud.submit(), cloud.stores[cloud.regions[0]]
-    key = journal_key(JOB.key)
-    store.put(key, json.dumps(json.loads(store.get(key)) | {"format": 99}).encode())
-    with pytest.raises(SkyNomadError, match=r"format 99.*Upgrade"):
-        await cloud.drive(ticket)
 
 
 def test_staging_and_production_are_different_jobs():

@@ -1,0 +1,21 @@
+"""How much a job may print and save. `docs/jobs.md` states these, with those of `workdir`."""
+
+from __future__ import annotations
+
+LINE_BYTES = 16_384
+LEAST_LINE_BYTES = 100
+"""What a shorter line counts as, since the triggerer's work goes by lines."""
+BYTES_PER_SECOND = 50_000
+BURST_BYTES = 2_000_000
+STATE_FILES = 120_000
+
+
+def too_many_files(count: int) -> str | None:
+    """Only a warning, since to refuse a save would lose the work in it."""
+    if count <= STATE_FILES:
+        return None
+    return (
+        f"the checkpoint and the outputs hold more than the limit of {STATE_FILES:,} files. They "
+        "are still saved, but slowly, and the agent may run out of memory. Pack small files into "
+        "archives."
+    )
