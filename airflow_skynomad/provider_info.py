@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from airflow_skynomad.settings import declared_options
+
 
 def get_provider_info() -> dict[str, Any]:
     return {
@@ -21,6 +23,10 @@ def get_provider_info() -> dict[str, Any]:
                 "python-modules": ["airflow_skynomad.triggers.skynomad"],
             }
         ],
+        "task-decorators": [
+            {"name": "skynomad", "class-name": "airflow_skynomad.decorators.skynomad.skynomad_task"}
+        ],
+        "extra-links": ["airflow_skynomad.links.MachineLink", "airflow_skynomad.links.OutputLink"],
         "config": {
             "skynomad": {
                 "description": "Settings for SkyNomadOperator.",
@@ -36,6 +42,7 @@ def get_provider_info() -> dict[str, Any]:
                         "example": "production",
                         "default": "",
                     },
+                    **declared_options(),
                 },
             },
         },

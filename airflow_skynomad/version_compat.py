@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from airflow.providers.common.compat.version_compat import AIRFLOW_V_3_0_PLUS, AIRFLOW_V_3_2_PLUS
+from airflow.providers.common.compat.version_compat import (
+    AIRFLOW_V_3_0_PLUS,
+    AIRFLOW_V_3_2_PLUS,
+    AIRFLOW_V_3_3_PLUS,
+)
 
 if TYPE_CHECKING:
     from airflow.timetables.base import DataInterval, Timetable
     from airflow.triggers.base import BaseTrigger
+
+    from airflow_skynomad.scheduler.job import JobId
 
 
 def airflows_own_sla(sla: object) -> Any:
@@ -56,17 +62,43 @@ def runs_inline(trigger: BaseTrigger) -> bool:
 
 
 def can_ask_task_state(trigger: BaseTrigger) -> bool:
-    return AIRFLOW_V_3_0_PLUS and trigger.task_instance is not None and not runs_inline(trigger)
+    return trigger.task_instance is not None and not runs_inline(trigger)
+
+
+def announces_kills() -> bool:
+    """Before 3.3 there is no `on_kill`, and a kill is cancelled just as a restart is."""
+    return AIRFLOW_V_3_3_PLUS
+
+
+def has_timed_out(trigger: BaseTrigger) -> bool:
+    """Whether the time that the task deferred with has run out."""
+    if AIRFLOW_V_3_0_PLUS:
+        timeout_at = getattr(trigger, "timeout_after", None)
+    else:
+        timeout_at = getattr(trigger.task_instance, "trigger_timeout", None)
+    return timeout_at is not None and timeout_at < datetime.now(UTC)
 
 
 def task_state(ti: Any) -> str | None:
     """The state of a trigger's task now; None if it was cleared or deleted. Blocks."""
+    if not AIRFLOW_V_3_0_PLUS:
+        return _task_state_in_database(ti)
     from airflow.sdk.execution_time.task_runner import RuntimeTaskInstance
 
     by_run = RuntimeTaskInstance.get_task_states(
         dag_id=ti.dag_id, run_ids=[ti.run_id], task_ids=[ti.task_id], map_index=ti.map_index
     )
     state: str | None = next(iter(by_run.get(ti.run_id, {}).values()), None)
+    return state
+
+
+def _task_state_in_database(ti: Any) -> str | None:
+    from airflow.models.taskinstance import TaskInstance
+    from airflow.utils.session import create_session
+
+    key = {name: getattr(ti, name) for name in ("dag_id", "run_id", "task_id", "map_index")}
+    with create_session() as session:
+        state: str | None = session.query(TaskInstance.state).filter_by(**key).scalar()
     return state
 
 
@@ -94,3 +126,12 @@ def collecting_dags() -> Iterator[list[Any]]:
     finally:
         context.autoregistered_dags.clear()
         context.current_autoregister_module_name = None
+
+
+def push_xcom(job: JobId, key: str, value: Any) -> None:
+    """Blocks. Airflow 3 can bypass a custom backend, which its API server might not reach."""
+    from airflow.providers.common.compat.sdk import XCom
+
+    getattr(XCom, "_set_xcom_in_db", XCom.set)(
+        key, value, dag_id=job.dag_id, task_id=job.task_id, run_id=job.run_id, map_index=job.map_index
+    )

@@ -18,6 +18,7 @@ from airflow_skynomad.errors import BadArgument, suggest
 from airflow_skynomad.placements import Placement, check_placements
 from airflow_skynomad.placements.read import positive
 from airflow_skynomad.policy.registry import check_policy_name
+from airflow_skynomad.settings import SETTINGS, configured
 
 if TYPE_CHECKING:
     from airflow_skynomad.scheduler.job import JobSpec
@@ -194,13 +195,28 @@ READERS: dict[str, Reader] = {f.name: f.metadata["read"] for f in fields(Argumen
 
 
 def read_arguments(values: Mapping[str, object]) -> Arguments:
-    return Arguments(**{name: read(name, values[name]) for name, read in READERS.items()})
+    return Arguments(**{name: _read(name, values[name]) for name in READERS})
+
+
+def _read(name: str, value: object) -> Any:
+    if not _is_left_to_settings(name, value):
+        return READERS[name](name, value)
+    try:
+        return READERS[name](name, configured(name))
+    except BadArgument as error:
+        raise BadArgument(f"Airflow's setting [skynomad] {name} is wrong: {error}") from None
+
+
+def _is_left_to_settings(name: str, value: object) -> bool:
+    return value is None and name in SETTINGS
 
 
 def check_known_arguments(values: Mapping[str, object]) -> None:
     """Check those that rendering will not change."""
     for name, read in READERS.items():
-        if name in values and not _awaits_rendering(values[name]):
+        if name not in values or _is_left_to_settings(name, values[name]):
+            continue
+        if not _awaits_rendering(values[name]):
             read(name, values[name])
 
 

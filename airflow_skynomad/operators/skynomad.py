@@ -11,13 +11,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 from airflow.providers.common.compat.sdk import (
     AirflowException,
     AirflowFailException,
+    Asset,
     BaseOperator,
 )
 
 from airflow_skynomad.errors import BadArgument, SkyNomadError
+from airflow_skynomad.links import MachineLink, OutputLink
 from airflow_skynomad.operators.arguments import READERS, check_known_arguments, read_arguments
+from airflow_skynomad.operators.callbacks import Callback, call_at_risk, read_callbacks
 from airflow_skynomad.placements import Placement
-from airflow_skynomad.policy.registry import DEFAULT_POLICY, load_policy
+from airflow_skynomad.policy.registry import load_policy
 from airflow_skynomad.version_compat import airflows_own_sla
 
 if TYPE_CHECKING:
@@ -40,6 +43,8 @@ class SkyNomadOperator(BaseOperator):
     The task holds no worker while the job runs. It returns the job's summary: ``output_url``,
     ``cost_usd``, ``on_demand_cost_usd``, ``deadline_met``, ``preemptions`` and ``migrations``.
     Every argument is templated. A duration is a ``timedelta`` or text such as ``"1h30m"``.
+    ``policy``, ``poll_interval``, ``probe_interval``, ``cold_start``, ``margin``, ``if_late`` and
+    ``max_cost_usd`` take their defaults from Airflow's ``[skynomad]`` section.
 
     :param command: A shell string, or an argv list. It must resume from what it finds in
         ``$SKYNOMAD_CHECKPOINT_DIR``.
@@ -65,6 +70,8 @@ class SkyNomadOperator(BaseOperator):
     :param probe_interval: How often to test other zones for spot capacity.
     :param poll_interval: How often to look at the job and decide.
     :param output_url: Where ``$SKYNOMAD_OUTPUT_DIR`` is delivered. By default, the home bucket.
+    :param on_deadline_at_risk: Called once per try with the context, while the job goes on, if the
+        safety net takes over or the deadline is out of reach. Not templated.
     """
 
     template_fields: Sequence[str] = tuple(_ATTRIBUTES.values())
@@ -74,6 +81,7 @@ class SkyNomadOperator(BaseOperator):
         "env": "json",
     }
     ui_color = "#d6ecfa"
+    operator_extra_links = (MachineLink(), OutputLink())
 
     def __init__(
         self,
@@ -91,14 +99,15 @@ class SkyNomadOperator(BaseOperator):
         deadline: datetime | Duration | None = None,
         sla: Duration | None = None,
         margin: Duration | None = None,
-        if_late: str = "run",
+        if_late: str | None = None,
         max_cost_usd: float | str | XComArg | None = None,
-        cold_start: Duration = "6m",
+        cold_start: Duration | None = None,
         checkpoint_gb: float | str | XComArg = 0,
-        policy: str = DEFAULT_POLICY,
-        probe_interval: Duration = "2h",
-        poll_interval: Duration = "30s",
+        policy: str | None = None,
+        probe_interval: Duration | None = None,
+        poll_interval: Duration | None = None,
         output_url: str | XComArg | None = None,
+        on_deadline_at_risk: Callback | Sequence[Callback] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(sla=airflows_own_sla(sla), **kwargs)
@@ -123,6 +132,7 @@ class SkyNomadOperator(BaseOperator):
         self.probe_interval = probe_interval
         self.poll_interval = poll_interval
         self.output_url = output_url
+        self.on_deadline_at_risk = read_callbacks(on_deadline_at_risk)
         check_known_arguments(self._argument_values())
 
     @classmethod
@@ -156,21 +166,30 @@ class SkyNomadOperator(BaseOperator):
             raise AirflowException(str(error)) from None
         # A timeout or a crash of the trigger drops defer(kwargs=), so the ticket waits here.
         context["ti"].xcom_push(key=_TRIGGER_XCOM, value=trigger.serialize()[1])
-        self.defer(
-            trigger=trigger, method_name="execute_complete", timeout=self._time_left(context)
-        )
+        trigger.reports_risk = bool(self.on_deadline_at_risk)
+        self._defer(trigger, context)
 
     def execute_complete(self, context: Context, event: dict[str, Any]) -> dict[str, Any]:
         from airflow_skynomad.scheduler.job import Result
+        from airflow_skynomad.triggers.metrics import report_end
+        from airflow_skynomad.triggers.skynomad import SkyNomadTrigger
 
+        if risk := event.get("risk"):
+            call_at_risk(self.on_deadline_at_risk, context, risk, self._time_left(context))
+        if "resume" in event:
+            self._defer(SkyNomadTrigger(**event["resume"]), context)
         if "error" in event:
             self._cancel(context, "the triggerer could not drive it")
             raise AirflowException(event["error"])
         result = Result(event["result"])
+        report_end(context["ti"], result, event["summary"])
         if result in (Result.LATE, Result.OVER_BUDGET):
             raise AirflowFailException(event["message"])
         if result is not Result.SUCCEEDED:
             raise AirflowException(event["message"])
+        for outlet in self.outlets:
+            if isinstance(outlet, Asset):
+                context["outlet_events"][outlet].extra.update(event["summary"])
         return dict(event["summary"])
 
     def resume_execution(
@@ -180,6 +199,11 @@ class SkyNomadOperator(BaseOperator):
             timed_out = (next_kwargs or {}).get("error") == "Trigger timeout"
             self._cancel(context, "the task timed out" if timed_out else "its trigger failed")
         return super().resume_execution(next_method, next_kwargs, context)
+
+    def _defer(self, trigger: SkyNomadTrigger, context: Context) -> NoReturn:
+        self.defer(
+            trigger=trigger, method_name="execute_complete", timeout=self._time_left(context)
+        )
 
     def _submit(self, context: Context) -> SkyNomadTrigger:
         # Imported here, since every parse of the DAG would pay for them.

@@ -2,9 +2,9 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncIterator
 from dataclasses import asdict
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from airflow.triggers.base import BaseTrigger, TriggerEvent
@@ -13,10 +13,20 @@ from airflow_skynomad.clouds.calls import in_thread
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements import placement_from_dict
 from airflow_skynomad.scheduler.job import Outcome, Result, Ticket
-from airflow_skynomad.version_compat import can_ask_task_state, runs_inline, task_state
+from airflow_skynomad.triggers.metrics import Gauges
+from airflow_skynomad.triggers.risk import WITH_A_WORKER, HandBack, RiskWatch, is_abandoned
+from airflow_skynomad.version_compat import (
+    announces_kills,
+    can_ask_task_state,
+    has_timed_out,
+    runs_inline,
+    task_state,
+)
 
 if TYPE_CHECKING:
+    from airflow_skynomad.scheduler.journal import Journal
     from airflow_skynomad.scheduler.world import World
+    from airflow_skynomad.triggers.publisher import Publisher
 
 _LAPSED = Outcome(
     Result.CANCELLED,
@@ -25,6 +35,7 @@ _LAPSED = Outcome(
     {},
 )
 _CLEARED = "the task was cleared or removed"
+_TIMED_OUT = "the task timed out"
 _STATE_RETRY_SECONDS = (1, 2, 4, 8, 15)
 _CLEAR_POLL_SECONDS = 60.0
 _SHUTDOWN_SECONDS = 5.0
@@ -32,6 +43,11 @@ _SHUTDOWN_SECONDS = 5.0
 
 _endings: set[asyncio.Task[None]] = set()
 """An ending outlives its trigger, and the event loop holds a task only weakly."""
+
+
+def _keep(task: asyncio.Task[None]) -> None:
+    _endings.add(task)
+    task.add_done_callback(_endings.discard)
 
 
 class SkyNomadTrigger(BaseTrigger):
@@ -42,25 +58,36 @@ class SkyNomadTrigger(BaseTrigger):
 
     :param placements: Each placement's ``to_dict()``.
     :param ticket: The fields of the ticket that ``submit`` returned.
+    :param reports_risk: Hand the job back to a worker when its deadline is at risk.
     """
 
-    def __init__(self, placements: list[dict[str, Any]], ticket: dict[str, str]) -> None:
+    def __init__(
+        self, placements: list[dict[str, Any]], ticket: dict[str, str], reports_risk: bool = False
+    ) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.placements = placements
         self.ticket = ticket
+        self.reports_risk = reports_risk
+        self._gauges, self._risk_watch = Gauges(), RiskWatch()
         self._world: World | None = None
+        self._publisher: Publisher | None = None
         self._ending: asyncio.Task[None] | None = None
 
     def serialize(self) -> tuple[str, dict[str, Any]]:
         return (
             "airflow_skynomad.triggers.skynomad.SkyNomadTrigger",
-            {"placements": self.placements, "ticket": self.ticket},
+            {"placements": self.placements, "ticket": self.ticket}
+            | ({"reports_risk": True} if self.reports_risk else {}),
         )
 
     async def run(self) -> AsyncIterator[TriggerEvent]:
         inline = runs_inline(self)
         try:
             event = await self._drive()
+        except HandBack:
+            event = {"resume": self.serialize()[1] | {"reports_risk": False}}
+            if can_ask_task_state(self):
+                _keep(asyncio.create_task(self._end_if_abandoned()))
         except SkyNomadError as error:
             # The worker cancels the job: it may reach a cloud that this process cannot.
             event = {"error": str(error)}
@@ -70,17 +97,26 @@ class SkyNomadTrigger(BaseTrigger):
                 await self._cancel("the test run was interrupted")
             elif self._is_kill(error):
                 # Airflow repeats its cancel every second, which can cut it off before `on_kill`.
-                self._start_ending()
+                self._start_ending(_TIMED_OUT if has_timed_out(self) else None)
             raise
+        if risk := self._risk_watch.risk:
+            event["risk"] = risk
         yield TriggerEvent(event)  # type: ignore[no-untyped-call]
 
     async def on_kill(self) -> None:
         # Airflow cancels this call within a second. The ending goes on without it.
         await asyncio.shield(self._start_ending())
 
+    async def cleanup(self) -> None:
+        """Starts nothing. Airflow 2 closes the task's log next, so an ending is waited for."""
+        while not announces_kills() and self._ending and not self._ending.done():
+            with contextlib.suppress(asyncio.CancelledError):  # Repeated every second.
+                await asyncio.wait([self._ending])
+
     def cancel_job(self, reason: str) -> None:
         """End the job's machines, unless a later try owns them. Blocks, and logs any failure."""
         asyncio.run(self._cancel(reason))
+        asyncio.run(self._publish_the_end())
 
     async def _drive(self) -> dict[str, Any]:
         world = await self._connected()
@@ -88,13 +124,25 @@ class SkyNomadTrigger(BaseTrigger):
 
         watching = asyncio.create_task(self._watch_for_a_clear())
         try:
-            outcome = await drive(world, Ticket(**self.ticket)) or _LAPSED
+            outcome = await drive(world, Ticket(**self.ticket), on_step=self._on_step) or _LAPSED
         finally:
             watching.cancel()
         if self._ending:
             # Airflow would start a trigger that ended now again and again, until the next try.
             await asyncio.Event().wait()
+        await self._publish_the_end()
         return {**asdict(outcome), "result": outcome.result.value}
+
+    async def _on_step(self, journal: Journal) -> None:
+        self._gauges.update(journal)
+        if self._publisher:
+            await self._publisher.on_step(journal)
+        if self.reports_risk and not self._ending:
+            self._risk_watch.look(journal, time.time())
+
+    async def _end_if_abandoned(self) -> None:
+        if await is_abandoned(self._task_state):
+            await self._end("the task was ended or cleared while it waited for its callbacks")
 
     async def _connected(self) -> World:
         # Kept for the ending: a triggerer that is shutting down can look up no connection.
@@ -105,8 +153,11 @@ class SkyNomadTrigger(BaseTrigger):
         """Blocks, on the first imports too. Afterwards the scheduler is free to import."""
         import airflow_skynomad.scheduler.api  # noqa: F401
         from airflow_skynomad.connections import connect
+        from airflow_skynomad.triggers.publisher import Publisher
 
-        return connect(tuple(placement_from_dict(placement) for placement in self.placements))
+        world = connect(tuple(placement_from_dict(placement) for placement in self.placements))
+        self._publisher = Publisher(world)
+        return world
 
     async def _watch_for_a_clear(self) -> None:
         """Airflow kills a cleared task's trigger on scheduling the task: in a paused DAG, never."""
@@ -118,18 +169,20 @@ class SkyNomadTrigger(BaseTrigger):
                     return
 
     def _is_kill(self, error: BaseException) -> bool:
-        """A shutdown cancels without a message. After a timeout, the worker ends the job."""
-        timeout_at = getattr(self, "timeout_after", None)
-        timed_out = timeout_at is not None and timeout_at < datetime.now(UTC)
-        has_message = isinstance(error, asyncio.CancelledError) and bool(error.args)
-        return has_message and not timed_out and can_ask_task_state(self)
+        """Whether it may be one. The task's state then tells it from a failover or a restart."""
+        if not isinstance(error, asyncio.CancelledError) or not can_ask_task_state(self):
+            return False
+        if not announces_kills():
+            # A timeout counts too: Airflow 2 fails the task without resuming it.
+            return True
+        # A shutdown cancels without a message. After a timeout, the worker ends the job.
+        return bool(error.args) and not has_timed_out(self)
 
     def _start_ending(self, reason: str | None = None) -> asyncio.Task[None]:
         """In a task of its own, which holds no thread while it waits for an unreachable cloud."""
         if not self._ending or self._ending.done():
             self._ending = asyncio.create_task(self._end(reason))
-            _endings.add(self._ending)
-            self._ending.add_done_callback(_endings.discard)
+            _keep(self._ending)
         return self._ending
 
     async def _end(self, reason: str | None) -> None:
@@ -144,6 +197,11 @@ class SkyNomadTrigger(BaseTrigger):
             except TimeoutError:
                 self._report_uncancelled("the triggerer is shutting down")
             raise
+        await self._publish_the_end()
+
+    async def _publish_the_end(self) -> None:
+        if self._publisher:
+            await self._publisher.finish(Ticket(**self.ticket))
 
     async def _why_killed(self) -> str | None:
         """None for a failover, which Airflow also calls a kill. Only then is the task deferred.
@@ -160,6 +218,9 @@ class SkyNomadTrigger(BaseTrigger):
             if state == "deferred":
                 self.log.info("Another triggerer has the job now. Leaving its machines running.")
                 return None
+            if self.reports_risk and state in WITH_A_WORKER:
+                # Another copy may have handed the job back. After a clear, the new try takes over.
+                return _CLEARED if await is_abandoned(self._task_state) else None
             marked = state in ("failed", "success", "skipped")
             return f"the task was marked {state}" if marked else _CLEARED
         self._report_uncancelled("another triggerer may have it")

@@ -66,7 +66,7 @@ def test_a_wrong_argument_fails_the_parse_and_is_named(arguments, message):
 def test_every_argument_is_checked_and_documented():
     names = set(inspect.signature(SkyNomadOperator.__init__).parameters) - {"self", "kwargs"}
     manual = (Path(__file__).parents[2] / "docs/operator.md").read_text()
-    assert names == set(READERS)
+    assert names == {*READERS, "on_deadline_at_risk"}
     assert [name for name in names if f":param {name}:" not in SkyNomadOperator.__doc__] == []
     assert [name for name in names if f"| `{name}` |" not in manual] == []
 
@@ -118,7 +118,7 @@ def test_templates_are_rendered_in_every_field(native):
     assert arguments.work == timedelta(hours=14)
     assert arguments.deadline == datetime(2025, 3, 10, 18, tzinfo=UTC)
     assert (arguments.sla, arguments.margin) == (timedelta(hours=20), timedelta(minutes=30))
-    assert (arguments.checkpoint_gb, arguments.policy) == (2.5, "forecast")
+    assert (arguments.checkpoint_gb, arguments.policy) == (2.5, "paper")
     assert arguments.placements == (Local("/cloud/2025-03-10"),)
 
 

@@ -1,0 +1,1 @@
+"""`@task.skynomad`: a Python function as the job."""

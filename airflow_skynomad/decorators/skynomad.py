@@ -1,0 +1,112 @@
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from airflow.providers.common.compat.sdk import (
+    AirflowException,
+    DecoratedOperator,
+    task_decorator_factory,
+)
+
+from airflow_skynomad.decorators import parcel
+from airflow_skynomad.errors import BadArgument, SkyNomadError
+from airflow_skynomad.operators.arguments import READERS, check_known_arguments
+from airflow_skynomad.operators.skynomad import SkyNomadOperator
+from airflow_skynomad.placements import check_placements
+
+if TYPE_CHECKING:
+    from airflow.providers.common.compat.sdk import Context, TaskDecorator
+
+    from airflow_skynomad.triggers.skynomad import SkyNomadTrigger
+
+SUMMARY_XCOM = "skynomad_summary"
+
+
+class SkyNomadDecoratedOperator(DecoratedOperator, SkyNomadOperator):
+    """Run a self-contained function as the job, and return what it returns.
+
+    It takes the arguments of ``SkyNomadOperator``, apart from ``command``.
+
+    :param python: The interpreter on the machine, or in the ``image``.
+    """
+
+    custom_operator_name = "@task.skynomad"
+    template_fields: Sequence[str] = (
+        *DecoratedOperator.template_fields,
+        *SkyNomadOperator.template_fields,
+    )
+    template_fields_renderers: ClassVar[dict[str, str]] = {
+        **DecoratedOperator.template_fields_renderers,
+        **SkyNomadOperator.template_fields_renderers,
+    }
+
+    def __init__(self, *, python: str = "python3", **kwargs: Any) -> None:
+        super().__init__(command=[python, "-u", f"{parcel.FOLDER}/call.py"], **kwargs)
+
+    def execute_complete(self, context: Context, event: dict[str, Any]) -> Any:
+        from airflow_skynomad.connections import connect_cloud
+
+        summary = super().execute_complete(context, event)
+        context["ti"].xcom_push(key=SUMMARY_XCOM, value=summary)
+        clouds = map(connect_cloud, check_placements(self.placements))
+        store = next(filter(None, (cloud.open(summary["output_url"]) for cloud in clouds)))
+        try:
+            return parcel.read_result(store, _result_key(context))
+        except SkyNomadError as error:
+            raise AirflowException(str(error)) from None
+
+    def _submit(self, context: Context) -> SkyNomadTrigger:
+        given = self.workdir
+        with TemporaryDirectory(prefix="skynomad-") as folder:
+            parcel.pack(
+                Path(folder), self.python_callable, self._call(context), _result_key(context)
+            )
+            if workdir := READERS["workdir"]("workdir", given):
+                # Shipping follows links that lead out of the folder, so nothing is copied twice.
+                for path in self._find_workdir(workdir).iterdir():
+                    if path.name != parcel.FOLDER:
+                        Path(folder, path.name).symlink_to(path)
+            self.workdir = folder
+            try:
+                return super()._submit(context)
+            finally:
+                self.workdir = given
+
+    def _call(self, context: Any) -> inspect.BoundArguments:
+        """As with `@task`, a parameter such as `ds` is filled from the context."""
+        signature = inspect.signature(self.python_callable)
+        call = signature.bind_partial(*self.op_args, **self.op_kwargs)
+        for name in signature.parameters:
+            if name not in call.arguments and name in context:
+                call.arguments[name] = context[name]
+        return call
+
+
+def _result_key(context: Context) -> str:
+    """Tasks may share an `output_url`."""
+    from airflow_skynomad.scheduler.job import JobId
+
+    ti = context["ti"]
+    map_index = -1 if ti.map_index is None else ti.map_index
+    return f"{parcel.FOLDER}/{JobId('', ti.dag_id, ti.run_id, ti.task_id, map_index).key}.json"
+
+
+def skynomad_task(
+    python_callable: Callable[..., Any] | None = None,
+    multiple_outputs: bool | None = None,
+    **kwargs: Any,
+) -> TaskDecorator:
+    """`@task.skynomad`. See `SkyNomadDecoratedOperator` for the arguments."""
+    if "command" in kwargs:
+        raise BadArgument("@task.skynomad runs the function, and takes no command=. Remove it.")
+    check_known_arguments(kwargs)  # A mapped task would not look at them until it runs.
+    return task_decorator_factory(
+        python_callable=python_callable,
+        multiple_outputs=multiple_outputs,
+        decorated_operator_class=SkyNomadDecoratedOperator,
+        **kwargs,
+    )

@@ -1,0 +1,59 @@
+"""Runs `on_deadline_at_risk` on the worker, so that nothing it does can harm the job."""
+
+from __future__ import annotations
+
+import contextvars
+import copy
+import logging
+import threading
+import time
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Any
+
+from airflow_skynomad.errors import BadArgument
+
+Callback = Callable[[Any], object]
+
+PATIENCE = timedelta(seconds=60)
+"""The job has no driver while they run."""
+
+log = logging.getLogger(__name__)
+
+
+def read_callbacks(value: Any) -> list[Callback]:
+    callbacks = list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+    if not all(map(callable, callbacks)):
+        raise BadArgument(
+            f"on_deadline_at_risk={value!r} cannot be called. Give a function that takes the "
+            "task's context, a notifier, or a list of them."
+        )
+    return callbacks
+
+
+def call_at_risk(
+    callbacks: list[Callback], context: Any, risk: dict[str, Any], time_left: timedelta | None
+) -> None:
+    """Each in a thread of its own, so that one that hangs holds up neither the rest nor us."""
+    log.warning("%s. Calling on_deadline_at_risk.", risk["reason"])
+    patience = min(PATIENCE, time_left or PATIENCE).total_seconds()
+    give_up_at = time.monotonic() + patience
+    threads = []
+    for callback in callbacks:
+        told = copy.copy(context)
+        told["reason"], told["deadline_risk"] = risk["reason"], dict(risk)
+        arguments = (_call, callback, told)
+        run = contextvars.copy_context().run
+        threads.append(threading.Thread(target=run, args=arguments, daemon=True))
+        threads[-1].start()
+    for callback, thread in zip(callbacks, threads, strict=True):
+        thread.join(max(0.0, give_up_at - time.monotonic()))
+        if thread.is_alive():
+            log.error("on_deadline_at_risk: gave up on %r after %.0f s", callback, patience)
+
+
+def _call(callback: Callback, context: Any) -> None:
+    try:
+        callback(context)
+    except BaseException:  # Some of Airflow's own exceptions are no `Exception`.
+        log.exception("on_deadline_at_risk: %r failed. The job goes on.", callback)

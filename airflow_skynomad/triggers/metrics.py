@@ -1,0 +1,73 @@
+"""A job's figures, through Airflow's stats. No failure here reaches the job.
+
+The figures are gauges of the journal's totals, so a second driver repeats them and adds nothing.
+Only a worker counts, and it hears of a job's end once.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from airflow.providers.common.compat.sdk import Stats
+
+from airflow_skynomad.clouds.calls import in_thread
+from airflow_skynomad.scheduler.job import Result
+
+if TYPE_CHECKING:
+    from airflow_skynomad.scheduler.journal import Journal
+
+log = logging.getLogger(__name__)
+
+
+class Gauges:
+    def __init__(self) -> None:
+        self._sending: asyncio.Task[None] | None = None
+
+    def update(self, journal: Journal) -> None:
+        """Never waits: a backend may block on DNS. While one is stuck, readings are dropped."""
+        if journal.is_done or (self._sending and not self._sending.done()):
+            return
+        figures = {
+            "cost_usd": journal.spent_usd,
+            "preemptions": journal.preemptions,
+            "migrations": journal.migrations,
+        }
+        if (finish := journal.chronicle.earliest_finish) is not None:
+            figures["slack_seconds"] = journal.deadline.at - finish
+        self._sending = asyncio.create_task(in_thread(partial(_send, figures, _tags(journal.job))))
+
+
+def report_end(ti: Any, result: Result, summary: Mapping[str, Any]) -> None:
+    tags = _tags(ti)
+    totals = ("cost_usd", "preemptions", "migrations")
+    _send({name: summary[name] for name in totals if name in summary}, tags)
+    # After any other failure, a retry may still meet the deadline.
+    if result in (Result.SUCCEEDED, Result.LATE):
+        verdict = "met" if summary.get("deadline_met") else "missed"
+        with _harmless():
+            Stats.incr(f"skynomad.deadline_{verdict}", tags=tags)
+
+
+def _send(figures: Mapping[str, float], tags: dict[str, str]) -> None:
+    with _harmless():
+        for name, value in figures.items():
+            Stats.gauge(f"skynomad.{name}", value, tags=tags)
+
+
+def _tags(task: Any) -> dict[str, str]:
+    tags = {"dag_id": task.dag_id, "task_id": task.task_id}
+    # Mapped tasks run side by side, and would overwrite each other's gauges.
+    return tags if task.map_index in (None, -1) else tags | {"map_index": str(task.map_index)}
+
+
+@contextlib.contextmanager
+def _harmless() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        log.debug("Could not send a metric: %s", error)
