@@ -76,6 +76,8 @@ def has_timed_out(trigger: BaseTrigger) -> bool:
         timeout_at = getattr(trigger, "timeout_after", None)
     else:
         timeout_at = getattr(trigger.task_instance, "trigger_timeout", None)
+        if timeout_at and not timeout_at.tzinfo:  # As its database column has it.
+            timeout_at = timeout_at.replace(tzinfo=UTC)
     return timeout_at is not None and timeout_at < datetime.now(UTC)
 
 
@@ -133,5 +135,10 @@ def push_xcom(job: JobId, key: str, value: Any) -> None:
     from airflow.providers.common.compat.sdk import XCom
 
     getattr(XCom, "_set_xcom_in_db", XCom.set)(
-        key, value, dag_id=job.dag_id, task_id=job.task_id, run_id=job.run_id, map_index=job.map_index
+        key,
+        value,
+        dag_id=job.dag_id,
+        task_id=job.task_id,
+        run_id=job.run_id,
+        map_index=job.map_index,
     )
