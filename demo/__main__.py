@@ -10,28 +10,32 @@ from tempfile import TemporaryDirectory
 
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.markets.traces import load_trace
-from demo.airflow import Airflow
+from demo.airflow import USER, Airflow
 from demo.opening import eventful_start
 from demo.reference import EXAMPLES, uninterrupted_weights
 from demo.runs import FINAL_STATES, Run, Task
 from demo.waiting import wait_for
 
 
-def market_settings() -> dict[str, str]:
-    """The command line, as the variables that the example DAG reads."""
+def command_line() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m demo", description=__doc__)
     parser.add_argument("--trace", type=Path, help="a trace folder (default: a synthetic market)")
     parser.add_argument("--zones", default="", help="with commas between them (default: all)")
     parser.add_argument(
         "--trace-start", type=int, help="seconds into the trace (default: before a dry spell)"
     )
-    args = parser.parse_args()
+    parser.add_argument("--ui", action="store_true", help="leave Airflow running until Ctrl-C")
+    return parser
+
+
+def market_settings(args: argparse.Namespace) -> dict[str, str]:
+    """The command line, as the variables that the example DAG reads."""
     zones, start = args.zones.replace(",", " ").split(), args.trace_start
     if args.trace:
         try:
             market = load_trace(args.trace, zones or None)
         except BadArgument as error:
-            parser.error(str(error))
+            command_line().error(str(error))
         if start is None and (start := eventful_start(market)) is not None:
             say("Starting a few hours before the cheapest region runs dry. TRACE_START overrides.")
         say(f"Playing {len(market)} zones of {args.trace} from second {start or 0}.")
@@ -81,19 +85,37 @@ def report(run: Run) -> bool:
     return identical and bool(summary["deadline_met"])
 
 
+def follow(run: Run) -> bool:
+    """Show each task in turn, then the summary. True if all went well."""
+    for task_id in ("extract", "train", "publish"):
+        if (state := show(run.task(task_id))) != "success":
+            say(f"The task {task_id} ended as {state}.")
+            return False
+    return report(run)
+
+
+def invite(airflow: Airflow, run: Run) -> None:
+    say("\n== Airflow is running, until Ctrl-C")
+    say(f"Address   {airflow.url}/dags/{run.dag_id}/runs/{run.run_id}/tasks/train")
+    say(f"User      {USER}")
+    say(f"Password  {airflow.password}")
+
+
 def main() -> int:
-    settings = market_settings()
+    args = command_line().parse_args()
+    settings = market_settings(args)
     say("Starting Airflow on loopback: API server, scheduler, DAG processor and triggerer.")
     with (
         TemporaryDirectory(prefix="skynomad-demo-") as home,
         Airflow(Path(home), EXAMPLES, {**settings, "SKYNOMAD_DEMO_FOLDER": home}) as airflow,
     ):
         run = airflow.trigger("local_training")
-        for task_id in ("extract", "train", "publish"):
-            if (state := show(run.task(task_id))) != "success":
-                say(f"The task {task_id} ended as {state}.")
-                return 1
-        return 0 if report(run) else 1
+        if not args.ui:
+            return 0 if follow(run) else 1
+        invite(airflow, run)
+        follow(run)
+        invite(airflow, run)  # The log has pushed the first one off the screen.
+        airflow.serve()
 
 
 if __name__ == "__main__":

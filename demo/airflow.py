@@ -10,10 +10,11 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Self
+from typing import NoReturn, Self
 
 import httpx
 import psutil
@@ -48,10 +49,18 @@ SETTINGS = {
 class Airflow:
     """Leaving the `with` block ends every process, and every `Local` machine under `home`.
 
-    `env` is added to each component's environment, and can override any setting.
+    `env` is added to each component's environment, and can override any setting. `python`
+    is the interpreter in which Airflow is installed.
     """
 
-    def __init__(self, home: Path, dags: Path, env: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        home: Path,
+        dags: Path,
+        env: Mapping[str, str] | None = None,
+        python: Path = Path(sys.executable),
+    ) -> None:
+        self.python = python
         self.home = home.resolve()
         self.home.mkdir(parents=True, exist_ok=True)
         self.password = secrets.token_urlsafe(12)
@@ -79,7 +88,7 @@ class Airflow:
             **{k: v for k, v in os.environ.items() if not k.startswith(("AIRFLOW", "OTEL_"))},
             **{f"AIRFLOW__{name}": value for name, value in settings.items()},
             "AIRFLOW_HOME": str(self.home),
-            "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
+            "PATH": os.pathsep.join([str(python.parent), *os.get_exec_path()]),
             "no_proxy": "*",
             **(env or {}),
         }
@@ -157,6 +166,12 @@ class Airflow:
         component.wait()
         del self._components[name]
 
+    def serve(self) -> NoReturn:
+        """Until interrupted. Raises if a component dies."""
+        while True:
+            self._raise_if_any_died()
+            time.sleep(1)
+
     def stop(self) -> None:
         # Nothing in a throw-away home is worth the wait for a graceful shutdown.
         for name in list(self._components):
@@ -177,7 +192,7 @@ class Airflow:
     def _spawn(self, name: str, *args: str) -> None:
         with self._output(name).open("wb") as output:
             self._components[name] = subprocess.Popen(
-                [sys.executable, "-m", "airflow", *args],
+                [self.python, "-m", "airflow", *args],
                 cwd=self.home,
                 env=self._env,
                 stdin=subprocess.DEVNULL,
