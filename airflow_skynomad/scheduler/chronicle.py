@@ -66,6 +66,8 @@ class Chronicle:
     reserve_seconds: float = 0.0
     """The slack below which the safety net takes over, as last worked out."""
     earliest_finish: float | None = None
+    speedup: float = 1.0
+    """Of the market that billed the job, which a reader of the journal may not have."""
     is_at_risk: bool = False
     """The safety net has had to take over, or the deadline is out of reach."""
 

@@ -34,6 +34,7 @@ class Loop:
         self._launcher = Launcher(run, self._prices)
         self._handover = Handover(run)
         self._steps = 0
+        run.journal.chronicle.speedup = run.timing.speedup
 
     async def until_done(self, on_step: OnStep | None) -> None:
         run = self._run

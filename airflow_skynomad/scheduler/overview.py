@@ -40,7 +40,7 @@ def overview(record: Record, now: float) -> Overview:
     return Overview(
         job=journal.key,
         **vars(journal.job),
-        state=_state(journal),
+        state=job_state(journal),
         zone=launch.zone.name if launch else None,
         mode=launch.mode.label if launch else None,
         num_nodes=journal.spec.num_nodes,
@@ -54,7 +54,7 @@ def overview(record: Record, now: float) -> Overview:
     )
 
 
-def _state(journal: Journal) -> str:
+def job_state(journal: Journal) -> str:
     if journal.verdict:
         return journal.verdict.result.value if journal.is_done else "finishing"
     if journal.current:

@@ -13,7 +13,7 @@ from airflow_skynomad.scheduler.story import log, usd, when
 def outcome(journal: Journal, speedup: float) -> Outcome:
     assert journal.verdict
     ledger, results = journal.ledger, journal.results
-    baseline = _on_demand_usd(journal, speedup)
+    baseline = on_demand_usd(journal, speedup)
     return Outcome(
         journal.verdict.result,
         journal.verdict.message,
@@ -32,7 +32,7 @@ def outcome(journal: Journal, speedup: float) -> Outcome:
     )
 
 
-def _on_demand_usd(journal: Journal, speedup: float) -> float | None:
+def on_demand_usd(journal: Journal, speedup: float) -> float | None:
     """The same work, after one cold start, on the cheapest on-demand machine."""
     if journal.on_demand_usd_per_work_hour is None:
         return None
@@ -54,7 +54,7 @@ def log_summary(journal: Journal, speedup: float) -> None:
             "Finished at %s, %s %s the deadline",
             *(when(results.finished_at), format_duration(abs(spare)), side),
         )
-        if baseline := _on_demand_usd(journal, speedup):
+        if baseline := on_demand_usd(journal, speedup):
             saving = 1 - ledger.total_usd / baseline
             change = f"{abs(saving):.0%} {'saved' if saving >= 0 else 'more'}"
             cost += f" against {usd(baseline)} on-demand ({change})"

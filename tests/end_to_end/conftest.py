@@ -23,6 +23,11 @@ TRACES = {
         "west-a": (([1] * 40 + [0] * 40) * (TICKS // 80), 0.5, 4),
         "east-a": (([0] * 40 + [1] * 40) * (TICKS // 80), 0.5, 4),
     },
+    "brisk": {
+        "west-a": (([1] * 18 + [0] * 18) * (TICKS // 36), 1.1, 4),
+        "east-a": (([0] * 18 + [1] * 18) * (TICKS // 36), 1.3, 4),
+        "north-a": ([0] * TICKS, 0.9, 4),
+    },
     # The cheapest on demand is neither the first, the last, nor the cheapest spot.
     "dry": {
         "east-a": ([0] * TICKS, 1, 5),
@@ -42,7 +47,7 @@ def write_trace(folder, zones):
     (folder / "prices.csv").write_text("\n".join(rows))
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def folder(tmp_path_factory):
     """Holds the traces, each scenario's cloud, and Airflow's home."""
     folder = tmp_path_factory.mktemp("scenarios")
@@ -52,21 +57,26 @@ def folder(tmp_path_factory):
     machines.power_off(folder)
 
 
-def new_airflow(folder, **settings):
+def new_airflow(folder, home="airflow", **settings):
     env = {"SCENARIOS_FOLDER": str(folder), "SCENARIOS_EXAMPLES": str(EXAMPLES)}
     env |= {f"AIRFLOW__{name}": value for name, value in settings.items()}
-    return Airflow(folder / "airflow", Path(__file__).parent / "dags", env)
+    env |= {
+        "PYTHONPATH": str(Path(__file__).parent / "auth"),
+        "AIRFLOW__CORE__AUTH_MANAGER": "dag_rights.DagRights",
+        "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_USERS": "admin:admin,no-dag:viewer,no-xcom:viewer",
+    }
+    return Airflow(folder / home, Path(__file__).parent / "dags", env)
 
 
 @pytest.fixture(scope="module")
 def idle_airflow(folder):
     """With no database and no component yet."""
-    airflow = new_airflow(folder)
+    airflow = new_airflow(folder, "idle-airflow")
     yield airflow
     airflow.stop()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def postgres_url(folder):
     """None where Postgres is not installed."""
     if programs := postgres.find_programs():
@@ -78,7 +88,7 @@ def postgres_url(folder):
         yield None
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def airflow(folder, postgres_url):
     """On Postgres with two triggerers, or else on SQLite with one."""
     settings = {"CORE__PARALLELISM": "3", "DATABASE__SQL_ALCHEMY_CONN": postgres_url}
@@ -88,7 +98,7 @@ def airflow(folder, postgres_url):
         yield running
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def concurrent_tests(request, airflow, postgres_url):
     """Starts each selected test that uses this fixture, in a thread. They mostly wait."""
     # SQLite has one writer at a time.

@@ -112,6 +112,8 @@ def test_marking_the_task_ends_the_machine_and_keeps_the_checkpoint(airflow, sta
     job.assert_ends_as(state)
     job.assert_checkpoint_is_kept()
     assert job.launched() == [machine]
+    tab = f"{airflow.url}/skynomad/dags/{job.run.dag_id}/task?run_id={job.run.run_id}&task_id=job"
+    wait_for("the tab to say so", lambda: f"marked {state}" in airflow.api.get(tab).text, every=2)
 
 
 @concurrent
@@ -173,6 +175,9 @@ def test_each_mapped_task_is_a_job_of_its_own(airflow):
         task = job.run.task("job", map_index=index)
         assert task.wait() == "success", task.log().text()
         assert (job.output(task) / "le mot.txt").read_text() == word
+        place = {"run_id": job.run.run_id, "task_id": "job", "map_index": index}
+        tab = airflow.api.get(f"{airflow.url}/skynomad/dags/mapped/task", params=place)
+        assert f"<h1>mapped.job[{index}]</h1>" in tab.text
     assert len({machine.job for machine in job.launched()}) == 2
 
 

@@ -1,0 +1,87 @@
+"""From a job's journal to what its page shows."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+
+from airflow_skynomad.page.view import Costs, Stint, Summary, View
+from airflow_skynomad.scheduler.chronicle import Sample
+from airflow_skynomad.scheduler.journal import Journal, Launch, PastLaunch
+from airflow_skynomad.scheduler.overview import job_state
+from airflow_skynomad.scheduler.situation import progress
+from airflow_skynomad.scheduler.summary import on_demand_usd
+
+
+def view_of(journal: Journal) -> View:
+    chronicle, results, verdict = journal.chronicle, journal.results, journal.verdict
+    speedup = chronicle.speedup
+    launches: list[Launch | PastLaunch] = [*journal.past, *journal.launches]
+    stints = sorted(map(_stint, launches), key=lambda stint: stint.launched_at)
+    work_seconds, samples = progress(journal).total_seconds, chronicle.samples
+    if results:
+        work_seconds = results.work_seconds
+        samples = [sample for sample in samples if sample.at < results.finished_at]
+        samples.append(Sample(results.finished_at, work_seconds, work_seconds))
+    has_worked = any(stint.ready_at is not None for stint in stints)
+    # Clean-up writes to the journal too, long after the job's end.
+    as_of = verdict.at if verdict and journal.is_done else journal.written_at
+    return View(
+        job=journal.key,
+        dag_id=journal.job.dag_id,
+        run_id=journal.job.run_id,
+        task_id=journal.job.task_id,
+        map_index=journal.job.map_index,
+        as_of=max(as_of, journal.started_at),
+        summary=Summary(
+            state=job_state(journal),
+            has_ended=journal.is_done,
+            started_at=journal.started_at,
+            deadline_at=journal.deadline.at,
+            finished_at=results.finished_at if results else None,
+            cost_usd=journal.spent_usd,
+            on_demand_usd=on_demand_usd(journal, speedup) if has_worked or results else None,
+            preemptions=journal.preemptions,
+            migrations=journal.migrations,
+        ),
+        # The lines after the first are the job's own output.
+        message=verdict.message.partition("\n")[0] if verdict else "",
+        policy=journal.spec.policy,
+        num_nodes=journal.spec.num_nodes,
+        output_url=journal.output_url,
+        speedup=speedup,
+        deadline_source=journal.deadline.source,
+        expected_finish=None if verdict else chronicle.earliest_finish,
+        is_at_risk=chronicle.is_at_risk,
+        work_seconds=max(work_seconds, 1e-3),
+        reserve_seconds=chronicle.reserve_seconds,
+        costs=_costs(journal, speedup),
+        stints=stints,
+        samples=samples,
+        probes=chronicle.probes,
+        turns=chronicle.turns,
+    )
+
+
+def _stint(launch: Launch | PastLaunch) -> Stint:
+    return Stint(
+        zone=launch.zone.name,
+        region=launch.zone.region.name,
+        machine_type=launch.zone.machine_type,
+        mode=launch.mode,
+        launched_at=launch.launched_at,
+        ready_at=launch.ready_at,
+        ended_at=launch.ended_at,
+        ending=launch.ending.value if launch.ending else None,
+        usd=launch.meter.usd if isinstance(launch, Launch) else launch.usd,
+    )
+
+
+def _costs(journal: Journal, speedup: float) -> Costs:
+    """The ledger has only the machines that have ended."""
+    ledger = replace(journal.ledger)
+    for launch in journal.launches:
+        meter, ready_at = launch.meter, launch.ready_at
+        if meter.until_hours > meter.since_hours:
+            ready = None if ready_at is None else (ready_at - journal.started_at) * speedup / 3600
+            ledger.add_launch(meter, ready)
+    return Costs(**asdict(ledger))
