@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from airflow_skynomad.scheduler.world import World
 
 
-def add_flags(parser: argparse.ArgumentParser) -> None:
+def add_flags(parser: argparse.ArgumentParser, trace: str = "a market for --local") -> None:
     group = parser.add_argument_group("placements", "from a DAG file, or from flags")
     group.add_argument("--dag", type=Path, metavar="FILE", help="a DAG file")
     group.add_argument("--task", metavar="ID", help="a task in it, if it has several of ours")
@@ -34,7 +34,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         )
         group.add_argument(f"--{cloud}-conn-id", metavar="ID", help="its Airflow connection")
     group.add_argument("--local", type=Path, metavar="ROOT", help="the embedded cloud's folder")
-    group.add_argument("--trace", type=Path, metavar="FOLDER", help="a market for --local")
+    group.add_argument("--trace", type=Path, metavar="FOLDER", help=trace)
 
 
 def placements(arguments: argparse.Namespace) -> tuple[Placement, ...]:
@@ -53,6 +53,14 @@ def placements(arguments: argparse.Namespace) -> tuple[Placement, ...]:
     if not found:
         raise BadArgument("Say where: --dag FILE, --aws MACHINE REGIONS, --gcp or --local.")
     return check_placements(found)
+
+
+def task_and_placements(arguments: argparse.Namespace) -> tuple[Any, tuple[Placement, ...]]:
+    """The task, if one is named. Placements given by flags replace its own."""
+    task = find_task(arguments.dag, arguments.task) if arguments.dag else None
+    if task and not (arguments.aws or arguments.gcp or arguments.local):
+        return task, _fixed_placements(task)
+    return task, placements(argparse.Namespace(**vars(arguments) | {"dag": None}))
 
 
 def connect(places: tuple[Placement, ...]) -> World:
@@ -96,7 +104,12 @@ def find_task(file: Path, task_id: str | None) -> Any:
 
 def task_argument(task: Any, name: str) -> Any:
     """A mapped task keeps its arguments elsewhere than a plain one."""
-    return task.partial_kwargs.get(name) if hasattr(task, "partial_kwargs") else getattr(task, name)
+    if not hasattr(task, "partial_kwargs"):
+        return getattr(task, name)
+    # Airflow adds these to a mapped task only when it runs.
+    defaults = {**task.dag.default_args, **getattr(task.task_group, "default_args", {})}
+    given = task.partial_kwargs.get(name)
+    return defaults.get(name) if given is None else given
 
 
 def _our_tasks(file: Path) -> list[Any]:

@@ -1,0 +1,194 @@
+"""Show a job's deadline, prices and likely cost. It launches nothing.
+
+examples:
+  skynomad plan --dag dags/nightly.py --task finetune
+  skynomad plan --aws g6.12xlarge us-east-2,us-west-2 --work 14h --deadline 24h --trace my-trace
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import logging
+import math
+import textwrap
+from dataclasses import asdict
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from airflow_skynomad.cli import where
+from airflow_skynomad.cli.output import print_table, printable, tell_story
+from airflow_skynomad.cli.task import chosen_values, flag, in_dags_zone, next_run, with_defaults
+from airflow_skynomad.durations import format_duration, parse_duration
+from airflow_skynomad.errors import BadArgument, SkyNomadError
+from airflow_skynomad.placements import Local, Placement
+
+if TYPE_CHECKING:
+    from airflow_skynomad.scheduler.job import JobSpec
+    from airflow_skynomad.simulation.plan import Estimate, Plan
+    from airflow_skynomad.simulation.scenarios import Recorded
+
+_ARGUMENTS = {
+    "work": ("TIME", "the run time when nothing interrupts it"),
+    "deadline": ("TIME", "a time, or a duration from the task's start"),
+    "sla": ("TIME", "from the end of the data interval"),
+    "margin": ("TIME", "kept for downstream tasks"),
+    "num_nodes": ("N", "machines that run together"),
+    "cold_start": ("TIME", "from a launch to the first work"),
+    "checkpoint_gb": ("GB", "what a move carries"),
+    "policy": ("NAME", "what chooses machines"),
+    "probe_interval": ("TIME", "between probes of other zones"),
+    "poll_interval": ("TIME", "between decisions"),
+    "max_cost_usd": ("USD", "warn if the job may pass it"),
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    where.add_flags(parser, trace="a recorded market to simulate on")
+    group = parser.add_argument_group("the job", "as the operator's; each overrides the task's")
+    for name, (unit, meaning) in _ARGUMENTS.items():
+        group.add_argument(flag(name), metavar=unit, help=meaning)
+    add = parser.add_argument
+    add("--upstream", default="0s", metavar="TIME", help="from the run's start to the task's")
+    add("--json", action="store_true", help="print one JSON object")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    upstream = parse_duration("--upstream", arguments.upstream, allow_zero=True)
+    task, places = where.task_and_placements(arguments)
+    values = chosen_values(task, arguments, _ARGUMENTS)
+    if "work" not in values:
+        raise BadArgument("Say how long the job takes, as in --work 14h.")
+    if task is None and not values.keys() & {"deadline", "sla"}:
+        raise BadArgument("Say when the job must be done, as in --deadline 24h.")
+    given, dag = with_defaults(values | {"placements": places}), task.dag if task else None
+
+    from airflow_skynomad.operators.deadline import choose_deadline
+    from airflow_skynomad.simulation.plan import make_plan
+
+    facts, is_scheduled = next_run(dag, datetime.now(UTC).replace(microsecond=0))
+    start = (facts.started + upstream).timestamp()
+    deadline = choose_deadline(
+        facts,
+        start,
+        deadline=in_dags_zone(given.deadline, dag),
+        sla=given.sla,
+        margin=given.margin or timedelta(0),
+    )
+    world, spec = where.connect(places), given.job_spec()
+    tell_story(logging.WARNING)
+    plan = make_plan(world, spec, start, deadline, _trace(arguments.trace, places))
+    name = f"{task.dag_id}.{task.task_id}" if task else None
+    warnings = _warnings(plan, spec)
+    if arguments.json:
+        print(json.dumps({"task": name, **_as_json(plan), "warnings": warnings}))
+    else:
+        if task:
+            _line("Task", f"{name}{', each mapped instance' * hasattr(task, 'partial_kwargs')}")
+        after = f"{format_duration(upstream.total_seconds())} after " if upstream else ""
+        _show(plan, spec, after + ("the next scheduled run" if is_scheduled else "now"))
+        for warning in warnings:
+            _line("Warning", warning)
+    if not plan.can_meet_deadline:
+        late = format_duration(plan.earliest_finish - deadline.at)
+        raise SkyNomadError(
+            f"The deadline cannot be met: at best the job ends {late} after it. "
+            "Start earlier, move the deadline, or list a faster machine."
+        )
+    return 0
+
+
+def _trace(given: Path | None, places: tuple[Placement, ...]) -> Recorded | None:
+    from airflow_skynomad.simulation.scenarios import Recorded
+
+    for place in places:
+        if isinstance(place, Local) and place.trace:
+            own = Path(place.trace)
+            if (given or own).resolve() == own.resolve():
+                return Recorded(own, float(place.trace_start))
+    return Recorded(given) if given else None
+
+
+def _warnings(plan: Plan, spec: JobSpec) -> list[str]:
+    if plan.likely is None or plan.latest_safe_start is None:
+        return ["No zone has an on-demand price, so there is no guarantee and no estimate."]
+    found = []
+    if plan.can_meet_deadline and plan.start > plan.latest_safe_start:
+        found.append("It starts after the latest safe start, so any fault may make it late.")
+    if plan.can_meet_deadline and (missed := plan.likely.simulations - plan.likely.deadlines_met):
+        found.append(f"The policy was late in {missed} of {plan.likely.simulations} simulations.")
+    if plan.likely.high_usd > (spec.max_cost_usd or math.inf):
+        found.append(f"It may be stopped by max_cost_usd={spec.max_cost_usd:g}.")
+    return found
+
+
+def _as_json(plan: Plan) -> dict[str, object]:
+    moments = {
+        "start": plan.start,
+        "deadline": plan.deadline.at,
+        "earliest_finish": plan.earliest_finish,
+        "latest_safe_start": plan.latest_safe_start,
+    }
+    return {
+        **asdict(plan),
+        **{
+            name: at and datetime.fromtimestamp(round(at), UTC).isoformat()
+            for name, at in moments.items()
+        },
+        "deadline_source": plan.deadline.source,
+        "can_meet_deadline": plan.can_meet_deadline,
+    }
+
+
+def _show(plan: Plan, spec: JobSpec, start_source: str) -> None:
+    machines = f"{spec.num_nodes} machines" if spec.num_nodes > 1 else "one machine"
+    _line("Job", f"{format_duration(spec.work_seconds)} on {machines}, policy {spec.policy}")
+    _line("Start", f"{_when(plan.start)}: {start_source}")
+    _line("Deadline", f"{_when(plan.deadline.at)}: {plan.deadline.source}")
+    if plan.latest_safe_start is not None:
+        reserve = format_duration(plan.reserve_seconds or 0)
+        _line("Latest safe start", f"{_when(plan.latest_safe_start)}: keeps {reserve} in reserve")
+    print()
+    zones = sorted(plan.zones, key=lambda z: (z.spot_usd_per_hour or math.inf) / z.speed)
+    rows = [
+        [z.zone, z.cloud, z.machine_type, f"{z.speed:g}"]
+        + [f"{usd:.3f}" if usd else "-" for usd in (z.spot_usd_per_hour, z.on_demand_usd_per_hour)]
+        for z in zones
+    ]
+    print_table(["zone", "cloud", "machine", "speed", "spot $/h", "on-demand $/h"], rows, right=3)
+    print()
+    if plan.likely is None or plan.on_demand_cost_usd is None:
+        return
+    saving = _saving(plan.on_demand_cost_usd, plan.likely.mean_usd)
+    _line("On-demand cost", f"${plan.on_demand_cost_usd:,.2f}")
+    _line("Likely cost", f"{_range(plan.likely)}: {saving} than on-demand")
+    for each in plan.more_slack:
+        usd = round(plan.likely.mean_usd - each.mean_usd, 2)
+        label = f"With {format_duration(each.extra_slack_seconds)} more"
+        _line(label, f"{_range(each)}: " + (f"saves ${usd:,.2f}" if usd > 0 else "no saving"))
+    print()
+    for index, assumption in enumerate(plan.assumptions):
+        _line("" if index else "Assumptions", assumption)
+
+
+def _range(estimate: Estimate) -> str:
+    return f"${estimate.low_usd:,.2f} to ${estimate.high_usd:,.2f}, mean ${estimate.mean_usd:,.2f}"
+
+
+def _saving(before_usd: float, after_usd: float) -> str:
+    usd = round(before_usd - after_usd, 2)
+    if not usd:
+        return "no less"
+    return f"${abs(usd):,.2f} ({abs(usd) / before_usd:.0%}) {'less' if usd > 0 else 'more'}"
+
+
+def _when(at: float) -> str:
+    return f"{datetime.fromtimestamp(round(at), UTC):%Y-%m-%d %H:%M:%S} UTC"
+
+
+def _line(label: str, text: str) -> None:
+    first, *rest = textwrap.wrap(
+        printable(text), 80, break_long_words=False, break_on_hyphens=False
+    )
+    print(f"{label:18} {first}", *(f"{'':19}{line}" for line in rest), sep="\n")

@@ -1,0 +1,111 @@
+"""What a task in a DAG file will be given at its next run, with the flags that override it."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterable
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+from airflow_skynomad.cli import where
+from airflow_skynomad.errors import BadArgument
+
+if TYPE_CHECKING:
+    from airflow_skynomad.operators.arguments import Arguments
+    from airflow_skynomad.operators.deadline import RunFacts
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def chosen_values(task: Any, flags: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of the arguments that a flag or the task gives, as the operator reads them."""
+    with where.airflow_outside_a_task():
+        from airflow_skynomad.operators.arguments import READERS
+
+    values = {}
+    for name in names:
+        if (given := getattr(flags, name)) is not None:
+            values[name] = READERS[name](flag(name), given)
+        elif task is not None and (written := _written(task, name)) is not None:
+            try:
+                values[name] = READERS[name](name, written)
+            except BadArgument:
+                # The operator has checked every value that rendering would not change.
+                raise BadArgument(
+                    f"{name}={written!r} of {task.task_id} is known only when it runs. "
+                    f"Give {flag(name)}."
+                ) from None
+    return values
+
+
+def with_defaults(values: dict[str, Any]) -> Arguments:
+    """An operator is made, so that the defaults are its own."""
+    with where.airflow_outside_a_task():
+        from airflow_skynomad.operators.arguments import READERS, read_arguments
+        from airflow_skynomad.operators.skynomad import SkyNomadOperator
+
+        task = SkyNomadOperator(task_id="plan", command="true", **values)
+        return read_arguments({name: _written(task, name) for name in READERS})
+
+
+def next_run(dag: Any, now: datetime) -> tuple[RunFacts, bool]:
+    """The DAG's next scheduled run, or else one that starts now; and whether it is scheduled."""
+    with where.airflow_outside_a_task():
+        from airflow_skynomad.operators.deadline import RunFacts
+        from airflow_skynomad.operators.run_facts import run_facts
+
+        if dag is None:
+            return RunFacts(now), False
+        info = _next_scheduled(dag, now)
+        interval = info.data_interval if info else None
+        run = SimpleNamespace(
+            start_date=info.run_after if info else now,
+            run_after=info.run_after if info else now,
+            logical_date=interval.start if interval else now,
+            data_interval_start=interval and interval.start,
+            data_interval_end=interval and interval.end,
+            run_type="scheduled" if info else "manual",
+        )
+        return run_facts(dag, run), info is not None
+
+
+def in_dags_zone(deadline: datetime | timedelta | None, dag: Any) -> datetime | timedelta | None:
+    if isinstance(deadline, datetime) and deadline.tzinfo is None:
+        return deadline.replace(tzinfo=dag.timezone if dag else UTC)
+    return deadline
+
+
+def _next_scheduled(dag: Any, now: datetime) -> Any:
+    import pendulum
+    from airflow.timetables.base import TimeRestriction
+
+    from airflow_skynomad.version_compat import core_timetable
+
+    earliest, latest = (at and pendulum.instance(at) for at in (dag.start_date, dag.end_date))
+    restriction, interval = TimeRestriction(earliest, latest, catchup=False), None
+    try:
+        timetable = core_timetable(dag.timetable)
+        # The first answers may be runs that were due already.
+        for _ in range(100 if timetable.periodic else 0):
+            info = timetable.next_dagrun_info(
+                last_automated_data_interval=interval, restriction=restriction
+            )
+            if info is None or info.run_after >= now:
+                return info
+            interval = info.data_interval
+    except Exception:  # A timetable may be anyone's code. The plan says that it starts now.
+        return None
+    return None
+
+
+def _written(task: Any, name: str) -> Any:
+    if not hasattr(task, "partial_kwargs"):
+        return getattr(task, "sla_window" if name == "sla" else name)
+    expanded = task.expand_input.value
+    rows = expanded if isinstance(expanded, list | tuple) else [expanded]
+    if any(isinstance(row, dict) and name in row for row in rows):
+        raise BadArgument(f"{task.task_id} is mapped over {name}. Give {flag(name)}.")
+    return where.task_argument(task, name)
