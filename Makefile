@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 TORCH := .venv-torch
 SHARED ?= ../shared
 
-.PHONY: install chaos test test-slow lint demo benchmark benchmark-transfer constraints
+.PHONY: install chaos test test-slow lint demo demo-ui benchmark benchmark-scale benchmark-transfer constraints
 
 install: $(INSTALLED)
 
@@ -18,8 +18,9 @@ $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/uv
 		--editable '.[amazon,google]' --group dev
 	@touch $@
 
+# Three workers even on two cores, since most tests wait. ARGS="-n 0" runs them in turn.
 test: install
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -n 3 --dist loadgroup $(ARGS)
 
 # For the example jobs alone, so that .venv shows that their DAGs parse without torch.
 $(TORCH)/.installed: tests/slow/requirements.txt
@@ -40,18 +41,25 @@ lint: install
 chaos: install
 	$(BIN)/python -m chaos $(ARGS)
 
-demo: install
+demo demo-ui: install
 	@$(BIN)/python -m demo $(if $(TRACE),--trace "$(TRACE)") $(if $(ZONES),--zones "$(ZONES)") \
-		$(if $(TRACE_START),--trace-start "$(TRACE_START)")
+		$(if $(TRACE_START),--trace-start "$(TRACE_START)") $(if $(filter demo-ui,$@),--ui)
 
 benchmark: install
 	@$(BIN)/python -m benchmarks.policies "$(SHARED)/benchmark" $(ARGS)
 
+benchmark-scale: install
+	@$(BIN)/python -m benchmarks.scale $(ARGS)
+
 benchmark-transfer: install
 	@$(BIN)/python -m benchmarks.transfer $(ARGS)
 
+PIN := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-annotate \
+	--custom-compile-command 'make constraints' pyproject.toml
+
 # Keeps the pins that still fit. To move them all: make constraints ARGS=--upgrade
 constraints: | $(BIN)/uv
-	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --group dev --universal \
-		--python-version 3.11 --no-annotate --custom-compile-command 'make constraints' \
-		--output-file constraints.txt $(ARGS)
+	$(PIN) --all-extras --group dev --output-file constraints.txt $(ARGS)
+	$(PIN) tests/packaging/airflow-2.11.in --output-file constraints-airflow-2.11.txt $(ARGS)
+	$(PIN) tests/packaging/image.in --extra amazon --extra google \
+		--output-file tests/packaging/image.txt $(ARGS)
