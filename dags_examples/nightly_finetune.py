@@ -1,6 +1,7 @@
 """A nightly fine-tune on AWS. It ends an hour before the next night's run is due."""
 
 from datetime import UTC, datetime
+from typing import Any
 
 from airflow.sdk import DAG, task
 
@@ -8,7 +9,7 @@ from airflow_skynomad import Aws, SkyNomadOperator
 
 
 @task
-def publish(training: dict[str, object]) -> None:
+def publish(training: Any) -> None:
     print(f"The model is in {training['output_url']}, and cost ${training['cost_usd']}")
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements import read
 from airflow_skynomad.placements.base import Placement
 from airflow_skynomad.placements.local import Local
@@ -17,7 +17,14 @@ __all__ = ["Local", "Placement", "check_placements", "placement_from_dict"]
 def placement_from_dict(stored: Mapping[str, Any]) -> Placement:
     arguments = dict(stored)
     kind = arguments.pop("kind")
-    placement: Placement = getattr(import_module(f"{__name__}.{kind}"), kind.title())(**arguments)
+    try:
+        make = getattr(import_module(f"{__name__}.{kind}"), kind.title())
+        placement: Placement = make(**arguments)
+    except (ModuleNotFoundError, TypeError) as error:
+        raise SkyNomadError(
+            f"A later release deferred this task ({error}). "
+            "Upgrade airflow-skynomad on every worker and triggerer."
+        ) from None
     return placement
 
 

@@ -18,6 +18,8 @@ REGRET = 0.5
 """The weight of what a launch wastes if a cheaper zone soon comes back."""
 RESTART = 1.5
 """What a preemption or a pause costs, in cold starts."""
+PAUSE = 3.0
+"""A pause must promise this many times its restart, or the job would stop and start in turn."""
 RETURN = 0.5
 """The chance that a preemption undoes a move, and costs its egress again."""
 
@@ -147,7 +149,7 @@ class _View:
                 choices.append(_choice(each, reason, gain_usd / each.paid_hours))
         choices.sort(key=lambda choice: -(choice.utility or 0.0))
         pause_usd = (own_usd - self.value) * min(self.work_hours, self.free_hours)
-        if self.on_demand and pause_usd > restart_usd + self.value * self.unsaved_hours:
+        if self.on_demand and pause_usd > PAUSE * restart_usd + self.value * self.unsaved_hours:
             reason = f"the work should be had for ${self.value:.2f}/h later"
             choices.append(Choice(None, reason, 0.0))
         return choices

@@ -123,7 +123,7 @@ def test_a_deferred_trigger_is_rebuilt(kind):
     [placement] = trigger.placements
     assert Ticket(**trigger.ticket) == TICKET
     assert lost_from(placement, placement_from_dict(placement).to_dict()) == []
-    with pytest.raises((TypeError, SkyNomadError), match="a_later_field"):
+    with pytest.raises(SkyNomadError, match=r"a_later_field.*Upgrade"):
         placement_from_dict(placement | {"a_later_field": 1})
 
 

@@ -61,7 +61,7 @@ def test_a_job_ends_right_through_a_preemption_and_a_move(
         workdir="job",
         placements=places,
         work="2h",
-        deadline="3h",
+        deadline="2h35m",
         inputs={"data": f"{bucket}/in"},
         secrets={"TOKEN": "the_token"},
         output_url=f"{bucket}/out",

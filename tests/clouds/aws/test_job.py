@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -60,11 +61,12 @@ async def test_a_job_survives_a_preemption_and_a_move_within_the_documented_poli
     output_url = f"{aws.user_bucket('results', 'eu-central-1')}/sums"
     program = Program(("bash", "-c", SUM, "-", str(signs)))
     spec = JobSpec(program, 3600.0, cold_start_seconds=5.0, poll_seconds=0.5, output_url=output_url)
+    spec = replace(spec, policy="paper")  # It probes, which takes one more kind of call.
     ticket = await api.submit(
         world,
         JobId("test", "dag", "run", "sum"),
         spec,
-        deadline=lambda now: Deadline(now + 3 * 3600, "the test"),
+        deadline=lambda now: Deadline(now + 4800, "the test"),
         attempt=Try(),
     )
     async with asyncio.timeout(120):

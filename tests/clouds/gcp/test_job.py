@@ -24,11 +24,12 @@ async def test_a_preempted_job_finishes_in_another_region(gcp, tmp_path):
     program = Program(("bash", "-c", JOB), env={"STARTED": str(started)})
     output = gcp.new_store("results")
     spec = JobSpec(program, 3600, 5, poll_seconds=0.5, output_url=output.url)
+    # With so little slack the job moves at once, rather than wait for the cheaper region.
     ticket = await api.submit(
         world,
         JobId("test", "dag", "run", "task"),
         spec,
-        deadline=lambda now: Deadline(now + 2 * 3600, "a test"),
+        deadline=lambda now: Deadline(now + 4800, "a test"),
         attempt=Try(),
     )
     async with asyncio.timeout(120):
