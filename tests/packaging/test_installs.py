@@ -64,7 +64,7 @@ def test_boot_bundle_holds_an_agent_that_needs_no_package(install):
 
 def test_cloud_without_its_extra_names_the_extra(install):
     # With an SDK there, this would go on to look for credentials.
-    assert not [*install.packages.glob("boto*"), *install.packages.glob("google/cloud")]
+    assert not [*install.packages.glob("boto*"), *install.packages.glob("google_auth*")]
 
     aws, gcp = json.loads(install.run("python", "-c", CONNECT).splitlines()[-1])
 
