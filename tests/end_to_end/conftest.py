@@ -24,9 +24,8 @@ TRACES = {
         "east-a": (([0] * 40 + [1] * 40) * (TICKS // 80), 0.5, 4),
     },
     "brisk": {
-        "west-a": (([1] * 18 + [0] * 18) * (TICKS // 36), 1.1, 4),
-        "east-a": (([0] * 18 + [1] * 18) * (TICKS // 36), 1.3, 4),
-        "north-a": ([0] * TICKS, 0.9, 4),
+        "west-a": (([1] * 18 + [0] * 18) * (TICKS // 36), 0.5, 4),
+        "east-a": (([0] * 18 + [1] * 18) * (TICKS // 36), 0.5, 4),
     },
     # The cheapest on demand is neither the first, the last, nor the cheapest spot.
     "dry": {

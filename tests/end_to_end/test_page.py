@@ -57,7 +57,7 @@ def job(airflow):
     job.gate.touch()
 
 
-def test_tab_follows_the_job_and_stays_after_it(airflow, job, page, folder):
+def test_tab_follows_the_job_and_stays_after_it(airflow, job, page):
     page.goto(f"/dags/{DAG}/runs/{job.run.run_id}/tasks/job")
     page.get_by_role("link", name="SkyNomad").click()
     tab = page.frame_locator("iframe")
@@ -84,8 +84,6 @@ def test_tab_follows_the_job_and_stays_after_it(airflow, job, page, folder):
     links = airflow.api.get(f"{job.run.path}/taskInstances/job/links").json()["extra_links"]
     assert {name: url or None for name, url in links.items()} == {"Machine": None, "Output": None}
     assert "Could not update" not in job.log()
-    tab.locator("#decisions summary").first.click()
-    page.screenshot(path=folder / "run.png")
 
 
 def test_overview_has_the_dag_and_follows_airflows_theme(page, job):

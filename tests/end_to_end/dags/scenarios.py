@@ -54,8 +54,8 @@ with scenario("moved", trace="seesaw", workdir=str(SPIRALS), priority_weight=5):
         '--steps 1400 && until [ -e "$GATE" ]; do sleep 0.5; done',
     )
 
-with scenario("nightly_finetune", trace="brisk", work="20s", deadline="70s", probe_interval="6s"):
-    SkyNomadOperator(task_id="job", command="bash counting.sh 20")
+with scenario("nightly_finetune", trace="brisk"):
+    SkyNomadOperator(task_id="job", command="bash gated.sh")
 
 with scenario("no_spot", trace="dry", deadline="10m30s"):
     SkyNomadOperator(task_id="job", command="true")
