@@ -48,6 +48,7 @@ class Driver:
             lambda: virtual_now() + skew,
             lambda: f"{name}-{next(ids)}",
             buckets,
+            buckets,
         )
 
     async def quotes(self, job: JobTag) -> Sequence[Quote]:

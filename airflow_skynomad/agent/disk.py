@@ -54,6 +54,10 @@ class Disk:
     def commit_file(self) -> Path:
         return self.root / "commit"
 
+    @property
+    def save_file(self) -> Path:
+        return self.root / "save"
+
     def make_directories(self) -> None:
         for folder in (self.checkpoint, self.output, self.inputs):
             folder.mkdir(parents=True, exist_ok=True)

@@ -34,6 +34,7 @@ class Link:
         self.log = Log()
         self.orders: Orders | None = None
         self.progress: Progress | None = None
+        self.save_seconds: float | None = None
         self.notice = False
         self.superseded = threading.Event()
         self._store = store
@@ -159,6 +160,7 @@ class Link:
                 started_at=progress.started_at,
                 work_seconds=progress.work_seconds(now),
                 fraction=progress.fraction(now),
+                save_seconds=self.save_seconds,
             )
         try:
             self._store.put(self._boot.mailbox.status(self._rank), encode(status))

@@ -132,6 +132,8 @@ class Orders:
     speed: float = 1.0
     grace_seconds: float = 120.0
     """How long the job may take to exit after SIGTERM."""
+    save_every_seconds: float | None = None
+    """How long after its last answer to ask the job for a save. None for never."""
     format: int = 1
 
 
@@ -177,4 +179,6 @@ class Status:
     """With a final stage, why: "the command exited with code 3"."""
     exit_code: int | None = None
     last_lines: tuple[str, ...] = ()
+    save_seconds: float | None = None
+    """How long the job took to answer the last request for a save."""
     format: int = 1

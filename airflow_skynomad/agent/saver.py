@@ -19,6 +19,7 @@ from airflow_skynomad.agent.looks import Tails, commit_time, glance
 from airflow_skynomad.agent.process import Process
 from airflow_skynomad.agent.progress import Progress
 from airflow_skynomad.agent.publisher import Publisher
+from airflow_skynomad.agent.requests import SaveRequests
 from airflow_skynomad.agent.wholeness import SETTLE_SECONDS, Ending, Held, Whole, Wholeness
 from airflow_skynomad.agent.writes import Look
 from airflow_skynomad.checkpoints.head import Superseded
@@ -87,9 +88,13 @@ class Saver:
 
     def _watch(self) -> None:
         next_look_at = rested_at = 0.0
-        changes = 0
+        changes, link = 0, self._link
+        requests = SaveRequests(self._disk.save_file, time.monotonic())
         while not self._done.wait(_COMMIT_POLL_SECONDS):
             now = time.monotonic()
+            with contextlib.suppress(OSError):  # A full disk is reported below.
+                requests.tend(now, link.orders.save_every_seconds if link.orders else None)
+            link.save_seconds = requests.save_seconds
             committed = commit_time(self._disk) != self._commit_ns
             written = self._publisher.changes != changes and now >= rested_at
             if now >= next_look_at or committed or written or self._urgent:

@@ -15,6 +15,7 @@ import json
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -36,6 +37,11 @@ _JOB_FLAGS = {
     "num_nodes": (int, "N", "machines at once, in one zone; default: 1"),
     "probe_interval": (str, "TIME", "default: 2h"),
 }
+_WORLD_FLAGS = {
+    "history": "start with the two-hourly samples of this much time before, such as 72h",
+    "save_time": "what a save takes; a preemption then loses the work since the last one",
+    "save_every": "with --save-time, the work between saves; default: when the scheduler asks",
+}
 _MOST_CHECKPOINT_GB = 1_000_000
 
 
@@ -48,6 +54,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"a name or package.module:Class; repeat it to compare; default: {DEFAULT_POLICY}",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object a job")
+    world = parser.add_argument_group("beyond the paper's model")
+    for name, text in _WORLD_FLAGS.items():
+        world.add_argument(_flag(name), metavar="TIME", help=text)
     job = parser.add_argument_group("one job")
     for name, (kind, metavar, text) in _JOB_FLAGS.items():
         job.add_argument(_flag(name), type=kind, metavar=metavar, help=text)
@@ -59,6 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
     from airflow_skynomad.simulation.simulate import check_policy, simulate_all
 
     cases = _suite(arguments) if arguments.suite else [_job(arguments)]
+    cases = _with_world(cases, arguments)
     by_policy: dict[str, list[Report]] = {name: [] for name in arguments.policy or [DEFAULT_POLICY]}
     # For policies by import path: the installed script leaves it out. Workers inherit the path.
     sys.path.append(os.getcwd())
@@ -80,6 +90,22 @@ def run(arguments: argparse.Namespace) -> int:
     for name, reports in by_policy.items():
         _note_misses(name, reports)
     return int(any(not each.deadline_met for reports in by_policy.values() for each in reports))
+
+
+def _with_world(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
+    history, save, every = (
+        parse_duration(_flag(name), text).total_seconds() if text is not None else None
+        for name in _WORLD_FLAGS
+        for text in [getattr(arguments, name)]
+    )
+    if every and not save:
+        raise BadArgument("--save-every needs --save-time: without it, no work is ever lost.")
+    if save and "optimal" in (arguments.policy or ()):
+        _note("optimal knows when to save, and is not charged for it.")
+    return [
+        replace(case, history_seconds=history or 0.0, save_seconds=save, save_every_seconds=every)
+        for case in cases
+    ]
 
 
 def _suite(arguments: argparse.Namespace) -> list[Case]:

@@ -31,6 +31,9 @@ def observe(spans: Sequence[Span], seen: Seen, at_hours: float) -> tuple[Span, .
     """The history with one more observation, dropping the oldest past `MAX_SPANS`."""
     if spans:
         last = spans[-1]
+        if last.first_hours < 0 <= at_hours and last.seen is not Seen.LEFT:
+            # What others saw before the job's start is weighed apart, so no span crosses it.
+            return observe(observe(spans, Seen.LEFT, last.last_hours), seen, at_hours)
         # A preemption can be learnt of after a later probe; time still never runs backwards.
         at_hours = max(at_hours, last.last_hours)
         if last.seen is seen:

@@ -88,7 +88,8 @@ class Situation:
     offers: Sequence[Offer]
     """Never empty. It may lack on-demand offers: some machines have none."""
     history: Mapping[Zone, Sequence[Span]]
-    """What this job's own probes, launches and preemptions showed, oldest first."""
+    """What probes, launches and preemptions showed, oldest first: this job's, and other tasks'.
+    Times below zero are from before its start."""
     last_probe_hours: float | None = None
     last_zone: Zone | None = None
     """Where the job runs, or last ran."""

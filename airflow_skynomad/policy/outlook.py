@@ -22,6 +22,12 @@ PRIOR_AVAILABILITY = 2 / 3
 KINSHIP = 0.5
 """The weight of evidence from another zone of the same region."""
 RECENT_SPANS = 24
+PAST_WEIGHT = 0.4
+PAST_OUTAGES = 2.5
+"""What others saw before the job's start counts for less, and is so sparse that each outage in it
+stands for several. It tells which zones are choppy, but little of who will have capacity."""
+SAMPLE_HOURS = 2.0
+"""What a lone observation from then stands for."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,12 +56,14 @@ class _Evidence:
     outages: float = 0.0
     preemptions: float = 0.0
     """The outages that ended a known stretch of capacity."""
+    past_up_hours: float = 0.0
 
     def add(self, other: _Evidence) -> None:
         self.up_hours += other.up_hours
         self.down_hours += other.down_hours
         self.outages += other.outages
         self.preemptions += other.preemptions
+        self.past_up_hours += other.past_up_hours
 
 
 def outlooks(situation: Situation, fresh_hours: float) -> tuple[Mapping[Zone, Outlook], float]:
@@ -76,11 +84,12 @@ def outlooks(situation: Situation, fresh_hours: float) -> tuple[Mapping[Zone, Ou
         up = mine.up_hours + KINSHIP * (region.up_hours - mine.up_hours)
         down = mine.down_hours + KINSHIP * (region.down_hours - mine.down_hours)
         outages = mine.outages + KINSHIP * (region.outages - mine.outages)
+        past = mine.past_up_hours + KINSHIP * (region.past_up_hours - mine.past_up_hours)
         is_down = spans and spans[-1].seen is Seen.UNAVAILABLE
         is_fresh = is_down and now - spans[-1].last_hours < fresh_hours + 1.5 * step
         return Outlook(
             PRIOR_OUTAGES + outages,
-            PRIOR_OUTAGES * typical_hours + up,
+            PRIOR_OUTAGES * typical_hours + up + past,
             (PRIOR_AVAILABILITY * memory_hours + up) / (memory_hours + up + down),
             now - spans[-1].first_hours if is_fresh else None,
         )
@@ -97,7 +106,12 @@ def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) 
             until = min(following.first_hours, until + step)
         weight = math.exp((until - now) / memory_hours)
         hours = memory_hours * (weight - math.exp((span.first_hours - now) / memory_hours))
-        if span.seen is Seen.UNAVAILABLE:
+        if span.first_hours < 0:
+            if span.seen is Seen.UNAVAILABLE:
+                evidence.outages += PAST_WEIGHT * PAST_OUTAGES * weight
+            elif span.seen is Seen.AVAILABLE:
+                evidence.past_up_hours += PAST_WEIGHT * (hours + SAMPLE_HOURS * weight)
+        elif span.seen is Seen.UNAVAILABLE:
             evidence.down_hours += hours
             evidence.outages += weight
         elif span.seen is Seen.AVAILABLE:

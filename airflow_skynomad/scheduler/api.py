@@ -16,6 +16,7 @@ from airflow_skynomad.policy.model import Policy
 from airflow_skynomad.policy.registry import load_policy
 from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.closing import close, sweep
+from airflow_skynomad.scheduler.experience import recall
 from airflow_skynomad.scheduler.finish import leave_no_machine
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Outcome, Result, Ticket, Try
 from airflow_skynomad.scheduler.journal import Ending, Input, Journal, data_prefix
@@ -75,6 +76,7 @@ async def submit(
         else:
             journal = Journal(job, job.key, spec, now, due, url, attempt, claim)
             journal.generation = generation
+            await recall(world, journal)
             if earlier:
                 journal.epoch, journal.regions_used = earlier.epoch, earlier.regions_used
         # A clear may follow a change to the data, so only a retry keeps the earlier copies.

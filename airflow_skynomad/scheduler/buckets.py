@@ -14,7 +14,7 @@ from airflow_skynomad.agent.protocol import Action, Mailbox, Orders, Status
 from airflow_skynomad.checkpoints import transfer
 from airflow_skynomad.checkpoints.head import Head, read_head, seal
 from airflow_skynomad.checkpoints.records import decode, encode
-from airflow_skynomad.checkpoints.store import Missing, Store, is_inside
+from airflow_skynomad.checkpoints.store import Missing, Store, Versioned, is_inside
 from airflow_skynomad.clouds.calls import in_thread
 from airflow_skynomad.clouds.interface import Cloud
 from airflow_skynomad.errors import BadArgument, SkyNomadError
@@ -29,12 +29,12 @@ T = TypeVar("T")
 def real_world(clouds: Sequence[Cloud], secret: Callable[[str], str | None]) -> World:
     fleet = Fleet(clouds)
     buckets = Buckets(fleet, in_thread, secret)
-    return World(fleet, buckets, buckets, time.time, lambda: uuid.uuid4().hex, buckets)
+    return World(fleet, buckets, buckets, time.time, lambda: uuid.uuid4().hex, buckets, buckets)
 
 
 @dataclass(frozen=True)
 class Buckets:
-    """`Journals`, `Channel` and `Supplies` at once."""
+    """`Journals`, `Channel`, `Supplies` and `Notebook` at once."""
 
     fleet: Fleet
     offload: Offload
@@ -51,6 +51,12 @@ class Buckets:
 
     async def save(self, journal: Journal, version: str | None) -> str:
         key, data = journal_key(journal.key), dump(journal)
+        return await self._in(self.fleet.home, lambda store: store.swap(key, data, version))
+
+    async def read_note(self, key: str) -> Versioned | None:
+        return await self._in(self.fleet.home, lambda store: store.read(key))
+
+    async def swap_note(self, key: str, data: bytes, version: str | None) -> str:
         return await self._in(self.fleet.home, lambda store: store.swap(key, data, version))
 
     async def bucket_url(self, region: Region) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.closing import retire, sweep
+from airflow_skynomad.scheduler.experience import remember
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.journal import Verdict, data_prefix
 from airflow_skynomad.scheduler.run import Run
@@ -35,6 +36,7 @@ async def finish(run: Run, verdict: Verdict) -> None:
             # Recorded before anything is erased, or a successor would deliver an empty folder.
             await run.save()
             await _tidy(run)
+            await remember(run.world, journal)
     journal.is_done = True
 
 

@@ -70,6 +70,9 @@ class Launch:
     restore: Checkpoint | None = None
     ordered: Action | None = None
     expires_at: float = 0.0
+    save_every_seconds: float | None = None
+    """Our advice, for a job that follows it. None for no saves."""
+    has_new_advice: bool = False
     status: Status | None = None
     log_segments: dict[int, int] = field(default_factory=dict)
     """By rank, how many are in the task log already."""
@@ -176,6 +179,10 @@ class Journal:
     """By `zone_key`."""
     last_probe_hours: float | None = None
     cold_starts_seconds: list[float] = field(default_factory=list)
+    save_seconds: float | None = None
+    """What a save takes, once the job has answered a request for one."""
+    usual_work_seconds: float = 0.0
+    """In the task's earlier runs."""
     ledger: Ledger = field(default_factory=Ledger)
     on_demand_usd_per_work_hour: float | None = None
     preemptions: int = 0

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 
-from airflow_skynomad.policy.model import Policy
+from airflow_skynomad.policy.model import Policy, Zone
 from airflow_skynomad.policy.rules import reserve_hours
 from airflow_skynomad.scheduler.chronicle import Sample
 from airflow_skynomad.scheduler.closing import close, sweep
@@ -14,9 +14,10 @@ from airflow_skynomad.scheduler.handover import Handover
 from airflow_skynomad.scheduler.journal import Journal, JournalUnreachable, Phase
 from airflow_skynomad.scheduler.launcher import Launcher
 from airflow_skynomad.scheduler.limits import check_limits
-from airflow_skynomad.scheduler.orders import send_orders
+from airflow_skynomad.scheduler.orders import advise_saves, send_orders
 from airflow_skynomad.scheduler.prices import Prices
 from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.shared_history import SharedHistory
 from airflow_skynomad.scheduler.situation import progress, situation
 from airflow_skynomad.scheduler.watch import watch
 
@@ -33,6 +34,7 @@ class Loop:
         self._prices = Prices(run)
         self._launcher = Launcher(run, self._prices)
         self._handover = Handover(run)
+        self._shared = SharedHistory(run)
         self._steps = 0
         run.journal.chronicle.speedup = run.timing.speedup
 
@@ -58,6 +60,7 @@ class Loop:
             await self._prices.refresh()
             await self._launcher.resume()
             await self._observe()
+            await self._shared.exchange(self._zones(), at_once=journal.verdict is not None)
             if not journal.verdict and self._prices.quotes:
                 await self._decide()
             if journal.verdict:
@@ -70,6 +73,9 @@ class Loop:
         except JournalUnreachable as error:
             # Nothing may be done that cannot be recorded. The machine works on meanwhile.
             run.voice.trouble("write the journal", error)
+
+    def _zones(self) -> Iterator[Zone]:
+        return (quote.zone for quote in self._prices.quotes)
 
     async def _observe(self) -> None:
         run = self._run
@@ -106,7 +112,8 @@ class Loop:
         if self._run.journal.verdict:
             return
         if zones := self._policy.probes(situation(self._run, self._prices.quotes)):
-            await self._launcher.probe(zones)
+            await self._launcher.probe(await self._shared.claim_probes(zones))
+            await self._shared.exchange(self._zones(), at_once=True)
             await self._act()
 
     async def _act(self) -> None:
@@ -115,6 +122,8 @@ class Loop:
         decision = self._policy.decide(seen)
         chronicle.reserve_seconds = reserve_hours(seen.job) / run.span_hours(1.0)
         current = run.journal.current
+        if current:
+            advise_saves(run, current, seen)
         # One move at a time, unless the deadline is at stake.
         if current and current.phase is Phase.STARTING and not decision.safety_net:
             return

@@ -14,6 +14,8 @@ from airflow_skynomad.scheduler.lease import Lease
 from airflow_skynomad.scheduler.story import Voice
 from airflow_skynomad.scheduler.world import World
 
+MAX_UNSHARED = 100
+
 
 class Run:
     """Holds nothing that matters beyond the journal: any driver can be replaced at any time."""
@@ -28,6 +30,8 @@ class Run:
         self.spec = lease.journal.spec
         self.timing = world.fleet.timing
         self.voice = Voice()
+        self.unshared: dict[Zone, list[tuple[float, Seen]]] = {}
+        """Observations that other tasks have not been told of."""
         self.unreachable: dict[Region, float] = {}
         """The buckets that have failed, and since when."""
 
@@ -45,6 +49,8 @@ class Run:
     def see(self, zone: Zone, seen: Seen, at: float) -> None:
         history, key = self.journal.history, zone_key(zone)
         history[key] = observe(history.get(key, ()), seen, self.hours(at))
+        if seen is not Seen.LEFT:
+            self.unshared[zone] = [*self.unshared.get(zone, ())[-MAX_UNSHARED:], (at, seen)]
 
     async def can_reach(self, region: Region) -> bool:
         """Makes a call only for a bucket that has failed."""

@@ -39,7 +39,7 @@ def progress(journal: Journal) -> Progress:
     if launch and launch.status and launch.ready_at is not None:
         done = max(saved, launch.status.work_seconds)
         fraction = launch.status.fraction
-    estimate = journal.spec.work_seconds
+    estimate = max(journal.spec.work_seconds, journal.usual_work_seconds)
     if fraction is None:
         return Progress(done, saved, max(0.0, estimate - done))
     assumed = max(0.0, TRUSTED_FRACTION - fraction)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Sequence
+from dataclasses import replace
 
 from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.clouds.finding import Finding, Health
@@ -56,7 +57,7 @@ def run_trial(world: World, num_nodes: int) -> Finding:
 
 
 async def _trial(world: World, num_nodes: int) -> Finding:
-    timing = world.fleet.timing
+    world, timing = replace(world, notebook=None), world.fleet.timing
     limit = 2 * timing.boot_seconds
     ticket = await submit(
         world,

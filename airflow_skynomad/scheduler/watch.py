@@ -56,6 +56,8 @@ async def read_status(run: Run, launch: Launch, *, last_time: bool = False) -> N
     if status and (not launch.status or status.at != launch.status.at):
         launch.heard_at = run.now()
     launch.status = status or launch.status
+    if statuses[0] and statuses[0].save_seconds is not None:
+        run.journal.save_seconds = statuses[0].save_seconds
     topic = f"agent {launch.number}"
     if status and status.warning:
         run.voice.warn(topic, f"{launch.zone.name}: {status.warning}")

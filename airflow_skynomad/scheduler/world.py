@@ -10,6 +10,7 @@ from typing import Protocol
 
 from airflow_skynomad.agent.protocol import Mailbox, Orders, Status
 from airflow_skynomad.checkpoints.head import Head
+from airflow_skynomad.checkpoints.store import Versioned
 from airflow_skynomad.clouds.interface import Cloud, Timing
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Region
@@ -49,6 +50,14 @@ class Channel(Protocol):
         """Copy the results to the user's URL. Where that is, and their bytes."""
 
     async def erase(self, region: Region, prefix: str) -> None: ...
+
+
+class Notebook(Protocol):
+    """Small objects in the home bucket, with the contract of `Store.read` and `Store.swap`."""
+
+    async def read_note(self, key: str) -> Versioned | None: ...
+
+    async def swap_note(self, key: str, data: bytes, version: str | None) -> str: ...
 
 
 class Supplies(Protocol):
@@ -117,6 +126,8 @@ class World:
     """Unix time. Waiting is `asyncio.sleep`, which a simulator's event loop makes virtual."""
     new_id: Callable[[], str]
     real_supplies: Supplies | None = None
+    notebook: Notebook | None = None
+    """Without one, a job neither learns from others nor tells them."""
 
     @property
     def supplies(self) -> Supplies:

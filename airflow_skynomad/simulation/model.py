@@ -28,6 +28,12 @@ class Case:
     num_nodes: int = 1
     probe_seconds: float = 7200.0
     scenario: str = "job"
+    history_seconds: float = 0.0
+    """How far back the job knows two-hourly samples of every zone."""
+    save_seconds: float | None = None
+    """What a save takes; a preemption then loses the work since the last. None: no work is lost."""
+    save_every_seconds: float | None = None
+    """The work between saves. None: the job saves when it is asked to."""
 
     @property
     def step_seconds(self) -> float:

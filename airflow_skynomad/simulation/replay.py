@@ -1,6 +1,6 @@
 """A trace as a cloud, with machines that are arithmetic: the paper's model of the world.
 
-It is the loop's `Cloud`, `Channel` and `Journals` at once. No bytes move and no work is lost.
+It is the loop's `Cloud`, `Channel` and `Journals` at once. No bytes move.
 """
 
 from __future__ import annotations
@@ -8,10 +8,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NoReturn
 
-from airflow_skynomad.agent.protocol import Action, Mailbox, Orders, Stage, Status
+from airflow_skynomad.agent.protocol import Mailbox, Orders, Stage, Status
 from airflow_skynomad.checkpoints.head import Checkpoint, Head
 from airflow_skynomad.clouds.interface import (
     Cause,
@@ -24,49 +23,27 @@ from airflow_skynomad.clouds.interface import (
     Timing,
 )
 from airflow_skynomad.markets.market import egress_usd_per_gb
+from airflow_skynomad.policy.history import Seen, Span
 from airflow_skynomad.policy.model import Mode, Region, Zone
-from airflow_skynomad.scheduler.journal import Journal
+from airflow_skynomad.scheduler.journal import Journal, zone_key
+from airflow_skynomad.scheduler.shared_history import absorb
 from airflow_skynomad.scheduler.world import Fleet, World
 from airflow_skynomad.simulation.clock import virtual_now
+from airflow_skynomad.simulation.machine import Machine
 from airflow_skynomad.simulation.model import Case, Probe, Stint
 
-_ROUNDING_SECONDS = 1e-6
-
-
-@dataclass
-class _Machine:
-    request: Request
-    launched_at: float
-    ready_at: float
-    ends_at: float
-    """As things stand. `stage` says how."""
-    stage: Stage = Stage.STOPPED
-    is_preempted: bool = True
-    restored_seconds: float | None = None
-
-    def work_seconds(self, now: float) -> float:
-        if self.restored_seconds is None:
-            return 0.0
-        return self.restored_seconds + max(0.0, min(now, self.ends_at) - self.ready_at)
-
-    def end_by(self, at: float, stage: Stage = Stage.STOPPED) -> None:
-        # Finishing at the very moment of a preemption counts as finishing.
-        if at < self.ends_at or (
-            stage is Stage.SUCCEEDED and at < self.ends_at + _ROUNDING_SECONDS
-        ):
-            self.ends_at, self.stage, self.is_preempted = min(at, self.ends_at), stage, False
+HISTORY_STEP_SECONDS = 7200
 
 
 class Replay:
-    timing = Timing(
-        patience_seconds=0.0,
-        call_seconds=0.0,
-        allowance_seconds=0.0,
-        retry_seconds=1.0,
-        copy_gb_per_second=math.inf,
-    )
-
     def __init__(self, case: Case) -> None:
+        self.timing = Timing(
+            patience_seconds=case.save_seconds or 0.0,
+            call_seconds=0.0,
+            allowance_seconds=0.0,
+            retry_seconds=1.0,
+            copy_gb_per_second=math.inf,
+        )
         self._case = case
         self._zones = {
             Zone(Region(trace.cloud, "trace", trace.region), name, "trace"): trace
@@ -76,8 +53,8 @@ class Replay:
             Quote(zone, Mode.ON_DEMAND, trace.on_demand_usd_per_hour)
             for zone, trace in self._zones.items()
         ]
-        self._machines: dict[int, _Machine] = {}
-        self._unended: dict[str, _Machine] = {}
+        self._machines: dict[int, Machine] = {}
+        self._unended: dict[str, Machine] = {}
         self.regions = list(dict.fromkeys(zone.region for zone in self._zones))
         self.probes: list[Probe] = []
         self.journal: Journal | None = None
@@ -93,6 +70,22 @@ class Replay:
             Stint(each.request.zone.name, each.request.mode, each.launched_at, each.ends_at)
             for each in self._machines.values()
         ]
+
+    def past(self) -> dict[str, tuple[Span, ...]]:
+        """The history that other tasks would have left."""
+        case, history = self._case, {}
+        steps = int(min(case.history_seconds, case.start_seconds) // HISTORY_STEP_SECONDS)
+        ago = [step * HISTORY_STEP_SECONDS for step in range(steps, 0, -1)]
+        for zone, trace in self._zones.items() if ago else ():
+            found = (trace.has_capacity(case.start_seconds - each, case.num_nodes) for each in ago)
+            seen = (Seen.AVAILABLE if has else Seen.UNAVAILABLE for has in found)
+            history[zone_key(zone)] = absorb((), zip((-s / 3600 for s in ago), seen, strict=True))
+        return history
+
+    def _machine(self, mailbox: Mailbox) -> Machine:
+        machine = self._machines[mailbox.launch]
+        machine.catch_up(self.now())
+        return machine
 
     # Cloud
 
@@ -110,10 +103,12 @@ class Replay:
         if lost_at <= now:
             raise Refused(Cause.NO_CAPACITY, "no spot capacity")
         if request.boot:
-            machine = _Machine(request, now, now + self._case.cold_start_seconds, lost_at)
+            machine = Machine(self._case, request, now, lost_at)
             self._machines[request.boot.mailbox.launch] = self._unended[request.token] = machine
 
     async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
+        for machine in self._unended.values():
+            machine.catch_up(self.now())
         return [
             MachineGroup(token, State.ALIVE)
             if self.now() < each.ends_at
@@ -126,6 +121,7 @@ class Replay:
 
     async def terminate(self, region: Region, token: str) -> None:
         if machine := self._unended.pop(token, None):
+            machine.catch_up(self.now())
             machine.end_by(self.now())
 
     def egress_usd_per_gb(self, source: Region, target: Region) -> float:
@@ -152,30 +148,24 @@ class Replay:
     # Channel
 
     async def order(self, region: Region, mailbox: Mailbox, orders: Orders) -> None:
-        machine = self._machines[mailbox.launch]
-        if orders.action is Action.STOP:
-            machine.end_by(self.now())
-        elif orders.action is Action.RUN and machine.restored_seconds is None:
-            machine.restored_seconds = orders.restore.work_seconds if orders.restore else 0.0
-            machine.ready_at = max(machine.ready_at, self.now())
-            left_seconds = self._case.work_seconds - machine.restored_seconds
-            machine.end_by(machine.ready_at + left_seconds, Stage.SUCCEEDED)
+        self._machine(mailbox).obey(orders, self.now())
 
     async def status(self, region: Region, mailbox: Mailbox, rank: int) -> Status | None:
-        machine = self._machines[mailbox.launch]
+        machine, case = self._machine(mailbox), self._case
         at = min(self.now(), machine.ends_at)
-        started = machine.restored_seconds is not None and at >= machine.ready_at
+        started = machine.ready_at is not None and at >= machine.ready_at
         stage = Stage.RUNNING if started else Stage.PREPARING
         return Status(
             machine.stage if at == machine.ends_at else stage,
             at,
             machine.ready_at if started else None,
-            machine.work_seconds(at),
+            machine.work_seconds,
+            save_seconds=None if case.save_every_seconds else case.save_seconds,
         )
 
     async def head(self, region: Region, mailbox: Mailbox) -> Head:
-        work_seconds = self._machines[mailbox.launch].work_seconds(self.now())
-        return Head((Checkpoint((mailbox.root,), self._checkpoint_bytes, work_seconds),))
+        saved_seconds = self._machine(mailbox).saved_seconds
+        return Head((Checkpoint((mailbox.root,), self._checkpoint_bytes, saved_seconds),))
 
     seal = head
 

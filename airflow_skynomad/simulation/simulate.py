@@ -115,14 +115,15 @@ async def _run(case: Case, policy: Policy) -> Report:
         deadline=lambda start: Deadline(start + case.deadline_seconds, "given"),
         attempt=Try(),
     )
+    journal = replay.journal
+    assert journal
+    journal.history = replay.past()
     try:
         # The loop learns of a finish only at its next step, which may be long beside a tiny job.
         async with asyncio.timeout(GIVE_UP_DEADLINES * case.window_seconds + case.step_seconds):
             await drive(world, ticket, policy)
     except TimeoutError:
         await cancel(world, ticket, "it was far past its deadline")
-    journal = replay.journal
-    assert journal
     assert journal.verdict
     return Report(
         case,

@@ -167,3 +167,19 @@ def test_a_job_that_saves_faster_than_a_look_is_still_saved(machine):
     one.until(lambda: len(one.checkpoints) == 2)
     one.stop()
     assert len(one.saved()["checkpoint/state"]) == 9
+
+
+def test_a_job_that_follows_the_requests_saves_and_is_timed(machine):
+    job = """
+        request = Path(os.environ["SKYNOMAD_SAVE_FILE"])
+        while True:
+            time.sleep(0.02)
+            if request.exists():
+                (ckpt / "state").write_text("saved")
+                time.sleep(0.3)
+                commit()
+                request.unlink()
+    """
+    one = machine().run(job, save_every_seconds=0.5)
+    one.until(lambda: one.checkpoints and one.status.save_seconds)
+    assert one.status.save_seconds >= 0.25

@@ -48,7 +48,9 @@ class SimulatedCloud(cloud.SimulatedCloud):
 
         fleet = Fleet([self])
         buckets = Buckets(fleet, inline, self.secrets.get)
-        return World(fleet, buckets, buckets, virtual_now, lambda: f"id-{next(self._ids)}", buckets)
+        return World(
+            fleet, buckets, buckets, virtual_now, lambda: f"id-{next(self._ids)}", buckets, buckets
+        )
 
     async def submit(self, deadline_hours=15, attempt=(1, 0), **spec):
         spec = {"work_seconds": self.workload.seconds, "output_url": OUTPUT_URL} | spec

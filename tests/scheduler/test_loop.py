@@ -56,7 +56,7 @@ async def test_the_ledger_matches_what_the_machines_cost():
 async def test_a_finished_job_leaves_only_its_journal_and_its_results():
     cloud = two_regions()
     await cloud.run()
-    left = [entry.key for store in cloud.stores.values() for entry in store.list("")]
+    left = [entry.key for store in cloud.stores.values() for entry in store.list("jobs/")]
     assert left == [f"jobs/{JOB.key}/journal.json"]
 
 

@@ -1,0 +1,31 @@
+"""How often a job should save, given what a save costs and what a preemption would take."""
+
+from __future__ import annotations
+
+import math
+
+from airflow_skynomad.policy.model import Mode, Situation
+from airflow_skynomad.policy.outlook import outlooks
+from airflow_skynomad.policy.rules import reserve_hours, slack_hours
+
+ON_DEMAND_HOURS = 2.0
+"""On-demand is not preempted. It saves only so that the job stays free to move."""
+
+
+def save_interval_hours(situation: Situation, save_hours: float) -> float:
+    """The work to do between two saves on the running machine. Infinite for no more saves."""
+    assert situation.running
+    job, offer = situation.job, situation.running.offer
+    unsaved_hours = situation.progress_hours - situation.saved_hours
+    # How much may go unsaved before the safety net takes the job away.
+    room_hours = slack_hours(situation) + unsaved_hours - reserve_hours(job) - save_hours
+    if offer.mode is Mode.ON_DEMAND:
+        # Each save takes from the slack, so they stop while there is still some to spare.
+        free_hours = room_hours - job.cold_start_hours
+        return min(ON_DEMAND_HOURS, free_hours / 2) if free_hours > 8 * save_hours else math.inf
+    outlook = outlooks(situation, 0.0)[0].get(offer.zone)
+    # Young's rule: the time spent saving should equal the work expected to be lost.
+    best_hours = (
+        math.sqrt(2 * save_hours * outlook.hours / outlook.outages) if outlook else math.inf
+    )
+    return max(2 * save_hours, min(best_hours, room_hours - job.step_hours))

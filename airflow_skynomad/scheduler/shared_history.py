@@ -1,0 +1,124 @@
+"""What the tasks that share a home bucket have seen of the market, and whose turn it is to probe.
+
+There is one note for each account, machine type and gang size. For each zone it holds a mark for
+every ten minutes of the last three days. Marks only ever merge, so writers need no order.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+from airflow_skynomad.policy.history import Seen, Span, observe
+from airflow_skynomad.policy.model import Zone
+from airflow_skynomad.scheduler.journal import zone_key
+from airflow_skynomad.scheduler.notes import Note, amend
+from airflow_skynomad.scheduler.run import Run
+
+SLOT_HOURS = 1 / 6
+KEPT_SLOTS = 432
+GAP_HOURS = 3.0
+"""Between observations further apart than this, nothing is assumed."""
+_MARKS = {Seen.AVAILABLE: "+", Seen.UNAVAILABLE: "-"}
+_SEEN = {mark: seen for seen, mark in _MARKS.items()}
+
+
+def absorb(spans: Sequence[Span], observations: Iterable[tuple[float, Seen]]) -> tuple[Span, ...]:
+    """Add others' observations, in order of time, that are newer than our own."""
+    for at_hours, seen in observations:
+        if spans and at_hours <= spans[-1].last_hours:
+            continue
+        if spans and at_hours - spans[-1].last_hours > GAP_HOURS:
+            spans = observe(spans, Seen.LEFT, spans[-1].last_hours)
+        spans = observe(spans, seen, at_hours)
+    return tuple(spans)
+
+
+class SharedHistory:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._exchanged_at = -math.inf
+
+    async def exchange(self, zones: Iterable[Zone], *, at_once: bool = False) -> None:
+        """Tell what this job has seen, and take in the rest. Once in a slot, unless `at_once`."""
+        run = self._run
+        if not run.world.notebook:
+            run.unshared.clear()
+        elif at_once or run.span_hours(run.now() - self._exchanged_at) >= SLOT_HOURS:
+            await self._amend(zones, claiming=False)
+
+    async def claim_probes(self, zones: Sequence[Zone]) -> Sequence[Zone]:
+        """Those that no task has probed within the interval. They are now this job's to probe."""
+        return await self._amend(zones, claiming=True) if self._run.world.notebook else zones
+
+    async def _amend(self, zones: Iterable[Zone], *, claiming: bool) -> list[Zone]:
+        run, by_note, ours = self._run, defaultdict[str, list[Zone]](list), []
+        assert run.world.notebook
+        for zone in dict.fromkeys(zones):
+            by_note[_note_key(zone, run.spec.num_nodes)].append(zone)
+        self._exchanged_at = run.now()
+        claim = run.world.new_id() if claiming else None
+        for key, members in by_note.items():
+            try:
+                note = await amend(run.world.notebook, key, partial(self._merge, members, claim))
+            except Exception:  # Only knowledge is lost, and probing for ourselves makes up for it.
+                ours += members
+                continue
+            for zone in members:
+                run.unshared.pop(zone, None)
+                self._take_in(zone, note[zone.name])
+            ours += [zone for zone in members if note[zone.name]["prober"] == claim]
+        return ours
+
+    def _merge(self, zones: Sequence[Zone], claim: str | None, stored: Note) -> Note:
+        run = self._run
+        now_hours = run.span_hours(run.now())
+        oldest = int(now_hours / SLOT_HOURS) - KEPT_SLOTS
+        note = {
+            name: entry
+            for name, entry in stored.items()
+            if _slots(entry, oldest) or entry["probed"] > oldest * SLOT_HOURS
+        }
+        for zone in zones:
+            entry = stored.get(zone.name) or {"from": 0, "marks": "", "probed": -1e9, "prober": ""}
+            slots = _slots(entry, oldest)
+            for at, seen in run.unshared.get(zone, ()):
+                slot = int(run.span_hours(at) / SLOT_HOURS)
+                if slot >= oldest and slots.get(slot) != "-":  # An outage is the rarer news.
+                    slots[slot] = _MARKS[seen]
+            first = min(slots, default=0)
+            marks = "".join(
+                slots.get(slot, ".") for slot in range(first, max(slots, default=-1) + 1)
+            )
+            note[zone.name] = entry | {"from": first, "marks": marks[: 2 * KEPT_SLOTS]}
+            # A little early, or two tasks in step with each other would skip a round.
+            if claim and abs(now_hours - entry["probed"]) >= 0.9 * run.span_hours(
+                run.spec.probe_seconds
+            ):
+                note[zone.name] |= {"probed": now_hours, "prober": claim}
+        return note
+
+    def _take_in(self, zone: Zone, entry: Note) -> None:
+        run, key = self._run, zone_key(zone)
+        start_hours, now_hours = run.span_hours(run.journal.started_at), run.hours(run.now())
+        marks = (
+            (slot * SLOT_HOURS - start_hours, _SEEN[m])
+            for slot, m in _slots(entry, entry["from"]).items()
+        )
+        spans = absorb(run.journal.history.get(key, ()), (m for m in marks if m[0] <= now_hours))
+        if spans:
+            run.journal.history[key] = spans
+
+
+def _slots(entry: Note, oldest: int) -> dict[int, str]:
+    marks = enumerate(entry["marks"], entry["from"])
+    return {slot: mark for slot, mark in marks if slot >= oldest and mark in _SEEN}
+
+
+def _note_key(zone: Zone, num_nodes: int) -> str:
+    # Zone names differ between accounts, and a connection's id may hold anything.
+    account = hashlib.sha256(f"{zone.region.cloud}/{zone.region.account}".encode()).hexdigest()
+    return f"notes/market/{account[:12]}/{zone.machine_type}/{num_nodes}.json"

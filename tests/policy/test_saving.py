@@ -1,0 +1,33 @@
+import math
+
+import pytest
+
+from airflow_skynomad.policy.model import Running
+from airflow_skynomad.policy.saving import save_interval_hours
+from tests.policy.situations import on_demand, situation, spans, spot
+
+SPOT, FALLBACK = spot("west1a", 1.0), on_demand("west1a", 5.0)
+
+
+def interval(offer, **facts):
+    return save_interval_hours(situation([SPOT, FALLBACK], running=Running(offer), **facts), 0.035)
+
+
+def test_with_no_evidence_it_is_youngs_rule_for_the_prior_lifetime():
+    assert interval(SPOT) == pytest.approx(math.sqrt(2 * 0.035 * 3.5))
+
+
+def test_a_zone_that_has_lasted_saves_less_often_and_a_choppy_one_more():
+    def after(history):
+        return interval(SPOT, now=4, progress=4, history={SPOT.zone: spans(history)})
+
+    assert after("0+ 0.2- 1+ 1.1- 2+ 2.2- 3.9+") < interval(SPOT) < after("0+ 4+")
+
+
+def test_it_saves_before_the_safety_net_would_take_the_job_away():
+    assert interval(SPOT, deadline=10.335) == pytest.approx(0.335 - 0.1 - 0.035)
+
+
+def test_on_demand_stops_saving_before_that_could_cost_the_deadline():
+    assert interval(FALLBACK) == 2
+    assert interval(FALLBACK, deadline=10.4) == math.inf
