@@ -22,6 +22,7 @@ from airflow_skynomad.scheduler.journal import Phase, dump, parse
 from airflow_skynomad.scheduler.summary import outcome
 from tests.fakes.simulated import INPUT_URL, JOB, Market, SimulatedCloud
 from tests.fakes.virtual import virtually
+from tests.operators.tries import TaskTry
 
 TICKET = Ticket("dag-task-dcab005a66671fde", "id-0")
 JOURNAL = f"jobs/{TICKET.job}/journal.json"
@@ -87,7 +88,7 @@ def test_a_finished_journal_and_its_event_give_the_same_summary():
     task = SkyNomadOperator(
         task_id="t", dag=DAG("d"), command="true", work="1h", placements=[Local("/srv/cloud")]
     )
-    summary = task.execute_complete({}, stored("event"))
+    summary = task.execute_complete(TaskTry(task).context, stored("event"))
     assert (summary["cost_usd"], summary["migrations"]) == (12.4778, 2)
     journal = parse(json.dumps(stored("done")).encode(), "")
     assert lost_from(summary, outcome(journal, 1).summary) == []

@@ -37,7 +37,7 @@ def test_page_is_pushed_about_once_a_minute_and_at_the_end():
 
     outcome = published(lambda job, key, value: pushes.append((key, value)))
 
-    summaries = [value for key, value in pushes if key == "skynomad_summary"]
+    summaries = [value for key, value in pushes if key == "skynomad_totals"]
     assert 60 <= len(summaries) <= 72
     assert (summaries[0]["state"], summaries[-1]["state"]) == ("starting", "succeeded")
     assert summaries[-1]["cost_usd"] == pytest.approx(outcome.summary["cost_usd"], abs=1e-4)
@@ -72,7 +72,7 @@ def test_cancelled_job_is_published_but_not_by_an_earlier_try():
         await pages.finish(ticket)
 
     run_virtually(run())
-    assert xcoms["skynomad_summary"]["state"] == "cancelled"
+    assert xcoms["skynomad_totals"]["state"] == "cancelled"
     assert xcoms["skynomad_view"]["message"] == "the task was marked failed"
 
 
