@@ -4,6 +4,9 @@ INSTALLED := .venv/.installed
 TORCH := .venv-torch
 SHARED ?= ../shared
 
+# Without cached bytecode, each of the many processes that import Airflow compiles it again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install chaos test test-slow lint demo demo-ui benchmark benchmark-scale benchmark-transfer constraints
 
 install: $(INSTALLED)
