@@ -51,7 +51,8 @@ def test_links_and_commands_exist(page):
         target = page.parent / path if path else page
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(f"{path}#{anchor}")
-    targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    rules = re.findall(r"^(\w[\w -]*):(?!=)", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    targets = " ".join(rules).split()
     for command, known in [("make", targets), ("skynomad", COMMANDS)]:
         named = re.findall(rf"(?:`|^){command} ([a-z][\w-]*)(?=`| -| [A-Z]|$| +#)", text, re.M)
         broken += [f"{command} {name}" for name in named if name not in known]

@@ -76,11 +76,12 @@ class Voice:
         if tenths > int(self._said.get("tenths", "0")):
             self._said["tenths"] = str(tenths)
             log.info(
-                "%.0f%% done, %.0f%% saved, %s spent, %s to the deadline",
+                "%.0f%% done, %.0f%% saved, %s spent, %s %s the deadline",
                 100 * work.done_seconds / work.total_seconds,
                 100 * work.saved_seconds / work.total_seconds,
                 usd(journal.spent_usd),
-                format_duration(journal.deadline.at - now),
+                format_duration(abs(journal.deadline.at - now)),
+                "to" if now <= journal.deadline.at else "past",
             )
 
 

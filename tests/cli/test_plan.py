@@ -31,7 +31,8 @@ def plan(capsys):
     def run(*flags, code=0):
         assert main(["plan", *map(str, flags), "--json"]) == code
         out, err = capsys.readouterr()
-        return json.loads(out) if code == 0 else err
+        # Airflow may have been imported by an earlier test, and then it logs to stdout.
+        return json.loads(out.splitlines()[-1]) if code == 0 else err
 
     return run
 

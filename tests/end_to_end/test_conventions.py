@@ -12,8 +12,8 @@ pytestmark = [pytest.mark.xdist_group("airflow"), pytest.mark.timeout(900)]
 def test_callbacks_the_outlet_and_a_mapped_function_work_in_one_run(airflow):
     job, calls = Scenario(airflow, "conventions"), airflow.home.parent / "conventions.calls"
 
+    wait_for("the callback", lambda: calls.exists() and "job at risk north-a" in calls.read_text())
     job.wait_for_line("Adopted the on-demand machine")
-    assert "job at risk north-a" in calls.read_text()
     [machine] = job.launched()
     assert machines.processes(machine.folder)
     job.gate.touch()

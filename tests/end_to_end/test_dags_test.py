@@ -14,4 +14,4 @@ def test_airflow_dags_test_runs_the_job_inline(idle_airflow, folder):
     idle_airflow.command("dags", "test", "inline")
 
     assert (folder / "inline-output/name").read_text() == "inline\n"
-    wait_for("every process to end", lambda: not machines.processes(folder), seconds=60)
+    wait_for("every process to end", lambda: not machines.processes(folder / "inline"), seconds=60)
