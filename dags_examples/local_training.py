@@ -59,7 +59,7 @@ with DAG("local_training", schedule=None, doc_md=__doc__):
         command=[sys.executable, "train.py", "--data", "{{ ti.xcom_pull(task_ids='extract') }}"],
         workdir="jobs/spirals",
         work="48s",
-        deadline="100s",
+        deadline="85s",
         placements=[cloud],
         # The defaults suit jobs of hours. These are scaled down with the job.
         cold_start="2s",
