@@ -59,6 +59,9 @@ class _View:
         self.work_hours = job.work_hours - situation.progress_hours
         self.unsaved_hours = situation.progress_hours - situation.saved_hours
         reserve_hours = 2 * job.cold_start_hours + job.recovery_hours
+        # The safety net counts only saved work, so a spot machine can be kept only with the slack
+        # to reach its next checkpoint.
+        reserve_hours += max(0.0, job.save_interval_hours - self.unsaved_hours)
         self.free_hours = max(1e-6, slack_hours(situation) - reserve_hours)
         self.outlooks, typical_hours = outlooks(situation, OUTAGE_HOURS)
         self.spot = sorted(

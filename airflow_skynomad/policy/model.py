@@ -64,6 +64,8 @@ class Job:
     recovery_hours: float = 0.0
     """Beyond a step and a cold start: to notice a loss, move the checkpoint and ride out faults."""
     probe_interval_hours: float = 2.0
+    save_interval_hours: float = 0.0
+    """The work that has gone unsaved between two checkpoints on spot, as last seen."""
 
 
 @dataclass(frozen=True, slots=True)

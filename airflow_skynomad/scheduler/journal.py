@@ -181,6 +181,8 @@ class Journal:
     cold_starts_seconds: list[float] = field(default_factory=list)
     save_seconds: float | None = None
     """What a save takes, once the job has answered a request for one."""
+    unsaved_seconds: float = 0.0
+    """How much work was waiting when a spot machine last published a checkpoint."""
     usual_work_seconds: float = 0.0
     """In the task's earlier runs."""
     ledger: Ledger = field(default_factory=Ledger)

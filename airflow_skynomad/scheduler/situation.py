@@ -96,6 +96,7 @@ def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
             step_hours=hours(spec.poll_seconds + timing.call_seconds),
             recovery_hours=hours(recovery_seconds),
             probe_interval_hours=hours(spec.probe_seconds),
+            save_interval_hours=hours(journal.unsaved_seconds),
         ),
         now_hours=run.hours(run.now()),
         progress_hours=hours(work.done_seconds),

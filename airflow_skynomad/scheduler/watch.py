@@ -14,6 +14,7 @@ from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.journal import Ending, Launch, Phase, Saved
 from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.situation import progress
 
 COLD_STARTS_KEPT = 5
 LINES_PER_TURN = 100
@@ -29,11 +30,14 @@ async def watch(run: Run, launch: Launch) -> None:
     groups: Sequence[MachineGroup] | None = None
     with run.voice.tolerating(f"list the machines in {launch.region.name}"):
         groups = await run.fleet.cloud_of(launch.region).machines(run.journal.tag, launch.region)
+    before = progress(run.journal)
     with run.using_bucket(launch.region):
         await read_status(run, launch)
         if launch.number == run.journal.publisher:
             mailbox = run.journal.mailbox(launch.number)
             take_checkpoints(run, launch, await run.channel.head(launch.region, mailbox))
+    if launch.mode is Mode.SPOT and progress(run.journal).saved_seconds > before.saved_seconds:
+        run.journal.unsaved_seconds = before.done_seconds - before.saved_seconds
     if (since := run.unreachable.get(launch.region)) is not None:
         launch.heard_at = run.now()  # We cannot tell its silence from our own deafness.
         if launch.phase is Phase.STARTING and run.now() - since > run.timing.patience_seconds:
