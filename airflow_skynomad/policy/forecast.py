@@ -64,9 +64,12 @@ class _View:
         reserve_hours += max(0.0, job.save_interval_hours - self.unsaved_hours)
         self.free_hours = max(1e-6, slack_hours(situation) - reserve_hours)
         self.outlooks, typical_hours = outlooks(situation, OUTAGE_HOURS)
+        lost_hours = job.save_interval_hours / 2
         self.spot = sorted(
             (
-                prospect(offer, self.outlooks[offer.zone], self.work_hours, self.cold_hours)
+                prospect(
+                    offer, self.outlooks[offer.zone], self.work_hours, self.cold_hours, lost_hours
+                )
                 for offer in situation.offers
                 if offer.mode is Mode.SPOT
             ),

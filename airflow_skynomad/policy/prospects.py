@@ -34,13 +34,19 @@ class Prospect:
 
 
 def prospect(
-    offer: Offer, outlook: Outlook | None, work_hours: float, cold_hours: float
+    offer: Offer,
+    outlook: Outlook | None,
+    work_hours: float,
+    cold_hours: float,
+    lost_hours: float = 0.0,
 ) -> Prospect:
+    """`lost_hours` is the work that a preemption takes with it."""
     needed_hours = cold_hours + work_hours / offer.speed
     paid_hours, risk = needed_hours, 0.0
     if outlook:
         paid_hours, risk = outlook.hours_within(needed_hours), outlook.risk_within(needed_hours)
         work_hours = max(1e-9, paid_hours - outlook.hours_within(cold_hours)) * offer.speed
+        work_hours -= risk * min(lost_hours, work_hours / 2)
     usd = offer.usd_per_hour * paid_hours + offer.egress_usd
     return Prospect(offer, outlook, paid_hours, work_hours, risk, usd / work_hours)
 

@@ -211,3 +211,9 @@ async def test_a_job_waits_a_while_for_its_first_prices(outage, result):
 async def test_an_output_url_on_no_cloud_of_ours_is_refused_before_spending():
     with pytest.raises(BadArgument, match="output_url='ftp://x' is on none"):
         await two_regions().submit(output_url="ftp://x")
+
+
+async def test_the_loop_measures_how_much_work_waits_for_a_checkpoint():
+    cloud = SimulatedCloud([Market("west-a")], Workload(seconds=2 * HOUR, save_every=1800))
+    await cloud.run()
+    assert (await cloud.journal()).unsaved_seconds == pytest.approx(1800, abs=45)
