@@ -62,7 +62,7 @@ class _View:
         # The safety net counts only saved work, so a spot machine can be kept only with the slack
         # to reach its next checkpoint.
         reserve_hours += max(0.0, job.save_interval_hours - self.unsaved_hours)
-        self.free_hours = max(1e-6, slack_hours(situation) - reserve_hours)
+        self.free_hours = max(1e-6, job.step_hours, slack_hours(situation) - reserve_hours)
         self.outlooks, typical_hours = outlooks(situation, OUTAGE_HOURS)
         lost_hours = job.save_interval_hours / 2
         self.spot = sorted(

@@ -78,9 +78,9 @@ def test_a_move_must_pay_for_its_egress_and_for_the_work_that_is_not_saved():
 
 
 def test_a_job_that_saves_seldom_stops_waiting_sooner():
-    seen = situation(OFFERS, now=1, progress=1, deadline=16, history={CHEAP.zone: spans("0+ 1-")})
-    seldom = replace(seen, job=replace(seen.job, save_interval_hours=4))
-    assert [len(tried(Forecast().decide(each))) > 1 for each in (seen, seldom)] == [False, True]
+    seen = situation(OFFERS, now=1, progress=1, deadline=14, history={CHEAP.zone: spans("0+ 1-")})
+    seldom = replace(seen, job=replace(seen.job, save_interval_hours=1))
+    assert [DEAR in tried(Forecast().decide(each)) for each in (seen, seldom)] == [False, True]
 
 
 def test_a_faster_machine_wins_by_its_price_per_hour_of_work():
