@@ -3,6 +3,7 @@
 import atexit
 import os
 import shutil
+import sys
 import tempfile
 
 import pytest
@@ -47,3 +48,9 @@ def gcp(tmp_path_factory, monkeypatch):
     from tests.fakes.gcp import FakeGcp
 
     yield from _account(FakeGcp(tmp_path_factory.mktemp("gcp")), monkeypatch)
+
+
+@pytest.fixture(autouse=True)
+def _no_scheduler_to_wait_for(monkeypatch):
+    if trigger := sys.modules.get("airflow_skynomad.triggers.skynomad"):
+        monkeypatch.setattr(trigger, "LEAST_DEFERRAL_SECONDS", 0.0)

@@ -171,12 +171,14 @@ async def test_a_full_disk_is_warned_of_each_time(job, caplog):
         await job.until_logged("| agent")
         agent = psutil.Process(int(caplog.text.partition("| agent ")[2].split()[0]))
         room = agent.rlimit(resource.RLIMIT_FSIZE)
-        for time in (1, 2):
-            agent.rlimit(resource.RLIMIT_FSIZE, (100_000, room[1]))
-            await job.until_logged("a: checkpoints are not being saved", time)
-            agent.rlimit(resource.RLIMIT_FSIZE, room)
-            await job.until_logged("warning no longer holds", time)
-    assert {r.levelname for r in caplog.records if "not being saved" in r.message} == {"WARNING"}
+        # On `Local` the bucket is on the same disk, so the copy or the upload may be first to fail.
+        full, mended = "File too large", "warning no longer holds"
+        for _ in range(2):
+            for limit, text in [((100_000, room[1]), full), (room, mended)]:
+                before = caplog.text.count(text)
+                agent.rlimit(resource.RLIMIT_FSIZE, limit)
+                await job.until_logged(text, before + 1)
+    assert {r.levelname for r in caplog.records if full in r.message} == {"WARNING"}
 
 
 async def test_uploads_that_the_bucket_refuses_are_warned_of_and_go_on_afterwards(job, caplog):

@@ -37,6 +37,9 @@ _LAPSED = Outcome(
 _CLEARED = "the task was cleared or removed"
 _TIMED_OUT = "the task timed out"
 _STATE_RETRY_SECONDS = (1, 2, 4, 8, 15)
+LEAST_DEFERRAL_SECONDS = 20.0
+"""A busy scheduler that queues a task again before it has heard that the deferring worker exited
+takes that exit for a crash, and fails the task."""
 _CLEAR_POLL_SECONDS = 60.0
 _SHUTDOWN_SECONDS = 5.0
 """Half of what Airflow allows before it signals its triggers' process again."""
@@ -81,7 +84,7 @@ class SkyNomadTrigger(BaseTrigger):
         )
 
     async def run(self) -> AsyncIterator[TriggerEvent]:
-        inline = runs_inline(self)
+        inline, began_at = runs_inline(self), time.monotonic()
         try:
             event = await self._drive()
         except HandBack:
@@ -101,6 +104,8 @@ class SkyNomadTrigger(BaseTrigger):
             raise
         if risk := self._risk_watch.risk:
             event["risk"] = risk
+        if can_ask_task_state(self):
+            await asyncio.sleep(began_at + LEAST_DEFERRAL_SECONDS - time.monotonic())
         yield TriggerEvent(event)  # type: ignore[no-untyped-call]
 
     async def on_kill(self) -> None:
