@@ -50,6 +50,8 @@ class Quote:
     mode: Mode
     usd_per_hour: float
     speed: float = 1.0
+    capacity_score: float | None = None
+    """The cloud's own word on how likely the whole gang is to get spot here, from 0 to 1."""
 
 
 @dataclass(frozen=True, slots=True)

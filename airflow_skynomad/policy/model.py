@@ -49,6 +49,8 @@ class Offer:
     """The price of bringing the job's data here from where it is now."""
     speed: float = 1.0
     """Hours of the job's work done in one hour here."""
+    capacity_score: float | None = None
+    """The cloud's own word on how likely this spot request is to be met, from 0 to 1."""
 
 
 @dataclass(frozen=True, slots=True)

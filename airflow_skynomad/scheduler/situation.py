@@ -103,7 +103,9 @@ def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
         saved_hours=hours(work.saved_seconds),
         running=running,
         offers=[
-            Offer(q.zone, q.mode, q.usd_per_hour, egress_usd[q.zone.region], q.speed)
+            Offer(
+                q.zone, q.mode, q.usd_per_hour, egress_usd[q.zone.region], q.speed, q.capacity_score
+            )
             for q in quotes
         ],
         history={q.zone: journal.history.get(zone_key(q.zone), ()) for q in quotes},
