@@ -1,7 +1,9 @@
 import json
+from dataclasses import replace
 
 import pytest
 
+from airflow_skynomad import Aws, Gcp
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.markets.synthetic import SYNTHETIC_ZONES
 from airflow_skynomad.placements import Local, check_placements, placement_from_dict
@@ -47,3 +49,14 @@ def test_placements_must_list_a_place(value):
 def test_placements_share_one_clock(tmp_path):
     with pytest.raises(BadArgument, match="same speedup"):
         check_placements([Local(tmp_path / "a"), Local(tmp_path / "b", speedup=2)])
+
+
+@pytest.mark.parametrize("place", [Aws("g5.xlarge", "us-east-2"), Gcp("g2-standard-4", "us-east1")])
+def test_capacity_scores_are_stored_only_when_on(place):
+    for off in (None, False, "False"):
+        assert "capacity_scores" not in replace(place, capacity_scores=off).to_dict()
+    for on in (True, "True"):
+        stored = json.dumps(replace(place, capacity_scores=on).to_dict())
+        assert placement_from_dict(json.loads(stored)).capacity_scores is True
+    with pytest.raises(BadArgument, match=r"capacity_scores='yes'\) must be True or False"):
+        replace(place, capacity_scores="yes")

@@ -16,7 +16,7 @@ class Health(StrEnum):
 @dataclass(frozen=True)
 class Finding:
     check: str
-    """One of: credentials, permissions, quota, image, network, buckets, prices."""
+    """One of: credentials, permissions, quota, image, network, buckets, prices, scores."""
     region: str | None
     health: Health
     detail: str

@@ -40,6 +40,8 @@ class JobTag:
     """What each of the job's machines is tagged with."""
     started_at: float
     """Where a replayed market begins to play."""
+    num_nodes: int = 1
+    """The gang that a capacity score is for."""
 
 
 @dataclass(frozen=True, slots=True)

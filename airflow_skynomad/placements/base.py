@@ -52,6 +52,7 @@ class PublicCloud(Placement):
     :param spot_price: Likewise.
     :param egress_usd_per_gb: Replaces the list price of moving data out of these regions.
     :param speed: How fast the job runs here, relative to the machine that `work` is for.
+    :param capacity_scores: True to ask the cloud how likely spot is to be had in each zone.
     """
 
     if TYPE_CHECKING:
@@ -70,10 +71,15 @@ class PublicCloud(Placement):
     spot_price: float | Mapping[str, float] | None = None
     egress_usd_per_gb: float | None = None
     speed: float = 1.0
+    capacity_scores: bool | None = None
 
     def __post_init__(self) -> None:
         def image(value: Any) -> object:
             return (read.mapping(read.text) if isinstance(value, Mapping) else read.text)(value)
+
+        def switch(value: object) -> bool | None:
+            """Off is None, which is not stored, so an earlier release can still run the task."""
+            return read.flag(value) or None
 
         dollars = "dollars an hour above zero, or a dict of them by region"
         self._check("regions", read.names, "a list of one or more region names")
@@ -89,6 +95,7 @@ class PublicCloud(Placement):
         self._check("spot_price", read.optional(read.price), dollars)
         self._check("egress_usd_per_gb", read.optional(read.not_negative), "dollars, zero or more")
         self._check("speed", read.positive, "a number above zero")
+        self._check("capacity_scores", read.optional(switch), "True or False")
         self._check_by_region("machine_image", "buckets", "on_demand_price", "spot_price")
         if not read.has_template([self.regions, self.zones]):
             for zone in self.zones or ():

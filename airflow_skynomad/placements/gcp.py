@@ -88,7 +88,7 @@ class Gcp(PublicCloud):
         self._check("network", text, "the name or path of a VPC network")
         self._check("subnets", read.optional(read.mapping(read.text)), "a dict of region to subnet")
         self._check("network_tags", names, "a list of one or more network tags")
-        self._check("external_ip", _flag, "True or False")
+        self._check("external_ip", read.flag, "True or False")
         self._check(
             "labels",
             read.optional(_labels),
@@ -120,12 +120,6 @@ def _accelerators(value: Any) -> dict[str, int]:
     if len(counts) != 1:  # A machine takes one kind.
         raise ValueError
     return counts
-
-
-def _flag(value: object) -> bool:
-    if str(value) not in ("True", "False"):  # A rendered template is text.
-        raise ValueError
-    return str(value) == "True"
 
 
 def _labels(value: Any) -> dict[str, str]:

@@ -33,6 +33,12 @@ def text(value: object) -> str:
     return value
 
 
+def flag(value: object) -> bool:
+    if str(value) not in ("True", "False"):  # A rendered template is text.
+        raise ValueError
+    return str(value) == "True"
+
+
 def path(value: Any) -> str:
     # Absolute, because the worker and the triggerer need not share a working directory.
     return os.path.abspath(os.path.expanduser(text(os.fspath(value))))

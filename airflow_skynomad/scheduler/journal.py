@@ -201,7 +201,7 @@ class Journal:
 
     @property
     def tag(self) -> JobTag:
-        return JobTag(self.key, self.started_at)
+        return JobTag(self.key, self.started_at, self.spec.num_nodes)
 
     @property
     def prefix(self) -> str:

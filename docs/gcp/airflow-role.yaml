@@ -27,6 +27,8 @@ includedPermissions:
   - storage.buckets.create
   # Only for an image of your own.
   - compute.images.useReadOnly
+  # Only for capacity_scores=True.
+  - compute.advice.capacity
   # Only for `skynomad doctor`.
   - compute.firewalls.list
   - compute.images.get

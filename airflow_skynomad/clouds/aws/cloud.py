@@ -44,7 +44,7 @@ class AwsCloud:
         """By token, the IDs of our launches that no listing has shown yet."""
 
     async def quotes(self, job: JobTag) -> Sequence[Quote]:
-        return await self._quoter.quotes()
+        return await self._quoter.quotes(job.num_nodes)
 
     async def launch(self, request: Request) -> None:
         try:

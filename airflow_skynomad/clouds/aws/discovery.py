@@ -34,6 +34,8 @@ class Subnet:
     id: str
     vpc: str
     gives_public_address: bool
+    zone_id: str
+    """The same for every account, which a zone's name is not."""
 
 
 def offering_zones(account: Account, region: str, instance_type: str) -> frozenset[str]:
@@ -97,7 +99,10 @@ def subnets(account: Account, region: str, ids: tuple[str, ...] | None) -> dict[
     # Sorted, so that a repeated request picks the same one of a zone's several.
     return {
         each["AvailabilityZone"]: Subnet(
-            each["SubnetId"], each["VpcId"], each["MapPublicIpOnLaunch"]
+            each["SubnetId"],
+            each["VpcId"],
+            each["MapPublicIpOnLaunch"],
+            each.get("AvailabilityZoneId", ""),
         )
         for each in sorted(found, key=lambda each: each["SubnetId"], reverse=True)
     }

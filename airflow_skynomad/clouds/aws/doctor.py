@@ -10,7 +10,15 @@ from botocore.exceptions import ClientError
 
 from airflow_skynomad.agent.protocol import Boot, Mailbox
 from airflow_skynomad.checkpoints.s3 import error_code
-from airflow_skynomad.clouds.aws import buckets, discovery, instances, launch, network, prices
+from airflow_skynomad.clouds.aws import (
+    buckets,
+    discovery,
+    instances,
+    launch,
+    network,
+    prices,
+    scores,
+)
 from airflow_skynomad.clouds.aws.cloud import AwsCloud
 from airflow_skynomad.clouds.aws.errors import GRANT, cause_of, fix, reason
 from airflow_skynomad.clouds.aws.quotas import quota_of
@@ -79,6 +87,7 @@ class _Examination:
             "quota": self._quota,
             "buckets": self._bucket,
             "prices": self._prices,
+            "scores": self._scores,
         }
         said = set()
         for check, examine in checks.items():
@@ -187,6 +196,22 @@ class _Examination:
                     f"There is no {mode.label} price, so it will not be used.{cause}",
                     f"{way_out}{mode}_price= replaces the look-up.",
                 )
+
+    def _scores(self) -> Iterator[Verdict]:
+        if not self._placement.capacity_scores:
+            return
+        zones = {subnet.zone_id: zone for zone, subnet in self._subnets.items()}
+        asked = scores.Configuration(self._name, self._machine, self._num_nodes)
+        try:
+            found = scores.look_up(self._account, asked)
+        except scores.NoScore as error:
+            yield Health.WARNING, f"Placement scores cannot be read: {error.why}", error.way_out
+            return
+        listed = ", ".join(f"{zone} {found.get(key, 'none')}" for key, zone in zones.items())
+        detail = f"Placement scores out of {scores.BEST}: {listed}."
+        if not scores.is_news(found.values()):
+            detail += f" They count only while a zone of some region is above {scores.LOW}."
+        yield Health.OK, detail, ""
 
     def _lowest_price(self, mode: Mode, zones: list[str]) -> float | None:
         if agreed := self._placement.in_region(f"{mode}_price", self._name):

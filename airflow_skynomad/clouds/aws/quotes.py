@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from airflow_skynomad.clouds.aws import discovery, prices
 from airflow_skynomad.clouds.aws.account import Account
 from airflow_skynomad.clouds.aws.errors import explain
+from airflow_skynomad.clouds.aws.scores import Scores
 from airflow_skynomad.clouds.interface import Quote
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements.aws import Aws
@@ -40,8 +41,23 @@ class Quoter:
         self._answers: dict[Region, _Answer] = {}
         self._asking: dict[Region, asyncio.Task[None]] = {}
         self._late: set[Region] = set()
+        self._zone_ids: dict[str, str] = {}
+        self._scores = Scores(account, placement.instance_type, [r.name for r in self._regions])
 
-    async def quotes(self) -> list[Quote]:
+    async def quotes(self, num_nodes: int) -> list[Quote]:
+        if not self._placement.capacity_scores:
+            return await self._priced()
+        self._scores.read(num_nodes)  # So that they come in while the prices do.
+        quotes = await self._priced()
+        scores = self._scores.read(num_nodes)
+        return [
+            replace(quote, capacity_score=scores.get(self._zone_ids[quote.zone.name]))
+            if quote.mode is Mode.SPOT
+            else quote
+            for quote in quotes
+        ]
+
+    async def _priced(self) -> list[Quote]:
         seconds = WAIT_SECONDS if self._asking else FIRST_WAIT_SECONDS
         for region in self._regions:
             if region not in self._asking or self._asking[region].done():
@@ -90,6 +106,7 @@ class Quoter:
         offering = await shared(seconds, discovery.offering_zones, region, placement.instance_type)
         ids = placement.in_region("subnets", region)
         subnets = await shared(seconds, discovery.subnets, region, ids)
+        self._zone_ids |= {zone: subnet.zone_id for zone, subnet in subnets.items()}
         return discovery.usable_zones(placement, region, offering, subnets)
 
     async def _add(self, answer: _Answer, region: Region, zones: list[str], mode: Mode) -> None:

@@ -52,6 +52,7 @@ class Clients:
         self.subnetworks = self._compute(compute.SubnetworksClient)
         self.firewalls = self._compute(compute.FirewallsClient)
         self.routers = self._compute(compute.RoutersClient)
+        self.advice = self._compute(compute.AdviceClient)
 
     def store(self, url: str) -> GcsStore:
         return GcsStore(self.storage, url, self.credentials)

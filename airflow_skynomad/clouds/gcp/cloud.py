@@ -45,7 +45,7 @@ class GcpCloud:
         self.market = Market(placement, self.regions, clients)
 
     async def quotes(self, job: JobTag) -> Sequence[Quote]:
-        return await self.market.quotes()
+        return await self.market.quotes(job.num_nodes)
 
     async def launch(self, request: Request) -> None:
         try:

@@ -47,6 +47,8 @@ def diagnose(cloud: GcpCloud, num_nodes: int = 1) -> Iterable[Finding]:
         yield from _tried("image", name, _image(cloud, name))
         yield from _tried("network", name, check_network(cloud, name, num_nodes))
         yield from _tried("prices", name, _prices(cloud, region))
+        if cloud.placement.capacity_scores:
+            yield _scores(cloud, name, num_nodes)
 
 
 def _tried(check: str, region: str | None, findings: Iterator[Finding]) -> Iterator[Finding]:
@@ -157,6 +159,19 @@ def _image(cloud: GcpCloud, region: str) -> Iterator[Finding]:
         yield Finding("image", region, Health.PROBLEM, detail, fix)
     else:
         yield Finding("image", region, Health.OK, image.name)
+
+
+def _scores(cloud: GcpCloud, region: str, num_nodes: int) -> Finding:
+    try:
+        scores = ", ".join(
+            f"{zone} {cloud.market.advice.look_up(region, zone, num_nodes):g}"
+            for zone in cloud.market.offering(region).zones
+        )
+    except Exception as error:
+        detail = f"capacity advice cannot be read, and jobs will run without it: {error}"
+        fix = f"Check that the role has {permissions.FOR_SCORES}, or leave out capacity_scores=."
+        return Finding("scores", region, Health.WARNING, detail, fix)
+    return Finding("scores", region, Health.OK, f"obtainability out of 1: {scores}")
 
 
 def _prices(cloud: GcpCloud, region: Region) -> Iterator[Finding]:

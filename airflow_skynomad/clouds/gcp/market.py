@@ -5,9 +5,11 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
-from airflow_skynomad.clouds.calls import shared, shared_blocking
+from airflow_skynomad.clouds.calls import in_thread, shared, shared_blocking
 from airflow_skynomad.clouds.gcp import prices
+from airflow_skynomad.clouds.gcp.advice import Advice
 from airflow_skynomad.clouds.gcp.clients import Clients, identity
 from airflow_skynomad.clouds.gcp.discovery import Offering, discover
 from airflow_skynomad.clouds.interface import Quote
@@ -36,13 +38,14 @@ class Market:
         self._troubles: dict[Region, str] = {}
         self._asking: dict[Region, asyncio.Task[None]] = {}
         self._said: set[str] = set()
+        self.advice = Advice(placement, clients)
 
-    async def quotes(self) -> list[Quote]:
+    async def quotes(self, num_nodes: int) -> list[Quote]:
         """A region that is slow or has failed is asked in the background, and not waited for."""
         awaited = []
         for region in self._regions:
             if region not in self._asking or self._asking[region].done():
-                self._asking[region] = asyncio.create_task(self._refresh(region))
+                self._asking[region] = asyncio.create_task(self._refresh(region, num_nodes))
                 if region not in self._troubles:
                     awaited.append(self._asking[region])
         if awaited:
@@ -54,7 +57,8 @@ class Market:
                 reasons = "\n".join(self._troubles.values())
                 raise SkyNomadError(f"No region can run {self._placement.machine_type}.\n{reasons}")
             await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
-        return [quote for region in self._regions for quote in self._quotes.get(region, ())]
+        quotes = [quote for region in self._regions for quote in self._quotes.get(region, ())]
+        return [self._scored(quote, num_nodes) for quote in quotes]
 
     def offering(self, region: str) -> Offering:
         """Blocks."""
@@ -102,9 +106,19 @@ class Market:
             ) from error
         return prices.usd_per_hour(catalog, place.machine_type, offering, region, mode)
 
-    async def _refresh(self, region: Region) -> None:
+    def _scored(self, quote: Quote, num_nodes: int) -> Quote:
+        if not (self._placement.capacity_scores and quote.mode is Mode.SPOT):
+            return quote
+        score = self.advice.read(quote.zone.region.name, quote.zone.name, num_nodes)
+        return replace(quote, capacity_score=score)
+
+    async def _refresh(self, region: Region, num_nodes: int) -> None:
         key = ("gcp quotes", repr(self._placement), region)
         try:
+            if self._placement.capacity_scores and region not in self._quotes:
+                # So that the first scores come in while the prices do.
+                for zone in (await in_thread(lambda: self.offering(region.name))).zones:
+                    self.advice.read(region.name, zone, num_nodes)
             self._quotes[region], gaps = await shared(
                 key, QUOTE_SECONDS, lambda: self.look_up(region)
             )

@@ -18,6 +18,7 @@ ON_PROJECT = (
     "compute.zoneOperations.get",
     "resourcemanager.projects.get",
 )
+FOR_SCORES = "compute.advice.capacity"
 ON_BUCKET = (
     "storage.buckets.get",
     "storage.objects.create",

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.clouds.aws.doctor import diagnose
+from airflow_skynomad.connections.aws import connect
 from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.buckets import real_world
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
@@ -83,7 +84,8 @@ async def test_a_job_survives_a_preemption_and_a_move_within_the_documented_poli
     assert aws.alive == set()
     assert list(cloud.store(cloud.regions[1]).list("jobs/")) == []
 
-    list(diagnose(cloud))
+    assert aws.calls("ec2:GetSpotPlacementScores") == []
+    list(diagnose(connect(aws.placement(capacity_scores=True))))
     # Only a failed upload aborts. The others are checked by AWS as part of a launch or a pull.
     abort = {"s3:AbortMultipartUpload"}
     assert hold_against_policy(aws, "airflow") == (

@@ -33,6 +33,8 @@ class Layer:
         self.faults, self.stalls = [], {}
         self.capacity, self.spot_usd, self.on_demand_usd = {}, {}, {}
         self.quota_vcpus, self.foreign_buckets = {}, set()
+        self.scores, self.configurations, self.max_configurations = {}, set(), 50
+        """Placement scores are by zone ID, and 3 until told otherwise."""
         self.probe_boot_seconds = 30.0
         self.machine_env = {}
         self._folder, self._launched = folder, {}
@@ -40,7 +42,7 @@ class Layer:
     def __call__(self, environ, start_response):
         call = Call(Request(environ))
         self.calls.append(call)
-        if stall := self.stalls.get(call.region):
+        if stall := self.stalls.get(call.region) or self.stalls.get(call.action):
             stall.wait()
         try:
             with self.lock:
@@ -134,6 +136,23 @@ class Layer:
             for zone in (zones if usd is not None else ())
         ]
         return as_xml(spotPriceHistorySet=history, nextToken="")
+
+    def _GetSpotPlacementScores(self, call):
+        ask = call.params
+        regions = [value for key, value in ask.items() if key.startswith("RegionName.")]
+        if len(regions) > 10 or ask.get("SingleAvailabilityZone") != "true":
+            raise AwsError("InvalidParameterValue", message="at most 10 regions, scored by zone")
+        configurations = self.configurations | {frozenset(ask.items())}
+        if len(configurations) > self.max_configurations:
+            raise AwsError("MaxConfigLimitExceeded")
+        self.configurations = configurations
+        scored = [
+            {"region": region, "availabilityZoneId": zone.zone_id, "score": score}
+            for region in regions
+            for zone in ec2_backends[ACCOUNT][region].describe_availability_zones()
+            if (score := self.scores.get(zone.zone_id, 3)) is not None
+        ]
+        return as_xml(spotPlacementScoreSet=sorted(scored, key=lambda each: -each["score"])[:10])
 
     def _GetProducts(self, call):
         if call.region not in ("us-east-1", "eu-central-1", "ap-south-1"):

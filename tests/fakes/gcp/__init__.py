@@ -37,6 +37,8 @@ class FakeGcp:
         """The method and path of each of the driver's calls."""
         self.denied = set()
         """Permissions that Airflow's identity is said to lack."""
+        self.stalls = {}
+        """By the end of a path, an event that its calls wait for."""
 
     def __enter__(self):
         self.storage, self.billing = Storage(), Billing()
@@ -64,6 +66,8 @@ class FakeGcp:
     def __exit__(self, *_):
         for timer in self._timers:
             timer.cancel()
+        for stall in self.stalls.values():
+            stall.set()
         self._server.close()
         with self.engine.lock:
             self.engine.boots = False  # A call on an open connection may still come.
@@ -128,6 +132,8 @@ class FakeGcp:
     def _answer(self, call):
         line = f"{call.method} {call.path}"
         self.calls.append(line)
+        if stall := self.stalls.get(call.path.rpartition("/")[2]):
+            stall.wait()
         for fault in self._faults:
             pattern, times, after, error = fault
             if times and re.search(pattern, line):

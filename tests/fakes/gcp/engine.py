@@ -33,6 +33,7 @@ _ROUTES = {
     r"GET /zones/[^/]+/operations/([^/]+)": "operation",
     r"POST /zones/([^/]+)/instances": "insert",
     r"POST /zones/([^/]+)/instances/bulkInsert": "bulk_insert",
+    r"POST /regions/([^/]+)/advice/capacity": "advice",
     r"DELETE /zones/([^/]+)/instances/([^/]+)": "delete",
 }
 _NETWORK = "https://www.googleapis.com/compute/v1/projects/test-project/global/networks/default"
@@ -60,6 +61,8 @@ class Engine:
                 "allowed": [{"I_p_protocol": "tcp", "ports": ["0-65535"]}],
             }
         ]
+        self.obtainability, self.advice_requests = {}, []
+        """By zone: a score, which is 0.9 until told otherwise, or a whole answer."""
         self._operations = {}
 
     def answer(self, call):
@@ -124,6 +127,27 @@ class Engine:
         if (name, zone[-1]) != ("nvidia-tesla-t4", "b"):
             raise _not_found(call)
         return compute.AcceleratorType(maximum_cards_per_instance=4)
+
+    def _advice(self, call, region):
+        """One score, for the best of the zones."""
+        ask = compute.CapacityAdviceRequest.from_json(call.body)
+        self.advice_requests.append(ask)
+        zones = [each.zone.partition("zones/")[2] for each in ask.distribution_policy.zones]
+        if (
+            ask.instance_properties.scheduling.provisioning_model != "SPOT"
+            or ask.distribution_policy.target_shape not in ("ANY", "ANY_SINGLE_ZONE", "BALANCED")
+            or not all(zone.startswith(f"{region}-") for zone in zones)
+        ):
+            raise ApiError(400, "invalid", "Invalid value for field 'resource'.")
+        score, zone = max((self.obtainability.get(zone, 0.9), zone) for zone in zones)
+        if not isinstance(score, float):
+            return score
+        url = f"https://www.googleapis.com/compute/v1/projects/test-project/zones/{zone}"
+        scores = {"obtainability": score, "estimated_uptime": "600s"}
+        shards = [{"zone": url, "instance_count": ask.size}]
+        return compute.CapacityAdviceResponse(
+            recommendations=[{"scores": scores, "shards": shards}]
+        )
 
     def _list(self, call):
         label, value = re.fullmatch(

@@ -1,0 +1,60 @@
+"""Compute Engine's advice on how likely a spot request is to be met."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from google.cloud import compute_v1 as compute
+
+from airflow_skynomad.clouds.gcp.clients import CALL_SECONDS, Clients, identity
+from airflow_skynomad.clouds.signals import Signal
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.placements.gcp import Gcp
+
+
+class Advice:
+    def __init__(self, placement: Gcp, clients: Callable[[], Clients]) -> None:
+        self._placement, self._clients = placement, clients
+        self._signal: Signal[float] = Signal(("gcp", identity(placement)))
+
+    def read(self, region: str, zone: str, num_nodes: int) -> float | None:
+        """From 0 to 1. Never waits."""
+        asked = self._placement.machine_type, repr(self._placement.accelerators), num_nodes
+        ask = partial(self.look_up, region, zone, num_nodes)
+        return self._signal.read(f"gcp {zone}", asked, ask)
+
+    def look_up(self, region: str, zone: str, num_nodes: int) -> float:
+        """Of one zone, since an answer has a single score however many it covers. Blocks."""
+        clients = self._clients()
+        answer = clients.advice.capacity(
+            project=clients.project,
+            region=region,
+            capacity_advice_request_resource=_request(self._placement, zone, num_nodes),
+            timeout=CALL_SECONDS,
+        )
+        for each in answer.recommendations:
+            is_here = all(shard.zone.rpartition("/")[2] == zone for shard in each.shards)
+            # A score that is absent would read as zero.
+            if is_here and "obtainability" in each.scores and 0 <= each.scores.obtainability <= 1:
+                return round(each.scores.obtainability, 3)
+        raise SkyNomadError("Compute Engine's advice has no score for this zone.")
+
+
+def _request(placement: Gcp, zone: str, num_nodes: int) -> compute.CapacityAdviceRequest:
+    machine = compute.CapacityAdviceRequestInstanceFlexibilityPolicyInstanceSelection(
+        machine_types=[placement.machine_type],
+        guest_accelerators=[
+            compute.AcceleratorConfig(accelerator_type=name, accelerator_count=count)
+            for name, count in (placement.accelerators or {}).items()
+        ],
+    )
+    return compute.CapacityAdviceRequest(
+        size=num_nodes,
+        instance_properties={"scheduling": {"provisioning_model": "SPOT"}},
+        instance_flexibility_policy={"instance_selections": {"machine": machine}},
+        distribution_policy={
+            "target_shape": "ANY_SINGLE_ZONE",
+            "zones": [{"zone": f"zones/{zone}"}],
+        },
+    )

@@ -1,0 +1,85 @@
+"""A cloud's own word on its spot capacity, fetched in the background and never waited for."""
+
+from __future__ import annotations
+
+import contextvars
+import logging
+import math
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from time import monotonic
+from typing import Generic, TypeVar
+
+from airflow_skynomad.clouds.calls import shared_blocking
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+REFRESH_SECONDS = 600.0
+EXPIRY_SECONDS = 1800.0
+LONGEST_PAUSE_SECONDS = 6 * 3600.0
+CALLS_AT_ONCE = 4
+"""For each account."""
+THREAD_NAME = "skynomad-signal"
+
+
+@dataclass(frozen=True)
+class _Reading(Generic[T]):
+    value: T | None = None
+    trouble: str = ""
+    asked_at: float = -math.inf
+    pause_seconds: float = REFRESH_SECONDS
+
+
+class _Question(Generic[T]):
+    """Shared by all of a process's jobs."""
+
+    def __init__(self) -> None:
+        self.reading: _Reading[T] = _Reading()
+        self._asking = threading.Lock()
+
+    def refresh(self, look_up: Callable[[], T], turns: threading.Semaphore) -> None:
+        if not self._asking.acquire(blocking=False):
+            return
+        if monotonic() - self.reading.asked_at < self.reading.pause_seconds:
+            self._asking.release()
+            return
+        # Not in the pool, where a hung call would take a launch's thread and hold up the exit.
+        run, arguments = contextvars.copy_context().run, (self._ask, look_up, turns)
+        try:
+            threading.Thread(target=run, args=arguments, name=THREAD_NAME, daemon=True).start()
+        except RuntimeError:  # The process is out of threads, or is ending.
+            self._asking.release()
+
+    def _ask(self, look_up: Callable[[], T], turns: threading.Semaphore) -> None:
+        try:
+            with turns:
+                asked_at = monotonic()
+                self.reading = _Reading(look_up(), asked_at=asked_at)
+        except Exception as error:
+            pause = min(2 * self.reading.pause_seconds, LONGEST_PAUSE_SECONDS)
+            self.reading = _Reading(None, str(error) or repr(error), monotonic(), pause)
+        finally:
+            self._asking.release()
+
+
+class Signal(Generic[T]):
+    """One job's view of an account's answers."""
+
+    def __init__(self, account: Hashable) -> None:
+        self._account = account
+        self._has_warned = False
+
+    def read(self, place: str, asked: Hashable, look_up: Callable[[], T]) -> T | None:
+        """The latest answer if it is fresh. Starts `look_up`, which blocks, when one is due."""
+        key = "signal", self._account
+        turns = shared_blocking(key, math.inf, lambda: threading.Semaphore(CALLS_AT_ONCE))
+        question: _Question[T] = shared_blocking((key, place, asked), math.inf, _Question)
+        reading = question.reading
+        question.refresh(look_up, turns)
+        if reading.trouble and not self._has_warned:
+            self._has_warned = True
+            log.warning("Going on without a capacity score for %s: %s", place, reading.trouble)
+        return reading.value if monotonic() - reading.asked_at < EXPIRY_SECONDS else None
