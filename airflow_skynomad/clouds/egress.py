@@ -14,17 +14,35 @@ _AWS_TO_AWS = {
     "eu-": 0.02,
     "mx-": 0.02,
     "ap-": 0.10,
+    "ap-east-1": 0.09,
     "ap-northeast-1": 0.09,
     "ap-northeast-2": 0.08,
     "ap-northeast-3": 0.09,
     "ap-south-": 0.086,
     "ap-southeast-1": 0.09,
+    "ap-southeast-2": 0.098,
     "il-": 0.08,
     "me-": 0.1105,
     "me-central-1": 0.085,
     "sa-": 0.138,
 }
-_AWS_TO_INTERNET = {"": 0.154, "us-": 0.09, "ca-": 0.09, "eu-": 0.09, "ap-": 0.132, "me-": 0.117}
+_AWS_TO_INTERNET = {
+    "": 0.154,
+    "us-": 0.09,
+    "us-gov-": 0.155,
+    "ca-": 0.09,
+    "eu-": 0.09,
+    "ap-": 0.132,
+    "ap-east-1": 0.12,
+    "ap-northeast-1": 0.114,
+    "ap-northeast-2": 0.126,
+    "ap-northeast-3": 0.114,
+    "ap-south-1": 0.1093,
+    "ap-southeast-1": 0.12,
+    "ap-southeast-2": 0.114,
+    "me-": 0.117,
+    "sa-": 0.15,
+}
 # Cloud Storage charges by the destination instead: more for Australia and for China.
 _GCP_TO_AWS = {"": 0.12, "ap-southeast-2": 0.19, "ap-southeast-4": 0.19, "cn-": 0.23}
 

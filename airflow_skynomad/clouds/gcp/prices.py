@@ -15,6 +15,7 @@ PAGE = 1000
 """Parsing a page holds the interpreter's lock, and with it the event loop."""
 HOURS_A_MONTH = 730
 LOCAL_SSD_GIB = 375
+G4_CPUS_PER_GPU = 48
 
 Catalog = Mapping[tuple[str, Mode, str], float]
 """Dollars an hour for one of a part, by region, mode and `_part` name."""
@@ -68,6 +69,9 @@ def usd_per_hour(
         "SSD backed Local Storage": offering.local_ssds * LOCAL_SSD_GIB,
         **offering.gpus,
     }
+    # The catalog has another name for G4's GPU, and the API counts a slice of one as a whole.
+    if parts.pop("nvidia-rtx-pro-6000", None):
+        parts["RTX 6000 96GB"] = offering.cpus / G4_CPUS_PER_GPU
     try:
         return sum(n * catalog[region, mode, _part(name)] for name, n in parts.items() if n)
     except KeyError as error:

@@ -4,6 +4,7 @@ import threading
 import pytest
 
 from airflow_skynomad.clouds.aws import quotes
+from airflow_skynomad.clouds.egress import list_price
 from airflow_skynomad.connections.aws import connect
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Region
@@ -37,6 +38,15 @@ async def test_overrides_replace_the_look_ups(aws, job):
     assert cloud.egress_usd_per_gb(*cloud.regions) == 0.0
     listed = connect(aws.placement()).egress_usd_per_gb
     assert listed(cloud.regions[0], Region("gcp", "c", "us-west1")) == 0.09
+
+
+@pytest.mark.parametrize(
+    ("source", "to_aws", "to_gcp"),
+    [("us-gov-east-1", 0.03, 0.155), ("ap-south-1", 0.086, 0.1093), ("ap-southeast-3", 0.1, 0.132)],
+)
+def test_egress_depends_on_the_source(source, to_aws, to_gcp):
+    targets = Region("aws", "a", "eu-west-1"), Region("gcp", "a", "us-west1")
+    assert [list_price(Region("aws", "a", source), each) for each in targets] == [to_aws, to_gcp]
 
 
 async def test_a_missing_price_is_not_zero(aws, cloud, job):

@@ -18,6 +18,16 @@ async def test_a_price_is_cores_memory_gpus_and_local_ssd(connect):
     assert await quoted(cloud) == {("t1-a", "on_demand"): 5.0775, ("t1-a", "spot"): 2.031}
 
 
+@pytest.mark.parametrize(("machine", "usd"), [("g4-standard-48", 4.5), ("g4-standard-12", 1.125)])
+async def test_a_g4_pays_for_its_share_of_a_gpu(connect, machine, usd):
+    # 48 x 0.05 + 180 x 0.005 + 1.20, and a quarter of that
+    cloud = connect("us-east1", machine_type=machine, zones=["us-east1-a"])
+    assert await quoted(cloud) == {
+        ("t1-a", "on_demand"): usd,
+        ("t1-a", "spot"): round(usd * 0.4, 4),
+    }
+
+
 async def test_only_zones_with_the_accelerator_are_quoted(connect):
     # 4 x 0.03 + 15 x 0.004 + 2 x 0.35
     cloud = connect("us-east1", machine_type="n1-standard-4", accelerators={"nvidia-tesla-t4": 2})

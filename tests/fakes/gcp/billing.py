@@ -20,6 +20,9 @@ _PARTS = [
     ("Nvidia Tesla A100 GPU", "h", 3.0),
     ("Nvidia Tesla A100 80GB GPU", "h", 4.0),
     ("Nvidia H100 80GB GPU", "h", 10.0),
+    ("G4 Instance Core", "h", 0.05),
+    ("G4 Instance Ram", "GiBy.h", 0.005),
+    ("RTX 6000 96GB", "h", 1.2),
     ("SSD backed Local Storage", "GiBy.mo", 0.073),
 ]
 
@@ -41,7 +44,7 @@ class Billing:
             if name in self.missing:
                 continue
             place = "in Somewhere" if "SSD" in name else "running in Somewhere"
-            is_attached = "GPU" in name or "SSD" in name
+            is_attached = "Instance" not in name
             spot = (
                 f"{name} attached to Spot Preemptible VMs"
                 if is_attached

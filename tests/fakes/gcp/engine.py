@@ -16,6 +16,8 @@ MACHINES = {
     "g2-standard-4": (4, 16, "nvidia-l4", 0),
     "a2-ultragpu-1g": (12, 170, "nvidia-a100-80gb", 1),
     "a3-highgpu-1g": (26, 234, "nvidia-h100-80gb", 2),
+    "g4-standard-48": (48, 180, "nvidia-rtx-pro-6000", 0),
+    "g4-standard-12": (12, 45, "nvidia-rtx-pro-6000", 0),
     "n1-standard-4": (4, 15, None, 0),
     "c4-standard-4": (4, 15, None, 0),
 }
