@@ -2,6 +2,7 @@
 
 import asyncio
 import filecmp
+import json
 import logging
 import os
 import re
@@ -15,6 +16,7 @@ from airflow_skynomad.checkpoints.folder import FolderStore
 from airflow_skynomad.checkpoints.head import read_head
 from airflow_skynomad.checkpoints.open import local_path
 from airflow_skynomad.clouds.local.machine import End, Machine
+from airflow_skynomad.scheduler import orders
 from demo import machines
 from demo.reference import EXAMPLES
 from tests.end_to_end.conftest import write_trace
@@ -34,6 +36,7 @@ def folder(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("AIRFLOW__SKYNOMAD__DEPLOYMENT", "tests")
     monkeypatch.setenv("SKYNOMAD_DEMO_FOLDER", str(tmp_path))
     monkeypatch.setenv("SKYNOMAD_DEMO_TRACE", str(tmp_path / "trace"))
+    monkeypatch.setattr(orders, "FIRST_SAVE_HOURS", 10 / 3600)
     yield tmp_path
     machines.power_off(tmp_path)
     shutil.rmtree(tmp_path / "cloud/buckets", ignore_errors=True)  # Gigabytes.
@@ -80,6 +83,11 @@ def has_published(folder):
     return any(each.work_seconds for key in keys for each in read_head(store, key).checkpoints)
 
 
+def has_timed_a_save(folder):
+    (journal,) = (folder / "cloud/buckets").glob("**/journal.json")
+    return json.loads(journal.read_text()).get("save_seconds") is not None
+
+
 @pytest.mark.parametrize(
     ("example", "nodes", "weights"),
     [("huggingface_finetune", 1, "model.safetensors"), ("torchrun_ddp", 2, "model.pt")],
@@ -96,8 +104,8 @@ def test_a_preempted_example_ends_with_the_weights_of_an_undisturbed_one(
     offer_spot_only_in("west-a", folder)
     attempt = defer(example, f'$(until grep -s . "{steps}"; do sleep 0.1; done)', "preempted")
 
-    # Without warning: only a periodic checkpoint survives.
-    asyncio.run(drive_until(attempt, lambda: has_published(folder)))
+    # Without warning: only a checkpoint that the agent asked for survives.
+    asyncio.run(drive_until(attempt, lambda: has_timed_a_save(folder) and has_published(folder)))
     running_machine(folder).destroy(End(time.time(), preempted=True))
     offer_spot_only_in("east-a", folder)
     asyncio.run(drive_until(attempt, lambda: len(logged("Starting from")) == 2 * nodes))
@@ -112,9 +120,9 @@ def test_a_preempted_example_ends_with_the_weights_of_an_undisturbed_one(
     summary = attempt.finish()
 
     starts = logged("Starting from")
-    periodic = starts[nodes]
-    assert 0 < periodic < saved
-    assert starts == [0] * nodes + [periodic] * nodes + [saved] * nodes
+    requested = starts[nodes]
+    assert 0 < requested < saved
+    assert starts == [0] * nodes + [requested] * nodes + [saved] * nodes
     assert (summary["preemptions"], summary["migrations"]) == (2, 2)
 
     undisturbed = defer(example, saved + 5, "undisturbed").finish()

@@ -10,8 +10,6 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-SAVE_STEPS = 200
-
 
 def resume(path: Path, model: nn.Module, optimizer: torch.optim.Optimizer) -> int:
     """The step to go on from. Nodes share no disk, so rank 0 sends the others what it has."""
@@ -37,11 +35,19 @@ def on_any_rank(flag: bool) -> bool:
     return bool(votes)
 
 
+def on_rank_0(flag: bool) -> bool:
+    """Each node is asked to save at its own moment. Rank 0's request is the one that is timed."""
+    answer = torch.tensor(int(flag))
+    dist.broadcast(answer, src=0)
+    return bool(answer)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--steps", type=int, required=True)
     steps = parser.parse_args().steps
     checkpoint = Path(os.environ["SKYNOMAD_CHECKPOINT_DIR"], "state.pt")
+    request = Path(os.environ["SKYNOMAD_SAVE_FILE"])
     asked = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: asked.set())
 
@@ -63,8 +69,12 @@ def main() -> None:
         optimizer.step()
         step += 1
         stopping = on_any_rank(asked.is_set())
-        if rank == 0 and (stopping or step % SAVE_STEPS == 0):
-            save(checkpoint, model, optimizer, step)
+        if on_rank_0(request.exists()) or stopping:
+            # Every rank gets here at the same step, as a sharded save would need.
+            if rank == 0:
+                save(checkpoint, model, optimizer, step)
+            dist.barrier()
+            request.unlink(missing_ok=True)
 
     if rank == 0 and stopping:
         print(f"Asked to stop: saved step {step}")

@@ -3,6 +3,7 @@
 import argparse
 import os
 import signal
+from pathlib import Path
 from typing import Any
 
 from transformers import (
@@ -18,6 +19,23 @@ from transformers import (
 from transformers.trainer_utils import get_last_checkpoint
 
 MODEL = "distilbert/distilgpt2"
+
+
+class SaveWhenAsked(TrainerCallback):
+    """The file appears when a save is worth its time. Deleting it says that the save is done."""
+
+    def __init__(self) -> None:
+        self.request = Path(os.environ["SKYNOMAD_SAVE_FILE"])
+
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+    ) -> None:
+        control.should_save |= self.request.exists()
+
+    def on_save(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
+    ) -> None:
+        self.request.unlink(missing_ok=True)
 
 
 class SaveOnSigterm(TrainerCallback):
@@ -60,7 +78,7 @@ def main() -> None:
             max_steps=steps,
             per_device_train_batch_size=4,
             lr_scheduler_type="constant",
-            save_steps=10,
+            save_strategy="no",
             save_total_limit=2,
             logging_steps=10,
             disable_tqdm=True,
@@ -68,7 +86,7 @@ def main() -> None:
         ),
         train_dataset=[tokenizer(line) for line in text],
         data_collator=DataCollatorForLanguageModeling(tokenizer, mlm=False),
-        callbacks=[sigterm],
+        callbacks=[SaveWhenAsked(), sigterm],
     )
     trainer.train(resume_from_checkpoint=get_last_checkpoint(checkpoints))
     if sigterm.asked:
