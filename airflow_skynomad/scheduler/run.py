@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from airflow_skynomad.checkpoints.records import NewerFormat
 from airflow_skynomad.policy.history import Seen, observe
@@ -15,6 +17,13 @@ from airflow_skynomad.scheduler.story import Voice
 from airflow_skynomad.scheduler.world import World
 
 MAX_UNSHARED = 100
+
+
+class Sighting(NamedTuple):
+    at: float
+    seen: Seen
+    by_machine: bool
+    """A running machine or a preemption, and not the answer to a request."""
 
 
 class Run:
@@ -30,8 +39,12 @@ class Run:
         self.spec = lease.journal.spec
         self.timing = world.fleet.timing
         self.voice = Voice()
-        self.unshared: dict[Zone, list[tuple[float, Seen]]] = {}
+        self.unshared: dict[Zone, list[Sighting]] = {}
         """Observations that other tasks have not been told of."""
+        self.occupied_until: dict[Zone, float] = {}
+        """Until when another task's spot machine is taken to be running there."""
+        self.refused_at: dict[Zone, float] = {}
+        """When a zone last had no spot capacity for this job."""
         self.unreachable: dict[Region, float] = {}
         """The buckets that have failed, and since when."""
 
@@ -46,11 +59,19 @@ class Run:
     def hours(self, at: float) -> float:
         return self.span_hours(at - self.journal.started_at)
 
-    def see(self, zone: Zone, seen: Seen, at: float) -> None:
+    def see(self, zone: Zone, seen: Seen, at: float, *, by_machine: bool = False) -> None:
         history, key = self.journal.history, zone_key(zone)
-        history[key] = observe(history.get(key, ()), seen, self.hours(at))
-        if seen is not Seen.LEFT:
-            self.unshared[zone] = [*self.unshared.get(zone, ())[-MAX_UNSHARED:], (at, seen)]
+        spans, is_shared = history.get(key, ()), self.world.notebook is not None
+        if is_shared and seen is Seen.UNAVAILABLE and not by_machine:
+            self.refused_at[zone] = at
+            is_full = at <= self.occupied_until.get(zone, -math.inf)
+            if is_full and spans and spans[-1].seen is Seen.AVAILABLE:
+                # One more is not to be had, but the machines that are there have not been lost.
+                spans = observe(spans, Seen.LEFT, spans[-1].last_hours)
+        history[key] = observe(spans, seen, self.hours(at))
+        if is_shared and seen is not Seen.LEFT:
+            earlier = self.unshared.get(zone, ())[-MAX_UNSHARED:]
+            self.unshared[zone] = [*earlier, Sighting(at, seen, by_machine)]
 
     async def can_reach(self, region: Region) -> bool:
         """Makes a call only for a bucket that has failed."""
@@ -91,7 +112,7 @@ class Run:
             self.journal.preemptions += ending is Ending.PREEMPTED
             if launch.mode is Mode.SPOT and launch.phase is not Phase.REQUESTED:
                 seen = Seen.UNAVAILABLE if ending is Ending.PREEMPTED else Seen.LEFT
-                self.see(launch.zone, seen, launch.ended_at or self.now())
+                self.see(launch.zone, seen, launch.ended_at or self.now(), by_machine=True)
         # One that has never reported has nothing to save.
         has_job = launch.phase in (Phase.RUNNING, Phase.STOPPING) and launch.status is not None
         launch.phase = Phase.STOPPING if has_job and not at_once else Phase.ENDING

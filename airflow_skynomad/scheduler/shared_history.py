@@ -1,7 +1,8 @@
 """What the tasks that share a home bucket have seen of the market, and whose turn it is to probe.
 
 There is one note for each account, machine type and gang size. For each zone it holds a mark for
-every ten minutes of the last three days. Marks only ever merge, so writers need no order.
+every ten minutes of the last three days. Within those ten minutes a preemption outweighs a running
+machine, which outweighs a refusal, which outweighs a probe that found capacity.
 """
 
 from __future__ import annotations
@@ -16,12 +17,14 @@ from airflow_skynomad.policy.history import Seen, Span, observe
 from airflow_skynomad.policy.model import Zone
 from airflow_skynomad.scheduler.journal import zone_key
 from airflow_skynomad.scheduler.notes import Note, amend
-from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.run import Run, Sighting
 
 SLOT_HOURS = 1 / 6
 KEPT_SLOTS = 432
 GAP_HOURS = 3.0
 """Between observations further apart than this, nothing is assumed."""
+KEPT_LOSSES = 6
+_NEVER = -1000
 _MARKS = {Seen.AVAILABLE: "+", Seen.UNAVAILABLE: "-"}
 _SEEN = {mark: seen for seen, mark in _MARKS.items()}
 
@@ -46,8 +49,8 @@ class SharedHistory:
         """Tell what this job has seen, and take in the rest. Once in a slot, unless `at_once`."""
         run = self._run
         if not run.world.notebook:
-            run.unshared.clear()
-        elif at_once or run.span_hours(run.now() - self._exchanged_at) >= SLOT_HOURS:
+            return
+        if at_once or run.span_hours(run.now() - self._exchanged_at) >= SLOT_HOURS:
             await self._amend(zones, claiming=False)
 
     async def claim_probes(self, zones: Sequence[Zone]) -> Sequence[Zone]:
@@ -85,10 +88,13 @@ class SharedHistory:
         for zone in zones:
             entry = stored.get(zone.name) or {"from": 0, "marks": "", "probed": -1e9, "prober": ""}
             slots = _slots(entry, oldest)
-            for at, seen in run.unshared.get(zone, ()):
-                slot = int(run.span_hours(at) / SLOT_HOURS)
-                if slot >= oldest and slots.get(slot) != "-":  # An outage is the rarer news.
-                    slots[slot] = _MARKS[seen]
+            entry = entry | {
+                "ran": int(entry.get("ran", _NEVER)),
+                "lost": [int(slot) for slot in entry.get("lost", ())],
+            }
+            for sighting in run.unshared.get(zone, ()):
+                if (slot := int(run.span_hours(sighting.at) / SLOT_HOURS)) >= oldest:
+                    _mark(entry, slots, slot, sighting)
             first = min(slots, default=0)
             marks = "".join(
                 slots.get(slot, ".") for slot in range(first, max(slots, default=-1) + 1)
@@ -108,9 +114,41 @@ class SharedHistory:
             (slot * SLOT_HOURS - start_hours, _SEEN[m])
             for slot, m in _slots(entry, entry["from"]).items()
         )
-        spans = absorb(run.journal.history.get(key, ()), (m for m in marks if m[0] <= now_hours))
+        # The rest of that slot, one until the machine's next report, and one until we read it.
+        run.occupied_until[zone] = (entry["ran"] + 3) * SLOT_HOURS / run.span_hours(1.0)
+        # Others' machines in a zone that refuses this job would make it seem to come and go.
+        doubt_hours = run.hours(run.refused_at.get(zone, -math.inf)) + SLOT_HOURS
+        news = (
+            (hours, seen)
+            for hours, seen in marks
+            if hours <= now_hours and (seen is Seen.UNAVAILABLE or hours > doubt_hours)
+        )
+        spans = absorb(run.journal.history.get(key, ()), news)
         if spans:
             run.journal.history[key] = spans
+
+
+def _mark(entry: Note, slots: dict[int, str], slot: int, sighting: Sighting) -> None:
+    """`ran` is the last slot in which a machine ran, and `lost` the last few with a preemption."""
+    mark = _MARKS[sighting.seen]
+    if sighting.by_machine and mark == "-":
+        slots[slot] = mark
+        entry["lost"] = sorted({*entry["lost"], slot})[-KEPT_LOSSES:]
+        if entry["ran"] <= slot:
+            entry["ran"] = _NEVER
+    elif sighting.by_machine:
+        if slot not in entry["lost"]:
+            slots[slot] = mark
+        # A report can come after that of a preemption which it went before.
+        if slot > max(entry["lost"], default=_NEVER):
+            entry["ran"] = max(entry["ran"], slot)
+    elif mark == "+":
+        slots.setdefault(slot, mark)
+    else:
+        # A machine is reported once in a slot, so one from the last may well be running still.
+        is_full = slots.get(slot) == "+" if slot <= entry["ran"] else slot == entry["ran"] + 1
+        if not is_full:
+            slots[slot] = mark
 
 
 def _slots(entry: Note, oldest: int) -> dict[int, str]:

@@ -160,7 +160,7 @@ def _judge(run: Run, launch: Launch, groups: Sequence[MachineGroup] | None) -> N
     elif silence > (timing.patience_seconds if status else timing.boot_seconds):
         _lose(run, launch, "its heartbeat stopped" if status else "it never reported")
     elif launch.ending is None and launch.mode is Mode.SPOT:
-        run.see(launch.zone, Seen.AVAILABLE, now)
+        run.see(launch.zone, Seen.AVAILABLE, now, by_machine=True)
 
     if launch.phase is Phase.STOPPING and now > launch.stop_by:
         launch.phase = Phase.ENDING
