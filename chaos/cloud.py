@@ -26,6 +26,8 @@ from chaos.machine import NOTICE_SECONDS, Machine, Workload
 HOUR = 3600.0
 OUTPUT_URL = "memory://output"
 INPUT_URL = "memory://input"
+QUOTA_LAG_SECONDS = 120.0
+"""For how long a machine that has ended still counts against the quota."""
 
 
 @dataclass
@@ -36,6 +38,8 @@ class Market:
     spot: float = 1.0
     on_demand: float = 10.0
     up: Sequence[tuple[float, float]] = ((0, math.inf),)
+    machines: int | None = None
+    """How many spot machines it has in those hours, if they are few."""
 
     @property
     def zone(self) -> Zone:
@@ -53,6 +57,10 @@ class SimulatedCloud:
         self.stores = {region: MemoryStore(f"memory://{region.name}") for region in self.regions}
         self.output, self.data = MemoryStore(OUTPUT_URL), MemoryStore(INPUT_URL)
         self.by_token: dict[str, Machine] = {}
+        self.workloads: dict[str, Workload] = {}
+        """By job, for those that differ from `workload`."""
+        self.quotas: dict[tuple[str, Mode], int] = {}
+        """The machines allowed, by region's name and mode. No entry is no limit."""
         self.on_launch: Callable[[Machine], None] = lambda machine: None
         self._quotes = [
             Quote(market.zone, mode, price)
@@ -74,7 +82,9 @@ class SimulatedCloud:
     async def launch(self, request: Request) -> None:
         if request.token in self.by_token:
             return
-        machine = Machine(request, self.workload, self.stores[request.zone.region])
+        self._check_room(request)
+        workload = self.workloads.get(request.job.key, self.workload)
+        machine = Machine(request, workload, self.stores[request.zone.region])
         if request.mode is Mode.SPOT:
             machine.preempted_at = self.markets[request.zone].lost_at(virtual_now())
             if machine.preempted_at <= virtual_now() + NOTICE_SECONDS:
@@ -85,6 +95,24 @@ class SimulatedCloud:
         self.by_token[request.token] = machine
         self.on_launch(machine)
         machine.power_on()
+
+    def _check_room(self, request: Request) -> None:
+        zone, mode = request.zone, request.mode
+        if (limit := self.quotas.get((zone.region.name, mode))) is not None:
+            used = sum(
+                each.request.num_nodes
+                for each in self.by_token.values()
+                if (each.request.zone.region, each.request.mode) == (zone.region, mode)
+                if each.ended_at is None or virtual_now() < each.ended_at + QUOTA_LAG_SECONDS
+            )
+            if used + request.num_nodes > limit:
+                raise Refused(Cause.QUOTA, f"{zone.name}: the {mode.label} quota is {limit}")
+        if mode is Mode.SPOT and (most := self.markets[zone].machines) is not None:
+            there = [
+                m.request for m in self.alive if (m.request.zone, m.request.mode) == (zone, mode)
+            ]
+            if sum(each.num_nodes for each in [*there, request]) > most:
+                raise Refused(Cause.NO_CAPACITY, "no capacity")
 
     async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
         return self.listing(job, region, virtual_now())

@@ -230,4 +230,5 @@ class Agent:
             last_lines=("boom",) if has_failed else (),
         )
         if machine.has_bucket():
-            self._store.put(self._mailbox.status(0), encode(status))
+            for rank in range(self._boot.num_nodes):
+                self._store.put(self._mailbox.status(rank), encode(status))

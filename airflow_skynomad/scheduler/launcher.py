@@ -13,6 +13,7 @@ from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.journal import Ending, Launch, Phase
 from airflow_skynomad.scheduler.ledger import Meter
+from airflow_skynomad.scheduler.line import Line
 from airflow_skynomad.scheduler.orders import hard_limit
 from airflow_skynomad.scheduler.prices import Prices
 from airflow_skynomad.scheduler.refusals import Refusals
@@ -23,10 +24,11 @@ PROBE_SECONDS = 600.0
 
 
 class Launcher:
-    def __init__(self, run: Run, prices: Prices) -> None:
+    def __init__(self, run: Run, prices: Prices, line: Line) -> None:
         self._run = run
         self._prices = prices
-        self.refusals = Refusals(run)
+        self._line = line
+        self.refusals = Refusals(run, line)
 
     async def act(self, decision: Decision) -> Choice | None:
         """Try the choices in order, and return the one that changed where the job runs."""
@@ -45,19 +47,28 @@ class Launcher:
             if current and (offer.zone, offer.mode) == (current.zone, current.mode):
                 break
             if self.refusals.is_resting(offer.zone, offer.mode):
+                self._queue_if_short(offer)
                 continue
             if not await run.can_reach(offer.zone.region):
                 continue
+            if not decision.safety_net and await self._line.holds_back(offer.zone, offer.mode):
+                continue
             if await self._launch(offer, choice, decision.safety_net):
                 return choice
+            self._queue_if_short(offer)
             # Slow refusals use up slack that the decision did not allow for.
             if not decision.safety_net and run.now() - began_at > run.spec.poll_seconds:
                 return None
         if current is None:
-            run.voice.waiting(decision)
+            if not self._line.is_waiting:
+                run.voice.waiting(decision)
             if reasons := self.refusals.hopeless(self._prices.quotes):
                 run.conclude(Result.FAILED, f"No machine can be launched.\n{reasons}")
         return None
+
+    def _queue_if_short(self, offer: Offer) -> None:
+        if self.refusals.lacks_quota(offer.zone, offer.mode):
+            self._line.join(offer.zone, offer.mode)
 
     async def _can_resume(self) -> bool:
         """While the checkpoint is out of reach, a new machine could only wait, at full price."""
@@ -184,13 +195,14 @@ class Launcher:
             run.stop(previous, Ending.LEFT)
         launch.phase, launch.heard_at = Phase.STARTING, run.now()
         if launch.mode is Mode.SPOT:
-            run.see(launch.zone, Seen.AVAILABLE, run.now())
+            run.see(launch.zone, Seen.AVAILABLE, run.now(), by_machine=True)
         if launch.region not in journal.regions_used:
             journal.regions_used.append(launch.region)
         if journal.last_zone and journal.last_zone.region != launch.region:
             journal.migrations += 1
         journal.last_zone = launch.zone
         self.refusals.launched()
+        self._line.launched()
         run.voice.forget("waiting")
 
     def _new_token(self) -> str:

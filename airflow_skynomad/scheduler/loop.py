@@ -14,6 +14,7 @@ from airflow_skynomad.scheduler.handover import Handover
 from airflow_skynomad.scheduler.journal import Journal, JournalUnreachable, Phase
 from airflow_skynomad.scheduler.launcher import Launcher
 from airflow_skynomad.scheduler.limits import check_limits
+from airflow_skynomad.scheduler.line import Line
 from airflow_skynomad.scheduler.orders import advise_saves, send_orders
 from airflow_skynomad.scheduler.prices import Prices
 from airflow_skynomad.scheduler.run import Run
@@ -32,7 +33,8 @@ class Loop:
         self._run = run
         self._policy = policy
         self._prices = Prices(run)
-        self._launcher = Launcher(run, self._prices)
+        self._line = Line(run)
+        self._launcher = Launcher(run, self._prices, self._line)
         self._handover = Handover(run)
         self._shared = SharedHistory(run)
         self._steps = 0
@@ -49,6 +51,7 @@ class Loop:
                     return
                 # Money burns while one machine waits for another, so look more often then.
                 busy = any(launch.phase is not Phase.RUNNING for launch in run.journal.launches)
+                busy = busy or self._line.is_moving
                 poll = run.spec.poll_seconds
                 await asyncio.sleep(min(poll, HANDOVER_POLL_SECONDS) if busy else poll)
         finally:
@@ -63,6 +66,7 @@ class Loop:
             await self._shared.exchange(self._zones(), at_once=journal.verdict is not None)
             if not journal.verdict and self._prices.quotes:
                 await self._decide()
+            await self._line.keep()
             if journal.verdict:
                 await self._settle()
                 await finish(run, journal.verdict)
@@ -112,6 +116,7 @@ class Loop:
         if self._run.journal.verdict:
             return
         if zones := self._policy.probes(situation(self._run, self._prices.quotes)):
+            zones = [zone for zone in zones if await self._line.admits_probe(zone)]
             await self._launcher.probe(await self._shared.claim_probes(zones))
             await self._shared.exchange(self._zones(), at_once=True)
             await self._act()
@@ -119,7 +124,7 @@ class Loop:
     async def _act(self) -> None:
         run = self._run
         seen, chronicle = situation(run, self._prices.quotes), run.journal.chronicle
-        decision = self._policy.decide(seen)
+        decision = await self._line.consider(seen, self._policy.decide(seen))
         chronicle.reserve_seconds = reserve_hours(seen.job) / run.span_hours(1.0)
         current = run.journal.current
         if current:

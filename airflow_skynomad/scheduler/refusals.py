@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from airflow_skynomad.clouds.interface import Cause, Quote, Refused
 from airflow_skynomad.policy.history import Seen
 from airflow_skynomad.policy.model import Mode, Region, Zone
+from airflow_skynomad.scheduler.line import Line
 from airflow_skynomad.scheduler.run import Run
 
 # In units of the cloud's `retry_seconds`. None stands for an error that we cannot sort.
@@ -28,12 +29,14 @@ _NEEDS_THE_USER = (Cause.CREDENTIALS, Cause.INVALID, Cause.NOT_OFFERED)
 class _Refusal:
     cause: Cause | None
     message: str
+    at: float
     until: float
 
 
 class Refusals:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, line: Line) -> None:
         self._run = run
+        self._line = line
         self._last: dict[tuple[Zone, Mode], _Refusal] = {}
         self._probed_at: dict[Region, float] = {}
 
@@ -47,7 +50,11 @@ class Refusals:
             run.voice.trouble(f"launch {mode.label} in {zone.name}", error)
         if mode is Mode.ON_DEMAND or (cause is Cause.QUOTA and self._quota_is_ours(zone.region)):
             rest = min(rest, run.timing.retry_seconds / 3)
-        self._last[zone, mode] = _Refusal(cause, str(error), now + rest)
+        self._last[zone, mode] = _Refusal(cause, str(error), now, now + rest)
+
+    def lacks_quota(self, zone: Zone, mode: Mode) -> bool:
+        refusal = self._last.get((zone, mode))
+        return refusal is not None and refusal.cause is Cause.QUOTA
 
     def _quota_is_ours(self, region: Region) -> bool:
         """Our own machine, or one that has just ended, may be what holds the quota."""
@@ -68,7 +75,10 @@ class Refusals:
 
     def is_resting(self, zone: Zone, mode: Mode) -> bool:
         refusal = self._last.get((zone, mode))
-        return refusal is not None and refusal.until > self._run.now()
+        if refusal is None or refusal.until <= (now := self._run.now()):
+            return False
+        is_quota = refusal.cause is Cause.QUOTA
+        return not is_quota or now < refusal.at + self._line.rest_seconds(zone, mode)
 
     def may_probe(self, zone: Zone) -> bool:
         current = self._run.journal.current
@@ -80,7 +90,7 @@ class Refusals:
         run, refusals = self._run, self._last.values()
         if run.now() > run.journal.deadline.at:
             passing = (Cause.NO_CAPACITY, Cause.THROTTLED)
-            stuck = not any(refusal.cause in passing for refusal in refusals)
+            stuck = not any(r.cause in passing for r in refusals) and not self._line.has_hope()
         else:
             # Once a machine has launched, the settings were right and the trouble may pass.
             stuck = not run.journal.past and all(r.cause in _NEEDS_THE_USER for r in refusals)

@@ -15,6 +15,7 @@ from airflow_skynomad.policy.model import Choice, Decision, Offer, Region
 from airflow_skynomad.scheduler.journal import Journal, JournalUnreachable, Launch, Saved
 
 if TYPE_CHECKING:
+    from airflow_skynomad.scheduler.roster import Holder, Waiter
     from airflow_skynomad.scheduler.situation import Progress
 
 log = logging.getLogger("airflow_skynomad")
@@ -124,6 +125,37 @@ def launched(journal: Journal, offer: Offer, choice: Choice) -> None:
 
 def pausing(launch: Launch, choice: Choice) -> None:
     log.info("Pausing in %s: %s", launch.zone.name, choice.reason)
+
+
+def behind(quota: str, task: Waiter, ahead: Sequence[Waiter]) -> None:
+    log.info(
+        "Leaving %s to %s, with less slack: it must start by %s, and this task by %s",
+        quota,
+        _tasks(ahead, 1),
+        when(ahead[0].latest_start),
+        when(task.latest_start),
+    )
+
+
+def first_in_line(quota: str, task: Waiter) -> None:
+    log.info("First in line for %s. This task must start by %s", quota, when(task.latest_start))
+
+
+def held_by(quota: str, holders: Sequence[Holder]) -> None:
+    log.info("Waiting for %s to free %s", _tasks(holders, 3), quota)
+
+
+def asking(quota: str, holders: Sequence[Holder]) -> None:
+    log.info("The deadline is at stake: asking %s to save and free %s", _tasks(holders, 3), quota)
+
+
+def giving_way(quota: str, asker: Waiter) -> str:
+    return f"{asker.name} needs {quota} to meet its deadline, and this task has the slack to wait"
+
+
+def _tasks(tasks: Sequence[Waiter | Holder], most: int) -> str:
+    names = ", ".join(each.name for each in tasks[:most])
+    return f"{names} and {len(tasks) - most} more" if len(tasks) > most else names
 
 
 def adopted(launch: Launch) -> None:

@@ -1,0 +1,273 @@
+"""A job's place in the lines for quotas. There is one note for each quota that has run short.
+
+A line only ever makes a job wait or pause while its own safety net allows that. If its note is
+out of reach, the job acts as though it were alone.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from airflow_skynomad.checkpoints.store import Conflict
+from airflow_skynomad.policy.model import Choice, Decision, Mode, Situation, Zone
+from airflow_skynomad.scheduler import story
+from airflow_skynomad.scheduler.journal import Launch
+from airflow_skynomad.scheduler.notes import Note, amend
+from airflow_skynomad.scheduler.quotas import Quota, quota_of, size_of
+from airflow_skynomad.scheduler.roster import Holder, Roster, Waiter, dump, parse
+from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.standing import (
+    as_holder,
+    as_waiter,
+    entry_seconds,
+    handover_seconds,
+)
+
+NOTE_SECONDS = 5.0
+"""The longest that a note may hold up a step."""
+LOOK_POLLS = 10
+LOOK_SECONDS = 300.0
+"""A running job looks whether anyone waits for its quota after the shorter of these two."""
+FRONT = 8
+"""So many look more often while the line moves, or it would move by one task in a poll."""
+MAX_PLEAS = 3
+"""In one wait. If the quota that is freed goes astray, more pauses would only cost more."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Plea:
+    quota: Quota
+    jobs: tuple[str, ...]
+    until: float
+
+
+class Line:
+    """In each step: `consider`, then what the launcher asks and tells, then `keep`."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._job = run, run.journal.key
+        self._look_seconds = min(LOOK_SECONDS, LOOK_POLLS * run.spec.poll_seconds)
+        self._seen: Situation | None = None
+        self._is_pressed = False
+        self._wanted: dict[Quota, int] = {}
+        """In this step, with the size that it takes."""
+        self._waited_since: dict[Quota, float] = {}
+        self._rosters: dict[Quota, Roster] = {}
+        self._read_at: dict[Quota, float] = {}
+        self._fresh: set[Quota] = set()
+        """Read in this step."""
+        self._listed: set[Quota] = set()
+        """Where the job has an entry to keep up."""
+        self._deaf_until = self._hurry_until = -math.inf
+        self._ahead: dict[Quota, int] = {}
+        self._pleas: list[_Plea] = []
+        self._said: set[tuple[Quota, str]] = set()
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._wanted)
+
+    @property
+    def is_moving(self) -> bool:
+        return self._run.now() < self._hurry_until
+
+    async def consider(self, seen: Situation, decision: Decision) -> Decision:
+        """The policy's decision, or a pause if another task needs our machine more."""
+        run, launch = self._run, self._run.journal.current
+        if not run.world.notebook:
+            return decision
+        self._seen, self._wanted = seen, {}
+        self._is_pressed = decision.safety_net and launch is None
+        if not launch or (quota := quota_of(launch.zone, launch.mode)) not in self._listed:
+            return decision
+        roster = await self._read(quota)
+        asker = next((each for each in roster.waiting if self._job in each.asks), None)
+        freed_at = run.now() + handover_seconds(run)
+        if asker and roster.can_spare(as_holder(run, seen, launch), freed_at):
+            self._said.add((quota, "behind"))
+            return Decision([Choice(None, story.giving_way(quota.label, asker))])
+        return decision
+
+    async def holds_back(self, zone: Zone, mode: Mode) -> bool:
+        """Whether a task with less slack waits for this quota. If so, the job joins the line."""
+        if not self._seen:
+            return False
+        quota, size = quota_of(zone, mode), size_of(zone, self._run.spec.num_nodes)
+        roster = await self._read(quota)
+        if not (roster.waiting and roster.ahead_of(self._waiter(roster, size))):
+            return False
+        self._explain(quota, roster, size)
+        self.join(zone, mode)
+        return True
+
+    async def admits_probe(self, zone: Zone) -> bool:
+        """A probe holds quota for a while, so none is sent where anyone waits."""
+        if not self._seen:
+            return True
+        quota, size = quota_of(zone, Mode.SPOT), size_of(zone, self._run.spec.num_nodes)
+        roster = await self._read(quota)
+        last = replace(self._waiter(roster, size), latest_start=math.inf)
+        return quota not in self._wanted and not roster.ahead_of(last)
+
+    def join(self, zone: Zone, mode: Mode) -> None:
+        """Wait for a quota. The place is kept only if this is said again at every step."""
+        if not self._seen:
+            return
+        quota, size = quota_of(zone, mode), size_of(zone, self._run.spec.num_nodes)
+        launch = self._run.journal.current
+        # A job that has spot, and would only like cheaper spot, is in no need.
+        if not (launch and Mode.SPOT is launch.mode is mode) and quota not in self._held():
+            self._wanted[quota] = min(size, self._wanted.get(quota, size))
+
+    def launched(self) -> None:
+        self._wanted, self._pleas, self._said = {}, [], set()
+
+    def rest_seconds(self, zone: Zone, mode: Mode) -> float:
+        """How long a refusal for quota need stop the job from asking again."""
+        quota, retry_seconds = quota_of(zone, mode), self._run.timing.retry_seconds
+        plea = self._open_plea()
+        if self._ahead.get(quota) != 0 and not (plea and plea.quota == quota):
+            return math.inf
+        return retry_seconds / 6 if self._may_free(quota) else retry_seconds
+
+    def has_hope(self) -> bool:
+        """Whether the job waits for a quota that another task will give back."""
+        return any(map(self._may_free, self._wanted))
+
+    async def keep(self) -> None:
+        """Bring the job's entries up to date. One that nobody waits for writes nothing."""
+        if not self._seen:
+            return
+        now, held = self._run.now(), self._held()
+        self._waited_since = {quota: self._waited_since.get(quota, now) for quota in self._wanted}
+        due = [q for q in held if now - self._read_at.get(q, -math.inf) >= self._look_seconds]
+        before, self._ahead = self._ahead, {}
+        for quota in dict.fromkeys([*self._wanted, *due, *sorted(self._listed | self._fresh)]):
+            roster, enter = await self._read(quota), partial(self._enter, quota, held.get(quota))
+            if enter(roster) != roster:
+                roster = await self._amend(quota, enter)
+            self._take_in(quota, roster)
+        if any(ahead < min(FRONT, before.get(q, 0)) for q, ahead in self._ahead.items()):
+            self._hurry_until = now + self._run.spec.poll_seconds
+        self._wanted, self._fresh = {}, set()
+
+    def _take_in(self, quota: Quota, roster: Roster) -> None:
+        run, waiter, holder = self._run, roster.waiter(self._job), roster.holder(self._job)
+        self._listed.discard(quota)
+        if waiter or (holder and holder.size):
+            self._listed.add(quota)
+        if not waiter:
+            return
+        self._ahead[quota] = len(roster.ahead_of(waiter))
+        self._explain(quota, roster, waiter.size)
+        if waiter.asks and not self._open_plea():
+            self._pleas.append(_Plea(quota, waiter.asks, run.now() + handover_seconds(run)))
+            story.asking(quota.label, [h for h in roster.holding if h.job in waiter.asks])
+
+    def _enter(self, quota: Quota, launch: Launch | None, roster: Roster) -> Roster:
+        old_waiter, old_holder = roster.waiter(self._job), roster.holder(self._job)
+        waiter, holder = None, self._holder(roster, launch)
+        if quota in self._wanted:
+            waiter = self._waiter(roster, self._wanted[quota])
+            waiter = replace(waiter, asks=self._asks(quota, roster, waiter, holder))
+        if (waiter, holder) == (old_waiter, old_holder):
+            return roster
+        return roster.entered(self._job, waiter, holder)
+
+    def _waiter(self, roster: Roster, size: int) -> Waiter:
+        """As it is stored, while that is recent, so that all tasks see the same order."""
+        assert self._seen
+        old, new = roster.waiter(self._job), as_waiter(self._run, self._seen, size)
+        return old if old and old.size == size and self._is_recent(old) else new
+
+    def _holder(self, roster: Roster, launch: Launch | None) -> Holder | None:
+        assert self._seen
+        run, old = self._run, roster.holder(self._job)
+        if not launch:
+            if old and old.size:
+                return replace(old, size=0, spare_until=None, until=run.now() + entry_seconds(run))
+            return old
+        if not roster.waiting:
+            return old
+        new = as_holder(run, self._seen, launch)
+        is_same = old and (old.size, not old.spare_until) == (new.size, not new.spare_until)
+        return old if old and is_same and self._is_recent(old) else new
+
+    def _asks(
+        self, quota: Quota, roster: Roster, waiter: Waiter, holder: Holder | None
+    ) -> tuple[str, ...]:
+        """For one quota at a time, or a task would pause in each where one machine is enough."""
+        if plea := self._open_plea():
+            return plea.jobs if plea.quota == quota else ()
+        if not self._is_pressed or len(self._pleas) >= MAX_PLEAS:
+            return ()
+        if not self._pleas and (old := roster.waiter(self._job)) and old.asks:
+            return old.asks  # An earlier driver's.
+        asked = [job for plea in self._pleas for job in plea.jobs]
+        freed_at = self._run.now() + handover_seconds(self._run)
+        return roster.entered(self._job, waiter, holder).lenders(waiter, freed_at, asked)
+
+    def _open_plea(self) -> _Plea | None:
+        return next((plea for plea in self._pleas if self._run.now() < plea.until), None)
+
+    def _is_recent(self, entry: Waiter | Holder) -> bool:
+        return entry.until - self._run.now() > entry_seconds(self._run) / 2
+
+    def _held(self) -> dict[Quota, Launch]:
+        launches = self._run.journal.launches
+        return {quota_of(each.zone, each.mode): each for each in launches if not each.is_terminated}
+
+    def _may_free(self, quota: Quota) -> bool:
+        """A task of ours holds it, or may yet turn out to."""
+        now = self._run.now()
+        is_early = now - self._waited_since.get(quota, now) <= 2 * self._look_seconds
+        return is_early or bool(self._rosters.get(quota, Roster()).holding)
+
+    def _explain(self, quota: Quota, roster: Roster, size: int) -> None:
+        waiter = self._waiter(roster, size)
+        holders = [each for each in roster.holding if each.size and each.job != self._job]
+        if ahead := roster.ahead_of(waiter):
+            if self._is_news(quota, "behind"):
+                story.behind(quota.label, waiter, ahead)
+        elif self._is_news(quota, "first"):
+            story.first_in_line(quota.label, waiter)
+        elif holders and self._is_news(quota, "holders"):
+            story.held_by(quota.label, holders)
+
+    def _is_news(self, quota: Quota, topic: str) -> bool:
+        is_news = (quota, topic) not in self._said
+        self._said.add((quota, topic))
+        return is_news
+
+    async def _read(self, quota: Quota) -> Roster:
+        """At most once in a step."""
+        run = self._run
+        if quota in self._fresh and run.now() - self._read_at[quota] < run.spec.poll_seconds:
+            return self._rosters[quota]
+        return await self._amend(quota, lambda roster: roster)
+
+    async def _amend(self, quota: Quota, change: Callable[[Roster], Roster]) -> Roster:
+        run, roster = self._run, Roster()
+        assert run.world.notebook
+
+        def apply(note: Note) -> Note:
+            nonlocal roster
+            stored = parse(note, run.now())
+            roster = change(stored)
+            return note if roster == stored else dump(roster)
+
+        try:
+            if run.now() >= self._deaf_until:
+                async with asyncio.timeout(NOTE_SECONDS):
+                    await amend(run.world.notebook, quota.note_key, apply)
+        except Conflict:
+            roster = self._rosters.get(quota, Roster())  # The next step writes it.
+        except Exception:
+            roster, self._deaf_until = Roster(), run.now() + run.spec.poll_seconds
+        self._rosters[quota], self._read_at[quota] = roster, run.now()
+        self._fresh.add(quota)
+        return roster
