@@ -52,12 +52,15 @@ class UniformSwitching:
 class UniformByAvailability:
     """UP(A): the zone that most often had capacity of late. It moves when the ranking does."""
 
+    rounds: int = WINDOW_SAMPLES
+    """How many rounds of probes "of late" covers."""
+
     def probes(self, situation: Situation) -> Sequence[Zone]:
         return periodic_probes(situation)
 
     def decide(self, situation: Situation) -> Decision:
         spot, running = spot_offers(situation), situation.running
-        shares = {offer.zone: availability(situation, offer.zone) for offer in spot}
+        shares = {offer.zone: availability(situation, offer.zone, self.rounds) for offer in spot}
         scores = {offer.zone: self._score(offer, shares[offer.zone]) for offer in spot}
         spot.sort(key=lambda offer: -scores[offer.zone])
 
@@ -86,8 +89,8 @@ class UniformByAvailabilityAndPrice(UniformByAvailability):
         return share * offer.speed / offer.usd_per_hour if offer.usd_per_hour else math.inf
 
 
-def availability(situation: Situation, zone: Zone) -> float:
-    """The share of the last five rounds of probes after which the latest news was capacity.
+def availability(situation: Situation, zone: Zone, rounds: int = WINDOW_SAMPLES) -> float:
+    """The share of the last rounds of probes after which the latest news was capacity.
 
     The history keeps no count of probes, so it is read at the times of the rounds. Those before
     the first news do not count, and a zone with none is presumed available.
@@ -97,7 +100,7 @@ def availability(situation: Situation, zone: Zone) -> float:
     if situation.last_probe_hours is not None:
         at_hours = situation.last_probe_hours + _ANSWERED_WITHIN * interval_hours
     for span in reversed(situation.history.get(zone, ())):
-        while span.first_hours <= at_hours and len(samples) < WINDOW_SAMPLES:
+        while span.first_hours <= at_hours and len(samples) < rounds:
             samples.append(span.seen is not Seen.UNAVAILABLE)
             at_hours -= interval_hours
     return sum(samples) / len(samples) if samples else 1.0

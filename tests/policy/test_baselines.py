@@ -6,7 +6,7 @@ import pytest
 
 from airflow_skynomad.policy.model import Running
 from airflow_skynomad.policy.registry import load_policy
-from airflow_skynomad.policy.uniform import availability
+from airflow_skynomad.policy.uniform import UniformByAvailability, availability
 from tests.policy.situations import on_demand, situation, spans, spot, tried, zone
 
 W1, W2, E1 = spot("west-1", 3.0), spot("west-2", 2.0), spot("east-1", 1.0)
@@ -64,6 +64,13 @@ def test_up_s_tries_the_cheapest_first_and_the_region_that_it_lost_last():
 def test_availability_is_the_share_of_the_last_five_probes(seen, share):
     shown = situation(OFFERS, now=10.5, last_probe=10, history={zone("west-1"): spans(seen)})
     assert availability(shown, zone("west-1")) == share
+
+
+def test_a_longer_window_remembers_an_older_drought():
+    history = {W1.zone: spans("0- 2- 4+ 6+ 8+ 10+ 12+"), W2.zone: spans("0+ 12+")}
+    shown = situation([W1, W2], now=12, progress=7, last_probe=12, history=history)
+    assert tried(UniformByAvailability().decide(shown)) == [W1, W2]  # Both 5 of 5.
+    assert tried(UniformByAvailability(rounds=7).decide(shown)) == [W2, W1]  # 7 and 5 of 7.
 
 
 def test_up_a_ranks_by_availability_and_up_ap_by_availability_over_price():
