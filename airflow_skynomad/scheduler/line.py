@@ -119,8 +119,8 @@ class Line:
             return
         quota, size = quota_of(zone, mode), size_of(zone, self._run.spec.num_nodes)
         launch = self._run.journal.current
-        # A job that has spot, and would only like cheaper spot, is in no need.
-        if not (launch and Mode.SPOT is launch.mode is mode) and quota not in self._held():
+        # A job that would only like a cheaper machine of the kind that it has is in no need.
+        if not (launch and launch.mode is mode):
             self._wanted[quota] = min(size, self._wanted.get(quota, size))
 
     def launched(self) -> None:

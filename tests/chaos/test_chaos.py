@@ -21,6 +21,7 @@ from airflow_skynomad.scheduler import (
 from chaos import machine
 from chaos.__main__ import replay
 from chaos.cloud import SimulatedCloud
+from chaos.crowd import run_crowd
 from chaos.job import run_seed
 
 
@@ -35,6 +36,11 @@ def test_no_promise_is_broken():
     results = [run_seed(seed) for seed in range(120)]
     assert {each.seed: each.broken for each in results if each.broken} == {}
     assert sum(each.is_within_allowance for each in results) > 40
+
+
+def test_crowds_under_a_quota_leak_no_machine_and_lose_no_work():
+    for found in map(run_crowd, range(4)):
+        assert (found["leaked"], found["lost"], found["cents"] > 0) == (0, 0, True)
 
 
 def test_a_seed_replays_exactly(capsys):

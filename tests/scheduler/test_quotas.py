@@ -323,6 +323,7 @@ async def test_a_task_with_slack_saves_and_gives_its_machine_to_one_that_would_b
         "and this task has the slack to wait",
     ]:
         assert caplog.messages.count(line) == 1
+    assert "has capacity" not in caplog.text
 
 
 async def test_a_task_that_is_pressed_from_its_start_gets_a_machine_in_time():
