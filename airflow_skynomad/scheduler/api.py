@@ -122,6 +122,8 @@ async def drive(
     the last included. It must not change it, and may raise to give the job up for another driver.
     """
     speedup, was_ousted = world.fleet.timing.speedup, False
+    if world.turnstile:
+        await world.turnstile.wait()
     while isinstance(lease := await acquire(world, ticket), Lease):
         journal, run = lease.journal, Run(world, lease)
         if journal.requests:

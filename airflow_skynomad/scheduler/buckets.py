@@ -21,15 +21,20 @@ from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.policy.model import Region
 from airflow_skynomad.scheduler.freight import Freight, Offload, input_freight, snapshot_freight
 from airflow_skynomad.scheduler.journal import Input, Journal, dump, journal_key, parse
+from airflow_skynomad.scheduler.turnstile import Turnstile
 from airflow_skynomad.scheduler.world import Fleet, World
 
 T = TypeVar("T")
+
+_turnstile = Turnstile()
 
 
 def real_world(clouds: Sequence[Cloud], secret: Callable[[str], str | None]) -> World:
     fleet = Fleet(clouds)
     buckets = Buckets(fleet, in_thread, secret)
-    return World(fleet, buckets, buckets, time.time, lambda: uuid.uuid4().hex, buckets, buckets)
+    return World(
+        fleet, buckets, buckets, time.time, lambda: uuid.uuid4().hex, buckets, buckets, _turnstile
+    )
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from airflow_skynomad.clouds.interface import Cloud, Timing
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Region
 from airflow_skynomad.scheduler.journal import Input, Journal
+from airflow_skynomad.scheduler.turnstile import Turnstile
 
 
 class Journals(Protocol):
@@ -128,6 +129,8 @@ class World:
     real_supplies: Supplies | None = None
     notebook: Notebook | None = None
     """Without one, a job neither learns from others nor tells them."""
+    turnstile: Turnstile | None = None
+    """Shared by the jobs of one process."""
 
     @property
     def supplies(self) -> Supplies:
