@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from airflow_skynomad.errors import BadArgument, suggest
 
 if TYPE_CHECKING:
+    from airflow_skynomad.markets.flat_prices import FlatPrices
     from airflow_skynomad.markets.market import Market
 
 FLAGS = ("trace", "seed", "zones", "machine", "spot_price", "on_demand_price")
@@ -25,6 +26,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     source = group.add_mutually_exclusive_group()
     source.add_argument("--trace", type=Path, metavar="FOLDER", help="a JSON file for each zone")
     source.add_argument("--seed", type=int, metavar="N", help="of the synthetic market; default: 0")
+    add_zone_and_price_flags(group)
+
+
+def add_zone_and_price_flags(group: argparse._ArgumentGroup) -> None:
     group.add_argument("--zones", action="append", metavar="A,B", help="default: all")
     group.add_argument("--machine", metavar="NAME", help="read only the files <zone>_NAME.json")
     for mode in ("spot", "on-demand"):
@@ -36,21 +41,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def market(arguments: argparse.Namespace, seconds: float = 0.0) -> Market:
+def market(arguments: argparse.Namespace, seconds: float) -> Market:
     """A synthetic market lasts two weeks, or `seconds` if that is longer."""
-    from airflow_skynomad.markets.flat_prices import FlatPrices
     from airflow_skynomad.markets.synthetic import synthetic_market
-    from airflow_skynomad.markets.traces import load_trace
 
-    flat = FlatPrices(
-        _prices("--spot-price", arguments.spot_price or ()),
-        _prices("--on-demand-price", arguments.on_demand_price or ()),
-    )
-    zones = None
-    if arguments.zones and not (zones := " ".join(arguments.zones).replace(",", " ").split()):
-        raise BadArgument("--zones is empty. Name zones with commas between them, or leave it out.")
     if arguments.trace:
-        return load_trace(arguments.trace, zones, machine=arguments.machine, flat=flat)
+        return recorded(arguments.trace, arguments)
+    flat, zones = _flat_prices(arguments), _zones(arguments)
     if arguments.machine:
         raise BadArgument("--machine chooses among the files of a trace. Give --trace too.")
     days = min(max(_SYNTHETIC_DAYS, math.ceil(seconds / 86400)), _MOST_SYNTHETIC_DAYS)
@@ -60,6 +57,30 @@ def market(arguments: argparse.Namespace, seconds: float = 0.0) -> Market:
             raise BadArgument(f"The synthetic market has no zone {zone!r}. {suggest(zone, whole)}")
     priced = flat.applied_to(whole)
     return {zone: priced[zone] for zone in zones or whole}
+
+
+def recorded(folder: Path, arguments: argparse.Namespace) -> Market:
+    from airflow_skynomad.markets.traces import load_trace
+
+    flat, zones = _flat_prices(arguments), _zones(arguments)
+    return load_trace(folder, zones, machine=arguments.machine, flat=flat)
+
+
+def _zones(arguments: argparse.Namespace) -> list[str] | None:
+    if arguments.zones is None:
+        return None
+    if not (zones := " ".join(arguments.zones).replace(",", " ").split()):
+        raise BadArgument("--zones is empty. Name zones with commas between them, or leave it out.")
+    return zones
+
+
+def _flat_prices(arguments: argparse.Namespace) -> FlatPrices:
+    from airflow_skynomad.markets.flat_prices import FlatPrices
+
+    return FlatPrices(
+        _prices("--spot-price", arguments.spot_price or ()),
+        _prices("--on-demand-price", arguments.on_demand_price or ()),
+    )
 
 
 def _prices(flag: str, texts: Sequence[str]) -> dict[str, float]:

@@ -30,6 +30,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
+def flag(name: str) -> str:
+    """An argument's name as the user types it."""
+    return f"--{name.replace('_', '-')}"
+
+
 def progress(items: Iterable[T], total: int) -> Iterator[T]:
     """The items, with a bar on stderr while each is waited for, if that is a terminal."""
     if not sys.stderr.isatty():

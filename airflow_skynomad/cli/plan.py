@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from airflow_skynomad.cli import where
-from airflow_skynomad.cli.output import print_table, printable, tell_story
-from airflow_skynomad.cli.task import chosen_values, flag, in_dags_zone, next_run, with_defaults
+from airflow_skynomad.cli.output import flag, print_table, printable, tell_story
+from airflow_skynomad.cli.task import chosen_values, in_dags_zone, next_run, with_defaults
 from airflow_skynomad.durations import format_duration, parse_duration
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements import Local, Placement

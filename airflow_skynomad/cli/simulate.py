@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +19,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from airflow_skynomad.cli import market
-from airflow_skynomad.cli.output import printable, progress
+from airflow_skynomad.cli.output import flag, printable, progress
+from airflow_skynomad.cli.policies import check_policies
 from airflow_skynomad.durations import format_duration, parse_duration
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.policy.registry import DEFAULT_POLICY
@@ -56,24 +56,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object a job")
     world = parser.add_argument_group("beyond the paper's model")
     for name, text in _WORLD_FLAGS.items():
-        world.add_argument(_flag(name), metavar="TIME", help=text)
+        world.add_argument(flag(name), metavar="TIME", help=text)
     job = parser.add_argument_group("one job")
     for name, (kind, metavar, text) in _JOB_FLAGS.items():
-        job.add_argument(_flag(name), type=kind, metavar=metavar, help=text)
+        job.add_argument(flag(name), type=kind, metavar=metavar, help=text)
     market.add_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from airflow_skynomad.cli.reports import as_json, print_job, print_suite
-    from airflow_skynomad.simulation.simulate import check_policy, simulate_all
+    from airflow_skynomad.cli.simulate_output import as_json, print_job, print_suite
+    from airflow_skynomad.simulation.simulate import simulate_all
 
     cases = _suite(arguments) if arguments.suite else [_job(arguments)]
     cases = _with_world(cases, arguments)
     by_policy: dict[str, list[Report]] = {name: [] for name in arguments.policy or [DEFAULT_POLICY]}
-    # For policies by import path: the installed script leaves it out. Workers inherit the path.
-    sys.path.append(os.getcwd())
-    for name in by_policy:
-        check_policy(name)
+    check_policies(by_policy)
 
     results = (report for name in by_policy for report in simulate_all(cases, name))
     for report in progress(results, len(cases) * len(by_policy)):
@@ -94,7 +91,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _with_world(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
     history, save, every = (
-        parse_duration(_flag(name), text).total_seconds() if text is not None else None
+        parse_duration(flag(name), text).total_seconds() if text is not None else None
         for name in _WORLD_FLAGS
         for text in [getattr(arguments, name)]
     )
@@ -114,7 +111,7 @@ def _suite(arguments: argparse.Namespace) -> list[Case]:
     for name in [*_JOB_FLAGS, *market.FLAGS]:
         if getattr(arguments, name) is not None:
             raise BadArgument(
-                f"{_flag(name)} is for one job, and a suite describes its own. Leave one out."
+                f"{flag(name)} is for one job, and a suite describes its own. Leave one out."
             )
     return load_suite(arguments.suite)
 
@@ -128,7 +125,7 @@ def _job(arguments: argparse.Namespace) -> Case:
             return default
         # Zero is the one number that needs no unit.
         text = "0s" if text == "0" else text
-        return parse_duration(_flag(name), text, allow_zero=allow_zero).total_seconds()
+        return parse_duration(flag(name), text, allow_zero=allow_zero).total_seconds()
 
     if arguments.work is None or arguments.deadline is None:
         raise BadArgument("Say what to simulate, as in --work 14h --deadline 24h, or --suite FILE.")
@@ -183,7 +180,3 @@ def _note_misses(policy: str, reports: Sequence[Report]) -> None:
 
 def _note(text: str) -> None:
     print(f"skynomad: {printable(text)}", file=sys.stderr)
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"

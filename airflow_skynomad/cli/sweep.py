@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from airflow_skynomad.cli import market
 from airflow_skynomad.cli.output import print_table, printable, progress
+from airflow_skynomad.cli.policies import check_policies
 from airflow_skynomad.durations import format_duration, parse_duration
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.simulation.experiments import Design, Experiment, Point, points
@@ -41,12 +42,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=_at_least(1), metavar="N", help="processes; default: one a core")
     add("--json", action="store_true", help="print one JSON object a row, not a table")
 
-    add = parser.add_argument_group("traces", "all but accelerators use the first").add_argument
+    traces = parser.add_argument_group("traces", "all but accelerators use the first")
+    add = traces.add_argument
     add("--trace", type=Path, action="append", required=True, metavar="FOLDER", help="repeatable")
-    add("--zones", action="append", metavar="A,B", help="read only these")
-    add("--machine", metavar="NAME", help="read only the files <zone>_NAME.json")
-    for mode in ("spot", "on-demand"):
-        add(f"--{mode}-price", action="append", metavar="[PLACE=]USD", help="as for simulate")
+    market.add_zone_and_price_flags(traces)
 
     add = parser.add_argument_group("the default job", "as in the paper").add_argument
     shown = "default: %(default)s"
@@ -67,12 +66,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from airflow_skynomad.simulation.simulate import check_policy
     from airflow_skynomad.simulation.sweep import Sweep
 
     policies = arguments.policy or _POLICIES
-    for policy in policies:
-        check_policy(policy)
+    check_policies(policies)
     experiments = [each for each in Experiment if each in (arguments.experiment or [each])]
     planned = list(points(_traces(arguments), experiments, _design(arguments)))
     try:
@@ -106,7 +103,7 @@ def _traces(arguments: argparse.Namespace) -> dict[str, Market]:
     if len(set(names)) < len(names):
         names = [str(folder) for folder in arguments.trace]
     return {
-        printable(name): market.market(argparse.Namespace(**vars(arguments) | {"trace": folder}))
+        printable(name): market.recorded(folder, arguments)
         for name, folder in zip(names, arguments.trace, strict=True)
     }
 

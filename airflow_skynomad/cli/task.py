@@ -9,15 +9,12 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from airflow_skynomad.cli import where
+from airflow_skynomad.cli.output import flag
 from airflow_skynomad.errors import BadArgument
 
 if TYPE_CHECKING:
     from airflow_skynomad.operators.arguments import Arguments
     from airflow_skynomad.operators.deadline import RunFacts
-
-
-def flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
 
 
 def chosen_values(task: Any, flags: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:

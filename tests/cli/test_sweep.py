@@ -23,7 +23,8 @@ def write_trace(folder):
 
 
 @pytest.fixture
-def sweep(tmp_path):
+def sweep(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
     trace = write_trace(tmp_path / "tiny")
     return lambda *flags: main(
         ["sweep", "--trace", trace, "--out", str(tmp_path / "out"), *JOB, *flags]
@@ -33,6 +34,15 @@ def sweep(tmp_path):
 def read_rows(tmp_path):
     with (tmp_path / "out" / "sweep.csv").open(encoding="utf-8-sig", newline="") as file:
         return list(csv.DictReader(file))
+
+
+def test_a_policy_may_be_in_the_current_folder(sweep, tmp_path, monkeypatch):
+    (tmp_path / "swept.py").write_text("from airflow_skynomad.policy.single_mode import OnDemand")
+    monkeypatch.chdir(tmp_path)
+    # As under the installed script, where the path does not follow the current folder.
+    monkeypatch.setattr(sys, "path", [folder for folder in sys.path if folder])
+    assert sweep("--experiment", "accelerators", "--policy", "swept:OnDemand") == 0
+    assert float(read_rows(tmp_path)[1]["mean_cost_usd"]) == pytest.approx(13 / 6 * 6)
 
 
 def test_scores_are_those_worked_out_by_hand(sweep, capsys):

@@ -1,13 +1,14 @@
-"""Simulated jobs as JSON and as tables."""
+"""What `skynomad simulate` prints: its jobs as JSON and as tables."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from statistics import fmean, stdev
+from statistics import fmean
 from typing import TYPE_CHECKING
 
 from airflow_skynomad.cli.output import print_table, printable
 from airflow_skynomad.durations import format_duration
+from airflow_skynomad.simulation.metrics import standard_error
 
 if TYPE_CHECKING:
     from airflow_skynomad.simulation.model import Report
@@ -110,8 +111,8 @@ def print_suite(by_policy: Mapping[str, Sequence[Report]]) -> None:
 def _mean_cost(reports: Sequence[Report]) -> str:
     costs = [report.cost_usd for report in reports]
     text = _usd(fmean(costs))
-    if len(costs) > 1:
-        text += f" +/- {_usd(stdev(costs) / len(costs) ** 0.5)}"
+    if (error := standard_error(costs)) is not None:
+        text += f" +/- {_usd(error)}"
     late = sum(not report.deadline_met for report in reports)
     return f"({late} late) {text}" if late else text
 

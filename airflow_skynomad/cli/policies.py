@@ -1,0 +1,17 @@
+"""The policies that `--policy` names, for the commands that replay them."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable
+
+
+def check_policies(names: Iterable[str]) -> None:
+    """An import path may name a module in the current folder."""
+    from airflow_skynomad.simulation.simulate import check_policy
+
+    # The installed script leaves that folder off the path. Workers inherit the path.
+    sys.path.append(os.getcwd())
+    for name in names:
+        check_policy(name)
