@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from collections.abc import Sequence
 
 from airflow_skynomad.checkpoints.s3 import S3Store
@@ -31,6 +32,8 @@ LISTING_SECONDS = 5.0
 STAGED_SECONDS = 60.0
 CONSISTENCY_PAUSES = (0.0, 0.5, 1.0, 2.0)
 """Before each try to end machines that EC2 does not list yet."""
+UNLISTED_SECONDS = 300.0
+"""How long after a launch EC2 may not know it yet. Later, one that it does not know is gone."""
 
 
 class AwsCloud:
@@ -40,8 +43,8 @@ class AwsCloud:
         self.regions = [Region("aws", account.conn_id, name) for name in placement.regions]
         self.timing = Timing()
         self._quoter = Quoter(placement, account, self.regions)
-        self._unlisted: dict[str, list[str]] = {}
-        """By token, the IDs of our launches that no listing has shown yet."""
+        self._unlisted: dict[str, tuple[list[str], float]] = {}
+        """By token, the IDs and the time of our launches that no listing has shown yet."""
 
     async def quotes(self, job: JobTag) -> Sequence[Quote]:
         return await self._quoter.quotes(job.num_nodes)
@@ -62,17 +65,19 @@ class AwsCloud:
         return groups
 
     async def terminate(self, region: Region, token: str) -> None:
-        account, ids = self.account, self._unlisted.pop(token, [])
+        account, (ids, launched_at) = self.account, self._unlisted.get(token, ([], 0.0))
         try:
             for pause in CONSISTENCY_PAUSES:
                 await asyncio.sleep(pause)
                 if await in_thread(lambda: instances.end_launch(account, region.name, token, ids)):
-                    return
+                    break
+            else:
+                # Without IDs, a launch that never shows has never happened, or ended long ago.
+                if ids and time.monotonic() - launched_at < UNLISTED_SECONDS:
+                    raise TimeoutError(f"aws {region.name} does not know {', '.join(ids)} yet")
         finally:
             account.forget(instances.groups_by_job, region.name)
-        # Without IDs, a launch that never shows has either never happened or ended long ago.
-        if ids:
-            raise TimeoutError(f"aws {region.name} does not know {', '.join(ids)} yet")
+        self._unlisted.pop(token, None)
 
     def egress_usd_per_gb(self, source: Region, target: Region) -> float:
         listed, agreed = egress.list_price(source, target), self.placement.egress_usd_per_gb
@@ -115,7 +120,7 @@ class AwsCloud:
             return launch.run_instances(account, region, ask)
 
         try:
-            self._unlisted[request.token] = await in_thread(send)
+            self._unlisted[request.token] = await in_thread(send), time.monotonic()
         finally:
             account.forget(instances.groups_by_job, region)
 

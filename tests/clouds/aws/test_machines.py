@@ -133,3 +133,18 @@ async def test_a_machine_too_new_to_end_is_not_reported_ended(aws, cloud, reques
     aws.fail("ec2:TerminateInstances", "InvalidInstanceID.NotFound")
     with pytest.raises(TimeoutError, match="does not know i-"):
         await cloud.terminate(cloud.regions[0], A)
+
+
+async def test_a_machine_too_new_to_end_is_in_doubt_for_a_while(
+    aws, cloud, request_for, monkeypatch
+):
+    await cloud.launch(request_for(cloud))
+    aws.layer.faults.append(
+        lambda call, _: call.action == "ec2:DescribeInstances" and as_xml(reservationSet=[])
+    )
+    aws.fail("ec2:TerminateInstances", "InvalidInstanceID.NotFound")
+    for _ in range(2):
+        with pytest.raises(TimeoutError, match="does not know i-"):
+            await cloud.terminate(cloud.regions[0], A)
+    monkeypatch.setattr(aws_cloud, "UNLISTED_SECONDS", 0.0)
+    await cloud.terminate(cloud.regions[0], A)
