@@ -48,3 +48,24 @@ def test_clients_are_shared_until_the_connection_is_read_again(gcp, connect, mon
     monkeypatch.setenv(name, gcp.env[name].replace("airflow@", "rotated@"))
     assert cloud.clients().credentials.service_account_email.startswith("rotated@")
     assert cloud.regions[0].account == "google_cloud_default/other"
+
+
+def test_clients_outlast_an_outage_of_the_secrets_backend(connect, monkeypatch):
+    def unreachable(conn_id):
+        raise ConnectionError("the vault is down")
+
+    monkeypatch.setattr(connection, "CONNECTION_SECONDS", 0.0)
+    cloud = connect()
+    before = cloud.clients()
+    monkeypatch.setattr(connection.GoogleBaseHook, "get_connection", staticmethod(unreachable))
+    assert cloud.clients() is before
+    with pytest.raises(BadArgument, match="the vault is down"):
+        connect(project="other")
+
+
+def test_clients_do_not_outlast_their_connection(connect, monkeypatch):
+    monkeypatch.setattr(connection, "CONNECTION_SECONDS", 0.0)
+    cloud = connect()
+    monkeypatch.delenv("AIRFLOW_CONN_GOOGLE_CLOUD_DEFAULT")
+    with pytest.raises(BadArgument, match="gives no Google Cloud credentials"):
+        cloud.clients()
