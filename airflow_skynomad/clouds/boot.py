@@ -34,6 +34,8 @@ class Platform:
     notice_url: str
     before_power_off: str = ""
     """Shell, for a cloud where powering off does not end the bill."""
+    on_failure: str = ""
+    """Shell, run first if a step fails. Not run if a signal ends the script."""
     variables: tuple[tuple[str, str], ...] = ()
     """Names and values for the SDK's environment."""
 
@@ -73,6 +75,8 @@ def boot_script(boot: Boot | None, platform: Platform) -> str:
     if boot is None:
         return "\n".join([*lines, ""])
     lines += [f"export {name}={shlex.quote(value)}" for name, value in platform.variables]
+    if platform.on_failure:
+        lines += [f"on_failure() {{\n{platform.on_failure}\n}}", "set -E; trap on_failure ERR"]
     rank = 0 if boot.num_nodes == 1 else None
     boot = replace(boot, rank=rank, notice_url=platform.notice_url)
     key, _ = agent_bundle()

@@ -11,6 +11,7 @@ from airflow_skynomad.clouds.local.machine import MARKER, End, Machine
 
 METADATA = r"http://(169\.254\.169\.254|metadata\.google\.internal)"
 DELETES_ITSELF_AT = "https://compute.googleapis.com/compute/v1/"
+REPORTS_AT = "https://storage.googleapis.com/upload/"
 NEVER = (
     r"169\.254\.|metadata\.google|\b(shutdown|poweroff|halt|reboot|systemctl)\b|apt-get|https://"
 )
@@ -25,6 +26,7 @@ class BootedMachine:
         self.folder.mkdir(parents=True)
         script = re.sub(METADATA, metadata_url, script)
         script = script.replace(DELETES_ITSELF_AT, f"{metadata_url}/compute/v1/")
+        script = script.replace(REPORTS_AT, f"{metadata_url}/upload/")
         script = script.replace(boot.POWER_OFF, f"touch {self.folder}/powered-off")
         script = script.replace(boot.HOME, f"{self.folder}/disk")
         script = script.replace(boot.OWN_ADDRESS, "echo 127.0.0.1")

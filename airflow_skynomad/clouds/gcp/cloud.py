@@ -113,8 +113,8 @@ class GcpCloud:
             if request.boot:
                 store = self.clients().store(request.boot.store_url)
                 shared_blocking(("gcp agent", store.url), AGENT_SECONDS, lambda: stage_agent(store))
-            return send(self.clients(), self.placement, offering, request)
-        except Conflict:
+            with contextlib.suppress(Conflict):
+                return send(self.clients(), self.placement, offering, request)
             return None
         except Exception as error:
             if refusal := errors.refusal_of_call(request, error):

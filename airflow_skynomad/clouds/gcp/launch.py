@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import shlex
 import uuid
 from typing import Any
+from urllib.parse import quote, urlencode
 
 from google.cloud import compute_v1 as compute
 
+from airflow_skynomad.agent.protocol import Boot, Stage, Status
+from airflow_skynomad.checkpoints.records import encode
 from airflow_skynomad.clouds.boot import Platform, boot_script
 from airflow_skynomad.clouds.gcp import discovery
 from airflow_skynomad.clouds.gcp.clients import CALL_SECONDS, Clients
@@ -18,32 +22,65 @@ from airflow_skynomad.policy.model import Mode
 
 METADATA = "http://metadata.google.internal/computeMetadata/v1/instance"
 COMPUTE = "https://compute.googleapis.com/compute/v1"
+UPLOAD = "https://storage.googleapis.com/upload/storage/v1"
 RUN_SECONDS = (30, 120 * 86400)
 """The range that `maxRunDuration` accepts."""
 
 # The token stays inside this process, and off every command line.
-_DELETE_SELF = f"""import json
+_SIGN_IN = f"""import json, sys
 from urllib.request import Request, urlopen
 def ask(path):
     request = Request("{METADATA}/" + path, headers={{"Metadata-Flavor": "Google"}})
     return urlopen(request, timeout=10).read().decode()
 token = json.loads(ask("service-accounts/default/token"))["access_token"]
-url = "{COMPUTE}/" + ask("zone") + "/instances/" + ask("name")
-urlopen(Request(url, headers={{"Authorization": "Bearer " + token}}, method="DELETE"), timeout=30)
+headers = {{"Authorization": "Bearer " + token}}
 """
-PLATFORM = Platform(
-    sdk_check="from google.cloud.storage import __version__ as v\n"
-    "assert [int(n) for n in v.split('.')[:2]] >= [3, 2]",
-    sdk_requirement="google-cloud-storage>=3.2,<4",
-    fetch="from google.cloud.storage import Client\n"
-    "Client(project=None).bucket(bucket).blob(key).download_to_filename(path)",
-    notice_url=f"{METADATA}/preempted",
-    before_power_off=f"python3 -I -c '{_DELETE_SELF}' || true",
+_DELETE_SELF = f"""{_SIGN_IN}
+url = "{COMPUTE}/" + ask("zone") + "/instances/" + ask("name")
+urlopen(Request(url, headers=headers, method="DELETE"), timeout=30)
+"""
+_POST_UNLESS_PREEMPTED = f"""{_SIGN_IN}
+url, body = sys.argv[1:]
+if ask("preempted") != "TRUE":
+    headers["Content-Type"] = "application/json"
+    urlopen(Request(url, body.encode(), headers), timeout=30)
+"""
+_BOOT_FAILED = Status(
+    Stage.BROKEN,
+    0.0,
+    detail="it could not start the agent, which needs Python 3.10 and google-cloud-storage, "
+    "from the image or from PyPI",
 )
 # A preemption starts the guest's shutdown at once. This holds it up while the agent saves.
 _WAIT_FOR_AGENT = """#!/bin/bash
 for _ in $(seq 28); do pgrep -f airflow_skynomad.agent > /dev/null || break; sleep 1; done
 """
+
+
+def platform(boot: Boot | None) -> Platform:
+    return Platform(
+        sdk_check="from google.cloud.storage import __version__ as v\n"
+        "assert [int(n) for n in v.split('.')[:2]] >= [3, 2]",
+        sdk_requirement="google-cloud-storage>=3.2,<4",
+        fetch="from google.cloud.storage import Client\n"
+        "Client(project=None).bucket(bucket).blob(key).download_to_filename(path)",
+        notice_url=f"{METADATA}/preempted",
+        before_power_off=_try_python(_DELETE_SELF),
+        on_failure=_report_failure(boot) if boot else "",
+    )
+
+
+def _report_failure(boot: Boot) -> str:
+    """Without a status, a spot machine that has deleted itself looks preempted."""
+    bucket, _, key = f"{boot.store_url}/{boot.mailbox.status(0)}"[len("gs://") :].partition("/")
+    # Generation 0 means absent, so that what an agent has said stands.
+    query = urlencode({"uploadType": "media", "name": key, "ifGenerationMatch": 0}, quote_via=quote)
+    url = f"{UPLOAD}/b/{bucket}/o?{query}"
+    return _try_python(_POST_UNLESS_PREEMPTED, url, encode(_BOOT_FAILED).decode())
+
+
+def _try_python(code: str, *arguments: str) -> str:
+    return f"python3 -I -c {shlex.join([code, *arguments])} || true"
 
 
 def send(
@@ -81,7 +118,7 @@ def _fields(placement: Gcp, offering: Offering, request: Request, project: str) 
 
     labels = {JOB: request.job.key, TOKEN: request.token, NODES: str(request.num_nodes)}
     labels.update(placement.labels or {})
-    scripts = {"startup-script": boot_script(request.boot, PLATFORM)}
+    scripts = {"startup-script": boot_script(request.boot, platform(request.boot))}
     if request.boot:
         labels[EXPIRES] = str(int(request.boot.expires_at + request.longest_seconds))
         scripts["shutdown-script"] = _WAIT_FOR_AGENT

@@ -1,13 +1,17 @@
 import asyncio
+import time
 from dataclasses import replace
 
 import pytest
 
-from airflow_skynomad.agent.protocol import Boot, Mailbox
+from airflow_skynomad.agent.protocol import Boot, Mailbox, Stage, Status
+from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.clouds import calls
+from airflow_skynomad.clouds.boot import agent_bundle
 from airflow_skynomad.clouds.interface import Cause, JobTag, MachineGroup, Refused, Request, State
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Mode, Zone
+from tests.fakes.gcp.node import Node
 
 JOB = JobTag("job-1", 0.0)
 TOKEN = "0123456789abcdef" * 2
@@ -21,6 +25,11 @@ def probe(cloud, num_nodes=1, zone="a"):
 async def groups(cloud, region=0):
     calls.reset()
     return await cloud.machines(JOB, cloud.regions[region])
+
+
+def real(cloud):
+    store = cloud.store(cloud.regions[0])
+    return replace(probe(cloud), boot=Boot(store.url, Mailbox("m é/", 1), time.time() + 90, 1.0))
 
 
 def instances(gcp):
@@ -154,3 +163,43 @@ async def test_a_machine_deletes_itself_or_else_stops(gcp, connect, may_delete, 
         while (found := await groups(cloud)) == [MachineGroup(TOKEN, State.ALIVE)]:  # noqa: ASYNC110
             await asyncio.sleep(0.1)
     assert found == left
+
+
+async def test_a_conflict_in_the_bucket_is_not_taken_for_a_launch(gcp, connect):
+    cloud = connect()
+    gcp.fail("POST /upload", 409, "conflict")
+    with pytest.raises(Exception, match="conflict"):
+        await cloud.launch(real(cloud))
+    assert not gcp.alive
+
+
+async def last_word_of_a_failed_boot(gcp, cloud, earlier=None):
+    """The agent in the bucket has the right size and the wrong checksum."""
+    request, store = real(cloud), cloud.store(cloud.regions[0])
+    agent_key, agent = agent_bundle()
+    store.put(agent_key, bytes(len(agent)))
+    if earlier:
+        store.put(request.boot.mailbox.status(0), encode(earlier))
+    gcp.engine.boots = True
+    await cloud.launch(request)
+    async with asyncio.timeout(60):
+        while gcp.alive:  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+    found = store.read(request.boot.mailbox.status(0))
+    return found and decode(Status, found.data)
+
+
+async def test_a_machine_that_cannot_boot_says_so_before_it_deletes_itself(gcp, connect):
+    status = await last_word_of_a_failed_boot(gcp, connect())
+    assert status.stage is Stage.BROKEN
+    assert "could not start the agent" in status.detail
+
+
+async def test_a_failed_boot_replaces_no_agents_status(gcp, connect):
+    running = Status(Stage.RUNNING, 5.0)
+    assert await last_word_of_a_failed_boot(gcp, connect(), running) == running
+
+
+async def test_a_boot_that_fails_in_a_preemption_is_not_reported(gcp, connect, monkeypatch):
+    monkeypatch.setattr(Node, "is_preempted", True)
+    assert await last_word_of_a_failed_boot(gcp, connect()) is None

@@ -42,7 +42,7 @@ class FakeGcp:
 
     def __enter__(self):
         self.storage, self.billing = Storage(), Billing()
-        self.engine = Engine(self._folder, {"STORAGE_EMULATOR_HOST": self.storage.url})
+        self.engine = Engine(self._folder, self.storage)
         self._server = Server(self._answer)
         url = self._server.url
         self._key = {

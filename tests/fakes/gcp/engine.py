@@ -46,8 +46,9 @@ def _not_found(call):
 
 
 class Engine:
-    def __init__(self, folder, node_env):
-        self.folder, self.node_env = folder, node_env
+    def __init__(self, folder, storage):
+        self.folder, self.storage = folder, storage
+        self.node_env = {"STORAGE_EMULATOR_HOST": storage.url}
         self.lock = threading.RLock()
         self.nodes, self.scripts = {}, []
         self.capacity, self.unreachable = {}, []

@@ -6,11 +6,12 @@ from tests.fakes.gcp.storage import PROJECT_NUMBER
 
 
 class Node:
+    is_preempted = False
+
     def __init__(self, engine, zone, instance):
         self.zone, self.instance = zone, instance
         self.token = instance.labels["skynomad-token"]
         self.script = next(i.value for i in instance.metadata.items if i.key == "startup-script")
-        self.is_preempted = False
         self._engine = engine
         self._machine = self._metadata = None
         if engine.boots:
@@ -33,8 +34,10 @@ class Node:
 
     def _answer(self, call):
         zone, name = f"projects/{PROJECT_NUMBER}/zones/{self.zone}", self.instance.name
+        is_known = call.headers["Authorization"] == f"Bearer token-of-{name}"
+        if is_known and call.path.startswith("/upload/"):
+            return self._engine.storage.answer(call)
         if (call.method, call.path) == ("DELETE", f"/compute/v1/{zone}/instances/{name}"):
-            is_known = call.headers["Authorization"] == f"Bearer token-of-{name}"
             if not (is_known and self._engine.machines_may_delete):
                 raise ApiError(403, "forbidden", "Required 'compute.instances.delete' permission")
             self._engine.remove(self)
