@@ -34,7 +34,8 @@ def run(arguments: argparse.Namespace) -> int:
     from airflow_skynomad.scheduler.cleanup import Cleanup, Fate
 
     age = parse_duration("--older-than", arguments.older_than, allow_zero=True)
-    clouds = where.clouds(where.placements(arguments))
+    _, places = where.task_and_placements(arguments)
+    clouds = where.clouds(places)
     cleanup = Cleanup(age.total_seconds(), arguments.delete, arguments.deployment)
     fates: Counter[Fate] = Counter()
     needs_attention = False

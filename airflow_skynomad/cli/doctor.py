@@ -9,12 +9,15 @@ from __future__ import annotations
 
 import argparse
 import json
+import sys
 from collections.abc import Iterator
 from dataclasses import asdict
 from importlib import import_module
+from typing import Any
 
 from airflow_skynomad.cli import where
 from airflow_skynomad.cli.output import printable, tell_story
+from airflow_skynomad.cli.task import chosen_values
 from airflow_skynomad.clouds.finding import Finding, Health
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.placements import Placement
@@ -32,8 +35,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    places, num_nodes = where.placements(arguments), _num_nodes(arguments)
-    problems = 0
+    task, places = where.task_and_placements(arguments)
+    num_nodes, problems = _num_nodes(task, arguments), 0
 
     def show(subject: str, finding: Finding) -> None:
         nonlocal problems
@@ -62,13 +65,14 @@ def run(arguments: argparse.Namespace) -> int:
     return 1 if problems else 0
 
 
-def _num_nodes(arguments: argparse.Namespace) -> int:
-    count = arguments.num_nodes
-    if count is None and arguments.dag:
-        count = where.task_argument(where.find_task(arguments.dag, arguments.task), "num_nodes")
-    if isinstance(count, int) and count < 1:
+def _num_nodes(task: Any, arguments: argparse.Namespace) -> int:
+    if (count := arguments.num_nodes) is not None and count < 1:
         raise BadArgument(f"--num-nodes {count} must be 1 or more.")
-    return count if isinstance(count, int) else 1
+    try:
+        return int(chosen_values(task, arguments, ["num_nodes"]).get("num_nodes", 1))
+    except BadArgument as unknown:  # Most of the checks hold for any number.
+        print(f"skynomad: Checking for one machine. {printable(str(unknown))}", file=sys.stderr)
+        return 1
 
 
 def _diagnose(place: Placement, num_nodes: int) -> Iterator[Finding]:

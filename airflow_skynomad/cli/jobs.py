@@ -35,7 +35,8 @@ def run(arguments: argparse.Namespace) -> int:
     from airflow_skynomad.scheduler.census import take_census
     from airflow_skynomad.scheduler.overview import overview
 
-    clouds = where.clouds(where.placements(arguments))
+    _, places = where.task_and_placements(arguments)
+    clouds = where.clouds(places)
     census, now = take_census(clouds, machines=False), time.time()
     jobs = [overview(r, now) for r in census.records if arguments.all or not r.journal.is_done]
     if arguments.json:

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 
 from airflow_skynomad.cli import where
 from airflow_skynomad.cli.output import flag, print_table, printable, tell_story
-from airflow_skynomad.cli.task import chosen_values, in_dags_zone, next_run, with_defaults
+from airflow_skynomad.cli.task import chosen_values, next_run, with_defaults
 from airflow_skynomad.durations import format_duration, parse_duration
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements import Local, Placement
@@ -56,7 +56,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     upstream = parse_duration("--upstream", arguments.upstream, allow_zero=True)
-    task, places = where.task_and_placements(arguments)
+    task, places = where.task_and_placements(arguments, flags_replace=True)
     values = chosen_values(task, arguments, _ARGUMENTS)
     if "work" not in values:
         raise BadArgument("Say how long the job takes, as in --work 14h.")
@@ -72,7 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
     deadline = choose_deadline(
         facts,
         start,
-        deadline=in_dags_zone(given.deadline, dag),
+        deadline=given.deadline,
         sla=given.sla,
         margin=given.margin or timedelta(0),
     )
@@ -85,7 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps({"task": name, **_as_json(plan), "warnings": warnings}))
     else:
         if task:
-            _line("Task", f"{name}{', each mapped instance' * hasattr(task, 'partial_kwargs')}")
+            _line("Task", f"{name}{', each mapped instance' * where.is_mapped(task)}")
         after = f"{format_duration(upstream.total_seconds())} after " if upstream else ""
         _show(plan, spec, after + ("the next scheduled run" if is_scheduled else "now"))
         for warning in warnings:

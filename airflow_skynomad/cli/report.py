@@ -55,13 +55,13 @@ def _find(arguments: argparse.Namespace) -> View:
     from airflow_skynomad.page.from_journal import view_of
     from airflow_skynomad.scheduler.census import take_census
 
-    clouds = where.clouds(where.placements(arguments))
+    task, places = where.task_and_placements(arguments)
+    clouds = where.clouds(places)
     census = take_census(clouds, machines=False)
     journals = [record.journal for record in census.records]
     if arguments.job:
         journals = [journal for journal in journals if journal.key == arguments.job]
-    elif arguments.dag:
-        task = where.find_task(arguments.dag, arguments.task)
+    elif task:
         ids = (task.dag_id, task.task_id)
         journals = [each for each in journals if (each.job.dag_id, each.job.task_id) == ids]
     troubles = [f"{each.job or each.region.name}: {each.message}" for each in census.troubles]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -69,12 +69,6 @@ def next_run(dag: Any, now: datetime) -> tuple[RunFacts, bool]:
         return run_facts(dag, run), info is not None
 
 
-def in_dags_zone(deadline: datetime | timedelta | None, dag: Any) -> datetime | timedelta | None:
-    if isinstance(deadline, datetime) and deadline.tzinfo is None:
-        return deadline.replace(tzinfo=dag.timezone if dag else UTC)
-    return deadline
-
-
 def _next_scheduled(dag: Any, now: datetime) -> Any:
     import pendulum
     from airflow.timetables.base import TimeRestriction
@@ -99,9 +93,7 @@ def _next_scheduled(dag: Any, now: datetime) -> Any:
 
 
 def _written(task: Any, name: str) -> Any:
-    if not hasattr(task, "partial_kwargs"):
-        return getattr(task, "sla_window" if name == "sla" else name)
-    expanded = task.expand_input.value
+    expanded = task.expand_input.value if where.is_mapped(task) else []
     rows = expanded if isinstance(expanded, list | tuple) else [expanded]
     if any(isinstance(row, dict) and name in row for row in rows):
         raise BadArgument(f"{task.task_id} is mapped over {name}. Give {flag(name)}.")

@@ -32,35 +32,22 @@ def add_flags(parser: argparse.ArgumentParser, trace: str = "a market for --loca
             metavar=("MACHINE", "REGIONS"),
             help=f"a machine such as {machine}, and regions with commas between them",
         )
-        group.add_argument(f"--{cloud}-conn-id", metavar="ID", help="its Airflow connection")
+        group.add_argument(f"--{cloud}-conn-id", metavar="ID", help=f"the connection for --{cloud}")
     group.add_argument("--local", type=Path, metavar="ROOT", help="the embedded cloud's folder")
     group.add_argument("--trace", type=Path, metavar="FOLDER", help=trace)
 
 
-def placements(arguments: argparse.Namespace) -> tuple[Placement, ...]:
-    from airflow_skynomad.placements.aws import Aws
-    from airflow_skynomad.placements.gcp import Gcp
-
-    found: list[Placement] = []
-    if arguments.dag:
-        found += _fixed_placements(find_task(arguments.dag, arguments.task))
-    for kind in (Aws, Gcp):
-        conn_id = getattr(arguments, f"{kind.kind}_conn_id")
-        for machine, regions in getattr(arguments, kind.kind):
-            found.append(kind(machine, regions, conn_id or kind.conn_id))
-    if arguments.local:
-        found.append(Local(arguments.local, trace=arguments.trace))
+def task_and_placements(
+    arguments: argparse.Namespace, *, flags_replace: bool = False
+) -> tuple[Any, tuple[Placement, ...]]:
+    """The task, if one is named. Placements given by flags add to its own, or replace them."""
+    task = _find_task(arguments.dag, arguments.task) if arguments.dag else None
+    found = _flagged_placements(arguments)
+    if task and not (found and flags_replace):
+        found = [*_fixed_placements(task), *found]
     if not found:
         raise BadArgument("Say where: --dag FILE, --aws MACHINE REGIONS, --gcp or --local.")
-    return check_placements(found)
-
-
-def task_and_placements(arguments: argparse.Namespace) -> tuple[Any, tuple[Placement, ...]]:
-    """The task, if one is named. Placements given by flags replace its own."""
-    task = find_task(arguments.dag, arguments.task) if arguments.dag else None
-    if task and not (arguments.aws or arguments.gcp or arguments.local):
-        return task, _fixed_placements(task)
-    return task, placements(argparse.Namespace(**vars(arguments) | {"dag": None}))
+    return task, check_placements(found)
 
 
 def connect(places: tuple[Placement, ...]) -> World:
@@ -90,7 +77,7 @@ def airflow_outside_a_task() -> Iterator[None]:
         yield
 
 
-def find_task(file: Path, task_id: str | None) -> Any:
+def _find_task(file: Path, task_id: str | None) -> Any:
     """A `SkyNomadOperator`, plain or mapped."""
     tasks = _our_tasks(file)
     names = {f"{task.dag_id}.{task.task_id}": task for task in tasks}
@@ -102,10 +89,14 @@ def find_task(file: Path, task_id: str | None) -> Any:
     return chosen[0]
 
 
+def is_mapped(task: Any) -> bool:
+    return hasattr(task, "partial_kwargs")
+
+
 def task_argument(task: Any, name: str) -> Any:
     """A mapped task keeps its arguments elsewhere than a plain one."""
-    if not hasattr(task, "partial_kwargs"):
-        return getattr(task, name)
+    if not is_mapped(task):
+        return getattr(task, "sla_window" if name == "sla" else name)
     # Airflow adds these to a mapped task only when it runs.
     defaults = {**task.dag.default_args, **getattr(task.task_group, "default_args", {})}
     given = task.partial_kwargs.get(name)
@@ -131,6 +122,20 @@ def _our_tasks(file: Path) -> list[Any]:
     tasks = [task for dag in dags for task in dag.tasks]
     kinds = [getattr(task, "operator_class", type(task)) for task in tasks]
     return [t for t, kind in zip(tasks, kinds, strict=True) if issubclass(kind, SkyNomadOperator)]
+
+
+def _flagged_placements(arguments: argparse.Namespace) -> list[Placement]:
+    from airflow_skynomad.placements.aws import Aws
+    from airflow_skynomad.placements.gcp import Gcp
+
+    found: list[Placement] = []
+    for kind in (Aws, Gcp):
+        conn_id = getattr(arguments, f"{kind.kind}_conn_id")
+        for machine, regions in getattr(arguments, kind.kind):
+            found.append(kind(machine, regions, conn_id or kind.conn_id))
+    if arguments.local:
+        found.append(Local(arguments.local, trace=arguments.trace))
+    return found
 
 
 def _fixed_placements(task: Any) -> tuple[Placement, ...]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.errors import BadArgument
@@ -30,6 +30,8 @@ class RunFacts:
     timeout: timedelta | None = None
     backfill: bool = False
     cleared: bool = False
+    timezone: tzinfo = UTC
+    """The DAG's, for a deadline that names none."""
 
 
 def choose_deadline(
@@ -44,7 +46,8 @@ def choose_deadline(
     start = datetime.fromtimestamp(job_start, UTC)
     chosen = None
     if isinstance(deadline, datetime):
-        chosen = Deadline(deadline.timestamp(), "the deadline argument")
+        at = deadline if deadline.tzinfo else deadline.replace(tzinfo=run.timezone)
+        chosen = Deadline(at.timestamp(), "the deadline argument")
     elif deadline is not None:
         source = f"the deadline argument, {in_words(deadline)} from the task's first start"
         chosen = Deadline((start + deadline).timestamp(), source)

@@ -37,6 +37,7 @@ def run_facts(dag: Any, run: Any) -> RunFacts:
         timeout=dag.dagrun_timeout,
         backfill=run.run_type == "backfill",
         cleared=bool(getattr(run, "clear_number", 0)),
+        timezone=dag.timezone,
     )
 
 

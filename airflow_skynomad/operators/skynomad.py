@@ -218,13 +218,10 @@ class SkyNomadOperator(BaseOperator):
         arguments = read_arguments(self._argument_values())
         load_policy(arguments.policy)  # Only to fail here, and not later in the triggerer.
         workdir = self._find_workdir(arguments.workdir) if arguments.workdir else None
-        explicit = arguments.deadline
-        if isinstance(explicit, datetime) and explicit.tzinfo is None:
-            explicit = explicit.replace(tzinfo=self.dag.timezone)
         deadline = partial(
             choose_deadline,
             run_facts(self.dag, context["dag_run"]),
-            deadline=explicit,
+            deadline=arguments.deadline,
             sla=arguments.sla,
             margin=arguments.margin or timedelta(0),
         )

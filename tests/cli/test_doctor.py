@@ -1,8 +1,10 @@
 import json
+import sys
 
 import pytest
 
 from airflow_skynomad.cli import COMMANDS, main
+from airflow_skynomad.clouds.finding import Finding, Health
 
 DAG = """
 from airflow.sdk import DAG
@@ -48,6 +50,28 @@ def test_placements_come_from_a_task_in_a_dag_file(skynomad, tmp_path):
     assert "nightly.evaluate, nightly.train" in vague.stderr
     result = skynomad("doctor", "--dag", tmp_path / "dag.py", "--task", "train", "--json")
     assert findings(result)[0]["detail"].startswith((tmp_path / "cloud").as_uri())
+
+
+@pytest.mark.parametrize(
+    ("written", "checked", "is_said"), [(4, 4, False), ("4", 4, False), ("{{ params.n }}", 1, True)]
+)
+def test_the_checks_are_for_the_tasks_gang(
+    tmp_path, monkeypatch, capsys, written, checked, is_said
+):
+    def diagnose(cloud, num_nodes):
+        yield Finding("quota", None, Health.OK, f"room for {num_nodes}")
+
+    monkeypatch.setattr("airflow_skynomad.clouds.local.doctor.diagnose", diagnose)
+    # The command would leave these changed.
+    monkeypatch.setenv("_AIRFLOW_PROCESS_CONTEXT", "server")
+    monkeypatch.setenv("AIRFLOW__LOGGING__LOGGING_LEVEL", "ERROR")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    source = DAG.format(root=str(tmp_path)).replace("work=", f"num_nodes={written!r}, work=")
+    (tmp_path / "dag.py").write_text(source)
+    assert main(["doctor", "--dag", str(tmp_path / "dag.py"), "--task", "train"]) == 0
+    out, err = capsys.readouterr()
+    assert out.split(": ")[-1] == f"room for {checked}\n"
+    assert ("Give --num-nodes" in err) is is_said
 
 
 @pytest.mark.parametrize(("cloud", "field"), [("aws", "instance_type"), ("gcp", "machine_type")])
