@@ -28,9 +28,11 @@ def parse_duration(name: str, value: object, *, allow_zero: bool = False) -> tim
     """The argument `name` as a timedelta."""
     duration = _read(value) if isinstance(value, str) else value
     if not isinstance(duration, timedelta):
+        # Text may come from a flag or a setting, which cannot hold a timedelta.
+        kind = "a number" if isinstance(value, str) else "a timedelta, or text"
         raise BadArgument(
             f"{name}={value!r} is not a duration. "
-            'Give a timedelta, or text with a unit such as "14h", "1h30m" or "90s".'
+            f'Give {kind} with a unit such as "14h", "1h30m" or "90s".'
         )
     if duration < timedelta(0) or not (duration or allow_zero):
         least = "zero or more" if allow_zero else "more than zero"

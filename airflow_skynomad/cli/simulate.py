@@ -43,6 +43,8 @@ _WORLD_FLAGS = {
     "save_every": "with --save-time, the work between saves; default: when the scheduler asks",
 }
 _MOST_CHECKPOINT_GB = 1_000_000
+_LEAST_SAVE_EVERY_SECONDS = 1
+"""Every save is followed, and millions of them would take minutes."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
     from airflow_skynomad.simulation.simulate import simulate_all
 
     cases = _suite(arguments) if arguments.suite else [_job(arguments)]
-    cases = _with_world(cases, arguments)
+    cases = _with_saves(_with_history(cases, arguments), arguments)
     by_policy: dict[str, list[Report]] = {name: [] for name in arguments.policy or [DEFAULT_POLICY]}
     check_policies(by_policy)
 
@@ -89,20 +91,37 @@ def run(arguments: argparse.Namespace) -> int:
     return int(any(not each.deadline_met for reports in by_policy.values() for each in reports))
 
 
-def _with_world(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
-    history, save, every = (
-        parse_duration(flag(name), text).total_seconds() if text is not None else None
-        for name in _WORLD_FLAGS
-        for text in [getattr(arguments, name)]
-    )
-    if every and not save:
-        raise BadArgument("--save-every needs --save-time: without it, no work is ever lost.")
-    if save and "optimal" in (arguments.policy or ()):
+def _with_history(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
+    if (history := _seconds(arguments, "history")) is None:
+        return cases
+    cases = [replace(case, history_seconds=history) for case in cases]
+    if not any(case.history_ages_seconds for case in cases):
+        _note(
+            "--history gives no sample. The newest would be from 2h before a job, so give "
+            "2h or more, and start the job at least that far into the trace."
+        )
+    return cases
+
+
+def _with_saves(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
+    save, every = _seconds(arguments, "save_time"), _seconds(arguments, "save_every")
+    if save is None:
+        if every is not None:
+            raise BadArgument("--save-every needs --save-time: without it, no work is ever lost.")
+        return cases
+    if save >= (longest := max(case.deadline_seconds for case in cases)):
+        raise BadArgument(
+            f"--save-time {arguments.save_time} must be less than the deadline of "
+            f"{format_duration(longest)}. Give the time that one save takes, such as 2m."
+        )
+    if every is not None and every < _LEAST_SAVE_EVERY_SECONDS:
+        raise BadArgument(
+            f"--save-every {arguments.save_every} must be {_LEAST_SAVE_EVERY_SECONDS}s or more. "
+            "Give the work between two saves, such as 30m."
+        )
+    if "optimal" in (arguments.policy or ()):
         _note("optimal knows when to save, and is not charged for it.")
-    return [
-        replace(case, history_seconds=history or 0.0, save_seconds=save, save_every_seconds=every)
-        for case in cases
-    ]
+    return [replace(case, save_seconds=save, save_every_seconds=every) for case in cases]
 
 
 def _suite(arguments: argparse.Namespace) -> list[Case]:
@@ -119,23 +138,16 @@ def _suite(arguments: argparse.Namespace) -> list[Case]:
 def _job(arguments: argparse.Namespace) -> Case:
     from airflow_skynomad.simulation.model import Case
 
-    def seconds(name: str, default: float = 0.0, *, allow_zero: bool = False) -> float:
-        text = getattr(arguments, name)
-        if text is None:
-            return default
-        # Zero is the one number that needs no unit.
-        text = "0s" if text == "0" else text
-        return parse_duration(flag(name), text, allow_zero=allow_zero).total_seconds()
-
-    if arguments.work is None or arguments.deadline is None:
+    work, deadline = _seconds(arguments, "work"), _seconds(arguments, "deadline")
+    if work is None or deadline is None:
         raise BadArgument("Say what to simulate, as in --work 14h --deadline 24h, or --suite FILE.")
     if arguments.num_nodes is not None and arguments.num_nodes < 1:
         raise BadArgument(f"--num-nodes {arguments.num_nodes} must be 1 or more.")
     if not 0 <= (gigabytes := arguments.checkpoint_gb or 0.0) <= _MOST_CHECKPOINT_GB:
         raise BadArgument(f"--checkpoint-gb {gigabytes:g} must be 0 to {_MOST_CHECKPOINT_GB:,}.")
-    work, deadline = seconds("work"), seconds("deadline")
-    start = seconds("start", allow_zero=True)
-    cold_start = seconds("cold_start", Case.cold_start_seconds, allow_zero=True)
+    start = _seconds(arguments, "start", allow_zero=True) or 0.0
+    if (cold_start := _seconds(arguments, "cold_start", allow_zero=True)) is None:
+        cold_start = Case.cold_start_seconds
     case = Case(
         market.market(arguments, start + max(deadline, work + cold_start)),
         work_seconds=work,
@@ -144,12 +156,20 @@ def _job(arguments: argparse.Namespace) -> Case:
         cold_start_seconds=cold_start,
         checkpoint_gb=gigabytes,
         num_nodes=arguments.num_nodes or Case.num_nodes,
-        probe_seconds=seconds("probe_interval", Case.probe_seconds),
+        probe_seconds=_seconds(arguments, "probe_interval") or Case.probe_seconds,
     )
     case.check_fits()
     if (most := max(max(trace.counts) for trace in case.market.values())) < case.num_nodes:
         _note(f"No zone ever has {case.num_nodes} spot machines. The most is {most}.")
     return case
+
+
+def _seconds(arguments: argparse.Namespace, name: str, *, allow_zero: bool = False) -> float | None:
+    if (text := getattr(arguments, name)) is None:
+        return None
+    # Zero is the one number that needs no unit.
+    text = "0s" if text == "0" else text
+    return parse_duration(flag(name), text, allow_zero=allow_zero).total_seconds()
 
 
 def _note_rounding(cases: Sequence[Case]) -> None:

@@ -13,6 +13,7 @@ from airflow_skynomad.markets.market import Market
 from airflow_skynomad.policy.model import Mode
 
 LONGEST_STEP_SECONDS = 600.0
+HISTORY_STEP_SECONDS = 7200
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,12 @@ class Case:
     def window_seconds(self) -> float:
         """The deadline, or the least that the job takes if that is longer."""
         return max(self.deadline_seconds, self.work_seconds + self.cold_start_seconds)
+
+    @property
+    def history_ages_seconds(self) -> range:
+        """The samples' ages at the start, oldest first, as far back as the trace goes."""
+        count = int(min(self.history_seconds, self.start_seconds) // HISTORY_STEP_SECONDS)
+        return range(count * HISTORY_STEP_SECONDS, 0, -HISTORY_STEP_SECONDS)
 
     def check_fits(self) -> None:
         """Refuse a job whose cost would rest on a trace that has started over."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 from airflow_skynomad.agent.protocol import Mailbox, Orders, Stage, Status
@@ -22,7 +22,7 @@ from airflow_skynomad.clouds.interface import (
     State,
     Timing,
 )
-from airflow_skynomad.markets.market import egress_usd_per_gb
+from airflow_skynomad.markets.market import ZoneTrace, egress_usd_per_gb
 from airflow_skynomad.policy.history import Seen, Span
 from airflow_skynomad.policy.model import Mode, Region, Zone
 from airflow_skynomad.scheduler.journal import Journal, zone_key
@@ -31,8 +31,6 @@ from airflow_skynomad.scheduler.world import Fleet, World
 from airflow_skynomad.simulation.clock import virtual_now
 from airflow_skynomad.simulation.machine import Machine
 from airflow_skynomad.simulation.model import Case, Probe, Stint
-
-HISTORY_STEP_SECONDS = 7200
 
 
 class Replay:
@@ -73,14 +71,14 @@ class Replay:
 
     def past(self) -> dict[str, tuple[Span, ...]]:
         """The history that other tasks would have left."""
-        case, history = self._case, {}
-        steps = int(min(case.history_seconds, case.start_seconds) // HISTORY_STEP_SECONDS)
-        ago = [step * HISTORY_STEP_SECONDS for step in range(steps, 0, -1)]
-        for zone, trace in self._zones.items() if ago else ():
-            found = (trace.has_capacity(case.start_seconds - each, case.num_nodes) for each in ago)
-            seen = (Seen.AVAILABLE if has else Seen.UNAVAILABLE for has in found)
-            history[zone_key(zone)] = absorb((), zip((-s / 3600 for s in ago), seen, strict=True))
-        return history
+        case = self._case
+
+        def samples(trace: ZoneTrace) -> Iterator[tuple[float, Seen]]:
+            for age in case.history_ages_seconds:
+                found = trace.has_capacity(case.start_seconds - age, case.num_nodes)
+                yield -age / 3600, Seen.AVAILABLE if found else Seen.UNAVAILABLE
+
+        return {zone_key(zone): absorb((), samples(trace)) for zone, trace in self._zones.items()}
 
     def _machine(self, mailbox: Mailbox) -> Machine:
         machine = self._machines[mailbox.launch]

@@ -24,6 +24,21 @@ class Dearest:
         offer = max(situation.offers, key=lambda offer: offer.usd_per_hour)
         return Decision([] if situation.running else [Choice(offer, "dearest")])
 """
+WITNESS = """
+import json
+from airflow_skynomad.policy.single_mode import OnDemand
+
+class Witness(OnDemand):
+    def decide(self, situation):
+        if situation.now_hours == 0 and not situation.running:
+            seen = {
+                zone.name: [[span.seen, span.first_hours, span.last_hours] for span in spans]
+                for zone, spans in situation.history.items()
+            }
+            with open("seen.jsonl", "a") as file:
+                print(json.dumps(seen), file=file)
+        return super().decide(situation)
+"""
 
 
 @pytest.fixture
@@ -118,6 +133,37 @@ def test_up_lists_the_run_of_each_zone(simulate, trace):
     assert 2 * job["cost_usd"] == pytest.approx(sum(z["cost_usd"] for z in job["by_zone"].values()))
 
 
+def test_each_job_of_a_suite_gets_the_free_samples_of_the_hours_before_it(
+    simulate, suite, monkeypatch
+):
+    # A gang of two fits at hours 1, 5 and 7. The even hours are never sampled.
+    counts = {"metadata": {"gap_seconds": 3600}, "data": [0, 2, 0, 1, 0, 2, 0, 2, 0, 0]}
+    (suite.parent / "trace/us-east-1a_v100_1.json").write_text(json.dumps(counts))
+    [scenario] = json.loads(suite.read_text())["scenarios"]
+    scenario |= {"zones": ["us-east-1a"], "num_nodes": 2, "start_seconds": [3600, 10800, 32400]}
+    suite.write_text(json.dumps({"scenarios": [scenario]}))
+    (suite.parent / "witness.py").write_text(WITNESS)
+    monkeypatch.chdir(suite.parent)
+    monkeypatch.setattr("os.cpu_count", lambda: 1)  # So that the jobs write in order.
+
+    code, lines, err = simulate("--history 7h --policy witness:Witness --json --suite", suite)
+    assert (code, err) == (0, "")
+    assert [json.loads(line) for line in Path("seen.jsonl").read_text().splitlines()] == [
+        {"us-east-1a": []},
+        {"us-east-1a": [["available", -2, -2]]},
+        {"us-east-1a": [["unavailable", -6, -6], ["available", -4, -2]]},
+    ]
+    jobs = [json.loads(line) for line in lines]
+    assert [(job["probes"], job["probe_usd"], job["cost_usd"]) for job in jobs] == [([], 0, 12)] * 3
+
+
+@pytest.mark.parametrize("flags", ["--history 72h", "--history 1h --start 9h"])
+def test_a_history_without_a_sample_is_said(simulate, flags):
+    code, _, err = simulate(f"--work 1h --deadline 2h {flags}")
+    assert code == 0
+    assert "--history gives no sample" in err
+
+
 def test_the_seed_alone_decides_the_synthetic_market(simulate):
     first, again, other = (simulate(f"--work 6h --deadline 9h --seed {n}") for n in (1, 1, 2))
     assert first == again != other
@@ -149,6 +195,12 @@ def test_rounding_by_the_optimum_is_said(simulate, monkeypatch):
         (f"{JOB} {PRICES} --start 61m", "passes its end by 1m: zone 'us-east-1a' lasts 4h"),
         (f"{JOB} {PRICES} --policy optimum", "Did you mean 'optimal'"),
         (f"{JOB} {PRICES} --work 2", "--work='2' is not a duration"),
+        (f"{JOB} {PRICES} --history 72", "--history='72' is not a duration. Give a number with"),
+        (f"{JOB} {PRICES} --history=-2h", "--history='-2h' must be more than zero"),
+        (f"{JOB} {PRICES} --save-time 0", "--save-time='0s' must be more than zero"),
+        (f"{JOB} {PRICES} --save-time 3h", "--save-time 3h must be less than the deadline of 3h"),
+        (f"{JOB} {PRICES} --save-every 30m", "--save-every needs --save-time"),
+        (f"{JOB} {PRICES} --save-time 2m --save-every 30ms", "--save-every 30ms must be 1s or"),
         (f"{JOB} {PRICES} --num-nodes 0", "--num-nodes 0 must be"),
         (f"{JOB} {PRICES} --checkpoint-gb nan", "--checkpoint-gb nan must be"),
         (f"{JOB} {PRICES} --spot-price 3", "two prices for everywhere"),
