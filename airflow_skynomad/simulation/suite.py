@@ -109,8 +109,10 @@ def _number(name: str, value: object, *, above_zero: bool = False) -> float:
 
 
 def _text(name: str, value: object) -> str:
-    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+    if not isinstance(value, str) or not value.strip():
         raise BadArgument(f"{name} is {json.dumps(value)}. Write a name in quotes.")
+    if hidden := next((c for c in value if not c.isprintable()), None):
+        raise BadArgument(f"{name} holds the invisible character U+{ord(hidden):04X}. Remove it.")
     if "\ufffd" in value:
         raise BadArgument(f"{name} is not UTF-8. Save the file as UTF-8.")
     return value

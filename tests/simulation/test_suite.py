@@ -49,6 +49,7 @@ BAD_FIELDS = {
     "a start is -1": {"start_seconds": [-1]},
     "start_seconds is 0. Write a list": {"start_seconds": 0},
     "the same start twice": {"start_seconds": [0, 0]},
+    "trace holds the invisible character U.00A0": {"trace": "my\xa0trace"},
     "a zone is 7": {"zones": [7]},
     "no zone 'lnog'. Did you mean 'long'": {"zones": ["lnog"]},
     "absent cannot be listed": {"trace": "absent"},
