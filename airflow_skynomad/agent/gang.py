@@ -106,28 +106,33 @@ class Gang:
         return is_sent and all(each.reported for each in self.others())
 
     def _exchange(self) -> None:
-        beat_at = 0.0
+        beat_at, peers = 0.0, set(range(self.size)) - {self.rank}
         while True:
             self._wake.clear()
             began = time.monotonic()
             if began >= beat_at:
                 beat_at = began + self._silence / 5
                 self.tell(beat=self.me.beat + 1)
-            with contextlib.suppress(Exception):  # The link warns of a bucket that is failing.
+            try:
                 if (me := self.me) != self._sent:
-                    self._store.put(f"{self._prefix}node-{self.rank}.json", encode(me))
+                    self._store.put(self._key(self.rank), encode(me))
                     self._sent = me
-                for_each(self._hear, set(range(self.size)) - {self.rank})
-                self._wake.wait(self.interval)
-                # Only time in which we could hear counts as another's silence.
-                passed = min(time.monotonic() - began, 2 * self.interval)
-                for rank, member in enumerate(self.members):
-                    self._quiet_seconds[rank] += passed * (rank != self.rank and member.beat > 0)
+                for_each(self._hear, peers)
+            except Exception:  # The link warns of a bucket that is failing.
+                time.sleep(self.interval)
                 continue
-            time.sleep(self.interval)
+            self._wake.wait(self.interval)
+            # Only time in which we could hear counts as another's silence.
+            passed = min(time.monotonic() - began, 2 * self.interval)
+            for rank in peers:
+                if self.members[rank].beat:
+                    self._quiet_seconds[rank] += passed
+
+    def _key(self, rank: int) -> str:
+        return f"{self._prefix}node-{rank}.json"
 
     def _hear(self, rank: int) -> None:
-        if found := self._store.read(f"{self._prefix}node-{rank}.json"):
+        if found := self._store.read(self._key(rank)):
             member = decode(Member, found.data)
             if member.beat != self.members[rank].beat:
                 self._quiet_seconds[rank] = 0.0

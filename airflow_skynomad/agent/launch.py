@@ -12,10 +12,10 @@ from airflow_skynomad.agent.disk import Disk
 from airflow_skynomad.agent.ends import End, failure
 from airflow_skynomad.agent.environment import free_port, job_variables, own_address
 from airflow_skynomad.agent.gang import Gang
+from airflow_skynomad.agent.gang_publisher import GangPublisher
 from airflow_skynomad.agent.inputs import BadInput, download_inputs
 from airflow_skynomad.agent.limits import too_many_files
 from airflow_skynomad.agent.link import Link
-from airflow_skynomad.agent.parts import GangPublisher
 from airflow_skynomad.agent.process import Process
 from airflow_skynomad.agent.progress import Progress
 from airflow_skynomad.agent.protocol import Action, Boot, Orders, Program, Stage, Status

@@ -61,11 +61,10 @@ class Process:
             self._gone = not self._members() if _HAS_PROC else not self._signal_group(0)
         return self._gone
 
-    def terminate(self, while_frozen: Callable[[], None] | None = None) -> None:
+    def terminate(self, while_frozen: Callable[[], None]) -> None:
         """SIGTERM the group. Launchers such as torchrun pass it on to their workers."""
         with self.frozen():
-            if while_frozen:
-                while_frozen()
+            while_frozen()
             self._signal_group(signal.SIGTERM)
 
     def kill(self, while_frozen: Callable[[], None] | None = None) -> None:

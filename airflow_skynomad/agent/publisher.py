@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import itertools
 import shutil
-from pathlib import Path
 
 from airflow_skynomad.agent.borrowed import Borrowed
 from airflow_skynomad.agent.capture import Capture
-from airflow_skynomad.agent.disk import Disk
+from airflow_skynomad.agent.disk import CHECKPOINT, OUTPUT, Disk
 from airflow_skynomad.agent.process import Process
 from airflow_skynomad.agent.protocol import Boot
 from airflow_skynomad.checkpoints.chain import Chain
@@ -21,6 +20,8 @@ from airflow_skynomad.checkpoints.upload import Snapshot, unique_prefix, upload_
 
 
 class Publisher:
+    """For a single machine. What does nothing here is for `GangPublisher` to fill in."""
+
     def __init__(self, store: Store, boot: Boot) -> None:
         self.latest = Snapshot()
         self.borrowed = Borrowed()
@@ -53,7 +54,8 @@ class Publisher:
 
     def is_news(self, capture: Capture) -> bool:
         published = self.latest.tree
-        return capture.tree != published and (bool(published) or len(capture.tree) > 2)
+        is_blank = capture.tree.keys() == {CHECKPOINT, OUTPUT}
+        return capture.tree != published and (bool(published) or not is_blank)
 
     def save(self, capture: Capture, work_seconds: float, fraction: float | None) -> bool:
         """Upload and publish. False if the capture was overwritten meanwhile."""
@@ -75,7 +77,7 @@ class Publisher:
         # Whatever the setup left there would be mixed into a state that never existed.
         shutil.rmtree(disk.state)
         rank, keys = self._boot.rank or 0, checkpoint.manifests
-        ours = keys[rank : rank + 1]  # None, if the gang has grown since.
+        ours = keys[rank : rank + 1]  # Empty if the gang has grown since.
         manifests = restore_union(self._store, [*ours, *keys[:rank], *keys[rank + 1 :]], disk.state)
         tree = scan(disk.state)
         if ours:
@@ -89,9 +91,6 @@ class Publisher:
         mailbox = self._boot.mailbox
         name = f"{mailbox.launch}-{self._boot.rank}-{next(self._sequence)}-"
         return unique_prefix(f"{mailbox.prefix}snapshots/{name}")
-
-    def _upload_nothing(self) -> Snapshot:
-        return upload_snapshot(self._store, self._new_prefix(), {}, Path, Snapshot())
 
     def _record(
         self, snapshot: Snapshot, capture: Capture, work_seconds: float, fraction: float | None

@@ -19,7 +19,7 @@ from airflow_skynomad.agent.looks import Tails, commit_time, glance
 from airflow_skynomad.agent.process import Process
 from airflow_skynomad.agent.progress import Progress
 from airflow_skynomad.agent.publisher import Publisher
-from airflow_skynomad.agent.requests import SaveRequests
+from airflow_skynomad.agent.save_requests import SaveRequests
 from airflow_skynomad.agent.wholeness import SETTLE_SECONDS, Ending, Held, Whole, Wholeness
 from airflow_skynomad.agent.writes import Look
 from airflow_skynomad.checkpoints.head import Superseded

@@ -90,6 +90,7 @@ class Tally:
         for path, node in scan(self._disk.checkpoint / folder, folder).items():
             if node.is_directory:
                 self._folders[self._watch(self._disk.checkpoint / path)] = f"{path}/"
+        # Again, for the files that were written before their directory was watched.
         tree = scan(self._disk.checkpoint / folder, folder)
         return {path for path, node in tree.items() if node.is_file}
 

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from airflow_skynomad.checkpoints.store import Conflict, Entry, Missing, Store, Versioned
+from airflow_skynomad.checkpoints.store import Conflict, Entry, Missing, Store, Versioned, is_inside
 
 _PARTIAL = ".skynomad-partial-"
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
@@ -91,7 +91,7 @@ class FolderStore:
         return self._path(key).as_uri()
 
     def _path(self, key: str) -> Path:
-        if any(part in ("", ".", "..") for part in key.split("/")):
+        if not is_inside(key):
             raise ValueError(f"{key!r} is not a key inside {self.url}")
         return self.root / key
 

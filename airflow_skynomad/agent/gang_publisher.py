@@ -6,6 +6,7 @@ import contextlib
 import threading
 import time
 from dataclasses import replace
+from pathlib import Path
 
 from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.capture import Capture
@@ -21,7 +22,7 @@ from airflow_skynomad.agent.wholeness import SETTLE_SECONDS
 from airflow_skynomad.checkpoints.head import Checkpoint, Superseded, publish
 from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.checkpoints.tree import Tree, scan
-from airflow_skynomad.checkpoints.upload import Snapshot
+from airflow_skynomad.checkpoints.upload import Snapshot, upload_snapshot
 
 PARTS_WAITING = 16
 """How many saves one node's uploads may be ahead of another's."""
@@ -38,8 +39,11 @@ class GangPublisher(Publisher):
         """The manifest and all the keys of each of our parts that is in the bucket."""
         self._tally: Tally | None = None
         self._saves: set[frozenset[tuple[str, int]]] = set()
+        """The marks of our first two saves: enough to tell that the job has saved again."""
         self._seen_at: dict[str, float] = {}
+        """When each shape of name first showed, on any node."""
         self._published = [0] * gang.size
+        """The number of each rank's part in the newest checkpoint."""
         self._kept_manifests: tuple[str, ...] = ()
         self._kept_seen: tuple[str, ...] = ()
         self._published_at = 0.0
@@ -50,8 +54,8 @@ class GangPublisher(Publisher):
             publish(self._store, self._boot.mailbox.head, checkpoint)
             self._kept_manifests = checkpoint.manifests
         disk.make_directories()
-        if not self.latest.key:
-            self.latest = self._upload_nothing()
+        if not self.latest.key:  # Even a node that never saves needs a manifest to offer.
+            self.latest = upload_snapshot(self._store, self._new_prefix(), {}, Path, Snapshot())
         self._tally = Tally(disk)
         marks = self.marks(self.borrowed.own(scan(disk.checkpoint), f"{CHECKPOINT}/"))
         start = checkpoint or Checkpoint((), 0, 0.0)
