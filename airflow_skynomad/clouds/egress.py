@@ -62,6 +62,12 @@ _GCP_CONTINENTS = {
 }
 
 
+def usd_per_gb(source: Region, target: Region, agreed: float | None) -> float:
+    """A price that the user gave replaces the list's, but staying in a region is still free."""
+    listed = list_price(source, target)
+    return agreed if listed and agreed is not None else listed
+
+
 def list_price(source: Region, target: Region) -> float:
     if (source.cloud, source.name) == (target.cloud, target.name):
         return 0.0

@@ -13,6 +13,10 @@ class Health(StrEnum):
     PROBLEM = "problem"
 
 
+Verdict = tuple[Health, str, str]
+"""A finding's health, detail and fix."""
+
+
 @dataclass(frozen=True)
 class Finding:
     check: str

@@ -63,9 +63,6 @@ class Aws(PublicCloud):
     tags: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
-        self._check("regions", read.names, "a list of one or more region names")
-        if not read.has_template(self.regions):
-            self._check_regions()
         super().__post_init__()
         instance_type = read.matching(r"[a-z][a-z0-9-]*\.[a-z0-9-]+")
         self._check("instance_type", instance_type, 'an EC2 instance type such as "g6.12xlarge"')
@@ -79,12 +76,11 @@ class Aws(PublicCloud):
             'with no key that starts with "aws:" or "skynomad-"',
         )
 
-    def _check_regions(self) -> None:
-        for region in self.regions:
-            if not re.fullmatch(_REGION, region) or region.partition("-")[0] not in _AREAS:
-                raise BadArgument(
-                    f"Aws(regions=...): {region!r} is not an AWS region. {suggest(region, _KNOWN)}"
-                )
+    def _check_region(self, region: str) -> None:
+        if not re.fullmatch(_REGION, region) or region.partition("-")[0] not in _AREAS:
+            raise BadArgument(
+                f"Aws(regions=...): {region!r} is not an AWS region. {suggest(region, _KNOWN)}"
+            )
 
     def _check_ids(self, name: str, prefix: str) -> None:
         def ids(value: Any) -> tuple[str, ...]:

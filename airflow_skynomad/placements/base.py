@@ -1,3 +1,5 @@
+"""What every placement does, and the arguments that the public clouds share."""
+
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
@@ -83,6 +85,9 @@ class PublicCloud(Placement):
 
         dollars = "dollars an hour above zero, or a dict of them by region"
         self._check("regions", read.names, "a list of one or more region names")
+        if not read.has_template(self.regions):
+            for region in self.regions:
+                self._check_region(region)
         self._check("conn_id", read.text, "the id of an Airflow connection")
         self._check("zones", read.optional(read.names), "a list of one or more zone names")
         self._check("machine_image", read.optional(image), "an image, or a dict of them by region")
@@ -109,6 +114,10 @@ class PublicCloud(Placement):
         """A field that is either one value or a dict of them by region. None if it has none."""
         value = getattr(self, name)
         return value.get(region) if isinstance(value, Mapping) else value
+
+    def _check_region(self, region: str) -> None:
+        """A region that opened after this release passes, if its name is of the usual form."""
+        raise NotImplementedError
 
     def _check_by_region(self, *names: str) -> None:
         for name in names:

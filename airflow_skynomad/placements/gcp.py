@@ -73,9 +73,6 @@ class Gcp(PublicCloud):
     disk_type: str | None = None
 
     def __post_init__(self) -> None:
-        self._check("regions", read.names, "a list of one or more region names")
-        for region in self.regions if not read.has_template(self.regions) else ():
-            _check_region(region)
         super().__post_init__()
         text, names = read.optional(read.text), read.optional(read.names)
         machine = read.matching(r"[a-z][a-z0-9]*(-[a-z0-9]+)+")
@@ -98,21 +95,19 @@ class Gcp(PublicCloud):
         self._check("disk_type", text, 'a disk type, such as "pd-ssd"')
         self._check_by_region("subnets")
 
-
-def _check_region(region: str) -> None:
-    """A region that opened after this release passes, so long as its name is of the usual form."""
-    if form := re.fullmatch(_REGION, region):
-        continents = {area.partition("-")[0] for area in _NUMBERS}
-        if form[1] in continents or not difflib.get_close_matches(form[1], continents, cutoff=0.7):
-            return
-    if region[:-2] in KNOWN_REGIONS:
+    def _check_region(self, region: str) -> None:
+        if form := re.fullmatch(_REGION, region):
+            known = {area.partition("-")[0] for area in _NUMBERS}
+            if form[1] in known or not difflib.get_close_matches(form[1], known, cutoff=0.7):
+                return
+        if region[:-2] in KNOWN_REGIONS:
+            raise BadArgument(
+                f"Gcp(regions=...): {region!r} is a zone. "
+                f"Write regions=[{region[:-2]!r}], zones=[{region!r}]."
+            )
         raise BadArgument(
-            f"Gcp(regions=...): {region!r} is a zone. "
-            f"Write regions=[{region[:-2]!r}], zones=[{region!r}]."
+            f"Gcp(regions=...): {region!r} is not a region. {suggest(region, KNOWN_REGIONS)}"
         )
-    raise BadArgument(
-        f"Gcp(regions=...): {region!r} is not a region. {suggest(region, KNOWN_REGIONS)}"
-    )
 
 
 def _accelerators(value: Any) -> dict[str, int]:

@@ -80,8 +80,7 @@ class AwsCloud:
         self._unlisted.pop(token, None)
 
     def egress_usd_per_gb(self, source: Region, target: Region) -> float:
-        listed, agreed = egress.list_price(source, target), self.placement.egress_usd_per_gb
-        return listed if agreed is None or not listed else agreed
+        return egress.usd_per_gb(source, target, self.placement.egress_usd_per_gb)
 
     def store(self, region: Region) -> Store:
         named = self.placement.in_region("buckets", region.name)

@@ -22,12 +22,9 @@ from airflow_skynomad.clouds.aws import (
 from airflow_skynomad.clouds.aws.cloud import AwsCloud
 from airflow_skynomad.clouds.aws.errors import GRANT, cause_of, fix, reason
 from airflow_skynomad.clouds.aws.quotas import quota_of
-from airflow_skynomad.clouds.finding import Finding, Health
+from airflow_skynomad.clouds.finding import Finding, Health, Verdict
 from airflow_skynomad.clouds.interface import JobTag, Refused, Request
 from airflow_skynomad.policy.model import Mode, Region, Zone
-
-Verdict = tuple[Health, str, str]
-"""With its detail and its fix."""
 
 _WITHOUT = {
     Mode.SPOT: "Jobs here will pay for on-demand",
@@ -73,11 +70,8 @@ class _Examination:
     def __init__(self, cloud: AwsCloud, region: Region, num_nodes: int, owner: str) -> None:
         self._account, self._placement = cloud.account, cloud.placement
         self._region, self._name = region, region.name
-        self._machine, self._num_nodes, self._owner = (
-            cloud.placement.instance_type,
-            num_nodes,
-            owner,
-        )
+        self._machine, self._num_nodes = cloud.placement.instance_type, num_nodes
+        self._owner = owner
 
     def findings(self) -> Iterator[Finding]:
         checks: dict[str, Callable[[], Iterable[Verdict]]] = {
@@ -171,13 +165,12 @@ class _Examination:
                 yield Health.WARNING, f"{detail} {_WITHOUT[mode]}.", way_out
 
     def _bucket(self) -> Iterator[Verdict]:
-        s3, owner, region = self._account.client("s3", self._name), self._owner, self._name
-        if name := self._placement.in_region("buckets", region):
-            buckets.check_users_bucket(s3, owner, region, name)
-        elif not buckets.exists(s3, owner, region, name := buckets.default_name(owner, region)):
+        named = self._placement.in_region("buckets", self._name)
+        if store := buckets.existing_store(self._account, self._name, named):
+            yield Health.OK, f"{store.url} is this account's, and in its region.", ""
+        else:
+            name = buckets.default_name(self._owner, self._name)
             yield Health.OK, f"s3://{name} will be created when a job first needs it.", ""
-            return
-        yield Health.OK, f"s3://{name} is this account's, and in its region.", ""
 
     def _prices(self) -> Iterator[Verdict]:
         zones, lowest, why = list(self._subnets), {}, {}

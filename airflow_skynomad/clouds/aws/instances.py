@@ -34,6 +34,11 @@ class _Instance:
     launched_at: float
     ended_at: float | None
 
+    @property
+    def expires_at(self) -> float | None:
+        text = self.tags.get(EXPIRES_TAG, "")
+        return float(text) if text.isdecimal() else None
+
 
 def groups_by_job(account: Account, region: str) -> dict[str, list[MachineGroup]]:
     """Those of every job, in one call."""
@@ -57,10 +62,9 @@ def tagged(account: Account, region: str) -> list[Tagged]:
             token,
             launched_at=max(node.launched_at for node in nodes),
             is_stopped=all(node.state == "stopped" for node in nodes),
-            expires_at=float(expires) if expires.isdecimal() else None,
+            expires_at=nodes[0].expires_at,
         )
         for (job, token), nodes in launches.items()
-        for expires in [nodes[0].tags.get(EXPIRES_TAG, "")]
     ]
 
 

@@ -7,10 +7,7 @@ from typing import Any
 
 from airflow_skynomad.clouds.aws.account import Account
 from airflow_skynomad.clouds.aws.discovery import Subnet
-from airflow_skynomad.clouds.finding import Health
-
-Fault = tuple[Health, str, str]
-"""With its detail and its fix."""
+from airflow_skynomad.clouds.finding import Health, Verdict
 
 _ADD_ROUTE = "Route 0.0.0.0/0 to a NAT gateway, or to an internet gateway with public addresses on."
 
@@ -21,7 +18,7 @@ def faults(
     subnets: Sequence[Subnet],
     group_ids: Sequence[str] | None,
     num_nodes: int,
-) -> Iterator[Fault]:
+) -> Iterator[Verdict]:
     for vpc in sorted({subnet.vpc for subnet in subnets}):
         in_vpc = {"Name": "vpc-id", "Values": [vpc]}
         tables = account.pages(
@@ -36,7 +33,7 @@ def faults(
         yield from _group_faults(vpc, groups, group_ids, num_nodes)
 
 
-def _route_faults(subnet: Subnet, tables: list[Any]) -> Iterator[Fault]:
+def _route_faults(subnet: Subnet, tables: list[Any]) -> Iterator[Verdict]:
     own = [t for t in tables if any(a.get("SubnetId") == subnet.id for a in t["Associations"])]
     main = [t for t in tables if any(a.get("Main") for a in t["Associations"])]
     routes = [r for table in own or main for r in table["Routes"] if r.get("State") != "blackhole"]
@@ -53,7 +50,7 @@ def _route_faults(subnet: Subnet, tables: list[Any]) -> Iterator[Fault]:
 
 def _group_faults(
     vpc: str, of_vpc: list[Any], ids: Sequence[str] | None, num_nodes: int
-) -> Iterator[Fault]:
+) -> Iterator[Verdict]:
     groups = [g for g in of_vpc if (g["GroupId"] in ids if ids else g["GroupName"] == "default")]
     used = {group["GroupId"] for group in groups}
     if absent := sorted(set(ids or ()) - used):

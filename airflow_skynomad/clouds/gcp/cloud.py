@@ -21,7 +21,7 @@ from airflow_skynomad.clouds.gcp.buckets import ensure_bucket, find_bucket
 from airflow_skynomad.clouds.gcp.clients import READ, Clients, identity
 from airflow_skynomad.clouds.gcp.launch import send
 from airflow_skynomad.clouds.gcp.machines import list_nodes
-from airflow_skynomad.clouds.gcp.market import Market
+from airflow_skynomad.clouds.gcp.quotes import Quoter
 from airflow_skynomad.clouds.interface import JobTag, MachineGroup, Quote, Request, Tagged, Timing
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements.gcp import Gcp
@@ -42,10 +42,10 @@ class GcpCloud:
         self._listing = ("gcp machines", identity(placement))
         self.regions = [Region("gcp", self._account, name) for name in placement.regions]
         self.timing = Timing()
-        self.market = Market(placement, self.regions, clients)
+        self.quoter = Quoter(placement, self.regions, clients)
 
     async def quotes(self, job: JobTag) -> Sequence[Quote]:
-        return await self.market.quotes(job.num_nodes)
+        return await self.quoter.quotes(job.num_nodes)
 
     async def launch(self, request: Request) -> None:
         try:
@@ -73,8 +73,7 @@ class GcpCloud:
             forget(self._listing)
 
     def egress_usd_per_gb(self, source: Region, target: Region) -> float:
-        usd, given = egress.list_price(source, target), self.placement.egress_usd_per_gb
-        return given if usd and given is not None else usd
+        return egress.usd_per_gb(source, target, self.placement.egress_usd_per_gb)
 
     def store(self, region: Region) -> Store:
         clients, given = self.clients(), self.placement.in_region("buckets", region.name)
@@ -109,7 +108,7 @@ class GcpCloud:
         """None if the machines are there already."""
         region = request.zone.region
         try:
-            offering = self.market.offering(region.name)
+            offering = self.quoter.offering(region.name)
             if request.boot:
                 store = self.clients().store(request.boot.store_url)
                 shared_blocking(("gcp agent", store.url), AGENT_SECONDS, lambda: stage_agent(store))

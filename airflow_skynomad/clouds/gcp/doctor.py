@@ -38,7 +38,7 @@ def diagnose(cloud: GcpCloud, num_nodes: int = 1) -> Iterable[Finding]:
         name = region.name
         yield from _tried("buckets", name, _bucket(cloud, name))
         try:
-            cloud.market.offering(name)
+            cloud.quoter.offering(name)
         except Exception as error:
             fix = f"Leave the region out. Or: {_GRANT}, and enable compute.googleapis.com."
             yield Finding("prices", name, Health.PROBLEM, str(error), fix)
@@ -142,7 +142,7 @@ def _bucket(cloud: GcpCloud, region: str) -> Iterator[Finding]:
 
 def _image(cloud: GcpCloud, region: str) -> Iterator[Finding]:
     clients, placement = cloud.clients(), cloud.placement
-    path = discovery.image(placement, region, cloud.market.offering(region), clients.project)
+    path = discovery.image(placement, region, cloud.quoter.offering(region), clients.project)
     _, project, *_, name = path.split("/")
     try:
         if "/family/" in path:
@@ -164,8 +164,8 @@ def _image(cloud: GcpCloud, region: str) -> Iterator[Finding]:
 def _scores(cloud: GcpCloud, region: str, num_nodes: int) -> Finding:
     try:
         scores = ", ".join(
-            f"{zone} {cloud.market.advice.look_up(region, zone, num_nodes):g}"
-            for zone in cloud.market.offering(region).zones
+            f"{zone} {cloud.quoter.advice.look_up(region, zone, num_nodes):g}"
+            for zone in cloud.quoter.offering(region).zones
         )
     except Exception as error:
         detail = f"capacity advice cannot be read, and jobs will run without it: {error}"
@@ -175,7 +175,7 @@ def _scores(cloud: GcpCloud, region: str, num_nodes: int) -> Finding:
 
 
 def _prices(cloud: GcpCloud, region: Region) -> Iterator[Finding]:
-    quotes, gaps = cloud.market.look_up(region)
+    quotes, gaps = cloud.quoter.look_up(region)
     usd = {quote.mode: quote.usd_per_hour for quote in quotes}
     zones = ", ".join(dict.fromkeys(quote.zone.name for quote in quotes))
     prices = ", ".join(f"{mode.label} ${price:.2f}/h" for mode, price in usd.items())

@@ -15,7 +15,7 @@ _ON_GPU_QUOTA_ALONE = ("A2", "A3", "A4", "A4X", "G2", "G4")
 
 def check_quota(cloud: GcpCloud, region: str, num_nodes: int) -> Iterator[Finding]:
     clients, machine_type = cloud.clients(), cloud.placement.machine_type
-    offering, family = cloud.market.offering(region), machine_type.partition("-")[0].upper()
+    offering, family = cloud.quoter.offering(region), machine_type.partition("-")[0].upper()
     listed = [
         *clients.regions.get(project=clients.project, region=region, **READ).quotas,
         *clients.projects.get(project=clients.project, **READ).quotas,

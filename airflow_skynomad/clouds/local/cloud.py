@@ -37,18 +37,10 @@ LEAST_NOTICE_SECONDS = 1.5
 """By the wall clock, or a fast trace would leave a real process no time to save."""
 
 # A machine gets a plain environment, as a real one does: Airflow's own holds its secrets.
-_INHERITED: tuple[str, ...] = (
-    "PATH",
-    "HOME",
-    "USER",
-    "LANG",
-    "LC_",
-    "TZ",
-    "TMPDIR",
-    "PYTHONPATH",
-    "SSL_CERT_",
+_INHERITED = (
+    *("PATH", "HOME", "USER", "LANG", "LC_", "TZ", "TMPDIR", "PYTHONPATH", "SSL_CERT_"),
+    *("OPENBLAS_", "OMP_", "MKL_", "CUDA_", "LD_LIBRARY_PATH"),
 )
-_INHERITED += ("OPENBLAS_", "OMP_", "MKL_", "CUDA_", "LD_LIBRARY_PATH")
 
 
 class LocalCloud:

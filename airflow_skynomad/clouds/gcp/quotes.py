@@ -27,7 +27,7 @@ FIRST_WAIT_SECONDS = 30.0
 WAIT_SECONDS = 2.0
 
 
-class Market:
+class Quoter:
     def __init__(
         self, placement: Gcp, regions: Sequence[Region], clients: Callable[[], Clients]
     ) -> None:
