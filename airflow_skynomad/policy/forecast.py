@@ -12,13 +12,11 @@ from airflow_skynomad.policy.prospects import Prospect, last_hour_price, prospec
 from airflow_skynomad.policy.rules import forced_decision, slack_hours
 
 OUTAGE_HOURS = 0.4
-OUTAGE_GROWTH = 0.4
+OUTAGE_GROWTH = 0.2
 """An outage is expected to go on for `OUTAGE_HOURS` and this share of its age."""
 REGRET = 0.5
 """The weight of what a launch wastes if a cheaper zone soon comes back."""
-RESTART = 1.5
-"""What a preemption or a pause costs, in cold starts."""
-PAUSE = 3.0
+PAUSE = 4.5
 """A pause must promise this many times its restart, or the job would stop and start in turn."""
 RETURN = 0.5
 """The chance that a preemption undoes a move, and costs its egress again."""
@@ -130,7 +128,7 @@ class _View:
 
     def moves(self, running: Running) -> list[Choice]:
         """For a running job: the changes that should pay for themselves, best first."""
-        own, restart_usd = running.offer, RESTART * self.value * self.cold_hours
+        own, restart_usd = running.offer, self.value * self.cold_hours
         own_usd = own.usd_per_hour / own.speed
         staying_usd = own_usd
         if own.mode is Mode.SPOT and own.zone in self.outlooks:

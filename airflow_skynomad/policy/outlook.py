@@ -12,18 +12,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from airflow_skynomad.policy.history import Seen, Span
-from airflow_skynomad.policy.model import Region, Situation, Zone
+from airflow_skynomad.policy.model import Offer, Region, Situation, Zone
+from airflow_skynomad.policy.rules import spot_offers
 
-PRIOR_LIFETIME_HOURS = 3.5
-"""One over the rate of preemption, until the market as a whole has shown its own."""
+PRIOR_LIFETIME_HOURS = 6.0
+PRIOR_PREEMPTIONS = 2.0
+"""One over the market's rate of preemption, and how many preemptions it takes to outweigh that."""
 PRIOR_OUTAGES = 1.5
 """How many outages of its own a zone needs to outweigh the market's rate."""
-PRIOR_AVAILABILITY = 2 / 3
-KINSHIP = 0.5
+PRIOR_AVAILABILITY = 0.85
+AVAILABILITY_INERTIA = 4.0
+"""That prior weighs this many times the time left: a dry spell says little of the next day."""
+KINSHIP = 1 / 3
 """The weight of evidence from another zone of the same region."""
+RELAPSE = 0.75
+"""The lifetime of capacity that has only just come back, against that of any other."""
+SCORE_EFFECT = 1.5
+"""A cloud's best score lengthens a zone's prior lifetime so many times. Its worst shortens it."""
 RECENT_SPANS = 24
-PAST_WEIGHT = 0.4
-PAST_OUTAGES = 2.5
+PAST_WEIGHT = 0.6
+PAST_MARKET_WEIGHT = 0.1
+PAST_OUTAGES = 3.0
 """What others saw before the job's start counts for less, and is so sparse that each outage in it
 stands for several. It tells which zones are choppy, but little of who will have capacity."""
 SAMPLE_HOURS = 2.0
@@ -57,13 +66,17 @@ class _Evidence:
     preemptions: float = 0.0
     """The outages that ended a known stretch of capacity."""
     past_up_hours: float = 0.0
+    past_outages: float = 0.0
+    past_preemptions: float = 0.0
 
-    def add(self, other: _Evidence) -> None:
-        self.up_hours += other.up_hours
-        self.down_hours += other.down_hours
-        self.outages += other.outages
-        self.preemptions += other.preemptions
-        self.past_up_hours += other.past_up_hours
+    def add(self, other: _Evidence, weight: float = 1.0) -> None:
+        self.up_hours += weight * other.up_hours
+        self.down_hours += weight * other.down_hours
+        self.outages += weight * other.outages
+        self.preemptions += weight * other.preemptions
+        self.past_up_hours += weight * other.past_up_hours
+        self.past_outages += weight * other.past_outages
+        self.past_preemptions += weight * other.past_preemptions
 
 
 def outlooks(situation: Situation, fresh_hours: float) -> tuple[Mapping[Zone, Outlook], float]:
@@ -71,30 +84,41 @@ def outlooks(situation: Situation, fresh_hours: float) -> tuple[Mapping[Zone, Ou
     now, step = situation.now_hours, situation.job.step_hours
     # We look as far back as ahead: the nearer the deadline, the more only the present matters.
     memory_hours = situation.job.deadline_hours - now
-    history = {offer.zone: situation.history.get(offer.zone, ()) for offer in situation.offers}
+    spot = spot_offers(situation)
+    history = {offer.zone: situation.history.get(offer.zone, ()) for offer in spot}
     own = {zone: _weigh(spans, now, step, memory_hours) for zone, spans in history.items()}
     market, regions = _Evidence(), defaultdict[Region, _Evidence](_Evidence)
     for zone, evidence in own.items():
         market.add(evidence)
         regions[zone.region].add(evidence)
-    typical_hours = (PRIOR_LIFETIME_HOURS + market.up_hours) / (1 + market.preemptions)
+    typical_hours = _typical_hours(market)
 
-    def outlook(zone: Zone) -> Outlook:
-        mine, region, spans = own[zone], regions[zone.region], history[zone]
-        up = mine.up_hours + KINSHIP * (region.up_hours - mine.up_hours)
-        down = mine.down_hours + KINSHIP * (region.down_hours - mine.down_hours)
-        outages = mine.outages + KINSHIP * (region.outages - mine.outages)
-        past = mine.past_up_hours + KINSHIP * (region.past_up_hours - mine.past_up_hours)
+    def outlook(offer: Offer) -> Outlook:
+        seen, spans = _Evidence(), history[offer.zone]
+        seen.add(regions[offer.zone.region], KINSHIP)
+        seen.add(own[offer.zone], 1 - KINSHIP)
+        prior_hours = PRIOR_OUTAGES * typical_hours
+        if offer.capacity_score is not None:
+            prior_hours *= SCORE_EFFECT ** (2 * offer.capacity_score - 1)
         is_down = spans and spans[-1].seen is Seen.UNAVAILABLE
         is_fresh = is_down and now - spans[-1].last_hours < fresh_hours + 1.5 * step
+        hours = prior_hours + seen.up_hours + PAST_WEIGHT * seen.past_up_hours
+        inertia_hours = AVAILABILITY_INERTIA * memory_hours
         return Outlook(
-            PRIOR_OUTAGES + outages,
-            PRIOR_OUTAGES * typical_hours + up + past,
-            (PRIOR_AVAILABILITY * memory_hours + up) / (memory_hours + up + down),
+            PRIOR_OUTAGES + seen.outages + PAST_WEIGHT * seen.past_outages,
+            RELAPSE * hours if is_fresh else hours,
+            (PRIOR_AVAILABILITY * inertia_hours + seen.up_hours)
+            / (inertia_hours + seen.up_hours + seen.down_hours),
             now - spans[-1].first_hours if is_fresh else None,
         )
 
-    return {zone: outlook(zone) for zone in own}, typical_hours
+    return {offer.zone: outlook(offer) for offer in spot}, typical_hours
+
+
+def _typical_hours(market: _Evidence) -> float:
+    hours = market.up_hours + PAST_MARKET_WEIGHT * market.past_up_hours
+    preemptions = market.preemptions + PAST_MARKET_WEIGHT * market.past_preemptions
+    return (PRIOR_PREEMPTIONS * PRIOR_LIFETIME_HOURS + hours) / (PRIOR_PREEMPTIONS + preemptions)
 
 
 def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) -> _Evidence:
@@ -106,17 +130,18 @@ def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) 
             until = min(following.first_hours, until + step)
         weight = math.exp((until - now) / memory_hours)
         hours = memory_hours * (weight - math.exp((span.first_hours - now) / memory_hours))
+        preemptions = weight if following and following.seen is Seen.UNAVAILABLE else 0.0
         if span.first_hours < 0:
             if span.seen is Seen.UNAVAILABLE:
-                evidence.outages += PAST_WEIGHT * PAST_OUTAGES * weight
+                evidence.past_outages += PAST_OUTAGES * weight
             elif span.seen is Seen.AVAILABLE:
-                evidence.past_up_hours += PAST_WEIGHT * (hours + SAMPLE_HOURS * weight)
+                evidence.past_up_hours += hours + SAMPLE_HOURS * weight
+                evidence.past_preemptions += PAST_OUTAGES * preemptions
         elif span.seen is Seen.UNAVAILABLE:
             evidence.down_hours += hours
             evidence.outages += weight
         elif span.seen is Seen.AVAILABLE:
             evidence.up_hours += hours
-            if following and following.seen is Seen.UNAVAILABLE:
-                evidence.preemptions += weight
+            evidence.preemptions += preemptions
         following = span
     return evidence

@@ -78,9 +78,46 @@ def test_a_move_must_pay_for_its_egress_and_for_the_work_that_is_not_saved():
 
 
 def test_a_job_that_saves_seldom_stops_waiting_sooner():
-    seen = situation(OFFERS, now=1, progress=1, deadline=14, history={CHEAP.zone: spans("0+ 1-")})
-    seldom = replace(seen, job=replace(seen.job, save_interval_hours=1))
-    assert [DEAR in tried(Forecast().decide(each)) for each in (seen, seldom)] == [False, True]
+    def gives_up_at(save_interval_hours):
+        for minute in range(60, 600, 10):
+            now = minute / 60
+            history = {CHEAP.zone: spans(f"0+ 1- {now}-")}
+            seen = situation(OFFERS, now=now, progress=1, deadline=14, history=history)
+            seen = replace(seen, job=replace(seen.job, save_interval_hours=save_interval_hours))
+            if DEAR in tried(Forecast().decide(seen)):
+                return now
+
+    # It must keep at least that hour in hand to reach a checkpoint.
+    assert 1 < gives_up_at(1) <= gives_up_at(0) - 1
+
+
+def test_capacity_that_has_only_just_come_back_is_trusted_less():
+    def lifetime_at(now):
+        seen = situation(OFFERS, now=now, deadline=1000, history={CHEAP.zone: spans("0+ 4-")})
+        return outlooks(seen, 0.4)[0][CHEAP.zone].hours_within(1000)
+
+    assert lifetime_at(4.1) == pytest.approx(0.75 * lifetime_at(6), rel=0.01)
+
+
+def scored(offer, score):
+    return replace(offer, capacity_score=score)
+
+
+def test_a_clouds_score_decides_between_zones_of_one_price():
+    west, east, south = (spot(name, 1.0) for name in ("west1a", "east1a", "south1a"))
+    offers = [scored(west, 0.1), east, scored(south, 0.9), FALLBACK]
+    assert attempts(offers, deadline=12)[:3] == [offers[2], east, offers[0]]
+
+
+def test_the_worst_score_does_not_keep_it_from_trying_a_much_cheaper_zone():
+    offers = [scored(spot("east1a", 1.2), 1.0), scored(CHEAP, 0.0), FALLBACK]
+    assert attempts(offers, deadline=12)[0] == offers[1]
+
+
+def test_what_it_has_seen_outweighs_a_score():
+    offers = [scored(CHEAP, 1.0), scored(spot("east1a", 1.0), 0.0), FALLBACK]
+    history = {CHEAP.zone: spans(CHOPPY), offers[1].zone: spans("0+ 4+")}
+    assert attempts(offers, now=4, deadline=16, history=history)[0] == offers[1]
 
 
 def test_a_faster_machine_wins_by_its_price_per_hour_of_work():
