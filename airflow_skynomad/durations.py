@@ -22,6 +22,8 @@ _UNITS = {
 _TERM = r"(\d+(?:\.\d*)?|\.\d+)\s*([a-z]+)[\s,]*"
 # How a timedelta comes out of a template: "1 day, 2:30:00".
 _CLOCK = r"(?:(\d+) days?, )?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)"
+_LONGEST = timedelta(days=365_250)
+"""A few such durations after today still make a date that Python can hold."""
 
 
 def parse_duration(name: str, value: object, *, allow_zero: bool = False) -> timedelta:
@@ -37,6 +39,8 @@ def parse_duration(name: str, value: object, *, allow_zero: bool = False) -> tim
     if duration < timedelta(0) or not (duration or allow_zero):
         least = "zero or more" if allow_zero else "more than zero"
         raise BadArgument(f'{name}={value!r} must be {least}, for example "30m".')
+    if duration > _LONGEST:
+        raise BadArgument(f"{name}={value!r} must be at most 1,000 years.")
     return duration
 
 

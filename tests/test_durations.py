@@ -44,3 +44,8 @@ def test_zero_can_be_allowed():
 )
 def test_formats_to_two_units(seconds, text):
     assert format_duration(seconds) == text
+
+
+def test_a_duration_that_no_date_could_hold_is_refused():
+    with pytest.raises(BadArgument, match="deadline='9999999d' must be at most 1,000 years"):
+        parse_duration("deadline", "9999999d")
