@@ -93,7 +93,7 @@ class Measured:
 
 class Triggerer:
     def __init__(self) -> None:
-        freeze_imports("both")  # As connecting to a cloud does.
+        freeze_imports("both")  # As a trigger does.
         self.accounts = Accounts()
 
     async def submit(self, job: int) -> Ticket:

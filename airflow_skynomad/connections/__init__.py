@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from importlib import import_module
 
-from airflow_skynomad.clouds.calls import freeze_imports
 from airflow_skynomad.clouds.interface import ListableCloud
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.placements import Placement
@@ -30,6 +29,5 @@ def connect_cloud(placement: Placement) -> ListableCloud:
             f"{type(placement).__name__} needs {error.name}. Install "
             f"airflow-skynomad[{_EXTRAS[placement.kind]}] on the workers and the triggerers."
         ) from None
-    freeze_imports(placement.kind)
     cloud: ListableCloud = module.connect(placement)
     return cloud

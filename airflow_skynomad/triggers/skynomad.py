@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from airflow.triggers.base import BaseTrigger, TriggerEvent
 
-from airflow_skynomad.clouds.calls import in_thread
+from airflow_skynomad.clouds.calls import freeze_imports, in_thread
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements import placement_from_dict
 from airflow_skynomad.scheduler.job import Outcome, Result, Ticket
@@ -160,7 +160,10 @@ class SkyNomadTrigger(BaseTrigger):
         from airflow_skynomad.connections import connect
         from airflow_skynomad.triggers.publisher import Publisher
 
-        world = connect(tuple(placement_from_dict(placement) for placement in self.placements))
+        placements = [placement_from_dict(placement) for placement in self.placements]
+        world = connect(placements)
+        for placement in placements:
+            freeze_imports(placement.kind)
         self._publisher = Publisher(world)
         return world
 
