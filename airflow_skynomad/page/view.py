@@ -10,7 +10,7 @@ from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.scheduler.chronicle import ProbeMark, Sample, Turn
 
 VIEW_XCOM = "skynomad_view"
-SUMMARY_XCOM = "skynomad_totals"
+TOTALS_XCOM = "skynomad_totals"
 
 Time = Annotated[float, Field(ge=0, le=1e11)]
 """Unix time."""

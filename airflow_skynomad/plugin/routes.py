@@ -17,7 +17,7 @@ from pydantic import ValidationError
 from sqlalchemy import select
 
 from airflow_skynomad.page import render
-from airflow_skynomad.page.view import SUMMARY_XCOM, VIEW_XCOM, Summary, View
+from airflow_skynomad.page.view import TOTALS_XCOM, VIEW_XCOM, Summary, View
 
 _RIGHTS = (DagAccessEntity.TASK_INSTANCE, DagAccessEntity.XCOM)
 _HEADERS = {
@@ -50,7 +50,7 @@ def overview(
 ) -> HTMLResponse:
     since = datetime.now(UTC) - timedelta(days=days)
     query = select(XComModel.dag_id, XComModel.value).where(
-        XComModel.key == SUMMARY_XCOM, XComModel.timestamp >= since
+        XComModel.key == TOTALS_XCOM, XComModel.timestamp >= since
     )
     by_dag = defaultdict(list)
     with create_session() as session:

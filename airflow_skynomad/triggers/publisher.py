@@ -11,7 +11,7 @@ from typing import Any
 from airflow_skynomad.clouds.calls import in_thread
 from airflow_skynomad.links import MachineLink, OutputLink, consoles
 from airflow_skynomad.page.from_journal import view_of
-from airflow_skynomad.page.view import SUMMARY_XCOM, VIEW_XCOM
+from airflow_skynomad.page.view import TOTALS_XCOM, VIEW_XCOM
 from airflow_skynomad.scheduler.job import JobId, Ticket
 from airflow_skynomad.scheduler.journal import Journal
 from airflow_skynomad.scheduler.overview import job_state
@@ -54,7 +54,7 @@ class Publisher:
 
     def _xcoms(self, journal: Journal) -> dict[str, Any]:
         view = view_of(journal).model_dump(mode="json")
-        xcoms = {SUMMARY_XCOM: view["summary"], VIEW_XCOM: view}
+        xcoms = {TOTALS_XCOM: view["summary"], VIEW_XCOM: view}
         # Each time, since the worker overwrites the links as it defers.
         if output := consoles.output_url(journal.output_url):
             launch = journal.current
