@@ -59,7 +59,7 @@ def other_starts(cases: Sequence[Case], count: int) -> Iterator[Case]:
             yield replace(last, start_seconds=start // tick * tick)
 
 
-def worlds(cases: Sequence[Case], *, saving: bool) -> Iterator[tuple[str, Iterable[Report]]]:
+def worlds(cases: Sequence[Case]) -> Iterator[tuple[str, Iterable[Report]]]:
     def run(**changes: Any) -> Iterable[Report]:
         return simulate_all([replace(case, **changes) for case in cases], "forecast")
 
@@ -69,11 +69,10 @@ def worlds(cases: Sequence[Case], *, saving: bool) -> Iterator[tuple[str, Iterab
         for name, truthful in ("truthful", True), ("random", False):
             reports = pool.map(partial(with_scores, truthful=truthful), cases, chunksize=8)
             yield f"has {name} scores", reports
-    if saving:
-        yield "saves when asked", run(save_seconds=SAVE_SECONDS)
-        for minutes in FIXED_MINUTES:
-            fixed = run(save_seconds=SAVE_SECONDS, save_every_seconds=60 * minutes)
-            yield f"saves every {minutes} min", fixed
+    yield "saves when asked", run(save_seconds=SAVE_SECONDS)
+    for minutes in FIXED_MINUTES:
+        fixed = run(save_seconds=SAVE_SECONDS, save_every_seconds=60 * minutes)
+        yield f"saves every {minutes} min", fixed
 
 
 def row(name: str, reports: Sequence[Report], optimal: Sequence[Report]) -> list[str]:
@@ -92,16 +91,13 @@ def row(name: str, reports: Sequence[Report], optimal: Sequence[Report]) -> list
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", type=Path)
-    parser.add_argument(
-        "--starts", type=int, help="so many other starts of each scenario, and no rows for saving"
-    )
+    parser.add_argument("--starts", type=int, help="so many other starts of each scenario")
     arguments = parser.parse_args()
     cases = load_suite(arguments.suite)
     if arguments.starts:
         cases = list(other_starts(cases, arguments.starts))
     optimal = list(simulate_all(cases, "optimal"))
-    results = worlds(cases, saving=not arguments.starts)
-    rows = [row(name, list(reports), optimal) for name, reports in results]
+    rows = [row(name, list(reports), optimal) for name, reports in worlds(cases)]
     print_table(["the job", "over optimal", "on GCP", "on AWS", "late"], rows, right=4)
 
 

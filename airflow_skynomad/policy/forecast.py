@@ -20,6 +20,8 @@ PAUSE = 4.5
 """A pause must promise this many times its restart, or the job would stop and start in turn."""
 RETURN = 0.5
 """The chance that a preemption undoes a move, and costs its egress again."""
+MOST_REDONE = 0.04
+"""The most of the work left that is set aside from the slack, for work that will be lost."""
 
 
 class Forecast:
@@ -48,6 +50,20 @@ def _is_cheapest_spot(running: Running, situation: Situation) -> bool:
     return own.mode is Mode.SPOT and own.usd_per_hour / own.speed <= best
 
 
+def _free_hours(situation: Situation, typical_hours: float) -> float:
+    """The slack that the job can afford to spend on waiting."""
+    job, restarts_hours = situation.job, 2 * situation.job.cold_start_hours
+    free_hours = slack_hours(situation) - restarts_hours - job.recovery_hours
+    # The safety net counts only saved work, so spot takes the slack to reach a checkpoint, and
+    # more for the work that preemptions will make it do again.
+    unsaved_hours = situation.progress_hours - situation.saved_hours
+    kept_hours = max(0.0, job.save_interval_hours - unsaved_hours)
+    redone_share = min(MOST_REDONE, job.save_interval_hours / 2 / typical_hours)
+    kept_hours += redone_share * (job.work_hours - situation.progress_hours)
+    # Slack that is priced as if none were left would never be used, not even to leave on-demand.
+    return max(1e-6, job.step_hours, free_hours - kept_hours, min(free_hours, restarts_hours))
+
+
 class _View:
     """The market as it looks in one situation."""
 
@@ -56,12 +72,8 @@ class _View:
         self.cold_hours = job.cold_start_hours
         self.work_hours = job.work_hours - situation.progress_hours
         self.unsaved_hours = situation.progress_hours - situation.saved_hours
-        reserve_hours = 2 * job.cold_start_hours + job.recovery_hours
-        # The safety net counts only saved work, so a spot machine can be kept only with the slack
-        # to reach its next checkpoint.
-        reserve_hours += max(0.0, job.save_interval_hours - self.unsaved_hours)
-        self.free_hours = max(1e-6, job.step_hours, slack_hours(situation) - reserve_hours)
         self.outlooks, typical_hours = outlooks(situation, OUTAGE_HOURS)
+        self.free_hours = _free_hours(situation, typical_hours)
         lost_hours = job.save_interval_hours / 2
         self.spot = sorted(
             (

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 
-from airflow_skynomad.policy.model import Mode, Situation
+from airflow_skynomad.policy.lifetimes import virtual_age_hours
+from airflow_skynomad.policy.model import Mode, Situation, Zone
 from airflow_skynomad.policy.outlook import outlooks
 from airflow_skynomad.policy.rules import reserve_hours, slack_hours
 
 ON_DEMAND_HOURS = 2.0
 """On-demand is not preempted. It saves only so that the job stays free to move."""
+SENIORITY = 0.25
+"""Most short lives end very young, so each hour that capacity lasts promises this much more."""
 
 
 def save_interval_hours(situation: Situation, save_hours: float) -> float:
@@ -22,10 +25,17 @@ def save_interval_hours(situation: Situation, save_hours: float) -> float:
     if offer.mode is Mode.ON_DEMAND:
         # Each save takes from the slack, so they stop while there is still some to spare.
         free_hours = room_hours - job.cold_start_hours
-        return min(ON_DEMAND_HOURS, free_hours / 2) if free_hours > 8 * save_hours else math.inf
-    outlook = outlooks(situation, 0.0)[0].get(offer.zone)
+        if free_hours <= 8 * save_hours:
+            return math.inf
+        return min(ON_DEMAND_HOURS, 0.75 * free_hours)
     # Young's rule: the time spent saving should equal the work expected to be lost.
-    best_hours = (
-        math.sqrt(2 * save_hours * outlook.hours / outlook.outages) if outlook else math.inf
-    )
+    best_hours = math.sqrt(2 * save_hours * _lifetime_hours(situation, offer.zone))
     return max(2 * save_hours, min(best_hours, room_hours - job.step_hours))
+
+
+def _lifetime_hours(situation: Situation, zone: Zone) -> float:
+    """One over the present rate of preemption."""
+    if not (outlook := outlooks(situation, 0.0)[0].get(zone)):
+        return math.inf
+    age_hours = virtual_age_hours(situation.history.get(zone, ()), situation.now_hours)
+    return outlook.hours / outlook.outages + SENIORITY * age_hours

@@ -36,7 +36,10 @@ async def watch(run: Run, launch: Launch) -> None:
         if launch.number == run.journal.publisher:
             mailbox = run.journal.mailbox(launch.number)
             take_checkpoints(run, launch, await run.channel.head(launch.region, mailbox))
-    if launch.mode is Mode.SPOT and progress(run.journal).saved_seconds > before.saved_seconds:
+    if (
+        _saves_at_its_own_pace(launch)
+        and progress(run.journal).saved_seconds > before.saved_seconds
+    ):
         run.journal.unsaved_seconds = before.done_seconds - before.saved_seconds
     if (since := run.unreachable.get(launch.region)) is not None:
         launch.heard_at = run.now()  # We cannot tell its silence from our own deafness.
@@ -44,6 +47,12 @@ async def watch(run: Run, launch: Launch) -> None:
             story.lost(launch, "its bucket cannot be reached")
             run.stop(launch, Ending.LEFT)
     _judge(run, launch, groups)
+
+
+def _saves_at_its_own_pace(launch: Launch) -> bool:
+    """A save on SIGTERM comes early, and tells nothing of how much work goes unsaved."""
+    is_working = launch.status is not None and launch.status.stage is Stage.RUNNING
+    return is_working and launch.mode is Mode.SPOT and launch.phase is Phase.RUNNING
 
 
 async def read_status(run: Run, launch: Launch, *, last_time: bool = False) -> None:

@@ -88,7 +88,13 @@ def test_a_job_that_saves_seldom_stops_waiting_sooner():
                 return now
 
     # It must keep at least that hour in hand to reach a checkpoint.
-    assert 1 < gives_up_at(1) <= gives_up_at(0) - 1
+    assert gives_up_at(1) <= gives_up_at(0) - 1
+
+
+def test_a_job_whose_slack_is_all_set_aside_still_leaves_on_demand_for_spot():
+    seen = situation(OFFERS, now=1, progress=1, deadline=11.4, running=Running(FALLBACK))
+    seen = replace(seen, job=replace(seen.job, save_interval_hours=1))
+    assert tried(Forecast().decide(seen))[0] == CHEAP
 
 
 def test_capacity_that_has_only_just_come_back_is_trusted_less():

@@ -24,6 +24,15 @@ def test_a_zone_that_has_lasted_saves_less_often_and_a_choppy_one_more():
     assert after("0+ 0.2- 1+ 1.1- 2+ 2.2- 3.9+") < interval(SPOT) < after("0+ 4+")
 
 
+def test_a_machine_that_has_outlived_its_zones_short_lives_saves_less_often():
+    # Two short lives and about eight hours of capacity either way.
+    def after(history):
+        return interval(SPOT, now=8, progress=8, deadline=900, history={SPOT.zone: spans(history)})
+
+    old, young = after("0+ 0.1- 0.2+ 0.3- 0.4+ 8+"), after("0+ 7.6+ 7.6- 7.7+ 7.8- 7.9+ 8+")
+    assert (old**2 - young**2) / (2 * 0.035) == pytest.approx(0.25 * 7.5, abs=0.1)
+
+
 def test_it_saves_before_the_safety_net_would_take_the_job_away():
     assert interval(SPOT, deadline=10.335) == pytest.approx(0.335 - 0.1 - 0.035)
 

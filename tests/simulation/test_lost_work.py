@@ -4,9 +4,12 @@ import pytest
 
 from airflow_skynomad.markets.market import ZoneTrace
 from airflow_skynomad.markets.synthetic import synthetic_market
+from airflow_skynomad.policy import Choice, Decision
+from airflow_skynomad.policy.forecast import Forecast
+from airflow_skynomad.policy.rules import spot_offers
 from airflow_skynomad.simulation.model import Case
 from airflow_skynomad.simulation.replay import Replay
-from airflow_skynomad.simulation.simulate import simulate
+from airflow_skynomad.simulation.simulate import run_policy, simulate
 
 HOUR = 3600
 
@@ -20,6 +23,23 @@ def test_a_preemption_takes_the_work_since_the_last_save():
     report = simulate(replace(case, save_seconds=120, save_every_seconds=HOUR), "spot-only")
     # One hour is saved by 4,320 s. The second machine does the other, and needs no more saves.
     assert [(s.from_seconds, s.to_seconds) for s in report.stints] == [(0, 5400), (6000, 10_200)]
+
+
+def test_the_save_before_a_move_is_not_taken_for_the_jobs_pace_of_saving():
+    zones = market((1,) * 99) | {"b": ZoneTrace("b", "r", "c", 600, 10.0, (1,) * 99, ((0.0, 1.0),))}
+    shown = []
+
+    class MovesOnce(Forecast):
+        def decide(self, situation):
+            shown.append((situation.now_hours, situation.job.save_interval_hours))
+            [offer] = [o for o in spot_offers(situation) if o.zone.name == "ab"[len(shown) > 12]]
+            return Decision([Choice(offer, "told to")])
+
+    case = Case(zones, 4 * HOUR, 9 * HOUR, cold_start_seconds=600)
+    report = run_policy(replace(case, save_seconds=120, save_every_seconds=HOUR), MovesOnce())
+    assert [stint.zone for stint in report.stints] == ["a", "b"]
+    # It is seen to within a step of ten minutes.
+    assert min(hours for at, hours in shown if at > 1.5) > 5 / 6
 
 
 @pytest.mark.parametrize("seed", range(12))
