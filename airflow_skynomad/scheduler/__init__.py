@@ -1,1 +1,10 @@
-"""The one loop, its journal and lease, and the ledger of costs."""
+"""The one loop, its journal and lease, and the ledger of costs. Start at `api`, then `loop`.
+
+State        job, journal, lease, tries, ledger, chronicle
+Surroundings world, buckets, freight, turnstile, run
+Observe      watch, prices, situation, limits
+Act          launcher, refusals, handover, orders, closing, finish
+Tell         story, summary, overview
+Across tasks notes, shared_history, experience, quotas
+Commands     census, cleanup, orphans, stale, recorder, trial
+"""

@@ -13,9 +13,9 @@ from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.journal import Ending, Launch, Phase
 from airflow_skynomad.scheduler.ledger import Meter
-from airflow_skynomad.scheduler.line import Line
 from airflow_skynomad.scheduler.orders import hard_limit
 from airflow_skynomad.scheduler.prices import Prices
+from airflow_skynomad.scheduler.quotas.line import Line
 from airflow_skynomad.scheduler.refusals import Refusals
 from airflow_skynomad.scheduler.run import Run
 

@@ -14,9 +14,9 @@ from airflow_skynomad.scheduler.handover import Handover
 from airflow_skynomad.scheduler.journal import Journal, JournalUnreachable, Phase
 from airflow_skynomad.scheduler.launcher import Launcher
 from airflow_skynomad.scheduler.limits import check_limits
-from airflow_skynomad.scheduler.line import Line
 from airflow_skynomad.scheduler.orders import advise_saves, send_orders
 from airflow_skynomad.scheduler.prices import Prices
+from airflow_skynomad.scheduler.quotas.line import Line
 from airflow_skynomad.scheduler.run import Run
 from airflow_skynomad.scheduler.shared_history import SharedHistory
 from airflow_skynomad.scheduler.situation import progress, situation

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from airflow_skynomad.clouds.interface import Cause, Quote, Refused
 from airflow_skynomad.policy.history import Seen
 from airflow_skynomad.policy.model import Mode, Region, Zone
-from airflow_skynomad.scheduler.line import Line
+from airflow_skynomad.scheduler.quotas.line import Line
 from airflow_skynomad.scheduler.run import Run
 
 # In units of the cloud's `retry_seconds`. None stands for an error that we cannot sort.

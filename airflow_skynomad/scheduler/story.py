@@ -15,7 +15,7 @@ from airflow_skynomad.policy.model import Choice, Decision, Offer, Region
 from airflow_skynomad.scheduler.journal import Journal, JournalUnreachable, Launch, Saved
 
 if TYPE_CHECKING:
-    from airflow_skynomad.scheduler.roster import Holder, Waiter
+    from airflow_skynomad.scheduler.quotas.roster import Holder, Waiter
     from airflow_skynomad.scheduler.situation import Progress
 
 log = logging.getLogger("airflow_skynomad")

@@ -16,7 +16,7 @@ from airflow_skynomad.policy.model import Mode, Region, Zone
 from airflow_skynomad.policy.registry import load_policy
 from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.job import Result
-from airflow_skynomad.scheduler.quotas import quota_of, size_of
+from airflow_skynomad.scheduler.quotas.families import quota_of, size_of
 from airflow_skynomad.simulation.clock import virtual_now
 from tests.fakes.siblings import Account, is_on_time
 from tests.fakes.simulated import HOUR, CheapestSpot, Market

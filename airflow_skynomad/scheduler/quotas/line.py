@@ -17,15 +17,15 @@ from airflow_skynomad.policy.model import Choice, Decision, Mode, Situation, Zon
 from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.journal import Launch
 from airflow_skynomad.scheduler.notes import Note, amend
-from airflow_skynomad.scheduler.quotas import Quota, quota_of, size_of
-from airflow_skynomad.scheduler.roster import Holder, Roster, Waiter, dump, parse
-from airflow_skynomad.scheduler.run import Run
-from airflow_skynomad.scheduler.standing import (
+from airflow_skynomad.scheduler.quotas.families import Quota, quota_of, size_of
+from airflow_skynomad.scheduler.quotas.roster import Holder, Roster, Waiter, dump, parse
+from airflow_skynomad.scheduler.quotas.standing import (
     as_holder,
     as_waiter,
     entry_seconds,
     handover_seconds,
 )
+from airflow_skynomad.scheduler.run import Run
 
 NOTE_SECONDS = 5.0
 """The longest that a note may hold up a step."""

@@ -7,8 +7,8 @@ from airflow_skynomad.policy.rules import reserve_hours, slack_hours, unsaved_wo
 from airflow_skynomad.scheduler.job import JobId
 from airflow_skynomad.scheduler.journal import Launch
 from airflow_skynomad.scheduler.lease import lease_seconds
-from airflow_skynomad.scheduler.quotas import size_of
-from airflow_skynomad.scheduler.roster import LONGEST_SECONDS, Holder, Waiter
+from airflow_skynomad.scheduler.quotas.families import size_of
+from airflow_skynomad.scheduler.quotas.roster import LONGEST_SECONDS, Holder, Waiter
 from airflow_skynomad.scheduler.run import Run
 
 MAX_NAME = 120

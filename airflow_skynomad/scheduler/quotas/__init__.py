@@ -1,0 +1,1 @@
+"""Tasks that want more machines than their account allows take turns, least slack first."""
