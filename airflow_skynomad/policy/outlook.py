@@ -32,11 +32,12 @@ SCORE_EFFECT = 1.5
 RECENT_SPANS = 24
 PAST_WEIGHT = 0.6
 PAST_MARKET_WEIGHT = 0.1
-PAST_OUTAGES = 3.0
-"""What others saw before the job's start counts for less, and is so sparse that each outage in it
-stands for several. It tells which zones are choppy, but little of who will have capacity."""
+"""What others saw before the job's start counts for less, for a zone and for the whole market.
+It tells which zones are choppy, but little of who will have capacity."""
 SAMPLE_HOURS = 2.0
-"""What a lone observation from then stands for."""
+MISSED_OUTAGES = 2.0
+"""What a lone observation from then stands for, and how many outages such sparse ones miss for
+each that they find."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,26 +123,36 @@ def _typical_hours(market: _Evidence) -> float:
 
 
 def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) -> _Evidence:
-    evidence = _Evidence()
-    following: Span | None = None
-    for span in reversed(spans[-RECENT_SPANS:]):
+    evidence, recent = _Evidence(), spans[-RECENT_SPANS:]
+    for index, span in enumerate(recent):
+        following = recent[index + 1] if index + 1 < len(recent) else None
         until = span.last_hours
         if following and span.seen is Seen.AVAILABLE:
             until = min(following.first_hours, until + step)
         weight = math.exp((until - now) / memory_hours)
         hours = memory_hours * (weight - math.exp((span.first_hours - now) / memory_hours))
-        preemptions = weight if following and following.seen is Seen.UNAVAILABLE else 0.0
+        ended_by = following if following and following.seen is Seen.UNAVAILABLE else None
         if span.first_hours < 0:
             if span.seen is Seen.UNAVAILABLE:
-                evidence.past_outages += PAST_OUTAGES * weight
+                sparseness = _sparseness(recent[index - 1] if index else None, span)
+                evidence.past_outages += weight * (1 + MISSED_OUTAGES * sparseness)
             elif span.seen is Seen.AVAILABLE:
-                evidence.past_up_hours += hours + SAMPLE_HOURS * weight
-                evidence.past_preemptions += PAST_OUTAGES * preemptions
+                sparseness = _sparseness(span, ended_by)
+                evidence.past_up_hours += hours + weight * SAMPLE_HOURS * sparseness
+                if ended_by:
+                    evidence.past_preemptions += weight * (1 + MISSED_OUTAGES * sparseness)
         elif span.seen is Seen.UNAVAILABLE:
             evidence.down_hours += hours
             evidence.outages += weight
         elif span.seen is Seen.AVAILABLE:
             evidence.up_hours += hours
-            evidence.preemptions += preemptions
-        following = span
+            if ended_by:
+                evidence.preemptions += weight
     return evidence
+
+
+def _sparseness(earlier: Span | None, later: Span | None) -> float:
+    """From 0 for a change that a running machine saw, to 1 for one between two lone samples."""
+    if not (earlier and later):
+        return 1.0
+    return min(1.0, (later.first_hours - earlier.last_hours) / SAMPLE_HOURS)

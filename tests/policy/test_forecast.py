@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 from airflow_skynomad.policy.forecast import Forecast
+from airflow_skynomad.policy.history import Seen, Span
 from airflow_skynomad.policy.model import Running
 from airflow_skynomad.policy.outlook import Outlook, outlooks
 from tests.policy.situations import on_demand, situation, spans, spot, tried, zone
@@ -103,6 +104,16 @@ def test_capacity_that_has_only_just_come_back_is_trusted_less():
         return outlooks(seen, 0.4)[0][CHEAP.zone].hours_within(1000)
 
     assert lifetime_at(4.1) == pytest.approx(0.75 * lifetime_at(6), rel=0.01)
+
+
+def test_an_earlier_preemption_counts_once_and_an_outage_between_sparse_samples_thrice():
+    def outages(gap_hours):
+        past = [Span(Seen.AVAILABLE, -9, -1 - gap_hours), Span(Seen.UNAVAILABLE, -1, -1)]
+        seen = situation(OFFERS, deadline=1e6, history={CHEAP.zone: past})
+        return outlooks(seen, 0.4)[0][CHEAP.zone].outages
+
+    # On top of the prior's 1.5, at the past's weight of 0.6.
+    assert [outages(0), outages(2)] == pytest.approx([1.5 + 0.6, 1.5 + 3 * 0.6], abs=1e-3)
 
 
 def scored(offer, score):
