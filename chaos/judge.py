@@ -132,7 +132,7 @@ class Judge:
         return json.loads(self._cloud.stores[self._cloud.regions[0]].get(journal_key(self._job)))
 
     def _earliest_finish(self) -> float:
-        done = [each.work_seconds for each in self._cloud.alive]
+        done = [each.exact_work_seconds for each in self._cloud.alive]
         done += [c.work_seconds for each in self._cloud.workers for c in each.published]
         return virtual_now() + self._cloud.workload.seconds - max(done, default=0.0)
 

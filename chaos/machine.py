@@ -51,6 +51,8 @@ class Machine:
         """Told of each step at which a machine is vulnerable."""
         self.has_bucket: Callable[[], bool] = lambda: True
         self.work_seconds = 0.0
+        self.working_from = self.working_until = 0.0
+        """The step of work in hand, which `work_seconds` counts only once it is over."""
         self._tasks: list[asyncio.Task[None]] = []
 
     def power_on(self) -> None:
@@ -64,6 +66,10 @@ class Machine:
             self.state, self.ended_at = state, virtual_now()
             for task in self._tasks:
                 task.cancel()
+
+    @property
+    def exact_work_seconds(self) -> float:
+        return self.work_seconds + min(virtual_now(), self.working_until) - self.working_from
 
     @property
     def has_notice(self) -> bool:
@@ -133,9 +139,12 @@ class Agent:
                 machine.spawn(self._upload)
             self._report(Stage.PREPARING if self._started_at is None else Stage.RUNNING)
             step = min(self._boot.heartbeat_seconds, workload.seconds - machine.work_seconds)
+            if self._started_at is not None:
+                machine.working_from, machine.working_until = virtual_now(), virtual_now() + step
             await machine.spend(step)
             if self._started_at is not None:
                 machine.work_seconds += step
+                machine.working_from = machine.working_until
 
     def _listen(self) -> None:
         if not self._machine.has_bucket():

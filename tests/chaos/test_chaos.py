@@ -38,6 +38,12 @@ def test_no_promise_is_broken():
     assert sum(each.is_within_allowance for each in results) > 40
 
 
+def test_work_that_ends_seconds_before_the_deadline_is_not_judged_doomed():
+    # Its upload is late, which no warning can foresee in a job that reports its fraction done.
+    found = run_seed(2604)
+    assert (found.missed_deadline, found.broken) == (True, {})
+
+
 def test_crowds_under_a_quota_leak_no_machine_and_lose_no_work():
     for found in map(run_crowd, range(4)):
         assert (found["leaked"], found["lost"], found["cents"] > 0) == (0, 0, True)
