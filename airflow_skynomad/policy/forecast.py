@@ -9,7 +9,8 @@ from dataclasses import replace
 from airflow_skynomad.policy.model import Choice, Decision, Mode, Running, Situation, Zone
 from airflow_skynomad.policy.outlook import outlooks
 from airflow_skynomad.policy.prospects import Prospect, last_hour_price, prospect, slack_premium
-from airflow_skynomad.policy.rules import forced_decision, slack_hours
+from airflow_skynomad.policy.rules import forced_decision, slack_hours, spot_offers
+from airflow_skynomad.policy.saving import lost_hours
 
 OUTAGE_HOURS = 0.4
 OUTAGE_GROWTH = 0.2
@@ -74,14 +75,11 @@ class _View:
         self.unsaved_hours = situation.progress_hours - situation.saved_hours
         self.outlooks, typical_hours = outlooks(situation, OUTAGE_HOURS)
         self.free_hours = _free_hours(situation, typical_hours)
-        lost_hours = job.save_interval_hours / 2
         self.spot = sorted(
             (
-                prospect(
-                    offer, self.outlooks[offer.zone], self.work_hours, self.cold_hours, lost_hours
-                )
-                for offer in situation.offers
-                if offer.mode is Mode.SPOT
+                prospect(offer, outlook, self.work_hours, self.cold_hours, lost_hours(job, outlook))
+                for offer in spot_offers(situation)
+                for outlook in [self.outlooks[offer.zone]]
             ),
             key=lambda each: each.usd_per_work_hour,
         )
@@ -146,10 +144,10 @@ class _View:
         if own.mode is Mode.SPOT and own.zone in self.outlooks:
             staying = prospect(own, self.outlooks[own.zone], self.work_hours, self.cold_hours)
             staying_usd += restart_usd * staying.risk / staying.paid_hours / own.speed
-        lost_hours = (self.cold_hours - running.cold_start_left_hours) * own.speed
+        sunk_hours = (self.cold_hours - running.cold_start_left_hours) * own.speed
         # The job is asked to save before a move, but it need not.
         leaving_usd = (
-            max(0.0, self.value - own_usd) * lost_hours
+            max(0.0, self.value - own_usd) * sunk_hours
             + self.value * self.unsaved_hours
             - own.usd_per_hour * running.cold_start_left_hours
         )

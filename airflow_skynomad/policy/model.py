@@ -68,6 +68,8 @@ class Job:
     probe_interval_hours: float = 2.0
     save_interval_hours: float = 0.0
     """The work that has gone unsaved between two checkpoints on spot, as last seen."""
+    save_hours: float | None = None
+    """What a save takes, if the job has been seen to save when asked."""
 
 
 @dataclass(frozen=True, slots=True)

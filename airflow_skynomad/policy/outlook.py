@@ -15,25 +15,22 @@ from airflow_skynomad.policy.history import Seen, Span
 from airflow_skynomad.policy.model import Offer, Region, Situation, Zone
 from airflow_skynomad.policy.rules import spot_offers
 
-PRIOR_LIFETIME_HOURS = 6.0
-PRIOR_PREEMPTIONS = 2.0
-"""One over the market's rate of preemption, and how many preemptions it takes to outweigh that."""
+PRIOR_LIFETIME_HOURS = 4.0
+"""One over the rate of preemption, until the market as a whole has shown its own."""
 PRIOR_OUTAGES = 1.5
 """How many outages of its own a zone needs to outweigh the market's rate."""
 PRIOR_AVAILABILITY = 0.85
-AVAILABILITY_INERTIA = 4.0
-"""That prior weighs this many times the time left: a dry spell says little of the next day."""
-KINSHIP = 1 / 3
+"""It weighs as much as evidence over half of the time left."""
+KINSHIP = 0.2
 """The weight of evidence from another zone of the same region."""
 RELAPSE = 0.75
 """The lifetime of capacity that has only just come back, against that of any other."""
 SCORE_EFFECT = 1.5
 """A cloud's best score lengthens a zone's prior lifetime so many times. Its worst shortens it."""
 RECENT_SPANS = 24
-PAST_WEIGHT = 0.6
+PAST_WEIGHT = 0.4
 PAST_MARKET_WEIGHT = 0.1
-"""What others saw before the job's start counts for less, for a zone and for the whole market.
-It tells which zones are choppy, but little of who will have capacity."""
+"""What others saw before the job's start counts for less, for a zone and for the whole market."""
 SAMPLE_HOURS = 2.0
 MISSED_OUTAGES = 2.0
 """What a lone observation from then stands for, and how many outages such sparse ones miss for
@@ -64,20 +61,16 @@ class _Evidence:
     up_hours: float = 0.0
     down_hours: float = 0.0
     outages: float = 0.0
+    lived_hours: float = 0.0
     preemptions: float = 0.0
-    """The outages that ended a known stretch of capacity."""
-    past_up_hours: float = 0.0
-    past_outages: float = 0.0
-    past_preemptions: float = 0.0
+    """For the market's rate: known stretches of capacity, and the outages that ended them."""
 
     def add(self, other: _Evidence, weight: float = 1.0) -> None:
         self.up_hours += weight * other.up_hours
         self.down_hours += weight * other.down_hours
         self.outages += weight * other.outages
+        self.lived_hours += weight * other.lived_hours
         self.preemptions += weight * other.preemptions
-        self.past_up_hours += weight * other.past_up_hours
-        self.past_outages += weight * other.past_outages
-        self.past_preemptions += weight * other.past_preemptions
 
 
 def outlooks(situation: Situation, fresh_hours: float) -> tuple[Mapping[Zone, Outlook], float]:
@@ -92,7 +85,7 @@ def outlooks(situation: Situation, fresh_hours: float) -> tuple[Mapping[Zone, Ou
     for zone, evidence in own.items():
         market.add(evidence)
         regions[zone.region].add(evidence)
-    typical_hours = _typical_hours(market)
+    typical_hours = (PRIOR_LIFETIME_HOURS + market.lived_hours) / (1 + market.preemptions)
 
     def outlook(offer: Offer) -> Outlook:
         seen, spans = _Evidence(), history[offer.zone]
@@ -103,51 +96,43 @@ def outlooks(situation: Situation, fresh_hours: float) -> tuple[Mapping[Zone, Ou
             prior_hours *= SCORE_EFFECT ** (2 * offer.capacity_score - 1)
         is_down = spans and spans[-1].seen is Seen.UNAVAILABLE
         is_fresh = is_down and now - spans[-1].last_hours < fresh_hours + 1.5 * step
-        hours = prior_hours + seen.up_hours + PAST_WEIGHT * seen.past_up_hours
-        inertia_hours = AVAILABILITY_INERTIA * memory_hours
         return Outlook(
-            PRIOR_OUTAGES + seen.outages + PAST_WEIGHT * seen.past_outages,
-            RELAPSE * hours if is_fresh else hours,
-            (PRIOR_AVAILABILITY * inertia_hours + seen.up_hours)
-            / (inertia_hours + seen.up_hours + seen.down_hours),
+            PRIOR_OUTAGES + seen.outages,
+            (prior_hours + seen.up_hours) * (RELAPSE if is_fresh else 1.0),
+            (PRIOR_AVAILABILITY * memory_hours / 2 + seen.up_hours)
+            / (memory_hours / 2 + seen.up_hours + seen.down_hours),
             now - spans[-1].first_hours if is_fresh else None,
         )
 
     return {offer.zone: outlook(offer) for offer in spot}, typical_hours
 
 
-def _typical_hours(market: _Evidence) -> float:
-    hours = market.up_hours + PAST_MARKET_WEIGHT * market.past_up_hours
-    preemptions = market.preemptions + PAST_MARKET_WEIGHT * market.past_preemptions
-    return (PRIOR_PREEMPTIONS * PRIOR_LIFETIME_HOURS + hours) / (PRIOR_PREEMPTIONS + preemptions)
-
-
 def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) -> _Evidence:
     evidence, recent = _Evidence(), spans[-RECENT_SPANS:]
     for index, span in enumerate(recent):
+        if span.seen is Seen.LEFT:
+            continue
         following = recent[index + 1] if index + 1 < len(recent) else None
-        until = span.last_hours
-        if following and span.seen is Seen.AVAILABLE:
-            until = min(following.first_hours, until + step)
-        weight = math.exp((until - now) / memory_hours)
-        hours = memory_hours * (weight - math.exp((span.first_hours - now) / memory_hours))
         ended_by = following if following and following.seen is Seen.UNAVAILABLE else None
+        is_up, until = span.seen is Seen.AVAILABLE, span.last_hours
+        if following and is_up:
+            until = min(following.first_hours, until + step)
+        events = math.exp((until - now) / memory_hours)
+        hours = memory_hours * (events - math.exp((span.first_hours - now) / memory_hours))
+        for_zone = for_market = 1.0
         if span.first_hours < 0:
-            if span.seen is Seen.UNAVAILABLE:
-                sparseness = _sparseness(recent[index - 1] if index else None, span)
-                evidence.past_outages += weight * (1 + MISSED_OUTAGES * sparseness)
-            elif span.seen is Seen.AVAILABLE:
-                sparseness = _sparseness(span, ended_by)
-                evidence.past_up_hours += hours + weight * SAMPLE_HOURS * sparseness
-                if ended_by:
-                    evidence.past_preemptions += weight * (1 + MISSED_OUTAGES * sparseness)
-        elif span.seen is Seen.UNAVAILABLE:
-            evidence.down_hours += hours
-            evidence.outages += weight
-        elif span.seen is Seen.AVAILABLE:
-            evidence.up_hours += hours
-            if ended_by:
-                evidence.preemptions += weight
+            for_zone, for_market = PAST_WEIGHT, PAST_MARKET_WEIGHT
+            previous = recent[index - 1] if index else None
+            sparseness = _sparseness(span, ended_by) if is_up else _sparseness(previous, span)
+            hours += events * SAMPLE_HOURS * sparseness
+            events *= 1 + MISSED_OUTAGES * sparseness
+        if is_up:
+            evidence.up_hours += for_zone * hours
+            evidence.lived_hours += for_market * hours
+            evidence.preemptions += for_market * events if ended_by else 0.0
+        else:
+            evidence.down_hours += for_zone * hours
+            evidence.outages += for_zone * events
     return evidence
 
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from airflow_skynomad.policy.model import Offer, Region
 from airflow_skynomad.policy.outlook import Outlook
 
-NEW_REGION = 0.3
+NEW_REGION = 0.4
 SAME_REGION = 0.05
 """How much of an independent chance one more zone adds, since outages come together."""
-SPREAD = 0.7
+SPREAD = 0.85
 """How far the odds of being without capacity may be from our estimate, on a log scale."""
-SCARCITY = 3.0
+SCARCITY = 2.0
 """The weight of the premium on slack."""
 
 

@@ -97,6 +97,7 @@ def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
             recovery_hours=hours(recovery_seconds),
             probe_interval_hours=hours(spec.probe_seconds),
             save_interval_hours=hours(journal.unsaved_seconds),
+            save_hours=None if journal.save_seconds is None else hours(journal.save_seconds),
         ),
         now_hours=run.hours(run.now()),
         progress_hours=hours(work.done_seconds),

@@ -112,8 +112,16 @@ def test_an_earlier_preemption_counts_once_and_an_outage_between_sparse_samples_
         seen = situation(OFFERS, deadline=1e6, history={CHEAP.zone: past})
         return outlooks(seen, 0.4)[0][CHEAP.zone].outages
 
-    # On top of the prior's 1.5, at the past's weight of 0.6.
-    assert [outages(0), outages(2)] == pytest.approx([1.5 + 0.6, 1.5 + 3 * 0.6], abs=1e-3)
+    # On top of the prior's 1.5, at the past's weight of 0.4.
+    assert [outages(0), outages(2)] == pytest.approx([1.5 + 0.4, 1.5 + 3 * 0.4], abs=1e-3)
+
+
+def test_it_does_not_wait_for_a_zone_that_earlier_jobs_found_dry_for_days():
+    def tries(seen):
+        past = {CHEAP.zone: [Span(seen, -72, -2), Span(Seen.LEFT, -2, -2), *spans("0-")]}
+        return attempts([CHEAP, spot("east1a", 1.4), FALLBACK], deadline=20, history=past)
+
+    assert [len(tries(seen)) for seen in (Seen.AVAILABLE, Seen.UNAVAILABLE)] == [1, 2]
 
 
 def scored(offer, score):

@@ -2,8 +2,9 @@ import math
 
 import pytest
 
-from airflow_skynomad.policy.model import Running
-from airflow_skynomad.policy.saving import save_interval_hours
+from airflow_skynomad.policy.model import Job, Running
+from airflow_skynomad.policy.outlook import Outlook
+from airflow_skynomad.policy.saving import lost_hours, save_interval_hours
 from tests.policy.situations import on_demand, situation, spans, spot
 
 SPOT, FALLBACK = spot("west1a", 1.0), on_demand("west1a", 5.0)
@@ -14,7 +15,7 @@ def interval(offer, **facts):
 
 
 def test_with_no_evidence_it_is_youngs_rule_for_the_prior_lifetime():
-    assert interval(SPOT) == pytest.approx(math.sqrt(2 * 0.035 * 6))
+    assert interval(SPOT) == pytest.approx(math.sqrt(2 * 0.035 * 4))
 
 
 def test_a_zone_that_has_lasted_saves_less_often_and_a_choppy_one_more():
@@ -30,7 +31,14 @@ def test_a_machine_that_has_outlived_its_zones_short_lives_saves_less_often():
         return interval(SPOT, now=8, progress=8, deadline=900, history={SPOT.zone: spans(history)})
 
     old, young = after("0+ 0.1- 0.2+ 0.3- 0.4+ 8+"), after("0+ 7.6+ 7.6- 7.7+ 7.8- 7.9+ 8+")
-    assert (old**2 - young**2) / (2 * 0.035) == pytest.approx(0.25 * 7.5, abs=0.1)
+    assert (old**2 - young**2) / (2 * 0.035) == pytest.approx(0.5 * 7.5, abs=0.1)
+
+
+def test_a_job_that_saves_when_asked_loses_work_by_the_zones_pace_and_not_by_its_last():
+    lasts_8_hours = Outlook(2.0, 16.0, 1.0, None)
+    own_pace, asked = (Job(9, 20, 0.1, save_interval_hours=3, save_hours=h) for h in (None, 0.04))
+    assert lost_hours(own_pace, lasts_8_hours) == 1.5
+    assert lost_hours(asked, lasts_8_hours) == pytest.approx(0.4)
 
 
 def test_it_saves_before_the_safety_net_would_take_the_job_away():
