@@ -15,12 +15,11 @@ from airflow_skynomad.policy.history import Seen, Span
 from airflow_skynomad.policy.model import Offer, Region, Situation, Zone
 from airflow_skynomad.policy.rules import spot_offers
 
-PRIOR_LIFETIME_HOURS = 4.0
+PRIOR_LIFETIME_HOURS = 5.0
 """One over the rate of preemption, until the market as a whole has shown its own."""
 PRIOR_OUTAGES = 1.5
 """How many outages of its own a zone needs to outweigh the market's rate."""
 PRIOR_AVAILABILITY = 0.85
-"""It weighs as much as evidence over half of the time left."""
 KINSHIP = 0.2
 """The weight of evidence from another zone of the same region."""
 RELAPSE = 0.75
@@ -99,8 +98,8 @@ def outlooks(situation: Situation, fresh_hours: float) -> tuple[Mapping[Zone, Ou
         return Outlook(
             PRIOR_OUTAGES + seen.outages,
             (prior_hours + seen.up_hours) * (RELAPSE if is_fresh else 1.0),
-            (PRIOR_AVAILABILITY * memory_hours / 2 + seen.up_hours)
-            / (memory_hours / 2 + seen.up_hours + seen.down_hours),
+            (PRIOR_AVAILABILITY * memory_hours + seen.up_hours)
+            / (memory_hours + seen.up_hours + seen.down_hours),
             now - spans[-1].first_hours if is_fresh else None,
         )
 

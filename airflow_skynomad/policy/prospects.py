@@ -14,7 +14,7 @@ SAME_REGION = 0.05
 """How much of an independent chance one more zone adds, since outages come together."""
 SPREAD = 0.85
 """How far the odds of being without capacity may be from our estimate, on a log scale."""
-SCARCITY = 2.0
+SCARCITY = 2.5
 """The weight of the premium on slack."""
 
 

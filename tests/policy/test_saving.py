@@ -15,7 +15,7 @@ def interval(offer, **facts):
 
 
 def test_with_no_evidence_it_is_youngs_rule_for_the_prior_lifetime():
-    assert interval(SPOT) == pytest.approx(math.sqrt(2 * 0.035 * 4))
+    assert interval(SPOT) == pytest.approx(math.sqrt(2 * 0.035 * 5))
 
 
 def test_a_zone_that_has_lasted_saves_less_often_and_a_choppy_one_more():
