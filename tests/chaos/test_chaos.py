@@ -22,6 +22,7 @@ from chaos import machine
 from chaos.__main__ import replay
 from chaos.cloud import SimulatedCloud
 from chaos.crowd import run_crowd
+from chaos.faults import Fault, Faults
 from chaos.job import run_seed
 
 
@@ -78,6 +79,9 @@ def machines_are_not_ended(patch):
 
 def machines_have_no_limit(patch):
     patch(orders, "hard_limit", lambda run, now: 1e12)
+    # Only a deserted job on a machine that is never preempted needs the limit, which is rare.
+    strikes = Faults.strikes
+    patch(Faults, "strikes", lambda *a, **more: a[1] is Fault.DESERTION or strikes(*a, **more))
 
 
 def strays_are_not_swept(patch):
