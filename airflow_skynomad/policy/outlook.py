@@ -76,7 +76,7 @@ def outlooks(situation: Situation, fresh_hours: float) -> tuple[Mapping[Zone, Ou
     """Each spot zone's outlook, and the lifetime that is typical of the market."""
     now, step = situation.now_hours, situation.job.step_hours
     # We look as far back as ahead: the nearer the deadline, the more only the present matters.
-    memory_hours = situation.job.deadline_hours - now
+    memory_hours = max(situation.job.deadline_hours - now, step, 1e-3)
     spot = spot_offers(situation)
     history = {offer.zone: situation.history.get(offer.zone, ()) for offer in spot}
     own = {zone: _weigh(spans, now, step, memory_hours) for zone, spans in history.items()}

@@ -48,3 +48,9 @@ def test_it_saves_before_the_safety_net_would_take_the_job_away():
 def test_on_demand_stops_saving_before_that_could_cost_the_deadline():
     assert interval(FALLBACK) == 2
     assert interval(FALLBACK, deadline=10.4) == math.inf
+
+
+@pytest.mark.parametrize("deadline", [8.0, 7.999, 3.0])
+def test_a_late_job_on_spot_saves_as_often_as_it_may(deadline):
+    history = {SPOT.zone: spans("0+ 1- 2+ 8+")}
+    assert interval(SPOT, now=8, progress=5, deadline=deadline, history=history) == 2 * 0.035
