@@ -1,5 +1,7 @@
 """List orphaned machines and stale copies, and delete them if told to.
 
+It covers every job in the regions. A task only says which regions those are.
+
 examples:
   skynomad cleanup --aws g6.xlarge us-east-2,us-west-2
   skynomad cleanup --dag dags/nightly.py --task finetune --older-than 7d --delete

@@ -9,14 +9,13 @@ from __future__ import annotations
 
 import argparse
 import json
-import sys
 from collections.abc import Iterator
 from dataclasses import asdict
 from importlib import import_module
 from typing import Any
 
 from airflow_skynomad.cli import where
-from airflow_skynomad.cli.output import printable, tell_story
+from airflow_skynomad.cli.output import note, printable, tell_story
 from airflow_skynomad.cli.task import chosen_values
 from airflow_skynomad.clouds.finding import Finding, Health
 from airflow_skynomad.errors import BadArgument
@@ -71,7 +70,7 @@ def _num_nodes(task: Any, arguments: argparse.Namespace) -> int:
     try:
         return int(chosen_values(task, arguments, ["num_nodes"]).get("num_nodes", 1))
     except BadArgument as unknown:  # Most of the checks hold for any number.
-        print(f"skynomad: Checking for one machine. {printable(str(unknown))}", file=sys.stderr)
+        note(f"Checking for one machine. {unknown}")
         return 1
 
 

@@ -30,6 +30,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
+def note(text: str) -> None:
+    """A remark beside the data, which does not change the exit code."""
+    print(f"skynomad: {printable(text)}", file=sys.stderr)
+
+
 def flag(name: str) -> str:
     """An argument's name as the user types it."""
     return f"--{name.replace('_', '-')}"

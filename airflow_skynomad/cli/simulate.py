@@ -12,14 +12,13 @@ from __future__ import annotations
 
 import argparse
 import json
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from airflow_skynomad.cli import market
-from airflow_skynomad.cli.output import flag, printable, progress
+from airflow_skynomad.cli.output import flag, note, progress
 from airflow_skynomad.cli.policies import check_policies
 from airflow_skynomad.durations import format_duration, parse_duration
 from airflow_skynomad.errors import BadArgument
@@ -96,7 +95,7 @@ def _with_history(cases: list[Case], arguments: argparse.Namespace) -> list[Case
         return cases
     cases = [replace(case, history_seconds=history) for case in cases]
     if not any(case.history_ages_seconds for case in cases):
-        _note(
+        note(
             "--history gives no sample. The newest would be from 2h before a job, so give "
             "2h or more, and start the job at least that far into the trace."
         )
@@ -120,7 +119,7 @@ def _with_saves(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
             "Give the work between two saves, such as 30m."
         )
     if "optimal" in (arguments.policy or ()):
-        _note("optimal knows when to save, and is not charged for it.")
+        note("optimal knows when to save, and is not charged for it.")
     return [replace(case, save_seconds=save, save_every_seconds=every) for case in cases]
 
 
@@ -160,7 +159,7 @@ def _job(arguments: argparse.Namespace) -> Case:
     )
     case.check_fits()
     if (most := max(max(trace.counts) for trace in case.market.values())) < case.num_nodes:
-        _note(f"No zone ever has {case.num_nodes} spot machines. The most is {most}.")
+        note(f"No zone ever has {case.num_nodes} spot machines. The most is {most}.")
     return case
 
 
@@ -176,7 +175,7 @@ def _note_rounding(cases: Sequence[Case]) -> None:
     from airflow_skynomad.simulation.optimal import grid_of
 
     if slots := [grid.slot_seconds for grid in map(grid_of, cases) if not grid.is_exact]:
-        _note(
+        note(
             f"optimal had to round {len(slots)} of {len(cases)} jobs to steps of up to "
             f"{format_duration(max(slots))}, so the true optimum may cost a little less. "
             "Times that are multiples of the trace's tick avoid that."
@@ -195,8 +194,4 @@ def _note_misses(policy: str, reports: Sequence[Report]) -> None:
         text += f" It gave up on {count}, whose cost is only what was spent until then."
     if count := sum(r.case.start_seconds + r.elapsed_seconds > r.case.trace_seconds for r in late):
         text += f" In {count}, it ran so late that the trace ended and started over."
-    _note(text)
-
-
-def _note(text: str) -> None:
-    print(f"skynomad: {printable(text)}", file=sys.stderr)
+    note(text)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from airflow_skynomad.cli.output import flag, note
 from airflow_skynomad.errors import BadArgument, suggest
 from airflow_skynomad.placements import Local, Placement, check_placements, read
 
@@ -18,8 +19,13 @@ if TYPE_CHECKING:
     from airflow_skynomad.clouds.interface import ListableCloud
     from airflow_skynomad.scheduler.world import World
 
+_NEEDS = {"task": "dag", "aws_conn_id": "aws", "gcp_conn_id": "gcp"}
+"""Flags that mean nothing without another."""
 
-def add_flags(parser: argparse.ArgumentParser, trace: str = "a market for --local") -> None:
+
+def add_flags(parser: argparse.ArgumentParser, trace: str | None = None) -> None:
+    """`trace` is the help of a command that has a use of its own for --trace."""
+    parser.set_defaults(needs=_NEEDS if trace else _NEEDS | {"trace": "local"})
     group = parser.add_argument_group("placements", "from a DAG file, or from flags")
     group.add_argument("--dag", type=Path, metavar="FILE", help="a DAG file")
     group.add_argument("--task", metavar="ID", help="a task in it, if it has several of ours")
@@ -34,13 +40,16 @@ def add_flags(parser: argparse.ArgumentParser, trace: str = "a market for --loca
         )
         group.add_argument(f"--{cloud}-conn-id", metavar="ID", help=f"the connection for --{cloud}")
     group.add_argument("--local", type=Path, metavar="ROOT", help="the embedded cloud's folder")
-    group.add_argument("--trace", type=Path, metavar="FOLDER", help=trace)
+    group.add_argument("--trace", type=Path, metavar="FOLDER", help=trace or "a market for --local")
 
 
 def task_and_placements(
     arguments: argparse.Namespace, *, flags_replace: bool = False
 ) -> tuple[Any, tuple[Placement, ...]]:
     """The task, if one is named. Placements given by flags add to its own, or replace them."""
+    for name, needed in arguments.needs.items():
+        if getattr(arguments, name) and not getattr(arguments, needed):
+            note(f"{flag(name)} has no effect without {flag(needed)}.")
     task = _find_task(arguments.dag, arguments.task) if arguments.dag else None
     found = _flagged_placements(arguments)
     if task and not (found and flags_replace):

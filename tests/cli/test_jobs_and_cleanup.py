@@ -53,6 +53,22 @@ def test_jobs_shows_where_a_job_runs_and_what_it_costs(local, run):
     assert "none for 2h" in run("jobs", local)[1][1]
 
 
+@pytest.mark.parametrize(
+    ("given", "needed"),
+    [("--task", "--dag"), ("--aws-conn-id", "--aws"), ("--gcp-conn-id", "--gcp")],
+)
+def test_a_flag_that_needs_another_is_said_to_have_no_effect(skynomad, tmp_path, given, needed):
+    done = skynomad("jobs", "--local", tmp_path, given, "prod", "--json")
+    assert (done.returncode, done.stdout) == (0, "")
+    assert done.stderr == f"skynomad: {given} has no effect without {needed}.\n"
+
+
+def test_a_trace_is_said_to_have_no_effect_without_the_embedded_cloud(skynomad, tmp_path):
+    said = "--trace has no effect without --local."
+    assert said in skynomad("jobs", "--trace", tmp_path).stderr
+    assert said not in skynomad("plan", "--trace", tmp_path).stderr
+
+
 def test_jobs_shows_an_ended_job_only_with_all(local, run):
     job = Job(local)
     job.end(Result.CANCELLED)
