@@ -13,7 +13,7 @@ from airflow_skynomad.simulation.simulate import simulate_all
 
 HOUR = 3600
 HISTORY_SECONDS = 72 * HOUR
-SEEDS = range(60)
+SEEDS = range(200)
 RIVALS = ("paper", "up-s")
 
 

@@ -20,6 +20,8 @@ PRIOR_LIFETIME_HOURS = 5.0
 PRIOR_OUTAGES = 1.5
 """How many outages of its own a zone needs to outweigh the market's rate."""
 PRIOR_AVAILABILITY = 0.85
+UNSEEN_OUTAGE_HOURS = 1.0
+"""How long a zone has been down, if it already was when we first looked."""
 KINSHIP = 0.2
 """The weight of evidence from another zone of the same region."""
 RELAPSE = 0.75
@@ -111,6 +113,7 @@ def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) 
     for index, span in enumerate(recent):
         if span.seen is Seen.LEFT:
             continue
+        previous = recent[index - 1] if index else None
         following = recent[index + 1] if index + 1 < len(recent) else None
         ended_by = following if following and following.seen is Seen.UNAVAILABLE else None
         is_up, until = span.seen is Seen.AVAILABLE, span.last_hours
@@ -121,10 +124,11 @@ def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) 
         for_zone = for_market = 1.0
         if span.first_hours < 0:
             for_zone, for_market = PAST_WEIGHT, PAST_MARKET_WEIGHT
-            previous = recent[index - 1] if index else None
             sparseness = _sparseness(span, ended_by) if is_up else _sparseness(previous, span)
             hours += events * SAMPLE_HOURS * sparseness
             events *= 1 + MISSED_OUTAGES * sparseness
+        elif not is_up and not (previous and previous.seen is Seen.AVAILABLE):
+            hours += events * UNSEEN_OUTAGE_HOURS
         if is_up:
             evidence.up_hours += for_zone * hours
             evidence.lived_hours += for_market * hours

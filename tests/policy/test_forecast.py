@@ -116,6 +116,16 @@ def test_an_earlier_preemption_counts_once_and_an_outage_between_sparse_samples_
     assert [outages(0), outages(2)] == pytest.approx([1.5 + 0.4, 1.5 + 3 * 0.4], abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("history", "down_hours"), [("0- 2-", 3), ("0+ 0- 2-", 2)], ids=["refused", "preempted"]
+)
+def test_an_outage_whose_start_it_did_not_see_began_an_hour_earlier(history, down_hours):
+    seen = situation(OFFERS, now=2, deadline=1002, history={CHEAP.zone: spans(history)})
+    availability = outlooks(seen, 0.4)[0][CHEAP.zone].availability
+    # The prior of 85% weighs as much as the 1,000 hours that are left.
+    assert availability == pytest.approx(850 / (1000 + down_hours), abs=1e-5)
+
+
 def test_it_does_not_wait_for_a_zone_that_earlier_jobs_found_dry_for_days():
     def tries(seen):
         past = {CHEAP.zone: [Span(seen, -72, -2), Span(Seen.LEFT, -2, -2), *spans("0-")]}
