@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 THREADS = 64
 """The loop's own pool has a handful, which a few long copies would take from every trigger."""
+SPARE_THREADS = 32
+"""For calls that are given up on when slow. Their threads run on, and must hold up no launch."""
 ERROR_SECONDS = 10.0
 """How long a failure is shared, so that an outage is not met with a call from every job."""
 
@@ -40,6 +42,7 @@ class _Answer:
 class _Process:
     def __init__(self) -> None:
         self.pool = ThreadPoolExecutor(THREADS, "skynomad")
+        self.spare_pool = ThreadPoolExecutor(SPARE_THREADS, "skynomad-spare")
         self.lock = threading.Lock()
         self.answers: dict[Hashable, _Answer] = {}
 
@@ -69,6 +72,13 @@ def freeze_imports(cloud: str) -> None:
 async def in_thread(call: Callable[[], T]) -> T:
     """As `asyncio.to_thread`: the context goes along, so log lines reach the right task."""
     return await asyncio.wrap_future(_process.pool.submit(contextvars.copy_context().run, call))
+
+
+async def in_spare_thread(call: Callable[[], T]) -> T:
+    """If the caller gives up before a thread is free, the call is never made."""
+    return await asyncio.wrap_future(
+        _process.spare_pool.submit(contextvars.copy_context().run, call)
+    )
 
 
 async def shared(key: Hashable, max_age_seconds: float, call: Callable[[], T]) -> T:

@@ -50,7 +50,7 @@ async def submit(
     if spec.secrets:
         await world.supplies.check_secrets(spec.secrets)
     inputs = [await world.supplies.survey(name, url) for name, url in spec.inputs.items()]
-    shipped_to = None
+    usual, shipped_to = await recall(world, job, spec), None
     while True:
         earlier, version = await world.journals.load(job.key) or (None, None)
         if earlier and world.now() < earlier.cleanup_until:
@@ -76,9 +76,9 @@ async def submit(
         else:
             journal = Journal(job, job.key, spec, now, due, url, attempt, claim)
             journal.generation = generation
-            await recall(world, journal)
             if earlier:
                 journal.epoch, journal.regions_used = earlier.epoch, earlier.regions_used
+        usual.enter_in(journal)
         # A clear may follow a change to the data, so only a retry keeps the earlier copies.
         if start is not Start.RETRY or _sources(journal.inputs) != _sources(inputs):
             prefix = f"{journal.prefix}inputs/{attempt.number}"

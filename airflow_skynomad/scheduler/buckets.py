@@ -15,7 +15,7 @@ from airflow_skynomad.checkpoints import transfer
 from airflow_skynomad.checkpoints.head import Head, read_head, seal
 from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.checkpoints.store import Missing, Store, Versioned, is_inside
-from airflow_skynomad.clouds.calls import in_thread
+from airflow_skynomad.clouds.calls import in_spare_thread, in_thread
 from airflow_skynomad.clouds.interface import Cloud
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.policy.model import Region
@@ -31,9 +31,9 @@ _turnstile = Turnstile()
 
 def real_world(clouds: Sequence[Cloud], secret: Callable[[str], str | None]) -> World:
     fleet = Fleet(clouds)
-    buckets = Buckets(fleet, in_thread, secret)
+    buckets, notebook = Buckets(fleet, in_thread, secret), Buckets(fleet, in_spare_thread, secret)
     return World(
-        fleet, buckets, buckets, time.time, lambda: uuid.uuid4().hex, buckets, buckets, _turnstile
+        fleet, buckets, buckets, time.time, lambda: uuid.uuid4().hex, buckets, notebook, _turnstile
     )
 
 

@@ -1,15 +1,21 @@
-"""What a task's earlier runs took, as the first estimates of its next."""
+"""What a task's earlier runs took, as the first estimates of its next.
+
+The note has `runs`, each as its work, its cold start and its checkpoint's bytes, and `given`: the
+task's `cold_start` and `checkpoint_gb` at the time of the last.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
 import json
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from statistics import median
+from typing import NamedTuple
 
 from airflow_skynomad.durations import format_duration
+from airflow_skynomad.scheduler.job import JobId, JobSpec
 from airflow_skynomad.scheduler.journal import Journal
 from airflow_skynomad.scheduler.notes import Note, amend
 from airflow_skynomad.scheduler.story import log
@@ -17,29 +23,50 @@ from airflow_skynomad.scheduler.world import World
 
 RUNS_KEPT = 5
 FAR_OFF = 0.25
+_ABSURD = 1e16
 
 
-async def recall(world: World, journal: Journal) -> None:
-    """For a job that starts afresh. `work` stays the floor, since the guarantee rests on it."""
-    runs: list[list[float]] = []
+class Usual(NamedTuple):
+    work_seconds: float = 0.0
+    cold_start_seconds: float | None = None
+    checkpoint_gb: float | None = None
+
+    def enter_in(self, journal: Journal) -> None:
+        journal.usual_work_seconds = self.work_seconds
+        journal.usual_cold_start_seconds = self.cold_start_seconds
+        journal.usual_checkpoint_gb = self.checkpoint_gb
+
+
+async def recall(world: World, job: JobId, spec: JobSpec) -> Usual:
+    """For each try. `work` stays the floor, since the guarantee rests on it."""
+    note: Note = {}
     if world.notebook:
         with contextlib.suppress(Exception):
-            runs = (await amend(world.notebook, _key(world, journal), _with_run(None))).get(
-                "runs", []
-            )
-    if not runs:
-        return
-    works, cold_starts, sizes = zip(*runs, strict=True)
-    spec, usual = journal.spec, median(works)
-    journal.usual_work_seconds = usual
-    journal.spec = replace(
-        spec, cold_start_seconds=max(cold_starts), checkpoint_gb=max(sizes) / 1e9
+            note = await amend(world.notebook, _key(world, job, spec), _checked)
+    if not note:
+        return Usual()
+    works, cold_starts, sizes = zip(*note["runs"], strict=True)
+    usual, given = median(works), _given(spec)
+    # A user who has raised an estimate since knows of a change that no run has met yet.
+    cold_start, gigabytes = (
+        max(measured, now) if now > then else measured
+        for measured, now, then in zip(
+            [max(cold_starts), max(sizes) / 1e9], given, note.get("given", given), strict=True
+        )
     )
     facts = map(format_duration, (usual, max(cold_starts)))
     log.info("Earlier runs took %s of work, after a cold start of up to %s", *facts)
     if abs(usual - spec.work_seconds) > FAR_OFF * spec.work_seconds:
         then = "Planning by the runs" if usual > spec.work_seconds else "Lower it to save money"
         log.warning("work=%s is far from that. %s.", format_duration(spec.work_seconds), then)
+    return Usual(usual, cold_start, gigabytes)
+
+
+def at_its_word(journal: Journal) -> Journal:
+    """A copy without what earlier runs add to the task's own estimates."""
+    given = journal.spec.cold_start_seconds
+    cold_start = min(given, journal.usual_cold_start_seconds or given)
+    return replace(journal, usual_work_seconds=0.0, usual_cold_start_seconds=cold_start)
 
 
 async def remember(world: World, journal: Journal) -> None:
@@ -48,25 +75,32 @@ async def remember(world: World, journal: Journal) -> None:
         return
     size = journal.saved[0].checkpoint.size_bytes if journal.saved else 0
     run = [journal.results.work_seconds, max(journal.cold_starts_seconds), size]
+    key = _key(world, journal.job, journal.spec)
     with contextlib.suppress(Exception):
-        await amend(world.notebook, _key(world, journal), _with_run(run))
+        await amend(world.notebook, key, partial(_with_run, run, _given(journal.spec)))
 
 
-def _with_run(run: list[float] | None) -> Callable[[Note], Note]:
-    def change(note: Note) -> Note:
-        runs = [
-            [float(work), float(cold), float(size)] for work, cold, size in note.get("runs", [])
-        ]
-        if run and run not in runs:
-            runs.append(run)
-        return {"runs": runs[-RUNS_KEPT:]} if runs else {}
-
-    return change
+def _given(spec: JobSpec) -> list[float]:
+    return [spec.cold_start_seconds, spec.checkpoint_gb]
 
 
-def _key(world: World, journal: Journal) -> str:
+def _with_run(run: list[float], given: list[float], note: Note) -> Note:
+    runs = _checked(note).get("runs", [])
+    return {"runs": (runs if run in runs else [*runs, run])[-RUNS_KEPT:], "given": given}
+
+
+def _checked(note: Note) -> Note:
+    """Empty without runs. Raises for a damaged note."""
+    if not note.get("runs"):
+        return {}
+    rows = [*note["runs"], [*note.get("given", (0, 0)), 0]]
+    if not all(len(row) == 3 and 0 <= min(row) <= max(row) < _ABSURD for row in rows):
+        raise ValueError(rows)
+    return note
+
+
+def _key(world: World, job: JobId, spec: JobSpec) -> str:
     """Changing `work`, the setup, the image or the gang makes it another task."""
-    job, spec = journal.job, journal.spec
     task: list[object] = [job.deployment, job.dag_id, job.task_id, job.map_index, spec.work_seconds]
     task += [spec.program.setup, spec.program.image, spec.num_nodes, world.fleet.timing.speedup]
     return f"notes/tasks/{hashlib.sha256(json.dumps(task).encode()).hexdigest()[:24]}.json"

@@ -184,7 +184,9 @@ class Journal:
     unsaved_seconds: float = 0.0
     """How much work was waiting when a spot machine last published a checkpoint."""
     usual_work_seconds: float = 0.0
-    """In the task's earlier runs."""
+    usual_cold_start_seconds: float | None = None
+    usual_checkpoint_gb: float | None = None
+    """These three are from the task's earlier runs."""
     ledger: Ledger = field(default_factory=Ledger)
     on_demand_usd_per_work_hour: float | None = None
     preemptions: int = 0

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from airflow_skynomad.clouds.interface import Quote
 from airflow_skynomad.scheduler import story
+from airflow_skynomad.scheduler.experience import at_its_word
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.run import Run
 from airflow_skynomad.scheduler.situation import earliest_finish, progress
@@ -13,6 +14,7 @@ from airflow_skynomad.scheduler.situation import earliest_finish, progress
 UNSAVED_HOURS = 1.0
 UNSAVED_SHARE = 0.25
 """The job is warned of once either this time, or this share of its work, has gone unsaved."""
+_ROUNDING_SECONDS = 1e-3
 
 
 def check_limits(run: Run, quotes: Sequence[Quote]) -> None:
@@ -37,18 +39,23 @@ def _check_budget(run: Run) -> None:
 
 
 def _check_deadline(run: Run, quotes: Sequence[Quote]) -> None:
-    journal = run.journal
-    journal.chronicle.earliest_finish = earliest_finish(run, quotes)
+    journal, now = run.journal, run.now()
+    journal.chronicle.earliest_finish = earliest_finish(journal, quotes, now)
     late_seconds = journal.chronicle.earliest_finish - journal.deadline.at
-    if late_seconds <= 1e-3 or journal.warned_late or journal.verdict:
+    if late_seconds <= _ROUNDING_SECONDS or journal.verdict:
         return
-    journal.chronicle.is_at_risk = True
-    message = story.late(journal, late_seconds)
+    journal.chronicle.is_at_risk, why = True, 'if_late="run"'
     if run.spec.if_late == "fail":
-        run.conclude(Result.LATE, f'{message} Failing, because if_late="fail".')
-    else:
+        # Only a success is remembered, so failing for one slow run would fail every later one.
+        own_seconds = earliest_finish(at_its_word(journal), quotes, now) - journal.deadline.at
+        if own_seconds > _ROUNDING_SECONDS:
+            message = f'{story.late(journal, own_seconds)} Failing, because if_late="fail".'
+            run.conclude(Result.LATE, message)
+            return
+        why = "only earlier runs say so"
+    if not journal.warned_late:
         journal.warned_late = True
-        story.log.warning('%s Going on, because if_late="run".', message)
+        story.log.warning("%s Going on, because %s.", story.late(journal, late_seconds), why)
 
 
 def _check_saving(run: Run) -> None:

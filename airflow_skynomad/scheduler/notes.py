@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import asyncio
 import json
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +13,8 @@ from airflow_skynomad.scheduler.world import Notebook
 
 FORMAT = 1
 WRITE_TRIES = 5
+NOTE_SECONDS = 5.0
+"""The longest that a note may hold up a job."""
 
 Note = dict[str, Any]
 
@@ -20,10 +24,15 @@ async def amend(notebook: Notebook, key: str, change: Callable[[Note], Note]) ->
 
     A note that `change` cannot make sense of is replaced. One of a later release is left alone.
     """
+    async with asyncio.timeout(NOTE_SECONDS):
+        return await _amend(notebook, key, change)
+
+
+async def _amend(notebook: Notebook, key: str, change: Callable[[Note], Note]) -> Note:
     for _ in range(WRITE_TRIES):
         found = await notebook.read_note(key)
         try:
-            stored = json.loads(found.data) if found else {"format": FORMAT}
+            stored = _parse(found.data) if found else {"format": FORMAT}
             if stored.pop("format") > FORMAT:
                 return change({})
             note = change(stored)
@@ -38,3 +47,13 @@ async def amend(notebook: Notebook, key: str, change: Callable[[Note], Note]) ->
             continue
         return note
     raise Conflict(key)
+
+
+def _parse(data: bytes) -> Any:
+    return json.loads(data, parse_float=_finite, parse_constant=_finite)
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(number := float(text)):
+        raise ValueError(text)
+    return number

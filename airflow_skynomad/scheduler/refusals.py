@@ -94,6 +94,7 @@ class Refusals:
         else:
             # Once a machine has launched, the settings were right and the trouble may pass.
             stuck = not run.journal.past and all(r.cause in _NEEDS_THE_USER for r in refusals)
+            stuck = stuck and not self._line.is_waiting
         if stuck and {zone for zone, _ in self._last} >= {quote.zone for quote in quotes}:
             return "\n".join(dict.fromkeys(refusal.message for refusal in refusals))
         return None

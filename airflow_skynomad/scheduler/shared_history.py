@@ -24,7 +24,10 @@ KEPT_SLOTS = 432
 GAP_HOURS = 3.0
 """Between observations further apart than this, nothing is assumed."""
 KEPT_LOSSES = 6
+SKEW_SLOTS = 6
+"""A mark further ahead is from a wrong clock, or from the embedded cloud at another speed."""
 _NEVER = -1000
+_UNSEEN = {"from": 0, "marks": "", "probed": -1e9, "prober": "", "ran": _NEVER, "lost": []}
 _MARKS = {Seen.AVAILABLE: "+", Seen.UNAVAILABLE: "-"}
 _SEEN = {mark: seen for seen, mark in _MARKS.items()}
 
@@ -79,27 +82,27 @@ class SharedHistory:
     def _merge(self, zones: Sequence[Zone], claim: str | None, stored: Note) -> Note:
         run = self._run
         now_hours = run.span_hours(run.now())
-        oldest = int(now_hours / SLOT_HOURS) - KEPT_SLOTS
+        now_slot = int(now_hours / SLOT_HOURS)
+        kept = range(now_slot - KEPT_SLOTS, now_slot + SKEW_SLOTS + 1)
         note = {
             name: entry
             for name, entry in stored.items()
-            if _slots(entry, oldest) or entry["probed"] > oldest * SLOT_HOURS
+            if isinstance(entry, dict) and "marks" in entry
+            if _slots(entry, kept) or entry["probed"] > kept.start * SLOT_HOURS
         }
         for zone in zones:
-            entry = stored.get(zone.name) or {"from": 0, "marks": "", "probed": -1e9, "prober": ""}
-            slots = _slots(entry, oldest)
-            entry = entry | {
-                "ran": int(entry.get("ran", _NEVER)),
-                "lost": [int(slot) for slot in entry.get("lost", ())],
-            }
+            entry: Note = _UNSEEN | stored.get(zone.name, {})
+            slots = _slots(entry, kept)
+            entry["ran"] = int(entry["ran"]) if entry["ran"] < kept.stop else _NEVER
+            entry["lost"] = [int(slot) for slot in entry["lost"] if slot < kept.stop]
             for sighting in run.unshared.get(zone, ()):
-                if (slot := int(run.span_hours(sighting.at) / SLOT_HOURS)) >= oldest:
+                if (slot := int(run.span_hours(sighting.at) / SLOT_HOURS)) in kept:
                     _mark(entry, slots, slot, sighting)
             first = min(slots, default=0)
             marks = "".join(
                 slots.get(slot, ".") for slot in range(first, max(slots, default=-1) + 1)
             )
-            note[zone.name] = entry | {"from": first, "marks": marks[: 2 * KEPT_SLOTS]}
+            note[zone.name] = entry | {"from": first, "marks": marks}
             # A little early, or two tasks in step with each other would skip a round.
             if claim and abs(now_hours - entry["probed"]) >= 0.9 * run.span_hours(
                 run.spec.probe_seconds
@@ -112,7 +115,8 @@ class SharedHistory:
         start_hours, now_hours = run.span_hours(run.journal.started_at), run.hours(run.now())
         marks = (
             (slot * SLOT_HOURS - start_hours, _SEEN[m])
-            for slot, m in _slots(entry, entry["from"]).items()
+            for slot, m in enumerate(entry["marks"], entry["from"])
+            if m in _SEEN
         )
         # The rest of that slot, one until the machine's next report, and one until we read it.
         run.occupied_until[zone] = (entry["ran"] + 3) * SLOT_HOURS / run.span_hours(1.0)
@@ -151,9 +155,9 @@ def _mark(entry: Note, slots: dict[int, str], slot: int, sighting: Sighting) -> 
             slots[slot] = mark
 
 
-def _slots(entry: Note, oldest: int) -> dict[int, str]:
+def _slots(entry: Note, kept: range) -> dict[int, str]:
     marks = enumerate(entry["marks"], entry["from"])
-    return {slot: mark for slot, mark in marks if slot >= oldest and mark in _SEEN}
+    return {slot: mark for slot, mark in marks if slot in kept and mark in _SEEN}
 
 
 def _note_key(zone: Zone, num_nodes: int) -> str:

@@ -48,23 +48,23 @@ def progress(journal: Journal) -> Progress:
 
 
 def cold_start_seconds(journal: Journal) -> float:
-    return max(journal.cold_starts_seconds, default=journal.spec.cold_start_seconds)
+    estimate = journal.usual_cold_start_seconds or journal.spec.cold_start_seconds
+    return max(journal.cold_starts_seconds, default=estimate)
 
 
-def cold_start_left_seconds(run: Run, launch: Launch) -> float:
+def cold_start_left_seconds(journal: Journal, launch: Launch, now: float) -> float:
     if launch.ready_at is not None:
         return 0.0
-    return max(0.0, launch.launched_at + cold_start_seconds(run.journal) - run.now())
+    return max(0.0, launch.launched_at + cold_start_seconds(journal) - now)
 
 
-def earliest_finish(run: Run, quotes: Sequence[Quote]) -> float:
+def earliest_finish(journal: Journal, quotes: Sequence[Quote], now: float) -> float:
     """If nothing goes wrong from now on."""
-    journal, launch = run.journal, run.journal.current
-    left = progress(journal).left_seconds
+    launch, left = journal.current, progress(journal).left_seconds
     wait = cold_start_seconds(journal) + left / max(quote.speed for quote in quotes)
     if launch:
-        wait = min(wait, cold_start_left_seconds(run, launch) + left / launch.speed)
-    return run.now() + wait
+        wait = min(wait, cold_start_left_seconds(journal, launch, now) + left / launch.speed)
+    return now + wait
 
 
 def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
@@ -85,7 +85,7 @@ def situation(run: Run, quotes: Sequence[Quote]) -> Situation:
     if launch:
         running = Running(
             Offer(launch.zone, launch.mode, launch.meter.usd_per_hour, speed=launch.speed),
-            hours(cold_start_left_seconds(run, launch)),
+            hours(cold_start_left_seconds(journal, launch, run.now())),
             launch.is_safety_net,
         )
     return Situation(
@@ -123,4 +123,7 @@ def _luggage(journal: Journal) -> tuple[Region | None, float]:
         arriving = launch and launch.phase is Phase.STARTING
         region = launch.region if launch and arriving else newest.region
         return region, newest.checkpoint.size_bytes
-    return (launch.region if launch else None), journal.spec.checkpoint_gb * 1e9
+    gigabytes = journal.usual_checkpoint_gb
+    if gigabytes is None:
+        gigabytes = journal.spec.checkpoint_gb
+    return (launch.region if launch else None), gigabytes * 1e9

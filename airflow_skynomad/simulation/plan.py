@@ -76,7 +76,7 @@ def make_plan(
     if not prices.quotes:
         raise SkyNomadError("No placement has a price. Try `skynomad doctor`.")
     zones = _candidates(prices.quotes, spec.num_nodes)
-    plan = Plan(start, deadline, earliest_finish(run, prices.quotes), zones)
+    plan = Plan(start, deadline, earliest_finish(run.journal, prices.quotes, run.now()), zones)
     at_start = situation(run, prices.quotes)
     if not (fallbacks := rules.fallbacks(at_start)):
         return plan

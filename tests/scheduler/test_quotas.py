@@ -11,6 +11,7 @@ import json
 
 import pytest
 
+from airflow_skynomad.clouds.interface import Cause, Refused
 from airflow_skynomad.policy.history import Seen
 from airflow_skynomad.policy.model import Mode, Region, Zone
 from airflow_skynomad.policy.registry import load_policy
@@ -225,6 +226,56 @@ async def test_a_late_task_waits_for_a_sibling_instead_of_failing():
     )
     assert late.verdict.result is Result.SUCCEEDED
     assert 68 <= launched(account, "late") <= 69
+
+
+def break_once(account, task):
+    async def before_note():
+        if asyncio.current_task() is task:
+            account.before_note = lambda: asyncio.sleep(0)
+            raise ConnectionError
+
+    account.before_note = before_note
+
+
+@pytest.mark.parametrize("trouble", ["waiter", "holder", "deleted", "quick polls"])
+async def test_a_late_task_waits_on_while_it_briefly_sees_no_holder(trouble):
+    account, poll_seconds = Account(spot=0, on_demand=1), 10 if trouble == "quick polls" else 30
+    tasks = {
+        "holder": account.start("first", due=1.3),
+        "waiter": account.start("late", at=0.1, due=0.05, poll_seconds=poll_seconds),
+    }
+    await asyncio.sleep(30 * MINUTE)
+    break_once(account, tasks.get(trouble))
+    if trouble == "deleted":
+        account.home.delete(list(account.notes("quotas")))
+    _, late = await asyncio.gather(*tasks.values())
+    assert late.verdict.result is Result.SUCCEEDED
+
+
+@pytest.mark.parametrize("minute", [34, 35.3])
+async def test_a_holder_that_could_not_read_the_line_looks_again_at_once(minute):
+    account = Account(spot=1)
+    calm, urgent = account.start("calm", work=4), account.start("urgent", at=0.51, due=1.81)
+    await asyncio.sleep(minute * MINUTE)
+    break_once(account, calm)
+    await calm
+    assert is_on_time(await urgent)
+
+
+async def test_a_task_that_is_denied_on_demand_does_not_fail_while_it_waits_in_line():
+    class SpotOnly(Account):
+        async def launch(self, request):
+            if request.mode is Mode.ON_DEMAND:
+                raise Refused(Cause.CREDENTIALS, "on-demand is denied")
+            await super().launch(request)
+
+    account = SpotOnly(spot=1, policy=load_policy("paper"), markets=[Market("west-a", 1, 3)])
+    *_, calm = await asyncio.gather(
+        account.start("first", work=0.5, due=1.2),
+        account.start("urgent", at=0.1, work=0.3, due=1.2),
+        account.start("calm", at=0.2, work=6, due=7.6),
+    )
+    assert is_on_time(calm)
 
 
 async def test_a_job_that_meets_no_quota_reads_a_note_every_five_minutes_and_writes_none():

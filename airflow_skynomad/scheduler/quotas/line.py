@@ -6,7 +6,6 @@ out of reach, the job acts as though it were alone.
 
 from __future__ import annotations
 
-import asyncio
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,8 +26,6 @@ from airflow_skynomad.scheduler.quotas.standing import (
 )
 from airflow_skynomad.scheduler.run import Run
 
-NOTE_SECONDS = 5.0
-"""The longest that a note may hold up a step."""
 LOOK_POLLS = 10
 LOOK_SECONDS = 300.0
 """A running job looks whether anyone waits for its quota after the shorter of these two."""
@@ -55,11 +52,14 @@ class Line:
         self._is_pressed = False
         self._wanted: dict[Quota, int] = {}
         """In this step, with the size that it takes."""
-        self._waited_since: dict[Quota, float] = {}
+        self._hoped_since: dict[Quota, float] = {}
+        """When the wait began, or a task of ours was last seen to hold the quota."""
         self._rosters: dict[Quota, Roster] = {}
         self._read_at: dict[Quota, float] = {}
         self._fresh: set[Quota] = set()
         """Read in this step."""
+        self._missed: set[Quota] = set()
+        """Out of reach when last read, which tells nothing of who is listed."""
         self._listed: set[Quota] = set()
         """Where the job has an entry to keep up."""
         self._deaf_until = self._hurry_until = -math.inf
@@ -143,17 +143,22 @@ class Line:
         if not self._seen:
             return
         now, held = self._run.now(), self._held()
-        self._waited_since = {quota: self._waited_since.get(quota, now) for quota in self._wanted}
-        due = [q for q in held if now - self._read_at.get(q, -math.inf) >= self._look_seconds]
+        self._hoped_since = {quota: self._hoped_since.get(quota, now) for quota in self._wanted}
+        due = [quota for quota in held if self._is_due(quota)]
         before, self._ahead = self._ahead, {}
         for quota in dict.fromkeys([*self._wanted, *due, *sorted(self._listed | self._fresh)]):
             roster, enter = await self._read(quota), partial(self._enter, quota, held.get(quota))
             if enter(roster) != roster:
                 roster = await self._amend(quota, enter)
-            self._take_in(quota, roster)
+            if quota not in self._missed:
+                self._take_in(quota, roster)
         if any(ahead < min(FRONT, before.get(q, 0)) for q, ahead in self._ahead.items()):
             self._hurry_until = now + self._run.spec.poll_seconds
         self._wanted, self._fresh = {}, set()
+
+    def _is_due(self, quota: Quota) -> bool:
+        age_seconds = self._run.now() - self._read_at.get(quota, -math.inf)
+        return quota in self._missed or age_seconds >= self._look_seconds
 
     def _take_in(self, quota: Quota, roster: Roster) -> None:
         run, waiter, holder = self._run, roster.waiter(self._job), roster.holder(self._job)
@@ -162,6 +167,8 @@ class Line:
             self._listed.add(quota)
         if not waiter:
             return
+        if roster.holding:
+            self._hoped_since[quota] = run.now()
         self._ahead[quota] = len(roster.ahead_of(waiter))
         self._explain(quota, roster, waiter.size)
         if waiter.asks and not self._open_plea():
@@ -222,9 +229,9 @@ class Line:
         return {quota_of(each.zone, each.mode): each for each in launches if not each.is_terminated}
 
     def _may_free(self, quota: Quota) -> bool:
-        """A task of ours holds it, or may yet turn out to."""
+        """A task of ours holds it, or may yet turn out to, at its own pace of looking."""
         now = self._run.now()
-        is_early = now - self._waited_since.get(quota, now) <= 2 * self._look_seconds
+        is_early = now - self._hoped_since.get(quota, now) <= 2 * LOOK_SECONDS
         return is_early or bool(self._rosters.get(quota, Roster()).holding)
 
     def _explain(self, quota: Quota, roster: Roster, size: int) -> None:
@@ -260,12 +267,14 @@ class Line:
             roster = change(stored)
             return note if roster == stored else dump(roster)
 
+        self._missed.add(quota)
         try:
             if run.now() >= self._deaf_until:
-                async with asyncio.timeout(NOTE_SECONDS):
-                    await amend(run.world.notebook, quota.note_key, apply)
+                await amend(run.world.notebook, quota.note_key, apply)
+                self._missed.discard(quota)
         except Conflict:
             roster = self._rosters.get(quota, Roster())  # The next step writes it.
+            self._missed.discard(quota)
         except Exception:
             roster, self._deaf_until = Roster(), run.now() + run.spec.poll_seconds
         self._rosters[quota], self._read_at[quota] = roster, run.now()
