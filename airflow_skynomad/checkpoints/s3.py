@@ -18,7 +18,14 @@ from botocore.config import Config
 from botocore.exceptions import ClientError
 
 from airflow_skynomad.checkpoints.parallel import WORKERS, for_each
-from airflow_skynomad.checkpoints.store import Conflict, Entry, Missing, Store, Versioned
+from airflow_skynomad.checkpoints.store import (
+    CannotCopy,
+    Conflict,
+    Entry,
+    Missing,
+    Store,
+    Versioned,
+)
 
 DELETE_BATCH = 1000
 COPY_PART_BYTES = 512 * 2**20
@@ -184,7 +191,7 @@ class S3Store:
     def copy_from(self, source: Store, source_key: str, key: str) -> None:
         if not isinstance(source, S3Store):
             raise TypeError(f"S3 cannot copy from {source.url}")
-        with _present(source_key):
+        with _present(source_key), _copyable():
             try:
                 # Copying a user's tags would take two more permissions.
                 self._client.copy_object(
@@ -246,4 +253,15 @@ def _present(key: str) -> Iterator[None]:
     except ClientError as error:
         if error_code(error) in _ABSENT:
             raise Missing(key) from None
+        raise
+
+
+@contextlib.contextmanager
+def _copyable() -> Iterator[None]:
+    """A VPC's endpoint for S3 refuses any copy into its region from another."""
+    try:
+        yield
+    except ClientError as error:
+        if "vpc endpoints do not support" in str(error).lower():
+            raise CannotCopy(str(error)) from error
         raise

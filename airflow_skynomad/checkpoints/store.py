@@ -16,6 +16,10 @@ class Conflict(Exception):
     """A conditional write lost: the object is not at the version given."""
 
 
+class CannotCopy(Exception):
+    """Both buckets are in order, but the cloud will not copy between them for this caller."""
+
+
 def is_inside(path: str) -> bool:
     """Whether a key or a relative path stays under whatever it is joined to."""
     return "\0" not in path and all(part not in ("", ".", "..") for part in path.split("/"))
@@ -75,7 +79,10 @@ class Store(Protocol):
         """Write an object of any size to a file, in bounded memory, or raise `Missing`."""
 
     def copy_from(self, source: Store, source_key: str, key: str) -> None:
-        """Copy an object of any size from a store of the same kind, on the server's side."""
+        """Copy an object of any size from a store of the same kind, on the server's side.
+
+        Raises `CannotCopy` if the bytes must go another way.
+        """
 
     def signed_url(self, key: str, seconds: int) -> str:
         """A URL at which anyone can read the object for a while. It is a secret: never log it."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +15,7 @@ from airflow_skynomad.agent.protocol import Action, Mailbox, Orders, Status
 from airflow_skynomad.checkpoints import transfer
 from airflow_skynomad.checkpoints.head import Head, read_head, seal
 from airflow_skynomad.checkpoints.records import decode, encode
-from airflow_skynomad.checkpoints.store import Missing, Store, Versioned, is_inside
+from airflow_skynomad.checkpoints.store import CannotCopy, Missing, Store, Versioned, is_inside
 from airflow_skynomad.clouds.calls import in_spare_thread, in_thread
 from airflow_skynomad.clouds.interface import Cloud
 from airflow_skynomad.errors import BadArgument, SkyNomadError
@@ -158,7 +159,10 @@ class Buckets:
             # The machine is gone by now, so no one else can take them to another cloud.
             is_foreign = not cloud.regions[0].shares_account(region)
             copy = transfer.relay_objects if is_foreign else transfer.copy_objects
-            size_bytes = copy(store, mailbox.results, target, "")
+            try:
+                size_bytes = copy(store, mailbox.results, target, "")
+            except CannotCopy:
+                size_bytes = transfer.relay_objects(store, mailbox.results, target, "")
             try:
                 return cloud.locate(url), size_bytes
             except Exception:  # The right to write to a bucket need not include this.
@@ -216,9 +220,10 @@ class Buckets:
     ) -> int:
         # One account's credentials need not reach another's bucket, even in the same cloud.
         if source.shares_account(target):
-            await self.offload(freight.copy)
-        else:
-            await freight.have_pulled(mailbox, self.offload)
+            with contextlib.suppress(CannotCopy):
+                await self.offload(freight.copy)
+                return freight.size_bytes
+        await freight.have_pulled(mailbox, self.offload)
         return freight.size_bytes
 
     async def _in(self, region: Region, call: Callable[[Store], T]) -> T:

@@ -12,6 +12,7 @@ from airflow_skynomad.connections.aws import connect
 from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.buckets import real_world
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
+from tests.fakes.aws.wire import AwsError
 
 # The first machine adds up 1 to 50 and waits for its end. Only its checkpoint lets another finish.
 SUM = """
@@ -53,9 +54,7 @@ def hold_against_policy(aws, caller):
     return denied, {action for action, _ in grants} - {action for action, _ in made}
 
 
-async def test_a_job_survives_a_preemption_and_a_move_within_the_documented_policies(
-    aws, cloud, tmp_path
-):
+async def preempt_and_move(aws, cloud, tmp_path):
     aws.set_spot_price("us-east-2", 1.5)
     world, signs = real_world([cloud], {}.get), tmp_path / "signs"
     signs.mkdir()
@@ -84,6 +83,28 @@ async def test_a_job_survives_a_preemption_and_a_move_within_the_documented_poli
     assert aws.alive == set()
     assert list(cloud.store(cloud.regions[1]).list("jobs/")) == []
 
+
+async def test_a_job_moves_and_delivers_behind_an_endpoint_that_copies_from_no_other_region(
+    aws, cloud, tmp_path
+):
+    refused_in = set()
+
+    def endpoint(call, serve):
+        if "x-amz-copy-source" in call.request.headers:
+            refused_in.add(call.bucket == "results")
+            raise AwsError(
+                "AccessDenied", 403, "VPC endpoints do not support cross-region requests"
+            )
+
+    aws.layer.faults.append(endpoint)
+    await preempt_and_move(aws, cloud, tmp_path)
+    assert refused_in == {False, True}  # The checkpoint, and the results.
+
+
+async def test_a_job_survives_a_preemption_and_a_move_within_the_documented_policies(
+    aws, cloud, tmp_path
+):
+    await preempt_and_move(aws, cloud, tmp_path)
     assert aws.calls("ec2:GetSpotPlacementScores") == []
     list(diagnose(connect(aws.placement(capacity_scores=True))))
     # Only a failed upload aborts. The others are checked by AWS as part of a launch or a pull.
