@@ -36,6 +36,8 @@ class Platform:
     """Shell, for a cloud where powering off does not end the bill."""
     on_failure: str = ""
     """Shell, run first if a step fails. Not run if a signal ends the script."""
+    later_boots: str = ""
+    """A folder of scripts for every later boot, where the cloud runs ours only at the first."""
     variables: tuple[tuple[str, str], ...] = ()
     """Names and values for the SDK's environment."""
 
@@ -74,6 +76,14 @@ def boot_script(boot: Boot | None, platform: Platform) -> str:
     ]
     if boot is None:
         return "\n".join([*lines, ""])
+    if folder := platform.later_boots:
+        script = f"{folder}/skynomad"
+        lines += [
+            f"mkdir -p {folder}",
+            f"printf '#!/bin/sh\\n%s\\n' {shlex.quote(POWER_OFF)} > {script}",
+            # A kernel that panics writes nothing more to its disk.
+            f"chmod +x {script} && sync {script} {folder}",
+        ]
     lines += [f"export {name}={shlex.quote(value)}" for name, value in platform.variables]
     if platform.on_failure:
         lines += [f"on_failure() {{\n{platform.on_failure}\n}}", "set -E; trap on_failure ERR"]

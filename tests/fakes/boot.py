@@ -12,8 +12,10 @@ from airflow_skynomad.clouds.local.machine import MARKER, End, Machine
 METADATA = r"http://(169\.254\.169\.254|metadata\.google\.internal)"
 DELETES_ITSELF_AT = "https://compute.googleapis.com/compute/v1/"
 REPORTS_AT = "https://storage.googleapis.com/upload/"
+LATER_BOOTS = "/var/lib/cloud/scripts/per-boot"
 NEVER = (
     r"169\.254\.|metadata\.google|\b(shutdown|poweroff|halt|reboot|systemctl)\b|apt-get|https://"
+    r"|/var/lib/(cloud|skynomad)"
 )
 
 
@@ -29,6 +31,7 @@ class BootedMachine:
         script = script.replace(REPORTS_AT, f"{metadata_url}/upload/")
         script = script.replace(boot.POWER_OFF, f"touch {self.folder}/powered-off")
         script = script.replace(boot.HOME, f"{self.folder}/disk")
+        script = script.replace(LATER_BOOTS, f"{self.folder}/per-boot")
         script = script.replace(boot.OWN_ADDRESS, "echo 127.0.0.1")
         script = re.sub(r"try apt-get|try python3 -m pip", "false", script)
         assert not re.search(NEVER, script), "this script is not safe to run in a test"

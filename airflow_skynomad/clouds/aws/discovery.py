@@ -27,6 +27,8 @@ class Image:
     id: str
     root_device: str
     size_gb: int
+    kept: tuple[str, ...] = ()
+    """Its other volumes that would outlive the machine."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,9 @@ def image(account: Account, region: str, instance_type: str, named: str | None) 
         )
     disks = {disk["DeviceName"]: disk.get("Ebs", {}) for disk in found["BlockDeviceMappings"]}
     root = found["RootDeviceName"]
-    return Image(name, root, disks.get(root, {}).get("VolumeSize", 0))
+    size_gb = disks.pop(root, {}).get("VolumeSize", 0)
+    kept = tuple(each for each, ebs in disks.items() if ebs and not ebs.get("DeleteOnTermination"))
+    return Image(name, root, size_gb, kept)
 
 
 def subnets(account: Account, region: str, ids: tuple[str, ...] | None) -> dict[str, Subnet]:

@@ -70,7 +70,8 @@ def tagged(account: Account, region: str) -> list[Tagged]:
 
 def end_launch(account: Account, region: str, token: str, ids: Sequence[str]) -> bool:
     """End what EC2 knows of a launch by now. Whether that was all of its machines."""
-    if ids and _terminate(account, region, ids):
+    # A policy that goes by tags denies an ID that EC2 does not know, as that has none.
+    if ids and _terminate(account, region, ids, "UnauthorizedOperation"):
         return True
     nodes = _describe(account, region, f"tag:{TOKEN_TAG}", token)
     costly = [node.id for node in nodes if node.state not in _FREE]
@@ -82,11 +83,11 @@ def end_launch(account: Account, region: str, token: str, ids: Sequence[str]) ->
     return bool(nodes) and len(nodes) >= int(nodes[0].tags.get(NODES_TAG, 1))
 
 
-def _terminate(account: Account, region: str, ids: Sequence[str]) -> bool:
+def _terminate(account: Account, region: str, ids: Sequence[str], *unknown: str) -> bool:
     try:
         account.client("ec2", region).terminate_instances(InstanceIds=list(ids))
     except ClientError as error:
-        if error_code(error) != "InvalidInstanceID.NotFound":
+        if error_code(error) not in ("InvalidInstanceID.NotFound", *unknown):
             raise
         return False
     return True

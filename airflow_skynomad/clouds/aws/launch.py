@@ -30,6 +30,8 @@ def platform(region: str) -> Platform:
         fetch="import boto3\nopen(path, 'wb').write("
         "boto3.client('s3').get_object(Bucket=bucket, Key=key)['Body'].read())",
         notice_url=NOTICE_URL,
+        # cloud-init runs these before the user data, so the first boot is spared.
+        later_boots="/var/lib/cloud/scripts/per-boot",
         # A private subnet may reach only its own region's S3.
         variables=(("AWS_DEFAULT_REGION", region),),
     )
@@ -70,7 +72,10 @@ def parameters(placement: Aws, request: Request, image: Image, subnet: Subnet) -
             "HttpTokens": "required",
             "HttpPutResponseHopLimit": 2,
         },
-        "BlockDeviceMappings": [{"DeviceName": image.root_device, "Ebs": disk}],
+        "BlockDeviceMappings": [
+            {"DeviceName": image.root_device, "Ebs": disk},
+            *({"DeviceName": name, "Ebs": {"DeleteOnTermination": True}} for name in image.kept),
+        ],
         "TagSpecifications": [{"ResourceType": t, "Tags": tags} for t in ("instance", "volume")],
     }
     if request.boot:

@@ -1,4 +1,6 @@
 import asyncio
+import re
+import subprocess
 import time
 from dataclasses import replace
 
@@ -148,3 +150,49 @@ async def test_a_machine_too_new_to_end_is_in_doubt_for_a_while(
             await cloud.terminate(cloud.regions[0], A)
     monkeypatch.setattr(aws_cloud, "UNLISTED_SECONDS", 0.0)
     await cloud.terminate(cloud.regions[0], A)
+
+
+async def test_a_machine_powers_off_at_any_later_boot(aws, cloud, request_for):
+    await cloud.launch(request_for(cloud, boots=True))
+    [node] = aws.layer.nodes
+    async with asyncio.timeout(60):
+        while not (node.machine and (node.machine.folder / "disk/booted").exists()):  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
+    assert not node.machine.is_powered_off
+    [script] = (node.machine.folder / "per-boot").iterdir()
+    await asyncio.to_thread(subprocess.run, [script], check=True)
+    assert node.machine.is_powered_off
+
+
+async def test_an_images_other_volumes_are_deleted_with_the_machine(aws, cloud, request_for):
+    disks = [
+        {"deviceName": "/dev/sda1", "ebs": {"volumeSize": 75, "deleteOnTermination": "false"}},
+        {"deviceName": "/dev/sdb", "virtualName": "ephemeral0"},
+        {"deviceName": "/dev/sdf", "ebs": {"volumeSize": 1000, "deleteOnTermination": "false"}},
+    ]
+    image = {"architecture": "x86_64", "rootDeviceName": "/dev/sda1", "blockDeviceMapping": disks}
+    aws.layer._DescribeImages = lambda call: as_xml(imagesSet=[image | {"imageId": "ami-1"}])
+    aws.fail("ec2:RunInstances", "InsufficientInstanceCapacity", 500)  # moto wants every size.
+    with pytest.raises(Refused):
+        await cloud.launch(request_for(cloud))
+    [ask] = (call.params for call in aws.calls("ec2:RunInstances"))
+    assert {key: value for key, value in ask.items() if re.match(r"Block\w+\.[^1]", key)} == {
+        "BlockDeviceMapping.2.DeviceName": "/dev/sdf",
+        "BlockDeviceMapping.2.Ebs.DeleteOnTermination": "true",
+    }
+
+
+async def test_a_denial_for_an_id_that_has_no_tags_yet_is_not_the_last_word(
+    aws, cloud, request_for
+):
+    await cloud.launch(request_for(cloud))
+    aws.fail("ec2:TerminateInstances", "UnauthorizedOperation", 403, times=1)
+    await cloud.terminate(cloud.regions[0], A)
+    assert aws.alive == set()
+
+
+async def test_a_denial_for_a_listed_machine_is_raised(aws, cloud, request_for):
+    await cloud.launch(request_for(cloud))
+    aws.fail("ec2:TerminateInstances", "UnauthorizedOperation", 403)
+    with pytest.raises(ClientError, match="UnauthorizedOperation"):
+        await cloud.terminate(cloud.regions[0], A)
