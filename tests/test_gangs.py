@@ -66,6 +66,27 @@ for step in range(1, 400):
         break
 """
 
+# Each rank writes an output at each step, and rank 0 alone keeps count. The first life never ends.
+INDEXER = """
+import itertools, os, sys, time
+from pathlib import Path
+notes, rank = Path(sys.argv[1]), int(os.environ["SKYNOMAD_NODE_RANK"])
+ckpt, out = Path(os.environ["SKYNOMAD_CHECKPOINT_DIR"]), Path(os.environ["SKYNOMAD_OUTPUT_DIR"])
+if (ckpt / "done").exists():
+    (out / "done").write_text((ckpt / "done").read_text())
+    sys.exit()
+(notes / f"agent-{rank}").write_text(str(os.getppid()))
+for step in itertools.count(1):
+    (out / f"{step}-{rank}").write_text("0")
+    (notes / f"{step}-{rank}").touch()
+    time.sleep(0.2)
+    while not (notes / f"{step}-{1 - rank}").exists():
+        time.sleep(0.02)
+    if rank == 0:
+        (ckpt / "done.tmp").write_text(str(step))
+        (ckpt / "done.tmp").replace(ckpt / "done")
+"""
+
 
 class Job:
     def __init__(self, root):
@@ -153,6 +174,18 @@ async def test_a_killed_node_costs_the_gang_only_its_unsaved_steps(job):
     step = results["found-0"]["shard-0"]
     assert step >= max(steps[0] for steps in job.seen.values())
     assert results["found-0"] == results["found-1"] == {"shard-0": step, "shard-1": step}
+
+
+async def test_a_killed_node_costs_none_of_the_outputs_that_another_has_counted(job):
+    await job.start(sys.executable, "-c", INDEXER, str(job.root))
+    async with asyncio.timeout(60):
+        while len(job.head()) < 2:
+            assert not job.driving.done(), job.driving.result()
+            await asyncio.sleep(0.05)
+    job.agent(1).kill()
+    results = await job.results()
+    counted = {f"{step}-{rank}" for step in range(1, results["done"] + 1) for rank in (0, 1)}
+    assert counted <= results.keys()
 
 
 async def test_the_rank_that_failed_first_is_the_one_reported(job):

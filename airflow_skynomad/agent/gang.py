@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from airflow_skynomad.agent.background import in_background
-from airflow_skynomad.agent.matching import Offer
+from airflow_skynomad.agent.matching import Offer, Part
 from airflow_skynomad.agent.protocol import Boot
 from airflow_skynomad.checkpoints.parallel import for_each
 from airflow_skynomad.checkpoints.records import decode, encode
@@ -26,12 +26,22 @@ class Halt:
 
 
 @dataclass(frozen=True)
+class Answer:
+    chosen: tuple[int, ...]
+    part: Part
+    """The node's part of that save, with its outputs as they were after it heard of the choice."""
+
+
+@dataclass(frozen=True)
 class Member:
     beat: int = 0
     address: str | None = None
     """Given once the node is ready to start its command."""
     port: int | None = None
     offer: Offer = field(default_factory=Offer)
+    chosen: tuple[int, ...] = ()
+    """From rank 0: each rank's part of the save that it will publish once all have answered."""
+    answer: Answer | None = None
     floors: tuple[int, ...] = ()
     """From rank 0: for each rank, the first part that may still be published."""
     kept: tuple[str, ...] = ()

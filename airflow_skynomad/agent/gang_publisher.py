@@ -1,4 +1,8 @@
-"""A gang's checkpoints: each node offers parts, and rank 0 publishes those of one save."""
+"""A gang's checkpoints: each node offers parts, and rank 0 chooses those of one save.
+
+Each node then answers with its outputs brought up to date, and rank 0 publishes the answers. So
+all outputs were read after all checkpoint directories, whatever the nodes' clocks say.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +15,10 @@ from pathlib import Path
 from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.capture import Capture
 from airflow_skynomad.agent.disk import CHECKPOINT, COMMITS, Disk
-from airflow_skynomad.agent.gang import Gang
+from airflow_skynomad.agent.gang import Answer, Gang
+from airflow_skynomad.agent.gang_outputs import Outputs
 from airflow_skynomad.agent.link import Link
-from airflow_skynomad.agent.matching import COMMIT, Part, marks_of, most_writes, newest_save
+from airflow_skynomad.agent.matching import COMMIT, Offer, Part, marks_of, most_writes, newest_save
 from airflow_skynomad.agent.process import Process
 from airflow_skynomad.agent.protocol import Boot
 from airflow_skynomad.agent.publisher import Publisher
@@ -26,6 +31,7 @@ from airflow_skynomad.checkpoints.upload import Snapshot, upload_snapshot
 
 PARTS_WAITING = 16
 """How many saves one node's uploads may be ahead of another's."""
+_TURNS_AFTER_FAILURE = 10
 
 
 class GangPublisher(Publisher):
@@ -35,15 +41,20 @@ class GangPublisher(Publisher):
         self._link = link
         self._lock = threading.Lock()
         self._tending = threading.Lock()
-        self._keys: dict[int, tuple[str, set[str]]] = {}
-        """The manifest and all the keys of each of our parts that is in the bucket."""
+        self._keys: dict[str, tuple[int, set[str]]] = {}
+        """By manifest, the number and all the keys of each of our parts that is in the bucket."""
+        self._parts: dict[int, tuple[Part, Snapshot]] = {}
+        """Those that may still be chosen."""
+        self._answered = Snapshot()
+        self._outputs: Outputs | None = None
         self._tally: Tally | None = None
         self._saves: set[frozenset[tuple[str, int]]] = set()
         """The marks of our first two saves: enough to tell that the job has saved again."""
         self._seen_at: dict[str, float] = {}
         """When each shape of name first showed, on any node."""
-        self._published = [0] * gang.size
+        self._published = (0,) * gang.size
         """The number of each rank's part in the newest checkpoint."""
+        self._chosen: tuple[int, ...] = ()
         self._kept_manifests: tuple[str, ...] = ()
         self._kept_seen: tuple[str, ...] = ()
         self._published_at = 0.0
@@ -57,6 +68,7 @@ class GangPublisher(Publisher):
         if not self.latest.key:  # Even a node that never saves needs a manifest to offer.
             self.latest = upload_snapshot(self._store, self._new_prefix(), {}, Path, Snapshot())
         self._tally = Tally(disk)
+        self._outputs = Outputs(self._store, disk, self.borrowed)
         marks = self.marks(self.borrowed.own(scan(disk.checkpoint), f"{CHECKPOINT}/"))
         start = checkpoint or Checkpoint((), 0, 0.0)
         self._offer(self.latest, start.work_seconds, start.fraction, marks)
@@ -93,13 +105,26 @@ class GangPublisher(Publisher):
 
     def offer_no_more(self) -> None:
         with self._lock:
-            self._gang.tell(offer=replace(self._gang.me.offer, is_last=True))
+            offer = replace(self._gang.me.offer, is_last=True)
+            # This answers in advance, as a preempted node may be gone before the choice is made.
+            with contextlib.suppress(OSError):
+                if offer.parts and self._outputs and self._outputs.are_in(self.latest):
+                    offer = replace(offer, final=offer.parts[-1])
+            self._gang.tell(offer=offer)
 
     def tend(self) -> None:
-        with self._tending:
-            if self._gang.rank == 0 and all(each.offer.parts for each in self._gang.members):
-                self._publish_newest()
-            self._delete_unused()
+        """Until the last save is published, or a node that it needs is gone."""
+        gang = self._gang
+        while True:
+            gone = {rank for rank, each in enumerate(gang.members) if each.settled or not each.beat}
+            gone.update(gang.silent())
+            self._take_turn()
+            if gang.rank == 0:
+                if not self._chosen or not all(map(self._answer_of, gone)):
+                    return
+            elif 0 in gone:
+                return
+            time.sleep(gang.interval / 10)
 
     def _record(
         self, snapshot: Snapshot, capture: Capture, work_seconds: float, fraction: float | None
@@ -117,57 +142,111 @@ class GangPublisher(Publisher):
             is_repeat = len(self._saves) > 1 or most_writes(marks) > 1
             size = snapshot.manifest.size_bytes
             part = Part(number, snapshot.key, size, work_seconds, fraction, marks, is_repeat)
-            self._keys[number] = (snapshot.key, {snapshot.key, *snapshot.manifest.blobs})
+            self._parts[number] = (part, snapshot)
+            self._note_keys(number, snapshot)
             self._gang.tell(offer=replace(offer, parts=(*offer.parts, part)[-PARTS_WAITING:]))
+
+    def _note_keys(self, number: int, snapshot: Snapshot) -> None:
+        number = max(number, self._keys.get(snapshot.key, (0,))[0])
+        self._keys[snapshot.key] = (number, {snapshot.key, *snapshot.manifest.blobs})
 
     def _keep_tending(self) -> None:
         while not self._gang.me.settled:
             try:
-                self.tend()
+                self._take_turn()
+                self._link.warn("publishing", None)
             except Superseded:
                 self._link.superseded.set()
                 return
             except Exception as error:
-                self._link.warn("gang", f"checkpoints are not being published: {error}")
+                self._link.warn("publishing", f"checkpoints are not being published: {error}")
+                time.sleep(_TURNS_AFTER_FAILURE * self._gang.interval)
             time.sleep(self._gang.interval)
 
-    def _publish_newest(self) -> None:
+    def _take_turn(self) -> None:
+        with self._tending:
+            if self._gang.rank == 0 and all(each.offer.parts for each in self._gang.members):
+                self._lead()
+            self._answer()
+            self._delete_unused()
+
+    def _lead(self) -> None:
+        self._publish_if_answered()
+        offers = self._offers()
+        # A choice stands, or a job that saves faster than its nodes answer would never publish.
+        if not self._chosen or all(offer.is_last for offer in offers):
+            self._choose(offers)
+            self._publish_if_answered()
+        floors = self._chosen or tuple(
+            max(done, offer.parts[0].number)
+            for done, offer in zip(self._published, offers, strict=True)
+        )
+        me = self._gang.me
+        if (self._chosen, floors, self._kept_manifests) != (me.chosen, me.floors, me.kept):
+            self._gang.tell(chosen=self._chosen, floors=floors, kept=self._kept_manifests)
+        is_stuck = not self._chosen and floors != self._published
+        self._link.warn("gang", _STUCK if is_stuck else None)
+
+    def _offers(self) -> list[Offer]:
+        """Without the parts that are older than the last choice: their nodes may delete them."""
         now, offers = time.monotonic(), []
-        for member, floor in zip(self._gang.members, self._published, strict=True):
+        for member, floor in zip(self._gang.members, self._chosen or self._published, strict=True):
             parts = member.offer.parts
             if parts[0].number == 0:  # The ranks that write these are known from the restore.
                 self._seen_at.update(dict.fromkeys(parts[0].marks, float("-inf")))
             for shape in member.offer.shapes:
                 self._seen_at.setdefault(shape, now)
             offers.append(replace(member.offer, parts=tuple(p for p in parts if p.number >= floor)))
+        return offers
+
+    def _choose(self, offers: list[Offer]) -> None:
+        now = time.monotonic()
         familiar = {shape for shape, at in self._seen_at.items() if now - at >= SETTLE_SECONDS}
-        save = newest_save(offers, familiar)
-        if save and (numbers := [part.number for part in save]) != self._published:
+        numbers = tuple(part.number for part in newest_save(offers, familiar) or ())
+        if numbers and numbers != self._published:
+            self._chosen = numbers
+
+    def _publish_if_answered(self) -> None:
+        save = [part for rank in range(len(self._chosen)) if (part := self._answer_of(rank))]
+        if len(save) == self._gang.size:
             head = publish(self._store, self._boot.mailbox.head, _as_checkpoint(save))
-            self._published = numbers
+            self._published, self._chosen = self._chosen, ()
             self._kept_manifests = tuple(key for each in head.checkpoints for key in each.manifests)
-        floors = tuple(
-            max(floor, offer.parts[0].number)
-            for floor, offer in zip(self._published, offers, strict=True)
-        )
-        if (floors, self._kept_manifests) != (self._gang.me.floors, self._gang.me.kept):
-            self._gang.tell(floors=floors, kept=self._kept_manifests)
-        is_stuck = any(floor > done for floor, done in zip(floors, self._published, strict=True))
-        self._link.warn("gang", _STUCK if is_stuck else None)
+
+    def _answer_of(self, rank: int) -> Part | None:
+        member, chosen = self._gang.members[rank], self._chosen
+        if member.answer and member.answer.chosen == chosen:
+            return member.answer.part
+        final = member.offer.final
+        return final if final and chosen and final.number == chosen[rank] else None
+
+    def _answer(self) -> None:
+        chosen, answer = self._gang.members[0].chosen, self._gang.me.answer
+        if not (chosen and self._outputs) or (answer and answer.chosen == chosen):
+            return
+        part, offered = self._parts[chosen[self._gang.rank]]
+        snapshot = self._outputs.put_in(offered, (self._answered, self.latest), self._new_prefix())
+        self._answered = snapshot
+        with self._lock:
+            self._note_keys(part.number, snapshot)
+        part = replace(part, manifest=snapshot.key, size_bytes=snapshot.manifest.size_bytes)
+        self._gang.tell(answer=Answer(chosen, part))
 
     def _delete_unused(self) -> None:
         leader = self._gang.members[0]
         floor = leader.floors[self._gang.rank] if leader.floors else 0
         with self._lock:
-            parts = dict(self._keys)
-        unused = {n for n, (key, _) in parts.items() if n < floor and key not in leader.kept}
-        used = (keys for number, (_, keys) in parts.items() if number not in unused)
-        keys = set[str]().union(*(parts[number][1] for number in unused)).difference(*used)
+            self._parts = {n: part for n, part in self._parts.items() if n >= floor}
+            stored = dict(self._keys)
+        kept = {*leader.kept, self._answered.key}
+        unused = {key for key, (number, _) in stored.items() if number < floor and key not in kept}
+        used = (keys for key, (_, keys) in stored.items() if key not in unused)
+        keys = set[str]().union(*(stored[key][1] for key in unused)).difference(*used)
         if unused:
             with contextlib.suppress(Exception):  # Then they are tried again.
                 self._store.delete(sorted(keys))
                 with self._lock:
-                    self._keys = {n: part for n, part in self._keys.items() if n not in unused}
+                    self._keys = {k: each for k, each in self._keys.items() if k not in unused}
 
 
 _STUCK = (

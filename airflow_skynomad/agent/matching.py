@@ -44,6 +44,8 @@ class Offer:
     """Those of files whose names say that other ranks write the like."""
     is_last: bool = False
     """Its command is gone, and this is all."""
+    final: Part | None = None
+    """Its newest part, if that has the outputs as the command left them."""
 
 
 def marks_of(
