@@ -29,6 +29,7 @@ WARN_AFTER_SECONDS = 10 * SETTLE_SECONDS
 _COMMIT_POLL_SECONDS = 0.05
 _DYING_SECONDS = 0.1
 _MISSES_BEFORE_FREEZING = 2
+_LOOKS_AFTER_FAILURE = 10
 
 
 class Saver:
@@ -50,6 +51,7 @@ class Saver:
         self._may_link = True
         self._misses = 0
         self._saved_at = 0.0
+        self._retry_at: float | None = None
         self._captured_at = self._whole_at = start.at
         self._commit_ns = start.commit_ns
         self._committed = False
@@ -139,17 +141,26 @@ class Saver:
         else:
             waited = self._publisher.seconds_since_save(look.at, self._captured_at)
             due = bool(ending or self._signals) or committed or waited >= self._upload_gap
+        if self._retry_at is not None:
+            due = bool(ending or self._signals) or time.monotonic() >= self._retry_at
         if due:
             self._capture(verdict, look.at, ending)
 
     def _capture(self, whole: Whole, at: float, ending: Ending | None) -> None:
         published = self._publisher.latest.tree
-        misses, self._misses = self._misses, 0
+        misses, self._misses, self._retry_at = self._misses, 0, None
         capture = Capture(self._disk, published, self._wholeness.commits_only, self._may_link)
-        # Read between the look and the check that nothing has moved, so they are this state's.
-        capture.marks = self._publisher.marks(whole.tree)
-        is_outdated = bool(capture.marks) and commit_time(self._disk) != self._commit_ns
-        if is_outdated or not capture.take(whole, self._publisher.borrowed):
+        try:
+            # Read between the look and the check that nothing has moved, so they are this state's.
+            capture.marks = self._publisher.marks(whole.tree)
+            is_outdated = bool(capture.marks) and commit_time(self._disk) != self._commit_ns
+            is_taken = not is_outdated and capture.take(whole, self._publisher.borrowed)
+        except Exception:
+            # On a nearly full disk, our copies take the space that the job needs.
+            capture.discard()
+            self._retry_at = time.monotonic() + _LOOKS_AFTER_FAILURE * self._interval
+            raise
+        if not is_taken:
             self._misses = misses + 1
             capture.discard()
             return
