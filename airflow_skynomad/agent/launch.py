@@ -6,9 +6,11 @@ import contextlib
 import signal
 import time
 import traceback
+from collections.abc import Iterator
 
+from airflow_skynomad.agent import names
 from airflow_skynomad.agent.background import in_background
-from airflow_skynomad.agent.disk import Disk
+from airflow_skynomad.agent.disk import CHECKPOINT, Disk
 from airflow_skynomad.agent.ends import End, failure
 from airflow_skynomad.agent.environment import free_port, job_variables, own_address
 from airflow_skynomad.agent.gang import Gang
@@ -33,6 +35,7 @@ from airflow_skynomad.checkpoints.manifest import Corrupt
 from airflow_skynomad.checkpoints.records import NewerFormat
 from airflow_skynomad.checkpoints.restore import restore_snapshot
 from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.checkpoints.tree import Tree, scan
 
 _STRAGGLER_SECONDS = 5.0
 
@@ -218,33 +221,80 @@ class Launch:
         return End(Stage.FAILED, f"on rank {gang.rank}, {end.detail}", end.exit_code)
 
     def _stop(self, job: Process, saver: Saver) -> Ending:
-        link = self._link
-        if job.is_running() and not link.superseded.is_set():
+        left: Tree | None = None
+        if job.is_running() and not self._link.superseded.is_set():
             job.terminate(saver.before_signal)
-            kill_at = time.monotonic() + (link.orders.grace_seconds if link.orders else 0.0)
-            while time.monotonic() < kill_at and not link.superseded.is_set():
+            for _ in self._grace():
                 if job.wait(TICK_SECONDS):
-                    crashed = (job.exit_code or 0) < 0 and job.exit_code != -signal.SIGTERM
-                    return Ending.ABRUPT if crashed else Ending.ASKED
-            link.log.say("The job has not exited since SIGTERM, and is being killed.")
+                    return _ending_after_sigterm(job)
+                if job.has_obeyed():
+                    left = self._state() if left is None else left
+                    if job.has_only_bystanders() and not self._open_files(job):
+                        break
+            else:
+                self._link.log.say("The job has not exited since SIGTERM, and is being killed.")
         job.kill(saver.before_signal)
-        return Ending.ABRUPT
+        # To kill a sidecar spoils nothing, but what went on writing was no sidecar.
+        is_unspoilt = left is not None and left == self._state()
+        return _ending_after_sigterm(job) if is_unspoilt else Ending.ABRUPT
 
     def _end_stragglers(self, job: Process, saver: Saver) -> None:
-        # One may be a `tee` with lines still to write, so they get a moment first.
-        if not job.wait(0.5):
-            job.terminate(saver.before_signal)
-            if not job.wait(_STRAGGLER_SECONDS):
-                job.kill(saver.before_signal)
+        # One may be a `tee` with lines still to write, or a `gzip` with a result.
+        for _ in self._grace():
+            if job.wait(0.5) or job.exit_code or not self._open_files(job):
+                break
+        if job.is_gone():
+            return
+        if cut := self._open_files(job):
+            self._link.log.say(
+                "The command has exited, and a process that it left behind is being ended. "
+                f"It was still writing {_listed(cut)}, which may be incomplete."
+            )
+        job.terminate(saver.before_signal)
+        if not job.wait(_STRAGGLER_SECONDS):
+            job.kill(saver.before_signal)
+
+    def _grace(self) -> Iterator[None]:
+        """Yields until the grace period is over, and at least once."""
+        link = self._link
+        over_at = time.monotonic() + (link.orders.grace_seconds if link.orders else 0.0)
+        yield
+        while time.monotonic() < over_at and not link.superseded.is_set():
+            yield
+
+    def _open_files(self, job: Process) -> list[str]:
+        return sorted(filter(names.may_be_result, job.writing(self._disk.state)))
+
+    def _state(self) -> Tree:
+        """This node's files in the checkpoint directory, but for logs."""
+        tree = self._publisher.borrowed.own(scan(self._disk.checkpoint, f"{CHECKPOINT}/"))
+        return {
+            path: node for path, node in tree.items() if node.is_file and not names.is_log(path)
+        }
 
     def _save_last(self, saver: Saver, ending: Ending) -> None:
         if self._link.superseded.is_set():
             return
         try:
             self._waits.before_the_end(lambda: saver.finish(ending))
+            unsaved = self._state().keys() - self._publisher.latest.tree.keys()
         except Exception as error:  # How the job ended matters more than this.
             self._link.warn("save", f"the last checkpoint was not saved: {error}")
+            return
+        if dropped := sorted(filter(names.is_temporary, unsaved)):
+            self._link.log.say(f"Taken for temporary by name, and not saved: {_listed(dropped)}.")
 
     def _start(self, name: str, argv: tuple[str, ...], program: Program) -> Process:
         ours = job_variables(self._gang, self._disk, program)
         return self._runner.start(name, argv, program, ours)
+
+
+def _ending_after_sigterm(job: Process) -> Ending:
+    code = job.exit_code
+    if code == 0:
+        return Ending.ASKED
+    return Ending.UNSURE if code and (code > 0 or code == -signal.SIGTERM) else Ending.ABRUPT
+
+
+def _listed(paths: list[str]) -> str:
+    return ", ".join(paths[:5]) + (f" and {len(paths) - 5} more" if paths[5:] else "")

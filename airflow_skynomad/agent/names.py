@@ -7,19 +7,25 @@ from typing import NamedTuple
 
 _LOG = re.compile(
     r"\.(log|jsonl|ndjson|csv|tsv|out|err|wandb|lock|pid)$|\.log\.\d+$|tfevents"
+    r"|(^|/)mlruns/.*/metrics/"
     r"|(^|[/_.-])(logs?|stdout|stderr|metrics|history)([_-][^/.]*)?(\.txt)?$",
     re.IGNORECASE,
 )
+_TABLE = re.compile(r"\.(jsonl|ndjson|csv|tsv)$", re.IGNORECASE)
 _DOCUMENT = re.compile(r"\.(json|ya?ml|xml|toml)$", re.IGNORECASE)
 _TEMPORARY = re.compile(
-    r"(^|[/_.-])(te?mp|partial|incomplete|inprogress)($|[/_.-]|\d)"
+    r"(^|[/_.-])(tmp|temp(?![_-]?\d\.\d)|incomplete|inprogress)($|[/_.-]|\d)"
+    r"|\.partial($|[/_.-]|\d)|[_-]partial$"
     r"|(^|/)\.?tmp\w{6,8}($|[/.])|(\.part|\.new|~)$",
     re.IGNORECASE,
 )
+_DATE = r"20\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])$"
+_MODEL_SIZE = r"[-_=.]?\d+(?:\.\d+)?[bm](?![a-z])"
 _STEP = re.compile(
-    r"(?:^(?=\d+$)|(?<=checkpoint)|(?<=ckpt)|(?<=chkpt)|(?<=snapshot)|(?<=save)|(?<=step)|(?<=steps)"
-    r"|(?<=epoch)|(?<=iter)|(?<=iteration)|(?<=round)|(?<=model)|(?<=optimizer)|(?<=optim)"
-    r"|(?<=opt)|(?<=state)|(?<=weights))([-_=.]?)(\d+)(?!\d|-of-)",
+    rf"(?:^(?=\d+$)(?!{_DATE})|(?<=checkpoint)|(?<=ckpt)|(?<=chkpt)|(?<=snapshot)|(?<=save)"
+    r"|(?<=step)|(?<=steps)|(?<=epoch)|(?<=iter)|(?<=iteration)|(?<=round)|(?<=optimizer)"
+    rf"|(?<=optim)|(?<=state)|(?:(?<=model)|(?<=opt)|(?<=weights))(?!{_MODEL_SIZE}))"
+    r"([-_=.]?)(\d+)(?!\d|-of-)",
     re.IGNORECASE,
 )
 _SCORE = re.compile(r"\d+\.\d+")
@@ -36,6 +42,11 @@ class Series(NamedTuple):
 
 def is_log(path: str) -> bool:
     return _LOG.search(path) is not None
+
+
+def may_be_result(path: str) -> bool:
+    """A table is saved like a log, but may be what the job was run for."""
+    return not is_log(path) or _TABLE.search(path) is not None
 
 
 def is_document(path: str) -> bool:

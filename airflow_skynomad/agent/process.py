@@ -8,7 +8,7 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import wait
 from pathlib import Path
 from typing import NamedTuple
@@ -22,15 +22,21 @@ _HAS_PROC = os.path.exists("/proc/self/stat")
 class _Entry(NamedTuple):
     state: bytes
     parent: int
+    group: int
     session: int
     born: int
     """Tells a process from a later one with the same id."""
+    handles_sigterm: bool
 
 
 class Process:
     def __init__(self, argv: Sequence[str], env: Mapping[str, str], cwd: Path, log: Log) -> None:
         self._log = log
         self._known: dict[int, _Entry] = {}
+        self._told: set[int] = set()
+        """Those that we sent SIGTERM."""
+        self._bystanders: set[int] = set()
+        """The others that SIGTERM would have killed. While one lives, nobody has sent it any."""
         self._leader = subprocess.Popen(
             argv,
             env=env,
@@ -62,10 +68,22 @@ class Process:
         return self._gone
 
     def terminate(self, while_frozen: Callable[[], None]) -> None:
-        """SIGTERM the group. Launchers such as torchrun pass it on to their workers."""
+        """SIGTERM the group, and those outside it that nobody could pass the signal on to."""
         with self.frozen():
             while_frozen()
+            members = self._members()
+            self._told = {pid for pid in members if self._is_ours_to_tell(pid, members)}
+            self._bystanders = {p for p, e in members.items() if not e.handles_sigterm} - self._told
             self._signal_group(signal.SIGTERM)
+            _signal((p for p in self._told if members[p].group != self._session), signal.SIGTERM)
+
+    def has_obeyed(self) -> bool:
+        """Whether the command has exited, and every process that we sent SIGTERM."""
+        return _HAS_PROC and not self.is_running() and self._told.isdisjoint(self._members())
+
+    def has_only_bystanders(self) -> bool:
+        """Whether what is left never heard of the SIGTERM, and so is not saving on its account."""
+        return all({pid, entry.parent} & self._bystanders for pid, entry in self._members().items())
 
     def kill(self, while_frozen: Callable[[], None] | None = None) -> None:
         with self.frozen():
@@ -109,14 +127,25 @@ class Process:
                     time.sleep(0.002)
                 yield
             finally:
-                self._signal_all(signal.SIGCONT)
+                # Children first: a group that is orphaned while it is stopped gets SIGHUP.
+                members = self._members()
+                _signal(sorted(members, key=lambda p: (members[p].born, p))[::-1], signal.SIGCONT)
+                self._signal_group(signal.SIGCONT)
+
+    def _is_ours_to_tell(self, pid: int, members: dict[int, _Entry]) -> bool:
+        """Launchers pass SIGTERM on: torchrun to its children, `timeout` to the group it leads."""
+        entry = members[pid]
+        if entry.group == self._session:
+            return True
+        above = {entry.parent, entry.group} - {pid}
+        if any(members[p].handles_sigterm for p in above & members.keys()):
+            return False
+        return entry.parent not in members or self._is_ours_to_tell(entry.parent, members)
 
     def _signal_all(self, number: int) -> None:
         members = self._members()
         self._signal_group(number)
-        for pid in members:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.kill(pid, number)
+        _signal(members, number)
 
     def _signal_group(self, number: int) -> bool:
         if self._gone or not self._session:  # The id may be someone else's by now.
@@ -163,10 +192,19 @@ def process_table() -> dict[int, _Entry]:
         with contextlib.suppress(OSError, IndexError), open(f"/proc/{name}/stat", "rb", 0) as file:
             fields = file.read(1024).rpartition(b")")[2].split()
             if fields[0] not in b"ZX":
+                parent, group, session = map(int, fields[1:4])
+                blocked_or_caught = int(fields[29]) | int(fields[31])  # An init blocks and waits.
+                handles = bool(blocked_or_caught & (1 << (signal.SIGTERM - 1)))
                 table[int(name)] = _Entry(
-                    fields[0], int(fields[1]), int(fields[3]), int(fields[19])
+                    fields[0], parent, group, session, int(fields[19]), handles
                 )
     return table
+
+
+def _signal(pids: Iterable[int], number: int) -> None:
+    for pid in pids:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.kill(pid, number)
 
 
 def _is_writable(pid: int, descriptor: str) -> bool:

@@ -8,18 +8,19 @@ from dataclasses import dataclass
 from enum import Enum
 
 from airflow_skynomad.agent import names
-from airflow_skynomad.agent.writes import Look, Write, Writes, is_short
+from airflow_skynomad.agent.writes import STREAM_SETTLES, Look, Write, Writes, is_short
 from airflow_skynomad.checkpoints.tree import Tree
 
 SETTLE_SECONDS = 60.0
-STREAM_SETTLES = 3
 ONE_WRITE_BYTES = 8192
 """A file below this size is as a rule written by one call, so it is whole or empty."""
 
 
 class Ending(Enum):
     ASKED = "asked"
-    """It exited by itself after our SIGTERM."""
+    """It exited with code 0 after our SIGTERM."""
+    UNSURE = "unsure"
+    """It exited otherwise after our SIGTERM, as jobs do both when they save and when that fails."""
     FAILED = "failed"
     """It exited by itself with an error code."""
     ABRUPT = "abrupt"
@@ -49,6 +50,7 @@ class Wholeness:
         self._settle = settle
         self._writes = Writes(restored, settle)
         self._published = restored.tree
+        self._committed = restored.tree
         self._vanished_at: dict[str, float] = {}
         self._stream_began_at = self._stream_at = float("-inf")
         self._signal: Look | None = None
@@ -59,6 +61,7 @@ class Wholeness:
 
     def observe(self, look: Look) -> None:
         self.commits_only = self.commits_only or look.commit_ns is not None
+        is_commit = look.commit_ns != self._writes.look.commit_ns
         for write in self._writes.observe(look):
             if write.previous_at is None and not (
                 write.series or write.is_log or write.is_temporary
@@ -68,6 +71,8 @@ class Wholeness:
                 self._stream_at = write.at
         gone = self._published.keys() - look.tree.keys()
         self._vanished_at = {path: self._vanished_at.get(path, look.at) for path in gone}
+        if is_commit:
+            self._note_commit(look)
 
     def signalled(self, frozen: Look) -> None:
         """The job got a signal from us in exactly this state."""
@@ -77,7 +82,7 @@ class Wholeness:
     def ended(self, ending: Ending) -> None:
         """The job was gone by the last look."""
         self._ending = ending
-        if ending is Ending.ASKED and self._signal:
+        if ending in (Ending.ASKED, Ending.UNSURE) and self._signal:
             self._farewells = {
                 write.series
                 for path, write in self._writes.files.items()
@@ -93,12 +98,7 @@ class Wholeness:
 
     def verdict(self) -> Whole | Held:
         """What may be published of the last look, or the first thing in the way."""
-        look = self._writes.look
-        fresh = {
-            path: write
-            for path, write in self._writes.files.items()
-            if not write.is_log and self._published.get(path) != write.node
-        }
+        look, fresh = self._writes.look, self._fresh()
         if self.commits_only:
             return self._as_committed(fresh)
         # Once the job is gone, a temporary file is a write that never took effect.
@@ -115,30 +115,58 @@ class Wholeness:
             left_out |= {path for path in look.tree if f"{path}/".startswith(f"{series.path}/")}
         return self._obstacle(rest, left_out) or self._whole(rest, left_out)
 
+    def _fresh(self) -> dict[str, Write]:
+        return {
+            path: write
+            for path, write in self._writes.files.items()
+            if not write.is_log and self._published.get(path) != write.node
+        }
+
     def _whole(self, fresh: dict[str, Write], left_out: set[str]) -> Whole:
         tree = {path: n for path, n in self._writes.look.tree.items() if path not in left_out}
         logs = frozenset(path for path, write in self._writes.files.items() if write.is_log)
         return Whole(tree, logs, max((write.at for write in fresh.values()), default=None))
 
-    def _as_committed(self, fresh: dict[str, Write]) -> Whole | Held:
-        look = self._writes.look
+    def _note_commit(self, look: Look) -> None:
+        """Times alone cannot tell what came after it: a file that is renamed keeps its own."""
         commit_ns = look.commit_ns or 0
         later = {
             path
-            for path, write in fresh.items()
+            for path, write in self._fresh().items()
             if write.node.mtime_ns > commit_ns
             # File times are coarse: the next save may have begun in the same tick.
             or (write.node.mtime_ns == commit_ns and path in look.writing and write.is_short)
         }
+        self._committed = {path: node for path, node in look.tree.items() if path not in later}
+        if later and (lost := self._lost(later)):  # The next save may have begun by moving it.
+            self._committed[lost] = self._published[lost]
+
+    def _as_committed(self, fresh: dict[str, Write]) -> Whole | Held:
+        look = self._writes.look
+        later = {path for path, write in fresh.items() if self._committed.get(path) != write.node}
         committed = {path: write for path, write in fresh.items() if path not in later}
         for path in sorted(later):
-            if fresh[path].replaces or not committed:
+            if fresh[path].replaces or path in self._committed or not committed:
                 return Held(path, "has changed since the job last touched SKYNOMAD_COMMIT_FILE")
-        if not committed and (lost := self._lost(later)):
+        if lost := self._lost_since_commit(later):
             return Held(lost, "was deleted since the last commit")
         kept = {write.series for path, write in self._writes.files.items() if path not in later}
         begun = tuple(f"{series.path}/" for series in self._series_present() - kept)
         return self._whole(committed, later | {p for p in look.tree if f"{p}/".startswith(begun)})
+
+    def _lost_since_commit(self, later: set[str]) -> str | None:
+        """A committed file that is gone, unless it belongs to an old save that was pruned."""
+        kept = (write for path, write in self._writes.files.items() if path not in later)
+        newest = {w.role: w for w in sorted(kept, key=lambda w: (w.node.mtime_ns, w.series or ()))}
+        for path in sorted(self._committed.keys() - self._writes.look.tree.keys()):
+            node, heir = self._committed[path], newest.get(names.role_of(path))
+            if node.is_directory or names.is_log(path):
+                continue
+            if not heir or heir.node.mtime_ns < node.mtime_ns:
+                return path
+            if heir.series and heir.series == names.series_of(path):
+                return path
+        return None
 
     def _obstacle(self, fresh: dict[str, Write], left_out: set[str]) -> Held | None:
         files = self._writes.files
@@ -149,7 +177,7 @@ class Wholeness:
         for path, write in fresh.items():
             if reason := self._doubt(path, write, companions):
                 return Held(path, reason)
-        if not self._farewells and (lost := self._lost(left_out)):
+        if (lost := self._lost(left_out)) and not self._farewell_makes_up_for_losses(fresh):
             return Held(lost, "was deleted, and nothing has taken its place")
         return None
 
@@ -161,6 +189,12 @@ class Wholeness:
             if not (expendable or self._is_quiet(at) or names.role_of(path) in roles):
                 return path
         return None
+
+    def _farewell_makes_up_for_losses(self, fresh: dict[str, Write]) -> bool:
+        added = sum(write.node.size for path, write in fresh.items() if path not in self._published)
+        deleted = sum(self._published[path].size for path in self._vanished_at)
+        is_enough = self._ending is Ending.ASKED or not is_short(added, deleted, False)
+        return bool(self._farewells) and is_enough
 
     def _companions(self, left_out: set[str]) -> list[tuple[float, str]]:
         """The files that a save may be about to supersede, in the order they were written."""
@@ -188,18 +222,21 @@ class Wholeness:
             return None
         if write.is_temporary:
             return "has a temporary name"
-        if write.series in self._farewells or (write.series and not write.replaces):
+        is_farewell = write.series in self._farewells
+        if (is_farewell and self._ending is Ending.ASKED) or (write.series and not write.replaces):
             return None
         if write.previous_at is None:
             is_last_word = self._ending is Ending.FAILED and 0 < write.node.size < ONE_WRITE_BYTES
-            return None if is_last_word or self._is_streaming() else "is new"
+            return None if is_farewell or is_last_word or self._is_streaming() else "is new"
         # A job that is dying closes a file half written, so a smaller one must outlast a look.
-        suspect = self._ending or write.at > self._writes.previous_look_at
+        suspect = not is_farewell and (self._ending or write.at > self._writes.previous_look_at)
         if write.is_short or (suspect and write.node.size < (write.previous_size or 0)):
             return "is smaller than its last version"
         # What was written closer to its last version than to this one belongs to that save.
         reach = min(self._settle, (write.at - write.previous_at) / 2)
-        index = bisect.bisect_left(companions, (write.previous_at - reach, ""))
+        # A last save may leave files out on purpose. One that died lacks those that come later.
+        since = write.previous_at if is_farewell else write.previous_at - reach
+        index = bisect.bisect_left(companions, (since, ""))
         if index < len(companions) and companions[index][0] < write.previous_at + reach:
             return f"is waiting for {companions[index][1]}, which was saved with it last time"
         return None
@@ -252,7 +289,8 @@ class Wholeness:
         if series.path in self._published and all(write.replaces for write in fresh.values()):
             return True  # Rewritten where it stands, so its files are judged one by one.
         last_at = max(write.at for write in fresh.values())
-        if self._is_quiet(last_at):
+        # A directory that is only rewritten is where the job keeps its state, not one save.
+        if self._is_quiet(self._writes.grew_at.get(series, last_at)):
             return True
         earlier = self._writes.earlier_save(series)
         if not earlier:
@@ -261,7 +299,7 @@ class Wholeness:
             return False
         if Counter(w.role for w in earlier.values()) - Counter(w.role for w in held.values()):
             return False
-        if series in self._farewells:
+        if series in self._farewells and self._ending is Ending.ASKED:
             return True
         sizes, expected = _bytes_by_role(held), _bytes_by_role(earlier)
         growing = {write.role for write in fresh.values() if write.appends}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from airflow_skynomad.agent import names
 from airflow_skynomad.checkpoints.tree import Node, Tree
 
+STREAM_SETTLES = 3
 _SIZE_MEANS_NOTHING_UNDER = 4096
 
 
@@ -42,6 +43,8 @@ class Write:
     replaces: bool = False
     """That version had the same path, so it is gone."""
     appends: int = 0
+    rewrites: int = 0
+    """How many versions this path has had before."""
 
     @property
     def is_short(self) -> bool:
@@ -64,12 +67,17 @@ class Writes:
         """The newest write in each role outside series directories, even if since deleted."""
         self.saves: dict[names.Series, dict[str, Write]] = {}
         """What each series directory held when it was last written to."""
+        self.grew_at: dict[names.Series, float] = {}
+        """When each of them was last written to, other than to rewrite a file yet again."""
         self._settle = settle
+        self._lingering: dict[str, float] = {}
+        """Since when each file with a temporary name has been there, closed."""
         restored = sorted(start.tree.items(), key=lambda item: item[1].mtime_ns)
         for path, node in restored:
             if not node.is_directory:
                 self._begin(path, node, min(node.mtime_ns / 1e9, start.at))
         self._note_saves(list(self.files))
+        self._note_lingering()
 
     def observe(self, look: Look) -> list[Write]:
         """Take in the next look, and return the writes that it shows."""
@@ -92,6 +100,7 @@ class Writes:
             else:
                 self._begin(path, node, at)
         self._note_saves(changed)
+        self._note_lingering()
         return [self.files[path] for path in changed]
 
     def earlier_save(self, series: names.Series) -> dict[str, Write] | None:
@@ -100,8 +109,9 @@ class Writes:
 
     def _begin(self, path: str, node: Node, at: float) -> None:
         role, series = names.role_of(path), names.series_of(path)
-        write = Write(node, role, series, names.is_temporary(path), names.is_log(path), at, at)
+        write = Write(node, role, series, self._is_temporary(path, at), names.is_log(path), at, at)
         write.replaces = path in self.files
+        write.rewrites = self.files[path].rewrites + 1 if write.replaces else 0
         previous = self.files.get(path) if series else self.latest.get(role)
         if previous:
             write.previous_at, write.previous_size = previous.at, previous.node.size
@@ -110,8 +120,25 @@ class Writes:
         if not series and not write.is_temporary:
             self.latest[role] = write
 
+    def _is_temporary(self, path: str, at: float) -> bool:
+        """Whatever its name, a file that stays and is written again is one that the job keeps."""
+        if path not in self.files:
+            return names.is_temporary(path)
+        return self.files[path].is_temporary and at - self._lingering.get(path, at) < self._settle
+
+    def _note_lingering(self) -> None:
+        self._lingering = {
+            path: self._lingering.get(path, write.at)
+            for path, write in self.files.items()
+            if write.is_temporary and path not in self.look.writing
+        }
+
     def _grows_like_a_log(self, path: str, write: Write) -> bool:
-        if path not in self.look.text or write.series or names.is_document(path):
+        if path not in self.look.text or names.is_document(path):
+            return False
+        if write.series and (
+            path in self.look.writing or write.at - write.began_at < STREAM_SETTLES * self._settle
+        ):
             return False
         if path in self.look.writing:  # It may be a large checkpoint in text, half written.
             return write.at - write.began_at >= self._settle
@@ -121,6 +148,10 @@ class Writes:
         touched = {series for path in changed if (series := self.files[path].series)}
         if not touched:
             return
+        for write in (self.files[path] for path in changed):
+            # One rewrite proves nothing: a save may create its files first and then fill them.
+            if write.series and write.rewrites < 2 and not (write.is_log or write.is_temporary):
+                self.grew_at[write.series] = max(write.at, self.grew_at.get(write.series, 0.0))
         self.saves.update({series: {} for series in touched})
         for path, write in self.files.items():
             if write.series and write.series in touched and not write.is_temporary:
@@ -128,3 +159,4 @@ class Writes:
         # Of the deleted ones, only the newest few can be anyone's earlier sibling.
         for series in sorted(s for s in self.saves if s.path not in self.look.tree)[:-8]:
             del self.saves[series]
+            self.grew_at.pop(series, None)

@@ -42,6 +42,9 @@ class Folder:
     def delete(self, top):
         self.tree = {p: n for p, n in self.tree.items() if not f"{p}/".startswith(f"{top}/")}
 
+    def rename(self, old, new):
+        self.tree[new] = self.tree.pop(old)
+
     def commit(self):
         self.commit_ns = self.tick()
 
@@ -269,3 +272,125 @@ def test_a_temporary_file_cut_short_is_left_out_but_excuses_no_companion(restore
     folder.append("b.tmp")
     folder.end()
     assert folder.saves == saves
+
+
+@pytest.mark.parametrize("paths", [("state", "state"), ("step_1/state", "step_2/state")])
+@pytest.mark.parametrize(
+    ("ending", "size", "saves"),
+    [(Ending.UNSURE, 1000, 0), (Ending.UNSURE, 9990, 1), (Ending.ASKED, 1000, 1)],
+)
+def test_a_last_save_may_shrink_much_only_if_the_job_exits_0(paths, ending, size, saves):
+    folder = Folder(paths[:1])
+    folder.signal()
+    folder.write(paths[1], size)
+    folder.end(ending)
+    assert len(folder.saves) == saves
+
+
+@pytest.mark.parametrize(("written", "saves"), [(["model"], 0), (["model", "optimizer"], 1)])
+def test_a_last_save_that_may_have_died_must_reach_its_last_file(written, saves):
+    folder = Folder(["config", "model", "optimizer"])
+    folder.signal()
+    for path in written:
+        folder.write(path)
+    folder.end(Ending.UNSURE)
+    assert len(folder.saves) == saves
+
+
+@pytest.mark.parametrize(("size", "saves"), [(1000, 0), (10_000, 1)])
+def test_a_last_save_that_may_have_died_must_make_up_for_what_it_deleted(size, saves):
+    folder = Folder(["monday"])
+    folder.signal()
+    folder.delete("monday")
+    folder.write("tuesday", size)
+    folder.end(Ending.UNSURE)
+    assert len(folder.saves) == saves
+
+
+def committed(*paths):
+    folder = Folder()
+    for path in paths:
+        folder.write(path)
+    folder.commit()
+    folder.look()
+    return folder
+
+
+@pytest.mark.parametrize(
+    "change", [lambda f: f.rename("state.pt", "state.prev.pt"), lambda f: f.delete("state.pt")]
+)
+def test_a_rename_or_a_deletion_waits_for_the_next_commit(change):
+    folder = committed("state.pt", "config")
+    change(folder)
+    assert isinstance(folder.look(200), Held)
+    folder.commit()
+    assert "state.pt" not in folder.look().tree
+
+
+def test_a_commit_is_skipped_if_its_file_was_moved_before_the_look():
+    folder = committed("state.pt")
+    folder.write("state.pt")
+    folder.commit()
+    folder.rename("state.pt", "state.prev.pt")
+    folder.write("state.pt.tmp", keep_open=True)
+    folder.look(200)
+    assert folder.times == [1]
+
+
+@pytest.mark.parametrize("path", ["step_2", "step_2/shard-0"])
+def test_the_newest_save_is_not_pruned_after_a_commit(path):
+    folder = committed("step_1/shard-0", "step_1/shard-1", "step_2/shard-0", "step_2/shard-1")
+    folder.delete(path)
+    assert folder.look(200) == Held("step_2/shard-0", "was deleted since the last commit")
+
+
+def test_old_saves_may_be_pruned_after_a_commit():
+    folder = committed(*parts(1), *parts(2))
+    folder.delete("checkpoint-1")
+    assert folder.look().tree.keys() == parts(2) | {"checkpoint-2"}
+
+
+@pytest.mark.parametrize(
+    ("path", "first"),
+    [
+        ("20261221/state.pt", 31),
+        ("model_7b/state.pt", 31),
+        ("partial_results.json", 31),
+        ("temp_0.7/state.json", 31),
+        ("42/state.pt", 91),
+        ("temp_results.json", 121),
+    ],
+)
+def test_a_file_that_is_rewritten_is_saved_whatever_its_name_suggests(path, first):
+    folder = Folder()
+    for _ in range(10):
+        folder.write(path)
+        folder.look(30)
+    assert folder.times[0] <= first
+    assert folder.times[-2:] == [241, 271]
+
+
+@pytest.mark.parametrize(("path", "first"), [("mlruns/0/a/metrics/loss", 2), ("0/loss", 182)])
+def test_a_growing_record_in_a_numbered_directory_does_not_stop_saves(path, first):
+    folder = Folder()
+    for _ in range(200):
+        folder.append(path)
+        folder.write("state")
+        folder.look()
+    assert folder.times[0] <= first
+    assert folder.times[-1] == 200
+
+
+@pytest.mark.parametrize("created_first", [False, True])
+def test_a_first_directory_is_not_finished_by_rewriting_its_index(created_first):
+    folder = Folder()
+    shards = [f"checkpoint-500/shard-{n}.bin" for n in range(8)]
+    for path in shards if created_first else ():
+        folder.write(path)
+    for path in shards:
+        folder.look(30)
+        folder.write(path)
+        folder.write("checkpoint-500/index.json")
+    assert folder.saves == []
+    folder.look(61)
+    assert len(folder.saves) == 1
