@@ -115,6 +115,13 @@ class Writes:
         previous = self.files.get(path) if series else self.latest.get(role)
         if previous:
             write.previous_at, write.previous_size = previous.at, previous.node.size
+            # A file is empty and not yet open while open() truncates it. That is no version of it.
+            was_emptied = previous.node.size == 0 and previous.previous_size
+            if was_emptied and at - (previous.previous_at or 0.0) < self._settle:
+                write.previous_at, write.previous_size = (
+                    previous.previous_at,
+                    previous.previous_size,
+                )
             write.replaces = write.replaces or (role == path and not write.is_temporary)
         self.files[path] = write
         if not series and not write.is_temporary:

@@ -394,3 +394,12 @@ def test_a_first_directory_is_not_finished_by_rewriting_its_index(created_first)
     assert folder.saves == []
     folder.look(61)
     assert len(folder.saves) == 1
+
+
+def test_a_file_found_empty_look_after_look_is_not_believed_for_a_minute():
+    folder = Folder(["state"])
+    for size in [10, 10, *[0] * 70]:
+        folder.write("state", size)
+        folder.look()
+    assert not [at for at in folder.times if 2 < at < 60]
+    assert folder.times[-1] == 72
