@@ -91,7 +91,10 @@ class Puller:
 
 def _download(source: Source, url: str, file: IO[bytes]) -> str | None:
     """Add the rest of the object to `file`, or say what went wrong."""
-    headers = {"Range": f"bytes={file.tell()}-"} if 0 < file.tell() < source.size else {}
+    # As stored: Cloud Storage would otherwise expand a gzipped object past its listed size.
+    headers = {"Accept-Encoding": "gzip"}
+    if 0 < file.tell() < source.size:
+        headers["Range"] = f"bytes={file.tell()}-"
     try:
         request = urllib.request.Request(url, headers=headers)
         with urllib.request.urlopen(request, timeout=60) as response:

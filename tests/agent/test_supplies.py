@@ -94,6 +94,13 @@ def pull(tmp_path, url, patience=30):
     return store
 
 
+def test_an_object_that_is_stored_gzipped_is_pulled_as_it_is_stored(tmp_path, serve):
+    def answer(request):
+        return 200, b"packed" if "gzip" in request.headers["Accept-Encoding"] else b"expanded"
+
+    assert pull(tmp_path, serve(answer), patience=0).get("blob") == b"packed"
+
+
 def test_a_cut_download_goes_on_from_where_it_was_with_a_renewed_url(tmp_path, serve):
     def answer(request):
         if request.path == "/new":
