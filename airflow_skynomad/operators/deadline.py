@@ -17,6 +17,8 @@ class Window:
     opens: datetime
     closes: datetime
     source: str
+    usual_length: timedelta = timedelta(0)
+    """A punctual run's, if this one opens between two ticks of the schedule."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ def _derived_window(run: RunFacts, sla: timedelta | None) -> Window | None:
 
 def _renewed_if_rerun(window: Window, run: RunFacts, job_start: datetime) -> Deadline:
     """A run that never had a chance gets the window anew. One that was merely slow is late."""
-    length = window.closes - window.opens
+    length = max(window.closes - window.opens, window.usual_length)
     began_too_late = window.closes <= run.started
     rerun = began_too_late or run.backfill or run.cleared
     if not rerun or window.closes > job_start or length <= timedelta(0):

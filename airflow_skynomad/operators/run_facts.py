@@ -55,7 +55,11 @@ def _until_next_run(dag: Any, run: Any, started: datetime) -> Window | None:
     next_run = run_after_interval(timetable, interval)
     if next_run is None or next_run <= due:
         return None
-    return Window(_utc(due), _utc(next_run), "the time the next run is due")
+    usual = timedelta(0)
+    if run.run_type == "manual" and interval.start == interval.end:
+        tick = DataInterval.exact(pendulum.instance(next_run))
+        usual = _utc(run_after_interval(timetable, tick) or next_run) - _utc(next_run)
+    return Window(_utc(due), _utc(next_run), "the time the next run is due", usual)
 
 
 def _alert_window(alert: Any, run: Any, started: datetime) -> Window | None:

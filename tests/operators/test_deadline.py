@@ -275,3 +275,13 @@ def test_a_time_that_the_user_fixed_before_the_run_is_never_moved():
     fixed = dag_with(deadline=alert(DeadlineReference.FIXED_DATETIME(march(1, 0)), HOUR))
     assert deadline_of(dag_with(), backfill, deadline=march(11, 0))[0] == march(11, 0)
     assert deadline_of(fixed, backfill)[0] == march(1, 1)
+
+
+@pytest.mark.parametrize(
+    ("due", "logical", "clears"),
+    [(march(20, 9), march(5, 0), 0), (march(20, 1, 55), march(20, 1, 55), 1)],
+    ids=["an old date", "cleared"],
+)
+def test_a_manual_run_whose_window_has_passed_gets_a_punctual_runs(due, logical, clears):
+    facts = {"interval": (logical, logical), "run_type": "manual", "clear_number": clears}
+    assert deadline_of(dag_with(), run(due=due, started=march(20, 9), **facts))[0] == march(21, 9)
