@@ -1,10 +1,18 @@
 """The errors that users see. Each message names the cause and the way out."""
 
 from collections.abc import Iterable
+from typing import Self
 
 
 class SkyNomadError(Exception):
     """Something that we can explain without a traceback."""
+
+    may_pass = False
+
+    def unless_an_outage(self) -> Self:
+        """For a missing Variable or connection. Airflow 3 says the same of one it cannot reach."""
+        self.may_pass = True
+        return self
 
 
 class BadArgument(SkyNomadError, ValueError):

@@ -12,6 +12,7 @@ from airflow_skynomad.clouds.aws.account import Account, Clients
 from airflow_skynomad.clouds.aws.cloud import AwsCloud
 from airflow_skynomad.clouds.calls import shared_blocking
 from airflow_skynomad.clouds.interface import Cause, Refused
+from airflow_skynomad.connections.grace import Grace
 from airflow_skynomad.placements.aws import Aws
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ class _Reader:
         self._conn_id = conn_id
         self._settings: object = None
         self._clients: Clients | None = None
+        self._grace = Grace()
 
     def read(self, region: str) -> Clients:
         hook = AwsBaseHook(aws_conn_id=self._conn_id, client_type="ec2")
@@ -47,10 +49,13 @@ class _Reader:
             return self._clients
         # The hook would go on with the host's own credentials, which may be another account's.
         if not found and (self._settings or self._conn_id != hook.default_conn_name):
+            if self._clients and self._grace.lasts:
+                log.warning("Could not find the connection %r again", self._conn_id)
+                return self._clients
             raise Refused(
                 Cause.CREDENTIALS,
                 f"There is no Airflow connection {self._conn_id!r}. Create one of type aws.",
-            )
+            ).unless_an_outage()
         settings = (found.login, found.password, found.extra_config) if found else None
         if self._clients is None or settings != self._settings:
             session = hook.get_session(region_name=hook.region_name or region)
@@ -58,4 +63,5 @@ class _Reader:
                 session, hook.config, hook.verify, found.get_service_endpoint_url
             )
             self._settings = settings
+        self._grace.renew()
         return self._clients

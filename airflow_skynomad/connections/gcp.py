@@ -11,6 +11,7 @@ from airflow.providers.google.common.hooks.base_google import GoogleBaseHook
 from airflow_skynomad.clouds.calls import shared_blocking
 from airflow_skynomad.clouds.gcp.clients import Clients, identity
 from airflow_skynomad.clouds.gcp.cloud import GcpCloud
+from airflow_skynomad.connections.grace import Grace
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.placements.gcp import Gcp
 
@@ -37,14 +38,16 @@ class _Reader:
     def __init__(self, placement: Gcp) -> None:
         self._placement = placement
         self._clients: Clients | None = None
+        self._grace = Grace()
 
     def read(self) -> Clients:
         conn_id, chain = self._placement.conn_id, self._placement.impersonation_chain
         try:
             hook = GoogleBaseHook(conn_id, impersonation_chain=list(chain) if chain else None)
         except Exception as error:
-            if self._clients is None or isinstance(error, AirflowNotFoundException):
-                raise _no_credentials(conn_id, error) from error
+            is_gone = isinstance(error, AirflowNotFoundException) and not self._grace.lasts
+            if self._clients is None or is_gone:
+                raise _no_credentials(conn_id, error).unless_an_outage() from error
             # An outage of the secrets backend must not keep us from ending a machine.
             log.warning("Could not read the connection %r again: %s", conn_id, error)
             return self._clients
@@ -57,6 +60,7 @@ class _Reader:
                 f"The connection {conn_id!r} names no project. Set one there, or Gcp(project=...)."
             )
         self._clients = Clients(credentials, project, hook.extras.get("endpoints") or {})
+        self._grace.renew()
         return self._clients
 
 

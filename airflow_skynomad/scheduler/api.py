@@ -69,6 +69,8 @@ async def submit(
             f"{await world.channel.bucket_url(home)}/outputs/{job.key}/{generation}"
         )
         if earlier and start is not Start.AFRESH:
+            if earlier.is_done and has_succeeded(earlier):
+                url = earlier.output_url  # The results are there, whatever a template says now.
             journal = replace(
                 earlier, spec=spec, deadline=due, output_url=url, attempt=attempt, claim=claim
             )
@@ -159,7 +161,7 @@ async def _sweep_up(world: World, ticket: Ticket) -> None:
 
 async def cancel(world: World, ticket: Ticket, reason: str) -> None:
     """End the job's machines and keep its checkpoint. Does nothing if the ticket has lapsed."""
-    failures = 0
+    failures = contests = 0
     while True:
         try:
             found = await world.journals.load(ticket.job)
@@ -169,7 +171,9 @@ async def cancel(world: World, ticket: Ticket, reason: str) -> None:
             async with lease.kept():
                 return await _cancel(Run(world, lease), reason)
         except LeaseLost:
-            continue
+            # A worker and a triggerer may both be cancelling, and one must be let to finish.
+            await asyncio.sleep(min(2**contests - 1, 60))
+            contests += 1
         except Exception as error:
             failures += 1
             if failures == CANCEL_TRIES or isinstance(error, SkyNomadError):

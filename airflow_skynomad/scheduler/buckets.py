@@ -211,7 +211,7 @@ class Buckets:
             if (value := self.secret(key)) is None:
                 raise BadArgument(
                     f"secrets[{name!r}] names the Airflow Variable {key!r}, which does not exist."
-                )
+                ).unless_an_outage()
             values[name] = value
         return values
 

@@ -41,7 +41,10 @@ class Handover:
                 await asyncio.wait(self._copies.values(), timeout=wait)
                 is_ready = await self._gather(launch)
         except (BadArgument, NewerFormat) as error:
-            run.conclude(Result.FAILED, str(error))
+            if isinstance(error, BadArgument) and error.may_pass and self._is_patient():
+                run.voice.trouble("read the job's secrets", error)
+            else:
+                run.conclude(Result.FAILED, str(error))
         except JournalUnreachable:
             raise
         except Exception as error:
@@ -58,13 +61,18 @@ class Handover:
                 task.exception()  # Nobody wants it now, and asyncio would complain of that.
         self._copies, self._failing_since = {}, None
 
+    def _is_patient(self) -> bool:
+        run = self._run
+        self._failing_since = self._failing_since or run.now()
+        return run.now() - self._failing_since < run.timing.boot_seconds / 2
+
     async def _stumble(self, launch: Launch, error: Exception) -> None:
         """A machine must not wait for ever, at full price, for data that does not come."""
         run = self._run
         run.voice.trouble(f"bring the job's data to {launch.region.name}", error)
-        self._failing_since = self._failing_since or run.now()
-        if run.now() - self._failing_since < run.timing.boot_seconds / 2:
+        if self._is_patient():
             return
+        assert self._failing_since is not None
         launch.trouble = f"its data could not be brought: {error}"
         story.lost(launch, launch.trouble)
         regions = [launch.region, *(saved.region for saved in run.journal.saved[:1])]

@@ -37,6 +37,7 @@ _LAPSED = Outcome(
 _CLEARED = "the task was cleared or removed"
 _TIMED_OUT = "the task timed out"
 _STATE_RETRY_SECONDS = (1, 2, 4, 8, 15)
+_OUTAGE_RETRY_SECONDS = (15, 15, 30, 60, 60, 120)
 LEAST_DEFERRAL_SECONDS = 20.0
 """A busy scheduler that queues a task again before it has heard that the deferring worker exited
 takes that exit for a crash, and fails the task."""
@@ -86,7 +87,7 @@ class SkyNomadTrigger(BaseTrigger):
     async def run(self) -> AsyncIterator[TriggerEvent]:
         inline, began_at = runs_inline(self), time.monotonic()
         try:
-            event = await self._drive()
+            event = await self._drive_patiently()
         except HandBack:
             event = {"resume": self.serialize()[1] | {"reports_risk": False}}
             if can_ask_task_state(self):
@@ -122,6 +123,18 @@ class SkyNomadTrigger(BaseTrigger):
         """End the job's machines, unless a later try owns them. Blocks, and logs any failure."""
         asyncio.run(self._cancel(reason))
         asyncio.run(self._publish_the_end())
+
+    async def _drive_patiently(self) -> dict[str, Any]:
+        """The worker has just used the connections, so one that is missing may only seem so."""
+        for pause in _OUTAGE_RETRY_SECONDS:
+            try:
+                return await self._drive()
+            except SkyNomadError as error:
+                if not error.may_pass:
+                    raise
+                self.log.warning("Trying again in %s s: %s", pause, error)
+            await asyncio.sleep(pause)
+        return await self._drive()
 
     async def _drive(self) -> dict[str, Any]:
         world = await self._connected()
@@ -183,8 +196,8 @@ class SkyNomadTrigger(BaseTrigger):
         if not announces_kills():
             # A timeout counts too: Airflow 2 fails the task without resuming it.
             return True
-        # A shutdown cancels without a message. After a timeout, the worker ends the job.
-        return bool(error.args) and not has_timed_out(self)
+        # A shutdown cancels without a message. A timeout counts, as no worker may come for long.
+        return bool(error.args)
 
     def _start_ending(self, reason: str | None = None) -> asyncio.Task[None]:
         """In a task of its own, which holds no thread while it waits for an unreachable cloud."""

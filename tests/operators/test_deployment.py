@@ -1,5 +1,6 @@
 import pytest
 
+from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.operators import deployment
 from airflow_skynomad.operators.deployment import deployment_id
 
@@ -10,12 +11,15 @@ class Airflow:
     def __init__(self, monkeypatch):
         self.variables = {}
         self.now = 1_700_000_000.0
-        self.meanwhile = []
+        self.meanwhile, self.unreadable_until = [], 0.0
         monkeypatch.setattr(deployment, "Variable", self)
         monkeypatch.setattr(deployment, "time", self)
 
     def get(self, key, default):
-        return self.variables.get(key, default)
+        return default if self.now < self.unreadable_until else self.variables.get(key, default)
+
+    def keys(self, prefix):
+        return [key for key in self.variables if key.startswith(prefix)]
 
     def set(self, key, value, description):
         self.variables[key] = value
@@ -62,3 +66,28 @@ def test_a_task_that_loses_the_race_takes_the_winners_id(airflow):
 def test_a_variable_set_by_an_administrator_is_used_as_it_is(airflow):
     airflow.variables["skynomad_deployment"] = "staging"
     assert deployment_id() == "staging"
+
+
+@pytest.mark.parametrize(("can_list", "outage_seconds"), [(True, 50), (False, 4)])
+def test_an_id_that_cannot_be_read_for_a_while_is_not_replaced(
+    airflow, monkeypatch, can_list, outage_seconds
+):
+    if not can_list:
+        monkeypatch.delattr(Airflow, "keys")
+    airflow.variables["skynomad_deployment"] = "production"
+    airflow.unreadable_until = airflow.now + outage_seconds
+    assert deployment_id() == "production"
+
+
+def test_an_id_that_stays_unreadable_is_an_error(airflow):
+    airflow.variables["skynomad_deployment"] = "production"
+    airflow.unreadable_until = float("inf")
+    with pytest.raises(SkyNomadError, match="exists, but cannot be read"):
+        deployment_id()
+    assert airflow.variables == {"skynomad_deployment": "production"}
+
+
+def test_an_airflow_that_cannot_list_variables_gets_an_id_too(airflow, monkeypatch):
+    monkeypatch.delattr(Airflow, "keys")
+    assert airflow.variables == {}
+    assert f"{deployment_id()}@1700000006" == airflow.variables["skynomad_deployment"]

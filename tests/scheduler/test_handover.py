@@ -9,6 +9,7 @@ import pytest
 
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.policy.paper import Paper
+from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.job import Result
 from tests.fakes.simulated import HOUR, INPUT_URL, Market, SimulatedCloud, Workload
 
@@ -69,6 +70,17 @@ async def test_a_secret_is_read_at_each_launch_and_outlives_none(caplog):
 async def test_a_missing_secret_fails_before_spending():
     with pytest.raises(BadArgument, match="Variable 'token', which does not exist"):
         await there_and_back().submit(secrets={"TOKEN": "token"})
+
+
+@pytest.mark.parametrize(("minutes", "result"), [(9, Result.SUCCEEDED), (11, Result.FAILED)])
+async def test_a_machine_waits_ten_minutes_for_a_secret_that_has_gone_missing(minutes, result):
+    cloud = SimulatedCloud([Market("west-a")])
+    cloud.secrets["token"] = "value"
+    ticket = await cloud.submit(secrets={"TOKEN": "token"})
+    del cloud.secrets["token"]
+    asyncio.get_running_loop().call_later(60 * minutes, cloud.secrets.update, {"token": "value"})
+    assert (await api.drive(cloud.world(), ticket, cloud.policy)).result is result
+    assert len(cloud.workers) == 1
 
 
 async def test_a_machine_does_not_wait_for_ever_for_data_that_cannot_be_copied():

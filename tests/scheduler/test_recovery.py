@@ -1,13 +1,16 @@
 """Drivers that die, double up and are replaced."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
+from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.scheduler import api
-from airflow_skynomad.scheduler.job import JobId, Result
+from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
 from airflow_skynomad.simulation.clock import virtual_now
-from tests.fakes.simulated import HOUR, Market, SimulatedCloud, Workload
+from chaos.cloud import OUTPUT_URL
+from tests.fakes.simulated import HOUR, JOB, Market, SimulatedCloud, Workload
 
 
 class Killed(BaseException):
@@ -149,3 +152,38 @@ def test_staging_and_production_are_different_jobs():
     staging, production = (JobId(name, "Nightly é", "run", "train") for name in ("a", "b"))
     assert staging.key != production.key
     assert staging.key.startswith("nightly-train-")
+
+
+async def test_a_retry_of_a_job_that_has_delivered_names_the_place_of_its_results():
+    cloud = SimulatedCloud([Market("west-a")])
+    world, spec = cloud.world(), JobSpec(Program(("job",)), 4 * HOUR)
+    for number, url in (1, OUTPUT_URL), (2, None):
+        ticket = await api.submit(
+            world,
+            JOB,
+            replace(spec, output_url=url),
+            deadline=lambda start: Deadline(start + 24 * HOUR, "the test"),
+            attempt=Try(number, 2),
+        )
+        outcome = await api.drive(world, ticket, cloud.policy)
+        assert (outcome.result, outcome.summary["output_url"]) == (Result.SUCCEEDED, OUTPUT_URL)
+
+
+async def test_two_who_cancel_at_once_both_finish():
+    cloud = SimulatedCloud([Market("west-a")])
+    ticket, terminate = await cloud.submit(), cloud.terminate
+    driver = asyncio.create_task(api.drive(cloud.world(), ticket, cloud.policy))
+    await asyncio.sleep(HOUR)
+    driver.cancel()
+
+    async def slowly(*arguments):
+        await asyncio.sleep(2)
+        await terminate(*arguments)
+
+    async def cancel(after):
+        await asyncio.sleep(after)
+        await api.cancel(cloud.world(), ticket, "the task timed out")
+
+    cloud.terminate = slowly
+    await asyncio.wait_for(asyncio.gather(cancel(0), cancel(1)), 60)
+    assert (await cloud.journal()).is_done

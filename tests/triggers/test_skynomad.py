@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from datetime import UTC, datetime
 from types import SimpleNamespace
 
 import pytest
@@ -10,6 +11,7 @@ from airflow.sdk.execution_time import task_runner
 from airflow.sdk.execution_time.comms import TaskStatesResult
 from airflow.sdk.execution_time.supervisor import InProcessSupervisorComms
 
+from airflow_skynomad import connections
 from airflow_skynomad.checkpoints.folder import FolderStore
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.triggers import skynomad
@@ -84,6 +86,17 @@ async def test_a_kill_ends_the_job_though_airflow_cuts_it_short(folder, monkeypa
 async def test_a_kill_ends_the_job_though_airflow_never_reaches_on_kill(folder, monkeypatch):
     driving, job = await start_driving(in_a_triggerer(await deferred(folder)), folder)
     Triggerer(monkeypatch, {"run": {"train": "failed"}})
+
+    driving.cancel("a user's action")
+
+    await until(lambda: not alive(job))
+
+
+async def test_a_timeout_ends_the_job_without_waiting_for_a_worker(folder, monkeypatch):
+    trigger = in_a_triggerer(await deferred(folder))
+    driving, job = await start_driving(trigger, folder)
+    Triggerer(monkeypatch, {"run": {"train": "scheduled"}})
+    trigger.timeout_after = datetime.now(UTC)
 
     driving.cancel("a user's action")
 
@@ -184,6 +197,22 @@ async def test_an_error_that_we_can_explain_fails_the_task_and_ends_the_job(fold
     with pytest.raises(AirflowException, match="has no connection"):
         await asyncio.to_thread(attempt.resume, event)
     await until(lambda: not alive(job))
+
+
+async def test_a_connection_that_only_seems_missing_fails_no_job(folder, monkeypatch):
+    attempt, connect = await deferred(folder), connections.connect
+    outages = [SkyNomadError("There is no such connection.").unless_an_outage()] * 2
+
+    def connect_in_the_end(placements):
+        if outages:
+            raise outages.pop()
+        return connect(placements)
+
+    monkeypatch.setattr(skynomad, "_OUTAGE_RETRY_SECONDS", (0, 0))
+    monkeypatch.setattr(connections, "connect", connect_in_the_end)
+    (folder / "go").touch()
+    assert (await asyncio.to_thread(attempt.finish))["deadline_met"]
+    assert outages == []
 
 
 async def test_the_stored_arguments_hold_only_placements_and_the_ticket(folder):

@@ -26,3 +26,15 @@ def test_a_role_is_assumed_once_for_all_regions(aws, cloud, monkeypatch):
 def test_a_misspelt_connection_does_not_fall_back_on_the_hosts_credentials(aws):
     with pytest.raises(Refused, match="no Airflow connection 'aws_prdo'"):
         connect(aws.placement(conn_id="aws_prdo")).account.clients()
+
+
+def test_clients_outlast_their_connection_only_for_a_while(aws, monkeypatch):
+    monkeypatch.setattr(connection, "REREAD_SECONDS", 0.0)
+    account = connect(aws.placement()).account
+    before = account.clients()
+    monkeypatch.delenv("AIRFLOW_CONN_AWS_DEFAULT")
+    assert account.clients() is before
+    monkeypatch.setattr("airflow_skynomad.connections.grace.GRACE_SECONDS", 0.0)
+    with pytest.raises(Refused, match="no Airflow connection") as raised:
+        account.clients()
+    assert raised.value.may_pass

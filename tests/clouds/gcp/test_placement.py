@@ -63,9 +63,13 @@ def test_clients_outlast_an_outage_of_the_secrets_backend(connect, monkeypatch):
         connect(project="other")
 
 
-def test_clients_do_not_outlast_their_connection(connect, monkeypatch):
+def test_clients_outlast_their_connection_only_for_a_while(connect, monkeypatch):
     monkeypatch.setattr(connection, "CONNECTION_SECONDS", 0.0)
     cloud = connect()
+    before = cloud.clients()
     monkeypatch.delenv("AIRFLOW_CONN_GOOGLE_CLOUD_DEFAULT")
-    with pytest.raises(BadArgument, match="gives no Google Cloud credentials"):
+    assert cloud.clients() is before
+    monkeypatch.setattr("airflow_skynomad.connections.grace.GRACE_SECONDS", 0.0)
+    with pytest.raises(BadArgument, match="gives no Google Cloud credentials") as raised:
         cloud.clients()
+    assert raised.value.may_pass
