@@ -14,6 +14,8 @@ from airflow_skynomad.simulation.clock import virtual_now
 from chaos.cloud import OUTPUT_URL
 from tests.fakes.simulated import HOUR, JOB, CheapestSpot, Market, SimulatedCloud, Workload
 
+MINUTE = 60
+
 
 class Account(SimulatedCloud):
     """The quotas are those of the region `west`. Any other region has no limit."""
@@ -96,6 +98,11 @@ class _Watched:
         if key.startswith("notes/quotas/"):
             self._account.note_calls[kind] += 1
             await self._account.before_note()
+
+
+def launched(account, name, index=0):
+    """In minutes."""
+    return account.machines_of(name)[index].launched_at / MINUTE
 
 
 def is_on_time(journal):
