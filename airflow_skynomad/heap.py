@@ -14,7 +14,7 @@ import time
 
 CROWD = 100
 """Jobs at once."""
-SLOW_SECONDS = 0.05
+SLOW_SECONDS = 0.09
 MOST_FREEZES = 4
 _FULL = 2
 

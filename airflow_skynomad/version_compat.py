@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import functools
 import re
@@ -79,9 +80,12 @@ def can_ask_task_state(trigger: BaseTrigger) -> bool:
     return trigger.task_instance is not None and not runs_inline(trigger)
 
 
-def announces_kills() -> bool:
-    """Before 3.3 there is no `on_kill`, and a kill is cancelled just as a restart is."""
-    return AIRFLOW_V_3_3_PLUS
+def may_be_a_kill(trigger: BaseTrigger, error: BaseException) -> bool:
+    """A timeout counts: Airflow 2 fails the task without resuming it, and 3 may have no worker."""
+    if not isinstance(error, asyncio.CancelledError) or not can_ask_task_state(trigger):
+        return False
+    # From 3.3 a kill comes with a message. Before, it is cancelled just as a restart is.
+    return bool(error.args) or not AIRFLOW_V_3_3_PLUS
 
 
 def has_timed_out(trigger: BaseTrigger) -> bool:

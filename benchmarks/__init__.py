@@ -1,1 +1,1 @@
-"""Measurements, run by hand. docs/performance.md has their figures."""
+"""Measurements, run by hand. docs/internals/performance.md has their figures."""

@@ -11,7 +11,7 @@ from airflow_skynomad.markets.market import Market
 from airflow_skynomad.policy.registry import DEFAULT_POLICY, load_policy
 from airflow_skynomad.scheduler.api import drive, submit
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Try
-from airflow_skynomad.scheduler.journal import dump
+from airflow_skynomad.scheduler.state.journal import dump
 from airflow_skynomad.simulation.clock import run_virtually, virtual_now
 from airflow_skynomad.simulation.model import Case
 from airflow_skynomad.simulation.replay import Replay

@@ -14,7 +14,7 @@ from statistics import fmean
 from typing import Any
 
 from airflow_skynomad.cli.output import print_table
-from airflow_skynomad.policy.forecast import Forecast
+from airflow_skynomad.policy.forecast.policy import Forecast
 from airflow_skynomad.policy.model import Decision, Situation
 from airflow_skynomad.simulation.model import Case, Report
 from airflow_skynomad.simulation.simulate import run_policy, simulate_all

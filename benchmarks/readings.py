@@ -15,17 +15,17 @@ from pathlib import Path
 from statistics import fmean
 
 from airflow_skynomad.cli.output import print_table
-from airflow_skynomad.policy.history import Seen
-from airflow_skynomad.policy.lifetimes import PRIOR_HOURS, nelson_aalen, virtual_lifetimes
-from airflow_skynomad.policy.model import Decision, Mode, Offer, Policy, Situation, Zone
-from airflow_skynomad.policy.paper import Paper, _State
-from airflow_skynomad.policy.rules import forced_decision, spot_offers
-from airflow_skynomad.policy.uniform import (
+from airflow_skynomad.policy.baselines.uniform import (
     UniformByAvailability,
     UniformByAvailabilityAndPrice,
     UniformSwitching,
     availability,
 )
+from airflow_skynomad.policy.history import Seen
+from airflow_skynomad.policy.model import Decision, Mode, Offer, Policy, Situation, Zone
+from airflow_skynomad.policy.paper.lifetimes import PRIOR_HOURS, nelson_aalen, virtual_lifetimes
+from airflow_skynomad.policy.paper.policy import Paper, _State
+from airflow_skynomad.policy.rules import forced_decision, spot_offers
 from airflow_skynomad.simulation.model import Case
 from airflow_skynomad.simulation.simulate import run_policy
 from airflow_skynomad.simulation.suite import load_suite

@@ -35,7 +35,7 @@ def replay(seed: int) -> Findings:
     log.handlers, log.propagate = [Recorder()], False
     log.setLevel(logging.INFO)
     findings = run_seed(seed)
-    print(*sorted([*findings.story, *lines], key=lambda line: int(line[:8])), sep="\n")
+    print(*sorted([*findings.fault_log, *lines], key=lambda line: int(line[:8])), sep="\n")
     return findings
 
 

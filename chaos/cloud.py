@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
 from airflow_skynomad.checkpoints.memory import MemoryStore
 from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.clouds.interface import (
+    QUEUE_SECONDS,
     Cause,
     JobTag,
     MachineGroup,
@@ -20,7 +21,7 @@ from airflow_skynomad.clouds.interface import (
     State,
     Timing,
 )
-from airflow_skynomad.policy.model import Mode, Region, Zone
+from airflow_skynomad.policy.model import Capacity, Mode, Region, Zone
 from airflow_skynomad.simulation.clock import virtual_now
 from chaos.machine import NOTICE_SECONDS, Machine, Workload
 
@@ -45,10 +46,25 @@ class Market:
     """In the other hours it refuses on-demand too."""
     free_seconds: float = 0.0
     """A spot machine that is preempted this soon is not billed."""
+    machine_type: str = "gpu"
+    reserved_hours: float = 0.0
+    """Until when the account holds a reservation there. Its machines are killed at the end."""
+    flex_start: float | None = None
+    """Its price, where it is sold."""
+    queue_seconds: float = 0.0
+
+    @property
+    def capacities(self) -> Iterator[tuple[float, Capacity]]:
+        if self.reserved_hours == math.inf:
+            yield 0.0, Capacity("reservation", "ours", free=8)
+        elif self.reserved_hours:
+            yield 0.0, Capacity("block", "ours", self.reserved_hours * HOUR, free=8)
+        if self.flex_start:
+            yield self.flex_start, Capacity("flex-start")
 
     @property
     def zone(self) -> Zone:
-        return Zone(Region("sim", "account", self.name.split("-")[0]), self.name, "gpu")
+        return Zone(Region("sim", "account", self.name.split("-")[0]), self.name, self.machine_type)
 
     def lost_at(self, now: float) -> float:
         return next((end * HOUR for start, end in self.up if start <= now / HOUR < end), now)
@@ -77,11 +93,17 @@ class SimulatedCloud:
             Quote(market.zone, mode, price, free_seconds=market.free_seconds * (mode is Mode.SPOT))
             for market in markets
             for mode, price in [(Mode.SPOT, market.spot), (Mode.ON_DEMAND, market.on_demand)]
+        ] + [
+            Quote(market.zone, Mode.ON_DEMAND, price, capacity=capacity)
+            for market in markets
+            for price, capacity in market.capacities
         ]
 
     @property
     def workers(self) -> list[Machine]:
-        return [machine for machine in self.by_token.values() if machine.request.boot]
+        """In the order in which they came to the job."""
+        found = [machine for machine in self.by_token.values() if machine.request.boot]
+        return sorted(found, key=lambda machine: machine.joined_at)
 
     @property
     def alive(self) -> list[Machine]:
@@ -97,12 +119,21 @@ class SimulatedCloud:
         workload = self.workloads.get(request.job.key, self.workload)
         machine = Machine(request, workload, self.stores[request.zone.region])
         market = self.markets[request.zone]
-        if request.mode is Mode.SPOT:
+        loop = asyncio.get_running_loop()
+        if request.capacity and request.capacity.queues:
+            machine.queue_seconds = market.queue_seconds
+            if market.queue_seconds > QUEUE_SECONDS:
+                loop.call_later(QUEUE_SECONDS, machine.end, State.ENDED)
+        elif request.capacity:
+            if market.reserved_hours * HOUR <= virtual_now():
+                await self._refuse()
+            if market.reserved_hours < math.inf:
+                loop.call_at(market.reserved_hours * HOUR, machine.end, State.PREEMPTED)
+        elif request.mode is Mode.SPOT:
             machine.preempted_at = market.lost_at(virtual_now())
             if machine.preempted_at <= virtual_now() + NOTICE_SECONDS:
                 await self._refuse()
             if machine.preempted_at < math.inf:
-                loop = asyncio.get_running_loop()
                 loop.call_at(machine.preempted_at, machine.end, State.PREEMPTED)
         elif market.sells_out and market.lost_at(virtual_now()) <= virtual_now():
             await self._refuse()
@@ -141,7 +172,9 @@ class SimulatedCloud:
         return [
             _ended(token, machine)
             if machine.ended_at is not None and machine.ended_at <= at
-            else MachineGroup(token, State.ALIVE)
+            else MachineGroup(
+                token, State.ALIVE, is_queued=at < machine.launched_at + machine.queue_seconds
+            )
             for token, machine in self.by_token.items()
             if machine.request.zone.region == region and machine.request.job.key == job.key
             if machine.launched_at <= at

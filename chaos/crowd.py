@@ -16,7 +16,7 @@ from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.policy.registry import DEFAULT_POLICY, load_policy
 from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Outcome, Result, Ticket, Try
-from airflow_skynomad.scheduler.world import Notebook, World
+from airflow_skynomad.scheduler.world import Notes, World
 from airflow_skynomad.simulation.clock import run_virtually
 from chaos.cloud import HOUR, OUTPUT_URL, Market, SimulatedCloud
 from chaos.driver import Driver, Killed
@@ -35,15 +35,15 @@ def run_crowd(seed: int, *, has_line: bool = True) -> Counter[str]:
 
 @dataclass(frozen=True)
 class _WithoutLines:
-    notebook: Notebook
+    notes: Notes
 
     async def read_note(self, key: str) -> Versioned | None:
         if key.startswith("notes/quotas/"):
             raise ConnectionError
-        return await self.notebook.read_note(key)
+        return await self.notes.read_note(key)
 
     async def swap_note(self, key: str, data: bytes, version: str | None) -> str:
-        return await self.notebook.swap_note(key, data, version)
+        return await self.notes.swap_note(key, data, version)
 
 
 class _Crowd:
@@ -116,8 +116,8 @@ class _Crowd:
 
     def _world(self, driver: Driver) -> World:
         world = driver.world
-        assert world.notebook
-        return world if self._has_line else replace(world, notebook=_WithoutLines(world.notebook))
+        assert world.notes
+        return world if self._has_line else replace(world, notes=_WithoutLines(world.notes))
 
 
 def _has_lost_work(machines: list[Machine]) -> bool:

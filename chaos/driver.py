@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.clouds.interface import Cause, JobTag, MachineGroup, Quote, Refused, Request
 from airflow_skynomad.policy.model import Mode, Region
-from airflow_skynomad.scheduler.buckets import Buckets
+from airflow_skynomad.scheduler.storage.buckets import Buckets
 from airflow_skynomad.scheduler.world import Fleet, World
 from airflow_skynomad.simulation.clock import virtual_now
 from chaos.cloud import SimulatedCloud

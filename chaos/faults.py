@@ -54,7 +54,7 @@ class Outage:
 
 
 class Faults:
-    """`delay_seconds` adds up what the faults may have cost, by the rule in docs/guarantee.md."""
+    """`delay_seconds` adds up what the faults may have cost, as in docs/reference/guarantee.md."""
 
     def __init__(self, random: Random, budget_seconds: float, poll_seconds: float) -> None:
         self.random = random

@@ -49,6 +49,8 @@ class Scenario:
             workload.follows_requests = False
         names = random.sample(["west-a", "west-b", "east-a", "north-a"], random.randint(1, 4))
         markets = [replace(_market(name, random), free_seconds=seed % 2 * HOUR) for name in names]
+        if seed % 4 == 1:
+            markets = [_with_capacity(each, Random(f"{seed} {each.name}")) for each in markets]
         self.cloud = SimulatedCloud(markets, workload)
         self.cloud.data.put("data", b"input")
         self.spec = JobSpec(
@@ -181,6 +183,15 @@ class Scenario:
                 driver.is_dead = True
 
         self._tasks.append(asyncio.create_task(live()))
+
+
+def _with_capacity(market: Market, random: Random) -> Market:
+    return replace(
+        market,
+        reserved_hours=random.choice([0, 0, 0, 0, random.uniform(0.2, 1.5), math.inf]),
+        flex_start=random.choice([None, random.uniform(0.5, 2), random.uniform(2, 6)]),
+        queue_seconds=random.choice([random.uniform(1, 300), random.uniform(0, HOUR), 9 * HOUR]),
+    )
 
 
 def _market(name: str, random: Random) -> Market:

@@ -15,8 +15,8 @@ from airflow_skynomad.checkpoints.head import Checkpoint, read_head
 from airflow_skynomad.clouds.interface import State
 from airflow_skynomad.policy.model import Region
 from airflow_skynomad.scheduler.job import Outcome, Result
-from airflow_skynomad.scheduler.journal import journal_key, parse
 from airflow_skynomad.scheduler.report.log_files import LogReader, unkept_output
+from airflow_skynomad.scheduler.state.journal import journal_key, parse
 from airflow_skynomad.simulation.clock import virtual_now
 from chaos.cloud import HOUR, SimulatedCloud
 from chaos.driver import Driver
@@ -39,7 +39,9 @@ class Findings:
     is_within_allowance: bool = True
     missed_deadline: bool = False
     launches: int = 0
-    story: list[str] = field(default_factory=list)
+    capacities: Counter[str] = field(default_factory=Counter)
+    """Of those, by kind."""
+    fault_log: list[str] = field(default_factory=list)
 
 
 class Judge:
@@ -52,7 +54,7 @@ class Judge:
         deadline: float,
         drivers: Sequence[Driver],
     ) -> None:
-        self.findings = Findings(seed, struck=faults.struck, story=faults.log)
+        self.findings = Findings(seed, struck=faults.struck, fault_log=faults.log)
         self.is_deserted = False
         self._job, self._cloud, self._faults = job, cloud, faults
         self._deadline, self._drivers = deadline, drivers
@@ -71,6 +73,8 @@ class Judge:
             return
         faults, region = self._faults, machine.request.zone.region
         self.findings.launches += 1
+        if capacity := machine.request.capacity:
+            self.findings.capacities[capacity.kind] += 1
         machine.skew_seconds = faults.skew("a machine")
         machine.has_bucket = lambda: not faults.is_down(Fault.BUCKET_DOWN, region)
         machine.on_moment = partial(self._at_moment, machine)

@@ -8,8 +8,8 @@ from __future__ import annotations
 import asyncio
 import hashlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 from airflow_skynomad.agent.protocol import FIRST_ORDERS_SECONDS, Action, Orders, Stage, Status
 from airflow_skynomad.checkpoints.chain import Chain
@@ -43,13 +43,17 @@ class Workload:
     fails_on: Callable[[float], bool] = lambda restored_seconds: False
     """Whether the command fails as it starts, given the work that it has restored."""
     is_clean: Callable[[float], bool] = lambda work_seconds: True
+    speeds: Mapping[str, float] = field(default_factory=dict)
+    """The true ones, by machine type, where they are not 1."""
 
 
 class Machine:
     def __init__(self, request: Request, workload: Workload, store: Store) -> None:
         self.request, self.workload, self.store = request, workload, store
         self.launched_at, self.preempted_at = virtual_now(), math.inf
-        self.state = State.ALIVE
+        self.state, self.queue_seconds = State.ALIVE, 0.0
+        self.speed = workload.speeds.get(request.zone.machine_type, 1.0)
+        self.started_at: float | None = None
         self.ended_at: float | None = None
         self.is_hung = False
         self.silent_rank: int | None = None
@@ -89,6 +93,13 @@ class Machine:
         self.stalled_at = self.stalled_at or virtual_now()
 
     @property
+    def joined_at(self) -> float:
+        """Other machines may be launched, and run, while a request is in its queue."""
+        if not self.queue_seconds:
+            return self.launched_at
+        return self.started_at or self.launched_at + self.queue_seconds
+
+    @property
     def exact_work_seconds(self) -> float:
         return self.work_seconds + min(virtual_now(), self.working_until) - self.working_from
 
@@ -104,6 +115,8 @@ class Machine:
             await asyncio.Event().wait()
 
     async def _live(self) -> None:
+        if self.queue_seconds:
+            await asyncio.sleep(self.queue_seconds)
         if self.request.boot:
             await self.spend(self.workload.boot_seconds, "boot")
             await Agent(self).run()
@@ -164,11 +177,11 @@ class Agent:
             step = self._boot.heartbeat_seconds
             is_working = self._started_at is not None and machine.stalled_at is None
             if is_working := is_working and machine.silent_rank is None:
-                step = min(step, workload.seconds - machine.work_seconds)
+                step = min(step, (workload.seconds - machine.work_seconds) / machine.speed)
                 machine.working_from, machine.working_until = virtual_now(), virtual_now() + step
             await machine.spend(step)
             if is_working:
-                machine.work_seconds += step
+                machine.work_seconds += step * machine.speed
                 machine.working_from = machine.working_until
 
     def _save_every(self) -> float:
@@ -217,6 +230,7 @@ class Agent:
             self._chain.resume(checkpoint, [key, piece.blob])
             machine.restored = checkpoint
         self._started_at, machine.restored_seconds = self._clock(), machine.work_seconds
+        machine.started_at = virtual_now()
         machine.on_moment("start")
 
     async def _save_meanwhile(self, work_seconds: float) -> None:
@@ -244,7 +258,7 @@ class Agent:
             await self._transfer("upload")
             self._store.put(name, content)
         fraction, is_clean = self._fraction(work_seconds), self._workload.is_clean(work_seconds)
-        checkpoint = Checkpoint((key,), len(data), work_seconds, fraction, is_clean)
+        checkpoint = Checkpoint((key,), len(data), self._counted(work_seconds), fraction, is_clean)
         self._chain.extend(checkpoint, [key, piece.blob])
         self._machine.published.append(checkpoint)
         self._saved_seconds = work_seconds
@@ -254,6 +268,14 @@ class Agent:
             await self._transfer("delivery")
             self._store.put(self._mailbox.results + name, b"%d" % self._machine.work_seconds)
         return Stage.SUCCEEDED
+
+    def _counted(self, work_seconds: float) -> float:
+        """An agent knows only for how long the job ran, and the speed that it was told."""
+        machine = self._machine
+        if not (self._workload.speeds and self._orders and self._started_at is not None):
+            return work_seconds
+        ran = (work_seconds - (machine.restored_seconds or 0.0)) / machine.speed
+        return (machine.restored.work_seconds if machine.restored else 0) + ran * self._orders.speed
 
     def _fraction(self, work_seconds: float) -> float | None:
         return work_seconds / self._workload.seconds if self._workload.reports_fraction else None
@@ -272,7 +294,7 @@ class Agent:
             stage,
             self._clock(),
             self._started_at,
-            machine.work_seconds,
+            self._counted(machine.work_seconds),
             self._fraction(machine.work_seconds),
             machine.has_notice,
             len(machine.printed),

@@ -20,6 +20,6 @@ with DAG("mapped_sweep", schedule=None, doc_md=__doc__):
         workdir="jobs/finetune",
         work="3h",
         deadline="8h",
-        placements=[Aws("g6.xlarge", regions=["us-west-2", "us-east-2"])],
+        placements=[Aws(gpus="L4:1", regions=["us-west-2", "us-east-2"])],
     ).expand(env=[{"STEPS": steps} for steps in (25_000, 50_000, 100_000)])
     total(sweep.output)

@@ -27,7 +27,7 @@ with DAG(
         workdir="jobs/finetune",
         work="6h",
         margin="1h",
-        placements=[Aws("g6.xlarge", regions=["us-west-2", "us-east-2", "us-east-1"])],
+        placements=[Aws(gpus="L4:1", regions=["us-west-2", "us-east-2", "us-east-1"])],
         checkpoint_gb=2,
         max_cost_usd=20,
         retries=1,

@@ -10,11 +10,15 @@ from tempfile import TemporaryDirectory
 
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.markets.traces import load_trace
+from airflow_skynomad.page.render import run_page
+from airflow_skynomad.page.view import VIEW_XCOM, View
 from demo.airflow import USER, Airflow
 from demo.opening import eventful_start
 from demo.reference import EXAMPLES, uninterrupted_weights
 from demo.runs import FINAL_STATES, Run, Task
 from demo.waiting import wait_for
+
+REPORT = Path("demo-report.html")
 
 
 def command_line() -> argparse.ArgumentParser:
@@ -91,7 +95,15 @@ def follow(run: Run) -> bool:
         if (state := show(run.task(task_id))) != "success":
             say(f"The task {task_id} ended as {state}.")
             return False
-    return report(run)
+    is_right = report(run)
+    save_page(run)
+    return is_right
+
+
+def save_page(run: Run) -> None:
+    view = View.model_validate(run.task("train").xcom(VIEW_XCOM))
+    REPORT.write_text(run_page(view), encoding="utf-8")
+    say(f"\nThe run's page, as its tab in Airflow shows it: {REPORT.resolve().as_uri()}")
 
 
 def invite(airflow: Airflow, run: Run) -> None:

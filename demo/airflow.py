@@ -83,7 +83,7 @@ class Airflow:
             "CORE__FERNET_KEY": base64.urlsafe_b64encode(secrets.token_bytes(32)).decode(),
             "CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE": str(self.home / "passwords.json"),
         }
-        self._env = {
+        self.env = {
             # The user's own Airflow settings could point at a real database or metrics server.
             **{k: v for k, v in os.environ.items() if not k.startswith(("AIRFLOW", "OTEL_"))},
             **{f"AIRFLOW__{name}": value for name, value in settings.items()},
@@ -219,12 +219,12 @@ class Airflow:
         self.api.headers["Authorization"] = f"Bearer {token}"
 
     def _spawn(self, name: str, *args: str) -> None:
-        path = os.pathsep.join([str(self.python.parent), *os.get_exec_path(self._env)])
+        path = os.pathsep.join([str(self.python.parent), *os.get_exec_path(self.env)])
         with self._output(name).open("wb") as output:
             self._components[name] = subprocess.Popen(
                 [self.python, "-m", "airflow", *args],
                 cwd=self.home,
-                env={**self._env, "PATH": path},
+                env={**self.env, "PATH": path},
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=subprocess.STDOUT,

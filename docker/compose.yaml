@@ -1,4 +1,4 @@
-# Airflow with SkyNomad, on Celery workers and two triggerers. See docs/installing.md.
+# Airflow with SkyNomad, on Celery workers and two triggerers. See docs/guides/installing.md.
 #
 #   ./make-env.sh && docker compose up --build
 #

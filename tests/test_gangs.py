@@ -14,8 +14,8 @@ from airflow_skynomad.checkpoints.restore import restore_union
 from airflow_skynomad.clouds.local.cloud import LocalCloud
 from airflow_skynomad.markets.market import ZoneTrace
 from airflow_skynomad.scheduler import api
-from airflow_skynomad.scheduler.buckets import real_world
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
+from airflow_skynomad.scheduler.storage.buckets import real_world
 
 # Rank 1 saves late in each step, so its save is closer in time to rank 0's next than to its own.
 TRAINER = """

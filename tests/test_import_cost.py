@@ -16,7 +16,7 @@ HEAVY = (
     "openlineage",
     "airflow.providers.openlineage.extractors",
     "airflow_skynomad.connections",
-    "airflow_skynomad.policy.paper",
+    "airflow_skynomad.policy.paper.policy",
     "airflow_skynomad.scheduler",
 )
 

@@ -23,7 +23,7 @@ COMMIT = 'touch "$SKYNOMAD_COMMIT_FILE"'
 
 
 @pytest.fixture(autouse=True)
-def _story_is_logged(caplog):
+def _task_log_is_captured(caplog):
     caplog.set_level(logging.INFO, "airflow_skynomad")
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from airflow_skynomad.links.consoles import log_url, machine_url, output_url
 from airflow_skynomad.policy.model import Region, Zone
-from airflow_skynomad.scheduler.report.kept_log import KeptLog
+from airflow_skynomad.scheduler.state.kept_log import KeptLog
 
 
 @pytest.mark.parametrize(

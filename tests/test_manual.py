@@ -13,7 +13,7 @@ from airflow_skynomad import SkyNomadOperator
 from airflow_skynomad.cli import COMMANDS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def snippets(page):
@@ -45,8 +45,20 @@ def test_the_readmes_job_installs_what_it_imports_and_is_given_the_flags_it_has(
 
 
 def test_each_before_and_after_makes_its_task():
-    tasks = [run_in_a_dag(each).get_task("train") for each in snippets(ROOT / "docs/adding.md")]
+    tasks = [
+        run_in_a_dag(each).get_task("train") for each in snippets(ROOT / "docs/guides/migrating.md")
+    ]
     assert [isinstance(task, SkyNomadOperator) for task in tasks] == [False, True, False, True]
+
+
+def test_the_first_task_of_the_guide_parses():
+    [snippet] = snippets(ROOT / "docs/guides/adding.md")
+    assert isinstance(run_in_a_dag(snippet).get_task("train"), SkyNomadOperator)
+
+
+def test_the_way_in_is_short():
+    pages = ["README.md", "docs/guides/adding.md", "docs/guides/jobs.md"]
+    assert sum(len((ROOT / page).read_text().split()) for page in pages) <= 2200
 
 
 def anchors(page):
@@ -71,7 +83,7 @@ def test_links_and_commands_exist(page):
 
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name}" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)}" not in readme] == []
 
 
 def test_the_batch_example_resumes_from_its_index(tmp_path):

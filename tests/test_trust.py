@@ -8,9 +8,9 @@ from urllib.parse import parse_qsl, quote, urlsplit
 import pytest
 
 from airflow_skynomad.agent.log import Log
+from airflow_skynomad.agent.mask import Mask
 from airflow_skynomad.agent.prepare.inputs import BadInput, download_inputs
 from airflow_skynomad.agent.prepare.pulls import Puller
-from airflow_skynomad.agent.prepare.secrets import Mask
 from airflow_skynomad.agent.protocol import Pull, Source, Stage, Status
 from airflow_skynomad.checkpoints import transfer
 from airflow_skynomad.checkpoints.folder import FolderStore
@@ -171,7 +171,7 @@ async def test_a_backlog_of_output_shares_the_event_loop_and_keeps_its_end(caplo
             asyncio.get_running_loop().call_soon(lambda: at_each_turn.append(len(lines)))
         lines.append(line)
 
-    monkeypatch.setattr("airflow_skynomad.scheduler.story.output", output)
+    monkeypatch.setattr("airflow_skynomad.scheduler.report.task_log.output", output)
     cloud = SimulatedCloud([Market("west-a")])
     driver = cloud.drive(await cloud.submit())
     await asyncio.sleep(HOUR)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from airflow_skynomad.agent.disk import Disk
 from airflow_skynomad.agent.gang.members import claim_rank
-from airflow_skynomad.agent.launch import Launch
+from airflow_skynomad.agent.lifecycle.launch import Launch
 from airflow_skynomad.agent.protocol import Boot
 from airflow_skynomad.agent.retrying import RetryingStore
 from airflow_skynomad.agent.run.proc import adopt_orphans

@@ -1,4 +1,4 @@
-"""How much a job may print and save. `docs/jobs.md` states these, with those of `workdir`."""
+"""How much a job may print and save. `docs/reference/runtime.md` states these."""
 
 from __future__ import annotations
 

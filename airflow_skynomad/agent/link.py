@@ -22,6 +22,7 @@ from airflow_skynomad.agent.protocol import (
     Status,
 )
 from airflow_skynomad.agent.run.activity import Activity
+from airflow_skynomad.agent.run.gpu_monitor import GpuMonitor
 from airflow_skynomad.agent.run.progress import Progress
 from airflow_skynomad.checkpoints.head import read_head
 from airflow_skynomad.checkpoints.records import decode, encode
@@ -41,6 +42,7 @@ class Link:
         self.orders: Orders | None = None
         self.progress: Progress | None = None
         self.activity: Activity | None = None
+        self.gpus = GpuMonitor()
         self.save_seconds: float | None = None
         self.notice = False
         self.is_announced = False
@@ -93,6 +95,8 @@ class Link:
             return "the machine is shutting down" if self._is_shut_down else _PREEMPTED
         if self.orders and self.orders.action is Action.STOP:
             return "the driver asked the machine to stop"
+        if self.gpus.fault:
+            return "a GPU has failed"
         if time.time() >= self.expires_at:
             return "the machine reached its time limit"
         return None
@@ -201,6 +205,7 @@ class Link:
                 work_seconds=progress.work_seconds(now),
                 fraction=progress.fraction(now),
                 save_seconds=self.save_seconds,
+                gpus=self.gpus.readings if status.stage is Stage.RUNNING else (),
             )
         if activity := self.activity:
             status = self._with_activity(status, activity)

@@ -13,7 +13,7 @@ from airflow_skynomad.agent.limits import (
     LEAST_LINE_BYTES,
     LINE_BYTES,
 )
-from airflow_skynomad.agent.prepare.secrets import Mask
+from airflow_skynomad.agent.mask import Mask
 
 BAR_SECONDS = 30.0
 LAST_LINES = 20

@@ -9,6 +9,7 @@ from airflow_skynomad.checkpoints.head import Checkpoint
 
 FIRST_ORDERS_SECONDS = 600.0
 """A machine that has had no orders this long after booting is known to no driver, and ends."""
+BUSY_GPU_PERCENT = 5
 SECRETS = "secrets.json"
 OWN_MACHINE = "SKYNOMAD_OWN_MACHINE"
 """A boot script sets this variable on a machine that is ours to change."""
@@ -181,6 +182,17 @@ class Stage(str, Enum):
 
 
 @dataclass(frozen=True)
+class GpuReading:
+    name: str
+    percent: float
+    """The share of the last moment in which it was computing."""
+    used_mib: float
+    peak_mib: float
+    """The most that any reading on this machine has found in use."""
+    total_mib: float
+
+
+@dataclass(frozen=True)
 class Status:
     """The heartbeat."""
 
@@ -221,4 +233,8 @@ class Status:
     """The `notice` is only that the machine is shutting down, which no cloud announced."""
     has_failed_lines: bool = False
     """With `SUCCEEDED`: an earlier line of the setup or the command had failed."""
+    gpus: tuple[GpuReading, ...] = ()
+    """The latest of each, while the command runs."""
+    has_gpu_fault: bool = False
+    """With `BROKEN`: the hardware failed under the job."""
     format: int = 1

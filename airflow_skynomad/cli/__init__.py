@@ -13,13 +13,24 @@ from airflow_skynomad.errors import BadArgument, SkyNomadError
 
 # Each is a module here with `configure(parser)` and `run(arguments) -> exit code`. Its docstring
 # is a line of summary, and then an example.
-COMMANDS = ("doctor", "plan", "record", "jobs", "logs", "report", "cleanup", "simulate", "sweep")
+COMMANDS = (
+    "setup",
+    "doctor",
+    "plan",
+    "record",
+    "jobs",
+    "logs",
+    "report",
+    "cleanup",
+    "simulate",
+    "sweep",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="skynomad",
-        description="Check, plan and simulate SkyNomad jobs.",
+        description="Set up, check, plan and simulate SkyNomad jobs.",
         epilog="Exit codes: 0 all is well, 1 something failed or needs mending, 2 bad input.",
     )
     parser.add_argument("--version", action="version", version=__version__)

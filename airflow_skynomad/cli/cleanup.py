@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from airflow_skynomad.scheduler.cleanup import Cleanup, Fate
+    from airflow_skynomad.admin.cleanup import Cleanup, Fate
 
     age = parse_duration("--older-than", arguments.older_than, allow_zero=True)
     _, places = where.task_and_placements(arguments)

@@ -1,6 +1,7 @@
 """Check placements before money is spent, and say how to mend what is wrong.
 
 examples:
+  skynomad doctor --gpus L4:4 --regions us-east-2,us-central1
   skynomad doctor --aws g6.xlarge us-east-2,us-west-2
   skynomad doctor --dag dags/nightly.py --task finetune --launch
 """
@@ -8,18 +9,20 @@ examples:
 from __future__ import annotations
 
 import argparse
+import contextlib
 import json
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
 from importlib import import_module
 from typing import Any
 
 from airflow_skynomad.cli import where
-from airflow_skynomad.cli.output import note, printable, tell_story
+from airflow_skynomad.cli.output import note, print_task_log, printable
 from airflow_skynomad.cli.task import chosen_values
 from airflow_skynomad.clouds.finding import Finding, Health
-from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements import Placement
+from airflow_skynomad.placements.base import PublicCloud
 from airflow_skynomad.placements.read import has_template
 
 
@@ -51,17 +54,17 @@ def run(arguments: argparse.Namespace) -> int:
             print(f"{'':8}Fix: {printable(finding.fix)}", flush=True)
 
     for place in places:
-        for finding in _diagnose(place, num_nodes):
+        for finding in _examine(place, num_nodes):
             show(place.kind, finding)
     if arguments.launch and problems:
         show(
             "all", Finding("launch", None, Health.WARNING, "not tried", "Mend the problems first.")
         )
     elif arguments.launch:
-        from airflow_skynomad.scheduler.trial import run_trial
+        from airflow_skynomad.admin.trial import run_trial
 
-        world = where.connect(places)
-        tell_story()
+        world = where.connect(where.resolved(places).placements)
+        print_task_log()
         show("all", run_trial(world, num_nodes, _image(task, arguments)))
     return 1 if problems else 0
 
@@ -87,6 +90,47 @@ def _image(task: Any, arguments: argparse.Namespace) -> str | None:
         note(f"Trying without a container. {unknown}")
         return None
     return image
+
+
+def _examine(place: Placement, num_nodes: int) -> Iterator[Finding]:
+    found: Sequence[Placement] = [place]
+    if not isinstance(place, PublicCloud) or not place.gpus:
+        yield from _diagnose(place, num_nodes)
+    else:
+        try:
+            found = where.resolved([replace(place, reservations=None)]).placements
+        except Exception as error:
+            fix = "Correct gpus= or the regions, or the connection if the cloud refuses it."
+            yield Finding("gpus", None, Health.PROBLEM, str(error), fix)
+            return
+        yield from _diagnose_each(
+            {getattr(each, place.type_field): each for each in found}, num_nodes
+        )
+    if isinstance(place, PublicCloud) and place.reservations:
+        from airflow_skynomad.connections.gpus import reservation_findings
+
+        with contextlib.suppress(SkyNomadError):  # A connection that is missing has been reported.
+            yield from reservation_findings(place, found)
+
+
+def _diagnose_each(by_type: Mapping[str, Placement], num_nodes: int) -> Iterator[Finding]:
+    """What is true of every type is said once. A job needs only one type that works."""
+    yield Finding("gpus", None, Health.OK, f"These types fit: {', '.join(by_type)}.")
+    findings = {name: list(_diagnose(each, num_nodes)) for name, each in by_type.items()}
+    one_works = any(all(f.health is not Health.PROBLEM for f in fs) for fs in findings.values())
+    said: set[object] = set()
+    for name, own in findings.items():
+        for finding in own:
+            if finding.health is Health.PROBLEM and one_works:
+                finding = replace(finding, health=Health.WARNING)
+            # Of what is in order, one type's line in each region tells enough.
+            key = (finding.check, finding.region) if finding.health is Health.OK else finding
+            if key not in said:
+                is_own = finding.check in ("quota", "image") and name not in finding.detail
+                yield replace(finding, detail=f"{name}: {finding.detail}") if is_own else finding
+            if finding.health is not Health.OK:
+                said.add(key)
+        said |= {(each.check, each.region) for each in own}
 
 
 def _diagnose(place: Placement, num_nodes: int) -> Iterator[Finding]:

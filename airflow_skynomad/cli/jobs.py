@@ -19,7 +19,7 @@ from airflow_skynomad.cli.output import print_table, printable
 from airflow_skynomad.durations import format_duration
 
 if TYPE_CHECKING:
-    from airflow_skynomad.scheduler.overview import Overview
+    from airflow_skynomad.admin.overview import Overview
 
 _HEADER = ("TASK", "RUN", "STATE", "ZONE", "MODE", "DEADLINE (UTC)", "DRIVER")
 _NUMBERS = ("DONE", "SPENT", "PER HOUR")
@@ -32,28 +32,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from airflow_skynomad.scheduler.census import take_census
-    from airflow_skynomad.scheduler.overview import overview
+    from airflow_skynomad.admin.listing import list_regions
+    from airflow_skynomad.admin.overview import overview
 
     _, places = where.task_and_placements(arguments)
     clouds = where.clouds(places)
-    census, now = take_census(clouds, machines=False), time.time()
-    jobs = [overview(r, now) for r in census.records if arguments.all or not r.journal.is_done]
+    listing, now = list_regions(clouds, machines=False), time.time()
+    jobs = [overview(r, now) for r in listing.records if arguments.all or not r.journal.is_done]
     if arguments.json:
         for job in jobs:
             print(json.dumps(asdict(job), default=datetime.isoformat))
     elif jobs:
         print_table(_HEADER + _NUMBERS, [_row(job) for job in jobs], right=len(_NUMBERS))
-    elif not census.troubles:
+    elif not listing.troubles:
         kind = "job" if arguments.all else "unfinished job"
         print(f"No {kind} has its home in {where.region_names(clouds)}.")
-    for trouble in census.troubles:
+    for trouble in listing.troubles:
         region, message = trouble.region.name, trouble.message
         if arguments.json:
             print(json.dumps({"job": trouble.job, "region": region, "error": message}))
         else:
             print(printable(f"{trouble.job or region}: {message}"))
-    return 1 if census.troubles else 0
+    return 1 if listing.troubles else 0
 
 
 def _row(job: Overview) -> list[str]:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from airflow_skynomad.checkpoints.store import Store
     from airflow_skynomad.clouds.interface import ListableCloud
     from airflow_skynomad.policy.model import Region
-    from airflow_skynomad.scheduler.journal import Journal
+    from airflow_skynomad.scheduler.state.journal import Journal
 
 T = TypeVar("T")
 
@@ -119,7 +119,7 @@ def _print_the_rest(journal: Journal, open_bucket: Callable[..., Store]) -> int:
 
 
 def _load(home: Store, job: str) -> Journal:
-    from airflow_skynomad.scheduler.journal import journal_key, parse
+    from airflow_skynomad.scheduler.state.journal import journal_key, parse
 
     key = journal_key(job)
     if not (found := home.read(key)):

@@ -1,4 +1,4 @@
-"""Tables, progress and the job's story, on a terminal."""
+"""Tables, progress and the task log, on a terminal."""
 
 from __future__ import annotations
 
@@ -8,19 +8,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 T = TypeVar("T")
-_BAR_WIDTH = 30
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], right: int = 0) -> None:
     """The last `right` columns are aligned as numbers."""
-    lines = [[printable(cell) for cell in row] for row in [header, *rows]]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        cells = (
-            cell.rjust(width) if index >= len(widths) - right else cell.ljust(width)
-            for index, (cell, width) in enumerate(zip(line, widths, strict=True))
-        )
-        print("  ".join(cells).rstrip())
+    from tabulate import tabulate
+
+    cells = [[printable(cell) for cell in row] for row in [header, *rows]]
+    left = max(0, len(header) - right)
+    sides = ["left"] * left + ["right"] * (len(header) - left)
+    print(tabulate(cells, tablefmt="plain", colalign=sides, disable_numparse=True))
 
 
 def printable(text: str) -> str:
@@ -45,22 +42,24 @@ def progress(items: Iterable[T], total: int) -> Iterator[T]:
     if not sys.stderr.isatty():
         yield from items
         return
-    remaining, done = iter(items), 0
-    while True:
-        bar = "#" * (_BAR_WIDTH * done // max(1, total))
-        print(f"\r[{bar:.<{_BAR_WIDTH}}] {done}/{total}", end="", file=sys.stderr, flush=True)
-        try:
-            item = next(remaining)
-        except StopIteration:
-            return
-        finally:
-            # Wiped, so that whatever is printed next starts on a clean line.
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
-        done += 1
-        yield item
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress
+
+    # Lines that are printed meanwhile go above the bar, but never out of a pipe or a file.
+    columns, console = (
+        (BarColumn(), MofNCompleteColumn()),
+        Console(stderr=True, force_terminal=True),
+    )
+    with Progress(
+        *columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()
+    ) as bar:
+        task = bar.add_task("", total=total)
+        for item in items:
+            bar.update(task, advance=1, refresh=True)
+            yield item
 
 
-def tell_story(level: int = logging.INFO) -> None:
+def print_task_log(level: int = logging.INFO) -> None:
     """Send the task log's lines to stderr, which leaves stdout to the data."""
     log = logging.getLogger("airflow_skynomad")
     log.handlers, log.propagate = [logging.StreamHandler(sys.stderr)], False

@@ -1,6 +1,7 @@
 """Show a job's deadline, prices and likely cost. It launches nothing.
 
 examples:
+  skynomad plan --gpus L4:4,A10G:4 --regions us-east-2,us-central1 --work 14h --deadline 24h
   skynomad plan --dag dags/nightly.py --task finetune
   skynomad plan --aws g6.12xlarge us-east-2,us-west-2 --work 14h --deadline 24h --trace my-trace
 """
@@ -12,13 +13,13 @@ import json
 import logging
 import math
 import textwrap
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from airflow_skynomad.cli import where
-from airflow_skynomad.cli.output import flag, print_table, printable, tell_story
+from airflow_skynomad.cli.output import flag, print_table, print_task_log, printable
 from airflow_skynomad.cli.task import chosen_values, next_run, with_defaults
 from airflow_skynomad.durations import format_duration, parse_duration
 from airflow_skynomad.errors import BadArgument, SkyNomadError
@@ -27,9 +28,11 @@ from airflow_skynomad.placements import Local, Placement
 
 if TYPE_CHECKING:
     from airflow_skynomad.scheduler.job import JobSpec
-    from airflow_skynomad.simulation.plan import Estimate, Plan
+    from airflow_skynomad.simulation.estimates import Estimate
+    from airflow_skynomad.simulation.plan import Plan
     from airflow_skynomad.simulation.scenarios import Recorded
 
+_MOST_ROWS = 15
 _ARGUMENTS = {
     "work": ("TIME", "the run time when nothing interrupts it"),
     "work_error": ("FRACTION", "how much longer than that it may take"),
@@ -58,7 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     upstream = parse_duration("--upstream", arguments.upstream, allow_zero=True)
-    task, places = where.task_and_placements(arguments, flags_replace=True)
+    task, places = where.task_and_placements(arguments, flags_replace=True, may_guess_regions=True)
     values = chosen_values(task, arguments, _ARGUMENTS)
     if "work" not in values:
         raise BadArgument("Say how long the job takes, as in --work 14h.")
@@ -72,8 +75,10 @@ def run(arguments: argparse.Namespace) -> int:
     facts, is_scheduled = next_run(dag, datetime.now(UTC).replace(microsecond=0))
     start = (facts.started + upstream).timestamp()
     deadline = deadline_rule(facts, given, task)(start)
-    world, spec = where.connect(places), given.job_spec()
-    tell_story(logging.WARNING)
+    print_task_log(logging.WARNING)
+    resolved = where.resolved(places)
+    world = where.connect(resolved.placements)
+    spec = replace(given.job_spec(), machine_types=resolved.machine_types)
     plan = make_plan(world, spec, start, deadline, _trace(arguments.trace, places))
     name = f"{task.dag_id}.{task.task_id}" if task else None
     warnings = _warnings(plan, spec)
@@ -113,7 +118,10 @@ def _warnings(plan: Plan, spec: JobSpec) -> list[str]:
     if plan.can_meet_deadline and plan.start > plan.latest_safe_start:
         found.append("It starts after the latest safe start, so any fault may make it late.")
     if plan.can_meet_deadline and (missed := plan.likely.simulations - plan.likely.deadlines_met):
-        found.append(f"The policy was late in {missed} of {plan.likely.simulations} simulations.")
+        found.append(
+            f"It was late in {missed} of {plan.likely.simulations} simulations. More "
+            "zones or more time make that rarer."
+        )
     if plan.likely.high_usd > (spec.max_cost_usd or math.inf):
         found.append(f"It may be stopped by max_cost_usd={spec.max_cost_usd:g}.")
     return found
@@ -138,6 +146,8 @@ def _as_json(plan: Plan) -> dict[str, object]:
 
 
 def _show(plan: Plan, spec: JobSpec, start_source: str) -> None:
+    from airflow_skynomad.simulation.scenarios import spot_usd_per_work_hour
+
     machines = f"{spec.num_nodes} machines" if spec.num_nodes > 1 else "one machine"
     _line("Job", f"{format_duration(spec.work_seconds)} on {machines}, policy {spec.policy}")
     _line("Start", f"{_when(plan.start)}: {start_source}")
@@ -146,30 +156,59 @@ def _show(plan: Plan, spec: JobSpec, start_source: str) -> None:
         reserve = format_duration(plan.reserve_seconds or 0)
         _line("Latest safe start", f"{_when(plan.latest_safe_start)}: keeps {reserve} in reserve")
     print()
-    zones = sorted(plan.zones, key=lambda z: (z.spot_usd_per_hour or math.inf) / z.speed)
+    zones = sorted(plan.zones, key=spot_usd_per_work_hour)
     rows = [
-        [z.zone, z.cloud, z.machine_type, f"{z.speed:g}"]
+        [z.zone, z.cloud, z.machine_type, f"{z.speed:g}" if z.is_speed_known else "?"]
         + [f"{usd:.3f}" if usd else "-" for usd in (z.spot_usd_per_hour, z.on_demand_usd_per_hour)]
-        for z in zones
+        for z in zones[:_MOST_ROWS]
     ]
     print_table(["zone", "cloud", "machine", "speed", "spot $/h", "on-demand $/h"], rows, right=3)
+    if rest := zones[_MOST_ROWS:]:
+        print(f"... and {len(rest)} dearer pools, which --json lists")
     print()
     if plan.likely is None or plan.on_demand_cost_usd is None:
         return
-    saving = _saving(plan.on_demand_cost_usd, plan.likely.mean_usd)
+    saving = _saving(plan.on_demand_cost_usd, plan.likely.median_usd)
     _line("On-demand cost", f"${plan.on_demand_cost_usd:,.2f}")
-    _line("Likely cost", f"{_range(plan.likely)}: {saving} than on-demand")
+    _line("Likely cost", f"{_figures(plan.likely)}. The median is {saving} than on-demand.")
     for each in plan.more_slack:
-        usd = round(plan.likely.mean_usd - each.mean_usd, 2)
+        usd = round(plan.likely.median_usd - each.median_usd, 2)
         label = f"With {format_duration(each.extra_slack_seconds)} more"
-        _line(label, f"{_range(each)}: " + (f"saves ${usd:,.2f}" if usd > 0 else "no saving"))
+        if each.uses_the_slack:
+            _line(label, f"{_figures(each)}: " + (f"saves ${usd:,.2f}" if usd > 0 else "no saving"))
+        else:
+            _line(label, "No further saving: it simulates dearer, so leave that time to margin=.")
     print()
+    _show_alternatives(plan)
     for index, assumption in enumerate(plan.assumptions):
         _line("" if index else "Assumptions", assumption)
 
 
-def _range(estimate: Estimate) -> str:
-    return f"${estimate.low_usd:,.2f} to ${estimate.high_usd:,.2f}, mean ${estimate.mean_usd:,.2f}"
+def _show_alternatives(plan: Plan) -> None:
+    """A GPU of unknown speed pays off from the speed at which it would cost the likely cost."""
+    if not (plan.alternatives and plan.likely):
+        return
+    rows = [
+        [
+            each.gpus,
+            f"{each.speed:g}" if each.speed else "as if 1",
+            f"${each.estimate.median_usd:,.2f}",
+            f"${each.estimate.p90_usd:,.2f}",
+            f"{each.estimate.late_chance:.0%}",
+            "" if each.speed else f"{each.estimate.median_usd / plan.likely.median_usd:.2f}",
+        ]
+        for each in plan.alternatives
+    ]
+    header = ["GPUs alone", "speed", "median", "90th percentile", "late", "cheaper from speed"]
+    print_table(header, rows, right=5)
+    print()
+
+
+def _figures(estimate: Estimate) -> str:
+    return (
+        f"median ${estimate.median_usd:,.2f}, 90th percentile ${estimate.p90_usd:,.2f}, "
+        f"{estimate.late_chance:.0%} late"
+    )
 
 
 def _saving(before_usd: float, after_usd: float) -> str:

@@ -16,13 +16,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from airflow_skynomad.cli import where
-from airflow_skynomad.cli.output import print_table, printable, tell_story
+from airflow_skynomad.cli.output import print_table, print_task_log, printable
 from airflow_skynomad.cli.task import chosen_values
 from airflow_skynomad.durations import format_duration, parse_duration
 from airflow_skynomad.errors import SkyNomadError
 
 if TYPE_CHECKING:
-    from airflow_skynomad.scheduler.recorder import Recorder
+    from airflow_skynomad.admin.recorder import Recorder
 
 _MOST_UNKNOWN_SHARE = 0.1
 
@@ -41,16 +41,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import asyncio
 
+    from airflow_skynomad.admin.recorder import Recorder, find_targets
     from airflow_skynomad.markets.recording import check_unused
-    from airflow_skynomad.scheduler.recorder import Recorder, find_targets
 
     interval = parse_duration("--interval", arguments.interval).total_seconds()
     duration = parse_duration("--duration", arguments.duration).total_seconds()
     check_unused(arguments.out)
     task, places = where.task_and_placements(arguments, flags_replace=True)
     num_nodes = chosen_values(task, arguments, ["num_nodes"]).get("num_nodes", 1)
-    clouds = where.clouds(places)
-    tell_story()
+    clouds = where.clouds(where.resolved(places).placements)
+    print_task_log()
     signals: list[int] = []
     with asyncio.Runner() as runner:
         recorder = Recorder(runner.run(find_targets(clouds)), interval, duration, num_nodes)

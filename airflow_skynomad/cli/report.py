@@ -17,8 +17,8 @@ from airflow_skynomad.cli.output import printable
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 
 if TYPE_CHECKING:
+    from airflow_skynomad.admin.listing import Record
     from airflow_skynomad.clouds.interface import ListableCloud
-    from airflow_skynomad.scheduler.census import Record
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -56,18 +56,18 @@ def run(arguments: argparse.Namespace) -> int:
 
 def find_job(arguments: argparse.Namespace) -> tuple[Record, list[ListableCloud]]:
     """The job that the arguments name, or else the latest, and the clouds that were searched."""
-    from airflow_skynomad.scheduler.census import take_census
+    from airflow_skynomad.admin.listing import list_regions
 
     task, places = where.task_and_placements(arguments)
     clouds = where.clouds(places)
-    census = take_census(clouds, machines=False)
-    records = census.records
+    listing = list_regions(clouds, machines=False)
+    records = listing.records
     if arguments.job:
         records = [record for record in records if record.journal.key == arguments.job]
     elif task:
         ids = (task.dag_id, task.task_id)
         records = [r for r in records if (r.journal.job.dag_id, r.journal.job.task_id) == ids]
-    troubles = [f"{each.job or each.region.name}: {each.message}" for each in census.troubles]
+    troubles = [f"{each.job or each.region.name}: {each.message}" for each in listing.troubles]
     for trouble in troubles:
         print(printable(trouble), file=sys.stderr)
     if not records:

@@ -5,23 +5,32 @@ from __future__ import annotations
 import argparse
 import contextlib
 import os
+import re
 import runpy
 import sys
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from airflow_skynomad.cli.output import flag, note
-from airflow_skynomad.errors import BadArgument, suggest
+from airflow_skynomad.errors import BadArgument, SkyNomadError, suggest
 from airflow_skynomad.operators.declared import is_ours, task_argument
 from airflow_skynomad.placements import Local, Placement, check_placements, read
+from airflow_skynomad.placements.base import PublicCloud
 
 if TYPE_CHECKING:
     from airflow_skynomad.clouds.interface import ListableCloud
+    from airflow_skynomad.connections.gpus import Resolved
     from airflow_skynomad.scheduler.world import World
 
-_NEEDS = {"task": "dag", "aws_conn_id": "aws", "gcp_conn_id": "gcp"}
-"""Flags that mean nothing without another."""
+_NEEDS = {"task": "dag", "aws_conn_id": "aws gpus", "gcp_conn_id": "gcp gpus"}
+_NEEDS |= dict.fromkeys(["regions", "cpus", "memory_gb"], "gpus")
+"""Flags that mean nothing without one of some others."""
+USUAL_REGIONS = {
+    "aws": ["us-east-1", "us-east-2", "us-west-2"],
+    "gcp": ["us-central1", "us-east4", "us-west1"],
+}
 
 
 def add_flags(parser: argparse.ArgumentParser, trace: str | None = None) -> None:
@@ -30,6 +39,14 @@ def add_flags(parser: argparse.ArgumentParser, trace: str | None = None) -> None
     group = parser.add_argument_group("placements", "from a DAG file, or from flags")
     group.add_argument("--dag", type=Path, metavar="FILE", help="a DAG file")
     group.add_argument("--task", metavar="ID", help="a task in it, if it has several of ours")
+    group.add_argument(
+        "--gpus", metavar="GPUS", help='such as L4:4 or "40GB+:1", with commas between alternatives'
+    )
+    group.add_argument(
+        "--regions", metavar="REGIONS", help="for --gpus, of either cloud, with commas between them"
+    )
+    group.add_argument("--cpus", metavar="N", help="for --gpus, the least vCPUs")
+    group.add_argument("--memory-gb", metavar="GB", help="for --gpus, the least main memory")
     for cloud, machine in [("aws", "g6.12xlarge"), ("gcp", "g2-standard-48")]:
         group.add_argument(
             f"--{cloud}",
@@ -39,35 +56,50 @@ def add_flags(parser: argparse.ArgumentParser, trace: str | None = None) -> None
             metavar=("MACHINE", "REGIONS"),
             help=f"a machine such as {machine}, and regions with commas between them",
         )
-        group.add_argument(f"--{cloud}-conn-id", metavar="ID", help=f"the connection for --{cloud}")
+        group.add_argument(
+            f"--{cloud}-conn-id", metavar="ID", help=f"the connection for --{cloud} or --gpus"
+        )
     group.add_argument("--local", type=Path, metavar="ROOT", help="the embedded cloud's folder")
     group.add_argument("--trace", type=Path, metavar="FOLDER", help=trace or "a market for --local")
 
 
 def task_and_placements(
-    arguments: argparse.Namespace, *, flags_replace: bool = False
+    arguments: argparse.Namespace, *, flags_replace: bool = False, may_guess_regions: bool = False
 ) -> tuple[Any, tuple[Placement, ...]]:
     """The task, if one is named. Placements given by flags add to its own, or replace them."""
     for name, needed in arguments.needs.items():
-        if getattr(arguments, name) and not getattr(arguments, needed):
-            note(f"{flag(name)} has no effect without {flag(needed)}.")
+        if getattr(arguments, name) and not any(getattr(arguments, n) for n in needed.split()):
+            note(f"{flag(name)} has no effect without {flag(needed.split()[0])}.")
     task = _find_task(arguments.dag, arguments.task) if arguments.dag else None
     found = _flagged_placements(arguments)
+    if arguments.gpus:
+        found = [*_gpu_placements(arguments, task, may_guess=may_guess_regions), *found]
     if task and not (found and flags_replace):
         found = [*_fixed_placements(task), *found]
     if not found:
-        raise BadArgument("Say where: --dag FILE, --aws MACHINE REGIONS, --gcp or --local.")
+        raise BadArgument(
+            "Say where: --dag FILE, --gpus with --regions, --aws MACHINE REGIONS, --gcp or --local."
+        )
     return task, check_placements(found)
 
 
-def connect(places: tuple[Placement, ...]) -> World:
+def resolved(places: Sequence[Placement]) -> Resolved:
+    """With a placement for each machine type in the place of each that asks for GPUs."""
+    with airflow_outside_a_task():
+        from airflow_skynomad.connections.gpus import resolve
+
+        return resolve(places)
+
+
+def connect(places: Sequence[Placement]) -> World:
+    """For placements that name their machine type."""
     with airflow_outside_a_task():
         from airflow_skynomad import connections
 
         return connections.connect(places)
 
 
-def clouds(places: tuple[Placement, ...]) -> list[ListableCloud]:
+def clouds(places: Sequence[Placement]) -> list[ListableCloud]:
     with airflow_outside_a_task():
         from airflow_skynomad import connections
 
@@ -128,6 +160,52 @@ def _flagged_placements(arguments: argparse.Namespace) -> list[Placement]:
     if arguments.local:
         found.append(Local(arguments.local, trace=arguments.trace))
     return found
+
+
+def _gpu_placements(
+    arguments: argparse.Namespace, task: Any, *, may_guess: bool
+) -> list[Placement]:
+    """One for each cloud that has one of the regions: those given, the task's, or usual ones."""
+    regions = defaultdict(list)
+    for name in filter(None, map(str.strip, (arguments.regions or "").split(","))):
+        regions["aws" if re.search(r"-\d+$", name) else "gcp"].append(name)
+    asked = {name: getattr(arguments, name) for name in ("gpus", "cpus", "memory_gb")}
+    if not regions and task:
+        public = [
+            each.to_dict() for each in _fixed_placements(task) if isinstance(each, PublicCloud)
+        ]
+        dropped = ("instance_type", "machine_type", "accelerators", "speed")
+        return list(
+            check_placements(
+                [{k: v for k, v in each.items() if k not in dropped} | asked for each in public]
+            )
+        )
+    if not (regions or may_guess):
+        raise BadArgument("--gpus needs --regions, as in --regions us-east-2,us-central1.")
+    found: list[Placement] = []
+    for kind, names in (regions or USUAL_REGIONS).items():
+        conn_id = getattr(arguments, f"{kind}_conn_id")
+        fields = {"kind": kind, "regions": names, **asked} | (
+            {"conn_id": conn_id} if conn_id else {}
+        )
+        found += check_placements(fields)
+    return found if regions else _those_that_sell(found)
+
+
+def _those_that_sell(places: Sequence[Placement]) -> list[Placement]:
+    kept, errors = [], []
+    for place in places:
+        try:
+            resolved([place])
+        except SkyNomadError as error:
+            errors.append(f"{place.kind}: {error}")
+        else:
+            kept.append(place)
+    if not kept:
+        raise BadArgument("\n".join(["No cloud could be asked for these GPUs.", *errors]))
+    regions = ", ".join(region for place in kept for region in USUAL_REGIONS[place.kind])
+    note(f"Without --regions, this is for {regions}.")
+    return kept
 
 
 def _fixed_placements(task: Any) -> tuple[Placement, ...]:

@@ -20,7 +20,8 @@ Verdict = tuple[Health, str, str]
 @dataclass(frozen=True)
 class Finding:
     check: str
-    """One of: credentials, permissions, quota, image, network, buckets, prices, scores."""
+    """One of: credentials, permissions, quota, image, network, buckets, prices, scores, gpus,
+    reservations, launch."""
     region: str | None
     health: Health
     detail: str

@@ -10,9 +10,13 @@ from typing import Protocol
 from airflow_skynomad.agent.protocol import Boot
 from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.errors import SkyNomadError
-from airflow_skynomad.policy.model import Mode, Region, Zone
+from airflow_skynomad.policy.model import Capacity, Mode, Region, Zone
 
 MIN_BILLED_SECONDS = 60.0
+QUEUE_SECONDS = 7200.0
+"""How long a flex-start request waits before the cloud drops it."""
+FLEX_START_SECONDS = 7 * 86400.0
+"""How long its machine may run."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,10 @@ class Quote:
     """A machine that the cloud takes back this soon after its launch is not billed."""
     machine_image: str | None = None
     """None for the default."""
+    capacity: Capacity | None = None
+    """Such a quote stands beside the zone's ordinary one for on-demand."""
+    is_speed_known: bool = True
+    """False where the loop has put a guess in `speed`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +90,8 @@ class Request:
     """For the agent; the cloud fills in what only it knows. None for a probe, which runs none."""
     longest_seconds: float
     """For a cloud's own backstop, where it has one: no machine needs to live longer."""
+    capacity: Capacity | None = None
+    """As in the quote that it is for."""
 
 
 class Cause(StrEnum):
@@ -127,6 +137,8 @@ class MachineGroup:
     lacked_capacity: bool = False
     """The cloud accepted the launch, and then found no machine for it."""
     preempted_nodes: int = 0
+    is_queued: bool = False
+    """It is a request that waits for capacity. It counts as alive, since it may start any time."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -156,13 +168,16 @@ class Cloud(Protocol):
         """Current prices. Asked at every step, so cache them. A region in trouble is left out."""
 
     async def launch(self, request: Request) -> None:
-        """Start all the machines or none, or raise `Refused`. A repeated token starts no more."""
+        """Start all the machines or none, or raise `Refused`. A repeated token starts no more.
+
+        For a `Capacity` that queues, it is enough that the request has been accepted.
+        """
 
     async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
         """The job's groups, found by tag. One that is very new or has ended may be missing."""
 
     async def terminate(self, region: Region, token: str) -> None:
-        """End every machine of a launch. Safe to repeat; a machine already gone is no error."""
+        """End a launch's machines, or its wait for them. Safe to repeat, and for one long gone."""
 
     def egress_usd_per_gb(self, source: Region, target: Region) -> float:
         """From a region of this cloud to any other."""

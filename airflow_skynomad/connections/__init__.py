@@ -15,7 +15,7 @@ from airflow_skynomad.connections.cached import team_advice
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements import Placement
 from airflow_skynomad.placements.base import PublicCloud
-from airflow_skynomad.scheduler.buckets import real_world
+from airflow_skynomad.scheduler.storage.buckets import real_world
 from airflow_skynomad.scheduler.world import World
 from airflow_skynomad.version_compat import variable
 

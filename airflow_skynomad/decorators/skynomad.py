@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from airflow_skynomad.decorators import parcel
+from airflow_skynomad.decorators import packed_function
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.operators.arguments import READERS, check_known_arguments
 from airflow_skynomad.operators.skynomad import SkyNomadOperator
@@ -44,7 +44,7 @@ class SkyNomadDecoratedOperator(DecoratedOperator, SkyNomadOperator):
     }
 
     def __init__(self, *, python: str = "python3", **kwargs: Any) -> None:
-        super().__init__(command=[python, "-u", f"{parcel.FOLDER}/call.py"], **kwargs)
+        super().__init__(command=[python, "-u", f"{packed_function.FOLDER}/call.py"], **kwargs)
 
     def render_template(self, content: Any, *args: Any, **kwargs: Any) -> Any:
         """The function's own arguments are rendered as those of any `@task`."""
@@ -64,7 +64,7 @@ class SkyNomadDecoratedOperator(DecoratedOperator, SkyNomadOperator):
         clouds = map(connect_cloud, check_placements(self.placements))
         store = next(filter(None, (cloud.open(summary["output_url"]) for cloud in clouds)))
         try:
-            return parcel.read_result(store, _result_key(context))
+            return packed_function.read_result(store, _result_key(context))
         except SkyNomadError as error:
             raise AirflowException(str(error)) from None
 
@@ -74,13 +74,13 @@ class SkyNomadDecoratedOperator(DecoratedOperator, SkyNomadOperator):
             TemporaryDirectory(prefix="skynomad-") as folder,
             opened_workdir(self.dag.folder, READERS["workdir"]("workdir", given)) as workdir,
         ):
-            parcel.pack(
+            packed_function.pack(
                 Path(folder), self.python_callable, self._call(context), _result_key(context)
             )
             if workdir:
                 # Shipping follows links that lead out of the folder, so nothing is copied twice.
                 for path in workdir.iterdir():
-                    if path.name != parcel.FOLDER:
+                    if path.name != packed_function.FOLDER:
                         Path(folder, path.name).symlink_to(path)
             self.workdir = folder
             try:
@@ -104,7 +104,8 @@ def _result_key(context: Context) -> str:
 
     ti = context["ti"]
     map_index = -1 if ti.map_index is None else ti.map_index
-    return f"{parcel.FOLDER}/{JobId('', ti.dag_id, ti.run_id, ti.task_id, map_index).key}.json"
+    job = JobId("", ti.dag_id, ti.run_id, ti.task_id, map_index)
+    return f"{packed_function.FOLDER}/{job.key}.json"
 
 
 def skynomad_task(

@@ -8,7 +8,7 @@ from urllib.parse import quote
 from airflow_skynomad.policy.model import Zone
 
 if TYPE_CHECKING:
-    from airflow_skynomad.scheduler.journal import Journal
+    from airflow_skynomad.scheduler.state.journal import Journal
 
 _GOOGLE = "https://console.cloud.google.com"
 

@@ -121,6 +121,9 @@ def _seconds_needed(
     work: timedelta, work_error: float, cold_start: timedelta, places: Iterable[Placement]
 ) -> float:
     """On the slowest machine, which may be all that is on sale. A templated speed counts as 1."""
-    speeds = [getattr(place, "speed", None) for place in places]
+    given = [getattr(place, "speed", None) for place in places]
+    speeds = [
+        s for each in given for s in ([1, *each.values()] if isinstance(each, dict) else [each])
+    ]
     slowest = min((s if isinstance(s, int | float) else 1.0 for s in speeds), default=1.0)
     return work.total_seconds() * (1 + work_error) / slowest + cold_start.total_seconds()

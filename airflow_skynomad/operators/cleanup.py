@@ -25,9 +25,9 @@ def clean_up(
     :param older_than: How long to keep a stopped job's checkpoint, and an ended job's journal.
     """
     # Not at the top, where every DAG parse would pay for them.
+    from airflow_skynomad.admin.cleanup import Cleanup
     from airflow_skynomad.connections import connect_cloud
     from airflow_skynomad.operators.deployment import deployment_id
-    from airflow_skynomad.scheduler.cleanup import Cleanup
 
     if not isinstance(delete, bool):  # A rendered template gives "False", which is true.
         raise BadArgument(f"delete={delete!r} must be True or False.")

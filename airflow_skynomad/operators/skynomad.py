@@ -268,12 +268,13 @@ class SkyNomadOperator(Lineage, BaseOperator):
     ) -> SkyNomadTrigger:
         # Imported here, since every parse of the DAG would pay for them.
         from airflow_skynomad.connections import connect, find_accounts
+        from airflow_skynomad.connections.gpus import asks_for_gpus, resolve
         from airflow_skynomad.operators.chain import deadline_rule
         from airflow_skynomad.operators.deployment import deployment_id
         from airflow_skynomad.operators.run_facts import run_facts
-        from airflow_skynomad.scheduler.api import submit
+        from airflow_skynomad.scheduler.api import earlier_machine_types, submit
         from airflow_skynomad.scheduler.job import JobId, Try, account_key
-        from airflow_skynomad.scheduler.story import log
+        from airflow_skynomad.scheduler.report.task_log import log
         from airflow_skynomad.triggers.skynomad import SkyNomadTrigger
 
         deadline = deadline_rule(run_facts(self.dag, context["dag_run"]), arguments, self)
@@ -281,23 +282,29 @@ class SkyNomadOperator(Lineage, BaseOperator):
 
         ti = context["ti"]
         map_index = -1 if ti.map_index is None else ti.map_index
-        accounts = find_accounts(arguments.placements)
-        world = connect(arguments.placements, accounts)
+        job = JobId(deployment_id(), ti.dag_id, ti.run_id, ti.task_id, map_index)
+        attempt, found = Try(ti.try_number, ti.max_tries), find_accounts(arguments.placements)
+        earlier = None
+        if any(map(asks_for_gpus, arguments.placements)):
+            home = connect(arguments.placements[:1], found[:1])
+            earlier = asyncio.run(earlier_machine_types(home, job, attempt))
+        placements, accounts, machine_types = resolve(arguments.placements, found, earlier)
+        world = connect(placements, accounts)
         keys = [account_key(cloud.regions[0]) for cloud in world.fleet.clouds]
-        known = {key: found for key, found in zip(keys, accounts, strict=True) if found}
+        known = {key: account for key, account in zip(keys, accounts, strict=True) if account}
         ticket = asyncio.run(
             submit(
                 world,
-                JobId(deployment_id(), ti.dag_id, ti.run_id, ti.task_id, map_index),
-                replace(arguments.job_spec(), accounts=known),
+                job,
+                replace(arguments.job_spec(), accounts=known, machine_types=machine_types),
                 deadline=deadline,
-                attempt=Try(ti.try_number, ti.max_tries),
+                attempt=attempt,
                 workdir=workdir,
             )
         )
         if not arguments.image and any(isinstance(each, Local) for each in arguments.placements):
             log.warning(_SHARED_DISK)
-        places = [place.to_dict() for place in arguments.placements]
+        places = [place.to_dict() for place in placements]
         return SkyNomadTrigger(places, asdict(ticket), accounts=accounts)
 
     def _argument_values(self) -> dict[str, object]:

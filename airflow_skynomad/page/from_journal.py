@@ -5,19 +5,18 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 
 from airflow_skynomad.page.view import Costs, Stint, Summary, View
-from airflow_skynomad.scheduler.chronicle import Sample
-from airflow_skynomad.scheduler.journal import Journal, Launch, PastLaunch
-from airflow_skynomad.scheduler.observe.work import progress
-from airflow_skynomad.scheduler.overview import job_state
-from airflow_skynomad.scheduler.summary import on_demand_usd
+from airflow_skynomad.scheduler.report.summary import job_state, on_demand_usd
+from airflow_skynomad.scheduler.state.journal import Journal, Launch, PastLaunch
+from airflow_skynomad.scheduler.state.progress import progress
+from airflow_skynomad.scheduler.state.timeline import Sample
 
 
 def view_of(journal: Journal) -> View:
-    chronicle, results, verdict = journal.chronicle, journal.results, journal.verdict
-    speedup = chronicle.speedup
-    launches: list[Launch | PastLaunch] = [*journal.past, *journal.launches]
+    timeline, results, verdict = journal.timeline, journal.results, journal.verdict
+    speedup = timeline.speedup
+    launches: list[Launch | PastLaunch] = [*journal.past, *journal.machines]
     stints = sorted(map(_stint, launches), key=lambda stint: stint.launched_at)
-    work_seconds, samples = progress(journal).total_seconds, chronicle.samples
+    work_seconds, samples = progress(journal).total_seconds, timeline.samples
     if results:
         work_seconds = results.work_seconds
         samples = [sample for sample in samples if sample.at < results.finished_at]
@@ -50,16 +49,18 @@ def view_of(journal: Journal) -> View:
         output_url=journal.output_url,
         speedup=speedup,
         deadline_source=journal.deadline.source,
-        expected_finish=None if verdict else chronicle.earliest_finish,
-        is_at_risk=chronicle.is_at_risk,
+        expected_finish=None if verdict else timeline.earliest_finish,
+        is_at_risk=timeline.is_at_risk,
         work_seconds=max(work_seconds, 1e-3),
-        reserve_seconds=chronicle.reserve_seconds,
+        reserve_seconds=timeline.reserve_seconds,
         costs=_costs(journal, speedup),
         stints=stints,
         samples=samples,
-        probes=chronicle.probes,
-        turns=chronicle.turns,
-        stalls=chronicle.stalls,
+        probes=timeline.probes,
+        turns=timeline.turns,
+        stalls=timeline.stalls,
+        gpu_use=journal.gpu_use,
+        gpu_samples=timeline.gpu_samples,
     )
 
 
@@ -74,6 +75,7 @@ def _stint(launch: Launch | PastLaunch) -> Stint:
         ended_at=launch.ended_at,
         ending=launch.ending.value if launch.ending else None,
         usd=launch.meter.usd if isinstance(launch, Launch) else launch.usd,
+        terms=launch.capacity.label if launch.capacity else "",
     )
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
+from collections import defaultdict
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import pairwise
 
 from airflow_skynomad.page.view import Stint, View
-from airflow_skynomad.scheduler.chronicle import Fate, ProbeMark
+from airflow_skynomad.scheduler.state.timeline import Fate, ProbeMark
 
 _MINUTE, _HOUR, _DAY = 60, 3600, 86400
 _TICK_SECONDS = (
@@ -37,6 +39,8 @@ class Lane:
 
 class Picture:
     width, right, top, floor = 800, 784, 24, 174
+    gpu_top, gpu_floor = 8, 88
+    """In the GPUs' own picture, which has the same axis of time."""
 
     def __init__(self, view: View) -> None:
         self._view, summary = view, view.summary
@@ -113,6 +117,20 @@ class Picture:
     @property
     def moves(self) -> list[tuple[Stint, Stint]]:
         return [(old, new) for old, new in pairwise(self._view.stints) if old.zone != new.zone]
+
+    def gpu_y(self, percent: float) -> float:
+        return round(self.gpu_floor - min(100, percent) / 100 * (self.gpu_floor - self.gpu_top), 1)
+
+    def gpu_lines(self, figure: str) -> list[str]:
+        """One for each machine, so that nothing is drawn where none ran."""
+        lines, view = defaultdict(list), self._view
+        starts = [stint.launched_at for stint in view.stints]
+        for each in view.gpu_samples:
+            lines[bisect_right(starts, each.at)].append(
+                f"{self.x(each.at)},{self.gpu_y(getattr(each, figure))}"
+            )
+        # A lone point is drawn only as a line to itself.
+        return [" ".join([points[0], *points]) for points in lines.values()]
 
     def _points(self, points: list[tuple[float, float]]) -> str:
         return " ".join(f"{self.x(at)},{self.y(work)}" for at, work in points)

@@ -7,7 +7,8 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from airflow_skynomad.policy.model import Mode
-from airflow_skynomad.scheduler.chronicle import ProbeMark, Sample, Stall, Turn
+from airflow_skynomad.scheduler.state.gpu_use import GpuUse
+from airflow_skynomad.scheduler.state.timeline import GpuSample, ProbeMark, Sample, Stall, Turn
 
 VIEW_XCOM = "skynomad_view"
 TOTALS_XCOM = "skynomad_totals"
@@ -57,6 +58,8 @@ class Stint(_Stored):
     ended_at: Time | None
     ending: str | None
     usd: float
+    terms: str = ""
+    """A reservation, or flex-start."""
 
 
 class Costs(_Stored):
@@ -93,3 +96,5 @@ class View(_Stored):
     probes: list[ProbeMark]
     turns: list[Turn]
     stalls: list[Stall] = []
+    gpu_use: GpuUse | None = None
+    gpu_samples: list[GpuSample] = []

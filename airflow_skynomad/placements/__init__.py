@@ -70,7 +70,7 @@ def _from_user(given: Mapping[str, Any]) -> Placement:
             raise BadArgument(
                 f"placements: {make.__name__} has no field {name!r}. {suggest(str(name), known)}"
             )
-    needed = [field.name for field in fields(make) if field.default is MISSING]
+    needed = [field.name for field in fields(make) if field.default in (MISSING, ())]
     if lacking := [name for name in needed if name not in arguments]:
         raise BadArgument(f"placements: the dict for {make.__name__} lacks {', '.join(lacking)}.")
     return make(**arguments)

@@ -61,7 +61,7 @@ _RESERVED = {
 class Aws(PublicCloud):
     """EC2 machines and S3 buckets. `PublicCloud` has the arguments that all clouds share.
 
-    :param instance_type: Such as "g6.12xlarge".
+    :param instance_type: Such as "g6.12xlarge". Or give `gpus`.
     :param regions: Where the job and its data may be. The first holds the journal.
     :param conn_id: The Airflow connection with the credentials.
     :param instance_profile: The name or ARN of the machines' identity.
@@ -71,10 +71,11 @@ class Aws(PublicCloud):
     """
 
     kind = "aws"
+    type_field = "instance_type"
     reserved_options = _RESERVED
 
-    instance_type: str
-    regions: Sequence[str]
+    instance_type: str = ""
+    regions: Sequence[str] = ()
     conn_id: str = "aws_default"
     _: KW_ONLY
     instance_profile: str = "skynomad-machine"
@@ -85,7 +86,12 @@ class Aws(PublicCloud):
     def __post_init__(self) -> None:
         super().__post_init__()
         instance_type = read.matching(r"[a-z][a-z0-9-]*\.[a-z0-9-]+")
-        self._check("instance_type", instance_type, 'an EC2 instance type such as "g6.12xlarge"')
+        if self.instance_type:
+            self._check(
+                "instance_type", instance_type, 'an EC2 instance type such as "g6.12xlarge"'
+            )
+        ids = read.optional(read.each(r"cr-[0-9a-f]+"))
+        self._check("reservations", ids, 'a list of IDs such as "cr-0a1b2c3d"')
         self._check("instance_profile", read.text, "the name or ARN of an instance profile")
         self._check_ids("subnets", "subnet")
         self._check_ids("security_groups", "sg")
@@ -104,7 +110,7 @@ class Aws(PublicCloud):
 
     def _check_ids(self, name: str, prefix: str) -> None:
         def ids(value: Any) -> tuple[str, ...]:
-            return tuple(map(read.matching(rf"{prefix}-[0-9a-f]+"), read.names(value)))
+            return read.each(rf"{prefix}-[0-9a-f]+")(value)
 
         def by_region(value: Any) -> object:
             if isinstance(value, Mapping):

@@ -7,9 +7,15 @@ from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from airflow_skynomad.errors import BadArgument, suggest
+from airflow_skynomad.placements import gpus as gpu_requests
 from airflow_skynomad.placements import read
 
 _INDEX = "https://packages.example/simple"
+
+
+def is_in(zone: str, region: str) -> bool:
+    """`europe-west10-a` is not in `europe-west1`."""
+    return zone.startswith(region) and not zone[len(region) :][:1].isdigit()
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,11 @@ class Placement:
 class PublicCloud(Placement):
     """What `Aws` and `Gcp` share.
 
+    :param gpus: In place of a machine type: "L4:4", "40GB+:1", or a list of alternatives.
+    :param cpus: With `gpus`, the least number of vCPUs.
+    :param memory_gb: With `gpus`, the least main memory.
+    :param architecture: With `gpus`: "x86_64" (the default), "arm64" or "any".
+    :param reservations: Capacity that is already paid for, and is used first.
     :param zones: Only these zones of the regions. Default: all that offer the machine.
     :param machine_image: The image to boot, or one for each region. Default: a current GPU image.
     :param disk_gb: The least size of the boot disk. It grows if the job's data needs more.
@@ -61,7 +72,8 @@ class PublicCloud(Placement):
     :param on_demand_price: Dollars an hour, or that for each region. Replaces the look-up.
     :param spot_price: Likewise.
     :param egress_usd_per_gb: Replaces the list price of moving data out of these regions.
-    :param speed: How fast the job runs here, relative to the machine that `work` is for.
+    :param speed: How fast the job runs here, relative to the machine that `work` is for. With
+        `gpus`, it can be a dict by GPU. What is not stated is measured.
     :param capacity_scores: True to ask the cloud how likely spot is to be had in each zone.
     :param kms_key: The key that encrypts the disk, or one for each region.
     :param proxy: The URL of an HTTP proxy for all that the machines fetch.
@@ -70,6 +82,8 @@ class PublicCloud(Placement):
     :param launch_options: More fields for the cloud's launch request.
     """
 
+    type_field: ClassVar[str]
+    """The name of the argument that `gpus` stands in for."""
     reserved_options: ClassVar[Mapping[str, str]]
     """The paths of the fields that `launch_options` may not set, and the argument for each."""
 
@@ -81,6 +95,11 @@ class PublicCloud(Placement):
         @property
         def conn_id(self) -> str: ...
 
+    gpus: str | Sequence[str] | None = None
+    cpus: int | None = None
+    memory_gb: float | None = None
+    architecture: str | None = None
+    reservations: Sequence[str] | None = None
     zones: Sequence[str] | None = None
     machine_image: str | Mapping[str, str] | None = None
     disk_gb: int = 200
@@ -88,7 +107,7 @@ class PublicCloud(Placement):
     on_demand_price: float | Mapping[str, float] | None = None
     spot_price: float | Mapping[str, float] | None = None
     egress_usd_per_gb: float | None = None
-    speed: float = 1.0
+    speed: float | Mapping[str, float] = 1.0
     capacity_scores: bool | None = None
     kms_key: str | Mapping[str, str] | None = None
     proxy: str | None = None
@@ -116,7 +135,8 @@ class PublicCloud(Placement):
         self._check("on_demand_price", read.optional(read.price), dollars)
         self._check("spot_price", read.optional(read.price), dollars)
         self._check("egress_usd_per_gb", read.optional(read.not_negative), "dollars, zero or more")
-        self._check("speed", read.positive, "a number above zero")
+        self._check("speed", read.price, "a number above zero, or a dict of them by GPU")
+        self._check_gpus()
         self._check("capacity_scores", read.optional(read.switch), "True or False")
         self._check("kms_key", read.optional(image), "a key's name, or a dict of them by region")
         self._check_company_settings()
@@ -134,11 +154,40 @@ class PublicCloud(Placement):
         value = getattr(self, name)
         return value.get(region) if isinstance(value, Mapping) else value
 
-    def _check_company_settings(self) -> None:
-        def hosts(value: Any) -> tuple[str, ...]:
-            return tuple(map(read.matching(r"[\w.:/*-]+"), read.names(value)))
+    @property
+    def own_speed(self) -> float:
+        """Of a placement that names its machine type."""
+        return 1.0 if isinstance(self.speed, Mapping) else self.speed
 
-        kind = type(self).__name__
+    @property
+    def launch_regions(self) -> list[str]:
+        """Those that `zones` leaves a zone in. The others only keep data."""
+        return [
+            region
+            for region in self.regions
+            if any(is_in(zone, region) for zone in self.zones or [region])
+        ]
+
+    def _check_gpus(self) -> None:
+        kind, known = type(self).__name__, read.matching("x86_64|arm64|any")
+        if bool(getattr(self, self.type_field)) == (self.gpus is not None):
+            raise BadArgument(
+                f'{kind} needs either gpus=, such as gpus="L4:4", or {self.type_field}=, not both.'
+            )
+        self._check("gpus", read.optional(gpu_requests.read_gpus), gpu_requests.EXAMPLES)
+        self._check("cpus", read.optional(read.whole), "a whole number of vCPUs")
+        self._check("memory_gb", read.optional(read.positive), "gigabytes, above zero")
+        self._check("architecture", read.optional(known), '"x86_64", "arm64" or "any"')
+        choosing = [name for name in ("cpus", "memory_gb", "architecture") if getattr(self, name)]
+        for name in choosing + ["speed"] * isinstance(self.speed, Mapping):
+            if self.gpus is None:
+                raise BadArgument(
+                    f"{kind}({name}={getattr(self, name)!r}) means nothing without gpus=. "
+                    f"Give that in place of {self.type_field}=."
+                )
+
+    def _check_company_settings(self) -> None:
+        kind, hosts = type(self).__name__, read.each(r"[\w.:/*-]+")
         for name, example in [("proxy", "http://proxy:3128"), ("package_index", _INDEX)]:
             if "@" in str(getattr(self, name)):  # Said apart, as the usual error quotes the value.
                 raise BadArgument(

@@ -32,6 +32,9 @@ _NUMBERS = {
     "us-south": [1],
     "us-west": [1, 2, 3, 4],
 }
+MACHINE_ACCOUNT = "skynomad-machine"
+MACHINE_ACCOUNT_MARK = "The default identity of SkyNomad's machines, made by skynomad setup."
+"""Its description."""
 KNOWN_REGIONS = [f"{area}{number}" for area, numbers in _NUMBERS.items() for number in numbers]
 _REGION = r"([a-z]+)-(?:central|(?:north|south)?(?:east|west)?)(?<!-)\d+"
 _RESERVED = {
@@ -54,13 +57,13 @@ _RESERVED = {
 class Gcp(PublicCloud):
     """Compute Engine machines, with checkpoints in Cloud Storage. See also `PublicCloud`.
 
-    :param machine_type: Such as "g2-standard-48".
+    :param machine_type: Such as "g2-standard-48". Or give `gpus`.
     :param regions: Where it may run. No data leaves them.
     :param conn_id: The Airflow connection that holds the credentials.
     :param project: Default: the connection's.
     :param impersonation_chain: The service account for Airflow to act as, or a chain of them.
     :param accelerators: GPUs to attach to an N1 machine, such as {"nvidia-tesla-t4": 1}.
-    :param service_account: The machines' identity. Default: Compute Engine's default account.
+    :param service_account: The machines' identity. Default: the one that `skynomad setup` made.
     :param network: The name or path of a VPC network. Default: "default", or the subnet's.
     :param subnets: Region to the name or path of a subnet there.
     :param network_tags: For firewall rules.
@@ -68,13 +71,16 @@ class Gcp(PublicCloud):
     :param labels: Put on every machine and disk.
     :param disk_type: Default: the balanced kind that the machine's family supports.
     :param shielded_vm: True for Secure Boot, a virtual TPM and integrity monitoring.
+    :param flex_start: True to queue for flex-start machines when they are worth their price.
+    :param flex_start_price: Dollars an hour, or that for each region. Replaces the look-up.
     """
 
     kind = "gcp"
+    type_field = "machine_type"
     reserved_options = _RESERVED
 
-    machine_type: str
-    regions: Sequence[str]
+    machine_type: str = ""
+    regions: Sequence[str] = ()
     conn_id: str = "google_cloud_default"
     _: KW_ONLY
     project: str | None = None
@@ -88,13 +94,22 @@ class Gcp(PublicCloud):
     labels: Mapping[str, str] | None = None
     disk_type: str | None = None
     shielded_vm: bool | None = None
+    flex_start: bool | None = None
+    flex_start_price: float | Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         text, names = read.optional(read.text), read.optional(read.names)
         machine = read.matching(r"[a-z][a-z0-9]*(-[a-z0-9]+)+")
         email = read.optional(read.matching(r"[^@\s]+@[^@\s]+"))
-        self._check("machine_type", machine, 'a machine type, such as "g2-standard-48"')
+        if self.machine_type:
+            self._check("machine_type", machine, 'a machine type, such as "g2-standard-48"')
+        elif self.accelerators:
+            raise BadArgument("Gcp(gpus=...) attaches the GPUs itself. Leave out accelerators=.")
+        reserved = read.optional(read.each(r"(projects/[\w.:-]+/reservations/)?[a-z][a-z0-9-]*"))
+        self._check("reservations", reserved, "a list of names, or projects/P/reservations/NAME")
+        self._check("flex_start", read.optional(read.switch), "True or False")
+        self._check("flex_start_price", read.optional(read.price), "dollars an hour, or a dict")
         self._check("project", text, "the id of a project")
         self._check("impersonation_chain", names, "a service account's email, or a list of them")
         self._check("accelerators", read.optional(_accelerators), 'like {"nvidia-tesla-t4": 1}')
@@ -111,7 +126,7 @@ class Gcp(PublicCloud):
         )
         self._check("disk_type", text, 'a disk type, such as "pd-ssd"')
         self._check("shielded_vm", read.optional(read.switch), "True or False")
-        self._check_by_region("subnets")
+        self._check_by_region("subnets", "flex_start_price")
 
     def _check_region(self, region: str) -> None:
         if form := re.fullmatch(_REGION, region):

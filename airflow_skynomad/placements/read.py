@@ -91,6 +91,10 @@ def matching(pattern: str) -> Callable[[object], str]:
     return read
 
 
+def each(pattern: str) -> Callable[[Any], tuple[str, ...]]:
+    return lambda value: tuple(map(matching(pattern), names(value)))
+
+
 def whole(value: Any) -> int:
     if positive(value) % 1:
         raise ValueError

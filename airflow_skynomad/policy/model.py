@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from airflow_skynomad.policy.history import Span
 
@@ -39,6 +39,27 @@ class Zone(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
+class Capacity:
+    """On-demand machines that are had on other terms. A policy is never offered them."""
+
+    kind: Literal["reservation", "block", "flex-start"]
+    """A block is a reservation that the cloud wants named as one in the request."""
+    name: str = "flex-start"
+    until: float | None = None
+    """The Unix time at which the cloud takes its machines back."""
+    free: int | None = None
+    """How many machines are left in it, where that is known."""
+
+    @property
+    def queues(self) -> bool:
+        return self.kind == "flex-start"
+
+    @property
+    def label(self) -> str:
+        return self.name if self.queues else f"reservation {self.name}"
+
+
+@dataclass(frozen=True, slots=True)
 class Offer:
     """One way to run the job. Whether a spot offer has capacity is unknown until it is tried."""
 
@@ -53,6 +74,7 @@ class Offer:
     """The cloud's own word on how likely this spot request is to be met, from 0 to 1."""
     free_hours: float = 0.0
     """A machine that is preempted this soon after its launch is not billed."""
+    capacity: Capacity | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,15 +13,15 @@ if TYPE_CHECKING:
 DEFAULT_POLICY = "forecast"
 
 _BUILT_IN = {
-    "forecast": "airflow_skynomad.policy.forecast:Forecast",
-    "paper": "airflow_skynomad.policy.paper:Paper",
-    "up": "airflow_skynomad.policy.uniform:Uniform",
-    "up-s": "airflow_skynomad.policy.uniform:UniformSwitching",
-    "up-a": "airflow_skynomad.policy.uniform:UniformByAvailability",
-    "up-ap": "airflow_skynomad.policy.uniform:UniformByAvailabilityAndPrice",
-    "sagemaker-spot": "airflow_skynomad.policy.single_mode:SageMakerSpot",
-    "spot-only": "airflow_skynomad.policy.single_mode:SpotOnly",
-    "on-demand": "airflow_skynomad.policy.single_mode:OnDemand",
+    "forecast": "airflow_skynomad.policy.forecast.policy:Forecast",
+    "paper": "airflow_skynomad.policy.paper.policy:Paper",
+    "up": "airflow_skynomad.policy.baselines.uniform:Uniform",
+    "up-s": "airflow_skynomad.policy.baselines.uniform:UniformSwitching",
+    "up-a": "airflow_skynomad.policy.baselines.uniform:UniformByAvailability",
+    "up-ap": "airflow_skynomad.policy.baselines.uniform:UniformByAvailabilityAndPrice",
+    "sagemaker-spot": "airflow_skynomad.policy.baselines.single_mode:SageMakerSpot",
+    "spot-only": "airflow_skynomad.policy.baselines.single_mode:SpotOnly",
+    "on-demand": "airflow_skynomad.policy.baselines.single_mode:OnDemand",
 }
 POLICY_NAMES = tuple(_BUILT_IN)
 _EXAMPLE_PATH = "'my_pkg.policies:Mine'"

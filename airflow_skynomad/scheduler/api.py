@@ -1,31 +1,35 @@
-"""The scheduler's three verbs. None blocks the event loop, and each logs its part of the story."""
+"""Submitting, driving and cancelling a job. Nothing here blocks the event loop."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from airflow_skynomad.clouds.calls import in_thread
+from airflow_skynomad.clouds.machine_types import MachineType
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Policy
 from airflow_skynomad.policy.registry import load_policy
-from airflow_skynomad.scheduler import story
-from airflow_skynomad.scheduler.closing import ask_for_last_lines, close, sweep
-from airflow_skynomad.scheduler.experience import recall
-from airflow_skynomad.scheduler.finish import end_without_results, leave_no_machine
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Outcome, Result, Ticket, Try
-from airflow_skynomad.scheduler.journal import Ending, Input, Journal, Phase, data_prefix
-from airflow_skynomad.scheduler.lease import Lease, LeaseLost, acquire
-from airflow_skynomad.scheduler.loop import Loop, OnStep
+from airflow_skynomad.scheduler.loop import BeforeStep, Loop, OnStep
+from airflow_skynomad.scheduler.parts import Parts
+from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.report.log_keeper import complete_files, locate_log, note_sources
-from airflow_skynomad.scheduler.run import Run
-from airflow_skynomad.scheduler.summary import log_summary, outcome
-from airflow_skynomad.scheduler.tries import Start, check_accounts, has_succeeded, how_to_start
+from airflow_skynomad.scheduler.report.summary import log_summary, outcome
+from airflow_skynomad.scheduler.sharing.earlier_runs import recall
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import Ending, Input, Journal, data_prefix
+from airflow_skynomad.scheduler.state.lease import Lease, LeaseLost, lease_seconds
+from airflow_skynomad.scheduler.state.tries import (
+    Start,
+    check_accounts,
+    has_succeeded,
+    how_to_start,
+)
 from airflow_skynomad.scheduler.world import World
 
 CANCEL_TRIES = 120
@@ -89,16 +93,17 @@ async def submit(
         usual.enter_in(journal)
         if world.logs:
             await locate_log(world, journal)
-            journal.log.say(now, story.new_try(journal))
+            journal.log.say(now, task_log.new_try(journal))
         # A clear may follow a change to the data, so only a retry keeps the earlier copies.
         if start is not Start.RETRY or _sources(journal.inputs) != _sources(inputs):
             prefix = f"{journal.prefix}inputs/{attempt.number}"
             journal.inputs = [replace(each, prefix=f"{prefix}/{each.name}/") for each in inputs]
         with contextlib.suppress(LeaseLost):  # The earlier try's driver wrote meanwhile.
-            lease = await Lease.seize(world, journal, version)
+            lease = await world.seize(journal, version)
             await lease.release()
-            story.submitted(journal, now, world.fleet.timing.speedup)
-            story.whole_log(journal, home)
+            task_log.submitted(journal, now, world.fleet.timing.speedup)
+            task_log.chosen_gpus(journal)
+            task_log.whole_log(journal, home)
             return Ticket(job.key, claim)
         if earlier and earlier.is_done:
             shipped_to = None  # It was clean-up that wrote, and it may have deleted the code.
@@ -122,39 +127,42 @@ def _reopen(world: World, journal: Journal, start: Start) -> None:
     journal.losses_in_a_row, journal.warned_late = 0, False
     journal.failed_boots, journal.boot_faults = 0, {}
     journal.stalls_in_a_row, journal.stalled_seconds = 0, 0.0
-    journal.chronicle.is_at_risk = False
-    run = Run(world, Lease(world, journal, None))
+    journal.timeline.is_at_risk, journal.gpu_faults = False, 0
+    state = JobState(world.lease(journal), world.fleet.timing)
     if journal.results:
-        run.conclude(Result.SUCCEEDED)
+        state.conclude(Result.SUCCEEDED)
     elif start is Start.CLEARED:
         for launch in journal.launches:
-            run.stop(launch, Ending.LEFT)
+            state.stop(launch, Ending.LEFT)
 
 
 async def drive(
-    world: World, ticket: Ticket, policy: Policy | None = None, on_step: OnStep | None = None
+    world: World,
+    ticket: Ticket,
+    policy: Policy | None = None,
+    on_step: OnStep | None = None,
+    before_step: BeforeStep | None = None,
 ) -> Outcome | None:
     """Run the job to its end, when it has no machine left. None if the ticket has lapsed.
 
     While another driver holds the lease, this one waits. Cancelling it leaves machines running.
     `policy` replaces the one that the job names. `on_step` is shown the journal after each step,
     the last included. It must not change it, and may raise to give the job up for another driver.
+    `before_step` may hold back each step after the first.
     """
     speedup, was_ousted = world.fleet.timing.speedup, False
-    if world.turnstile:
-        await world.turnstile.wait()
-    while isinstance(lease := await acquire(world, ticket), Lease):
-        journal, run = lease.journal, Run(world, lease)
+    while isinstance(lease := await _acquire(world, ticket), Lease):
+        journal, parts = lease.journal, Parts(world, lease)
         if journal.requests:
-            run.doubt()  # The driver before may have left a probe behind.
+            parts.state.doubt()  # The driver before may have left a probe behind.
         for launch in journal.launches:
             launch.was_adopted, launch.heard_at = True, world.now()
         try:
             async with lease.kept():
-                with run.log.keeping():
-                    await _introduce(run)
+                with parts.log.keeping():
+                    await _introduce(world, parts)
                     policy = policy or await in_thread(partial(load_policy, journal.spec.policy))
-                    await Loop(run, policy).until_done(on_step)
+                    await Loop(parts, policy).until_done(on_step, before_step)
         except LeaseLost:
             was_ousted = True
             continue
@@ -164,27 +172,60 @@ async def drive(
         log_summary(journal, world.fleet)
         return outcome(journal, speedup)
     if lease:
-        story.whole_log(lease, world.fleet.home)
+        task_log.whole_log(lease, world.fleet.home)
         await complete_files(world, lease)
     if lease and was_ousted:
         await _sweep_up(world, ticket)
     return outcome(lease, speedup) if lease else None
 
 
-async def _introduce(run: Run) -> None:
-    for launch in run.journal.launches:
-        if launch.ending is None:
-            story.adopted(launch)
-    await run.log.locate()
-    story.whole_log(run.journal, run.fleet.home)
-    # The worker could read them, but a triggerer may not, and a machine would wait in vain.
-    if run.spec.secrets and not (run.journal.launches or run.journal.verdict):
+async def _acquire(world: World, ticket: Ticket) -> Lease | Journal | None:
+    """Wait for the lease. The journal alone if the job is done; None if the ticket has lapsed.
+
+    A holder is taken for dead when the journal has not changed for the length of a lease, by our
+    own clock, so skew between drivers cannot make them take turns.
+    """
+    seen, seen_at, pause = None, 0.0, 1.0
+    notices = task_log.Notices()
+    while True:
         try:
-            await run.world.supplies.check_secrets(run.spec.secrets)
+            found = await world.journals.load(ticket.job)
+            if not found or found[0].claim != ticket.claim:
+                return None
+            journal, version = found
+            if journal.is_done:
+                return journal
+            if version != seen:
+                seen, seen_at = version, world.now()
+            if not journal.holder or world.now() - seen_at >= lease_seconds(journal.spec):
+                return await world.seize(journal, version)
+            notices.once("lease", "Another triggerer holds this job. Standing by until it lets go.")
+            pause = lease_seconds(journal.spec) / 10
+        except LeaseLost:
+            pass
+        except SkyNomadError:
+            raise
+        except Exception as error:
+            notices.trouble("read the journal", error)
+            pause = min(30.0, 2 * pause)
+        await asyncio.sleep(pause)
+
+
+async def _introduce(world: World, parts: Parts) -> None:
+    journal = parts.state.journal
+    for launch in journal.launches:
+        if launch.ending is None and not launch.is_queued:
+            task_log.adopted(launch)
+    await parts.log.locate()
+    task_log.whole_log(journal, world.fleet.home)
+    # The worker could read them, but a triggerer may not, and a machine would wait in vain.
+    if journal.spec.secrets and not (journal.launches or journal.verdict):
+        try:
+            await world.supplies.check_secrets(journal.spec.secrets)
         except Exception as error:
             if isinstance(error, SkyNomadError):
                 raise
-            run.voice.trouble("read the secrets", error)
+            parts.notices.trouble("read the secrets", error)
 
 
 async def _sweep_up(world: World, ticket: Ticket) -> None:
@@ -192,7 +233,7 @@ async def _sweep_up(world: World, ticket: Ticket) -> None:
     with contextlib.suppress(LeaseLost, Exception):
         found = await world.journals.load(ticket.job)
         if found and found[0].claim == ticket.claim and found[0].is_done:
-            await sweep(Run(world, await Lease.seize(world, *found)))
+            await Parts(world, await world.seize(*found)).stopper.sweep()
 
 
 async def cancel(world: World, ticket: Ticket, reason: str) -> None:
@@ -205,12 +246,12 @@ async def cancel(world: World, ticket: Ticket, reason: str) -> None:
                 return None
             if found[0].is_done:
                 return await complete_files(world, found[0])
-            lease = await Lease.seize(world, *found)
+            lease = await world.seize(*found)
             async with lease.kept():
-                run = Run(world, lease)
-                with run.log.keeping():
-                    await _cancel(run, reason)
-            return log_summary(run.journal, world.fleet)
+                parts = Parts(world, lease)
+                with parts.log.keeping():
+                    await parts.finisher.cancel(reason)
+            return log_summary(lease.journal, world.fleet)
         except LeaseLost:
             # A worker and a triggerer may both be cancelling, and one must be let to finish.
             await asyncio.sleep(min(2**contests - 1, 60))
@@ -222,22 +263,13 @@ async def cancel(world: World, ticket: Ticket, reason: str) -> None:
             await asyncio.sleep(failures)
 
 
-async def _cancel(run: Run, reason: str) -> None:
-    journal = run.journal
-    at_work = [each for each in journal.launches if each.ordered and each.phase is not Phase.ENDING]
-    run.conclude(Result.CANCELLED, reason)
-    assert journal.verdict
-    await ask_for_last_lines(run, at_work)
-    for attempt in itertools.count():
-        for launch in list(journal.launches):
-            run.stop(launch, Ending.LEFT, at_once=True)
-            await close(run, launch)
-        if await leave_no_machine(run, journal.verdict):
-            break
-        await asyncio.sleep(min(run.spec.poll_seconds, 2.0 ** min(attempt, 6)))
-    # Results that came in first are still to be delivered, by a retry.
-    if has_succeeded(journal):
-        journal.verdict = None
-        run.conclude(Result.CANCELLED, reason)
-    await run.log.locate()
-    await end_without_results(run)
+async def earlier_machine_types(
+    world: World, job: JobId, attempt: Try
+) -> dict[str, list[MachineType]]:
+    """What `gpus=` came to in the try that this one retries."""
+    earlier, _ = await world.journals.load(job.key) or (None, None)
+    return (
+        earlier.spec.machine_types
+        if earlier and how_to_start(earlier, attempt) is Start.RETRY
+        else {}
+    )

@@ -10,6 +10,7 @@ from enum import StrEnum
 from typing import Literal
 
 from airflow_skynomad.agent.protocol import Program
+from airflow_skynomad.clouds.machine_types import MachineType
 from airflow_skynomad.policy.model import Region
 from airflow_skynomad.policy.registry import DEFAULT_POLICY
 
@@ -53,6 +54,8 @@ class JobSpec:
     """By `account_key`, the AWS account or Google Cloud project that a connection led to."""
     work_error: float = 0.0
     """How much longer than its `work` the job may take, as a fraction, and still be on time."""
+    machine_types: dict[str, list[MachineType]] = field(default_factory=dict)
+    """What each placement's `gpus=` came to, by a digest of that placement. A retry keeps it."""
 
 
 def account_key(region: Region) -> str:

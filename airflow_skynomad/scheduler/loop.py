@@ -4,159 +4,182 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import replace
 
-from airflow_skynomad.policy.model import Policy, Situation, Zone
+from airflow_skynomad.policy.model import Decision, Policy, Situation, Zone
 from airflow_skynomad.policy.rules import reserve_hours
-from airflow_skynomad.scheduler.act.deciding import Decider
-from airflow_skynomad.scheduler.act.margins import keep_margins
-from airflow_skynomad.scheduler.act.usable import usable, with_resting_zones
-from airflow_skynomad.scheduler.chronicle import Sample
-from airflow_skynomad.scheduler.closing import close, sweep
-from airflow_skynomad.scheduler.finish import finish
-from airflow_skynomad.scheduler.handover import Handover
-from airflow_skynomad.scheduler.journal import Journal, JournalUnreachable, Phase
-from airflow_skynomad.scheduler.launcher import Launcher
-from airflow_skynomad.scheduler.limits import check_limits
+from airflow_skynomad.scheduler.act.orders import advise_saves
+from airflow_skynomad.scheduler.decide.cached_policy import CachedPolicy
+from airflow_skynomad.scheduler.decide.margins import keep_margins
 from airflow_skynomad.scheduler.observe.boots import check_boots
+from airflow_skynomad.scheduler.observe.limits import check_limits
 from airflow_skynomad.scheduler.observe.stalls import may_be_last_stall
-from airflow_skynomad.scheduler.observe.work import note_length, progress
-from airflow_skynomad.scheduler.orders import advise_saves, send_orders
-from airflow_skynomad.scheduler.prices import Prices
-from airflow_skynomad.scheduler.quotas.line import Line
-from airflow_skynomad.scheduler.run import Run
-from airflow_skynomad.scheduler.shared_history import SharedHistory
-from airflow_skynomad.scheduler.situation import Viewer
-from airflow_skynomad.scheduler.watch import watch
+from airflow_skynomad.scheduler.parts import Parts
+from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable, Phase
+from airflow_skynomad.scheduler.state.progress import note_length, progress
+from airflow_skynomad.scheduler.state.timeline import Sample
 
 STEPS_PER_SWEEP = 10
-HANDOVER_POLL_SECONDS = 5.0
+MOVING_POLL_SECONDS = 5.0
 
 OnStep = Callable[[Journal], Awaitable[None]]
+BeforeStep = Callable[[], Awaitable[None]]
 
 
 class Loop:
-    def __init__(self, run: Run, policy: Policy) -> None:
-        self._run = run
-        self._policy = policy
-        self._decider = Decider(policy)
-        self._viewer = Viewer(run)
-        self._prices = Prices(run)
-        self._line = Line(run)
-        self._launcher = Launcher(run, self._prices, self._line)
-        self._handover = Handover(run)
-        self._shared = SharedHistory(run)
+    def __init__(self, parts: Parts, policy: Policy) -> None:
+        self._parts, self._state, self._journal = parts, parts.state, parts.state.journal
+        self._policy, self._cached_policy = policy, CachedPolicy(policy)
         self._steps = 0
-        run.journal.chronicle.speedup = run.timing.speedup
+        self._journal.timeline.speedup = parts.state.timing.speedup
 
-    async def until_done(self, on_step: OnStep | None) -> None:
-        run = self._run
+    async def until_done(self, on_step: OnStep | None, before_step: BeforeStep | None) -> None:
         try:
             while True:
-                await self._step()
+                try:
+                    await self._step()
+                except JournalUnreachable as error:
+                    # Nothing may be done that cannot be recorded. The machine works on meanwhile.
+                    self._parts.notices.trouble("write the journal", error)
                 if on_step:
-                    await on_step(run.journal)
-                if run.journal.is_done:
+                    await on_step(self._journal)
+                if self._journal.is_done:
                     return
-                # Money burns while one machine waits for another, so look more often then.
-                busy = any(launch.phase is not Phase.RUNNING for launch in run.journal.launches)
-                busy = busy or self._line.is_moving
-                poll = run.spec.poll_seconds
-                await asyncio.sleep(min(poll, HANDOVER_POLL_SECONDS) if busy else poll)
+                await asyncio.sleep(self._poll_seconds())
+                if before_step:
+                    await before_step()
         finally:
-            self._handover.abandon()
+            self._parts.mover.abandon()
 
     async def _step(self) -> None:
-        run, journal = self._run, self._run.journal
-        try:
-            await self._prices.refresh()
-            await self._launcher.resume()
-            await self._observe()
-            await self._shared.exchange(self._zones(), at_once=journal.verdict is not None)
-            if not journal.verdict and self._prices.quotes:
-                await self._decide()
-            await self._line.keep()
-            if journal.verdict:
-                await self._settle()
-                await finish(run, journal.verdict)
-            elif journal.doubt_until or self._steps % STEPS_PER_SWEEP == 0:
-                await sweep(run)
-            self._steps += 1
-            await run.save()
-            if not journal.is_done:
-                run.log.tend()
-        except JournalUnreachable as error:
-            # Nothing may be done that cannot be recorded. The machine works on meanwhile.
-            run.voice.trouble("write the journal", error)
+        await self._observe()
+        if self._may_decide():
+            seen = await self._act(*await self._decide())
+            # Probes go after the launch, or they could take the quota that it needs.
+            if await self._probe(seen):
+                await self._act(*await self._decide())
+        await self._record()
 
-    def _zones(self) -> Iterator[Zone]:
-        return (quote.zone for quote in self._prices.quotes)
+    # Observe
 
     async def _observe(self) -> None:
-        run = self._run
-        for launch in list(run.journal.launches):
+        parts = self._parts
+        await parts.prices.refresh()
+        await parts.launcher.resume()
+        await self._observe_machines()
+        await parts.history.exchange(self._zones(), at_once=self._journal.verdict is not None)
+
+    async def _observe_machines(self) -> None:
+        parts, journal, now = self._parts, self._journal, self._state.now
+        for launch in journal.machines:
             if launch.phase is not Phase.ENDING:
-                await watch(run, launch)
-        self._prices.bill()
-        await self._settle()
-        journal, work = run.journal, progress(run.journal)
+                await parts.watcher.watch(launch)
+        parts.capacity.leave_in_time()
+        parts.prices.bill()
+        await self._advance_launches()
+        work = progress(journal)
         note_length(journal, work)
-        run.voice.progress(journal, work, run.now())
-        sample = Sample(run.now(), work.done_seconds, work.saved_seconds)
-        journal.chronicle.sample(sample, journal.deadline.at - journal.started_at)
+        if journal.rates:
+            parts.notices.speeds(journal)
+        parts.notices.progress(journal, work, now())
+        sample = Sample(now(), work.done_seconds, work.saved_seconds)
+        journal.timeline.sample(sample, journal.deadline.at - journal.started_at)
 
-    async def _settle(self) -> None:
-        """Bring the machines into line with the phases that the journal has for them."""
-        run = self._run
-        for launch in list(run.journal.launches):
-            if launch.phase is Phase.ENDING:
-                await close(run, launch)
-                continue
-            if launch.phase is Phase.STARTING:
-                await self._handover.advance(launch)
-            with run.voice.tolerating(f"send orders to {launch.zone.name}"):
-                await send_orders(run, launch)
-        if not run.journal.current:
-            self._handover.abandon()
+    # Decide
 
-    async def _decide(self) -> None:
-        check_limits(self._run, self._prices.quotes)
-        if self._run.journal.failed_boots:
-            refused = self._launcher.refusals.waiting_for_the_user(self._prices.quotes)
-            check_boots(self._run, self._prices.quotes, refused)
-        if self._run.journal.verdict or may_be_last_stall(self._run.journal):
-            return
-        keep_margins(self._run, self._viewer, self._prices.quotes)
-        # The launch goes before the probes, which could otherwise take the quota that it needs.
-        seen = await self._act()
-        if self._run.journal.verdict:
-            return
-        if zones := self._policy.probes(seen):
-            zones = [zone for zone in zones if await self._line.admits_probe(zone)]
-            await self._launcher.probe(await self._shared.claim_probes(zones))
-            await self._shared.exchange(self._zones(), at_once=True)
-            await self._act()
+    def _may_decide(self) -> bool:
+        """False once the job has ended, which a limit that is checked here can bring about."""
+        parts, state, journal = self._parts, self._state, self._journal
+        if journal.verdict or not (quotes := parts.prices.quotes):
+            return False
+        check_limits(state, parts.notices, quotes)
+        if journal.failed_boots:
+            check_boots(state, quotes, parts.eligibility.waiting_for_the_user(quotes))
+        if journal.verdict or may_be_last_stall(journal):
+            return False
+        keep_margins(state, parts.situations, quotes)
+        return True
 
-    async def _act(self) -> Situation:
-        """Returns how things stand afterwards."""
-        run, requests = self._run, self._run.journal.requests
-        seen, chronicle = self._situation(), run.journal.chronicle
-        decision, is_new = self._decider.decide(seen)
-        decision = with_resting_zones(run, decision, seen, self._prices.quotes)
-        decision = await self._line.consider(seen, decision)
-        chronicle.reserve_seconds = reserve_hours(seen.job) / run.span_hours(1.0)
-        current = run.journal.current
-        if current and is_new:
-            advise_saves(run, current, seen)
-        # One move at a time, unless the deadline is at stake.
-        if current and current.phase is Phase.STARTING and not decision.safety_net:
-            return seen
-        if winner := await self._launcher.act(decision):
-            chronicle.turn(run.now(), decision, winner, seen.offers)
-            await self._settle()
-            await self._observe()
-        is_stale = winner or run.journal.requests > requests
-        return self._situation() if is_stale else seen
+    async def _decide(self) -> tuple[Decision, Situation]:
+        parts, state, seen = self._parts, self._state, self._situation()
+        overruled = parts.capacity.overrule(seen)
+        decision, is_new = (overruled, True) if overruled else self._cached_policy.decide(seen)
+        decision = parts.capacity.with_reservations(decision, seen)
+        decision = await parts.eligibility.amended(decision, seen, parts.prices.quotes)
+        self._journal.timeline.reserve_seconds = reserve_hours(seen.job) / state.span_hours(1.0)
+        if is_new and (current := self._journal.current):
+            advise_saves(state, current, seen)
+        return decision, seen
 
     def _situation(self) -> Situation:
-        quotes = usable(self._run, self._launcher.refusals, self._prices.quotes)
-        return self._viewer.situation(quotes)
+        parts = self._parts
+        return parts.situations.situation(parts.eligibility.shown(parts.prices.quotes))
+
+    # Act
+
+    async def _act(self, decision: Decision, seen: Situation) -> Situation:
+        """Returns how things stand afterwards."""
+        parts, journal, requests = self._parts, self._journal, self._journal.requests
+        if winner := await parts.flex_start.keep(parts.capacity.flex_start_offers(decision, seen)):
+            decision = replace(decision, attempts=[winner])
+        # One move at a time, unless the deadline is at stake.
+        elif decision.safety_net or not (
+            journal.current and journal.current.phase is Phase.STARTING
+        ):
+            winner = await parts.launcher.act(decision)
+        if winner:
+            journal.timeline.turn(self._state.now(), decision, winner, seen.offers)
+            await self._advance_launches()
+            await self._observe_machines()
+        return self._situation() if winner or journal.requests > requests else seen
+
+    async def _probe(self, seen: Situation) -> bool:
+        """Whether the policy asked for any."""
+        parts = self._parts
+        if self._journal.verdict or parts.capacity.is_settled(seen):
+            return False
+        if not (zones := self._policy.probes(seen)):
+            return False
+        zones = await parts.eligibility.admitted_probes(zones)
+        await parts.prober.probe(await parts.history.claim_probes(zones))
+        await parts.history.exchange(self._zones(), at_once=True)
+        return True
+
+    async def _advance_launches(self) -> None:
+        """Bring the machines into line with the phases that the journal has for them."""
+        parts = self._parts
+        for launch in list(self._journal.launches):
+            if launch.phase is Phase.ENDING:
+                await parts.stopper.close(launch)
+                continue
+            if launch.phase is Phase.STARTING:
+                await parts.mover.advance(launch)
+            with parts.notices.tolerating(f"send orders to {launch.zone.name}"):
+                await parts.orders.send_orders(launch)
+        if not self._journal.current:
+            parts.mover.abandon()
+
+    # Record
+
+    async def _record(self) -> None:
+        """A job's end is recorded only once no machine is left, so the sweep belongs here."""
+        parts, journal = self._parts, self._journal
+        await parts.queue.keep()
+        if journal.verdict:
+            await self._advance_launches()
+            await parts.finisher.finish(journal.verdict)
+        elif journal.doubt_until or self._steps % STEPS_PER_SWEEP == 0:
+            await parts.stopper.sweep()
+        self._steps += 1
+        await self._state.save()
+        if not journal.is_done:
+            parts.log.tend()
+
+    def _poll_seconds(self) -> float:
+        # Money burns while one machine waits for another, so look more often then.
+        is_moving = any(launch.phase is not Phase.RUNNING for launch in self._journal.machines)
+        poll = self._state.spec.poll_seconds
+        return min(poll, MOVING_POLL_SECONDS) if is_moving or self._parts.queue.is_moving else poll
+
+    def _zones(self) -> Iterator[Zone]:
+        return (quote.zone for quote in self._parts.prices.quotes)

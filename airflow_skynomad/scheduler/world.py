@@ -14,17 +14,9 @@ from airflow_skynomad.checkpoints.store import Versioned
 from airflow_skynomad.clouds.interface import Cloud, Timing
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Region
-from airflow_skynomad.scheduler.journal import Input, Journal
-from airflow_skynomad.scheduler.report.kept_log import Segment, Source
-from airflow_skynomad.scheduler.turnstile import Turnstile
-
-
-class Journals(Protocol):
-    async def load(self, job: str) -> tuple[Journal, str] | None:
-        """A job's journal and its version."""
-
-    async def save(self, journal: Journal, version: str | None) -> str:
-        """Write the journal as it is at the call, with the contract of `Store.swap`."""
+from airflow_skynomad.scheduler.state.journal import Input, Journal
+from airflow_skynomad.scheduler.state.kept_log import Segment, Source
+from airflow_skynomad.scheduler.state.lease import Journals, Lease
 
 
 class Channel(Protocol):
@@ -32,7 +24,7 @@ class Channel(Protocol):
 
     async def bucket_url(self, region: Region) -> str: ...
 
-    async def carry(
+    async def transfer(
         self, source: Region, target: Region, manifests: Sequence[str], mailbox: Mailbox
     ) -> int:
         """Make snapshots whole where a launch waits, or raise `Corrupt`. The bytes that it took."""
@@ -54,7 +46,7 @@ class Channel(Protocol):
     async def erase(self, region: Region, prefix: str) -> None: ...
 
 
-class Notebook(Protocol):
+class Notes(Protocol):
     """Small objects in the home bucket, with the contract of `Store.read` and `Store.swap`."""
 
     async def read_note(self, key: str) -> Versioned | None: ...
@@ -79,7 +71,7 @@ class Supplies(Protocol):
     async def survey(self, name: str, url: str) -> Input:
         """Find an input, or raise `BadArgument`."""
 
-    async def carry_input(self, data: Input, target: Region, mailbox: Mailbox) -> int: ...
+    async def transfer_input(self, data: Input, target: Region, mailbox: Mailbox) -> int: ...
 
     async def check_secrets(self, keys: Mapping[str, str]) -> None:
         """Raise `BadArgument` if one does not exist."""
@@ -136,12 +128,16 @@ class World:
     """Unix time. Waiting is `asyncio.sleep`, which a simulator's event loop makes virtual."""
     new_id: Callable[[], str]
     real_supplies: Supplies | None = None
-    notebook: Notebook | None = None
+    notes: Notes | None = None
     """Without one, a job neither learns from others nor tells them."""
-    turnstile: Turnstile | None = None
-    """Shared by the jobs of one process."""
     logs: Logs | None = None
     """Without it, as in a replay, no log is kept."""
+
+    def lease(self, journal: Journal, version: str | None = None) -> Lease:
+        return Lease(self.journals, self.now, journal, version)
+
+    async def seize(self, journal: Journal, version: str | None) -> Lease:
+        return await self.lease(journal, version).seize(self.new_id())
 
     @property
     def supplies(self) -> Supplies:

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from airflow_skynomad.clouds.interface import MIN_BILLED_SECONDS
+from airflow_skynomad.clouds.interface import MIN_BILLED_SECONDS, Timing
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.markets.market import Market
@@ -48,6 +48,10 @@ class Case:
     """The share of its six-hour blocks in which a zone without spot refuses on-demand too."""
     poll_seconds: float | None = None
     """With one, the loop has a public cloud's timings. Without, it has the paper's."""
+    timing: Timing | None = None
+    """In the place of those."""
+    stride_seconds: float = 0.0
+    """The loop may sleep this long through a time in which little can change, to run faster."""
 
     @property
     def needed_seconds(self) -> float:

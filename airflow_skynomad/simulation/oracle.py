@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from airflow_skynomad.policy.model import Situation, Zone
-from airflow_skynomad.policy.paper import Paper
+from airflow_skynomad.policy.paper.policy import Paper
 from airflow_skynomad.simulation.model import Case
 
 

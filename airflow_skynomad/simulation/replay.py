@@ -27,11 +27,14 @@ from airflow_skynomad.clouds.interface import (
 from airflow_skynomad.markets.market import ZoneTrace, egress_usd_per_gb
 from airflow_skynomad.policy.history import Seen, Span
 from airflow_skynomad.policy.model import Mode, Region, Zone
-from airflow_skynomad.scheduler.journal import Journal, zone_key
-from airflow_skynomad.scheduler.shared_history import absorb
+from airflow_skynomad.scheduler.sharing.market_history import absorb
+from airflow_skynomad.scheduler.state.journal import Journal, zone_key
+from airflow_skynomad.scheduler.state.progress import progress
 from airflow_skynomad.scheduler.world import Fleet, World
 from airflow_skynomad.simulation.machine import Machine
 from airflow_skynomad.simulation.model import Case, Probe, Stint
+
+LEAST_STRIDE_SECONDS = 300.0
 
 
 def _papers_timing(case: Case) -> Timing:
@@ -47,7 +50,7 @@ def _papers_timing(case: Case) -> Timing:
 
 class Replay:
     def __init__(self, case: Case) -> None:
-        self.timing = Timing() if case.poll_seconds else _papers_timing(case)
+        self.timing = case.timing or (Timing() if case.poll_seconds else _papers_timing(case))
         self._case = case
         self._zones = {
             Zone(Region(trace.cloud, "trace", trace.region), name, "trace"): trace
@@ -62,6 +65,7 @@ class Replay:
         self._machines: dict[int, Machine] = {}
         self._unended: dict[str, Machine] = {}
         self.regions = list(dict.fromkeys(zone.region for zone in self._zones))
+        self._requests = 0
         self.probes: list[Probe] = []
         self.journal: Journal | None = None
 
@@ -74,6 +78,33 @@ class Replay:
     @cached_property
     def _clock(self) -> Callable[[], float]:
         return asyncio.get_running_loop().time
+
+    async def skip_ahead(self) -> None:
+        """Sleep until a machine starts or ends, or for a stride, but never past the safety net."""
+        journal, now, case = self.journal, self.now(), self._case
+        assert journal
+        # A pass over the offers may have been cut short, and goes on at the next step.
+        has_asked, self._requests = journal.requests > self._requests, journal.requests
+        if has_asked or journal.verdict:
+            return
+        work, launch = progress(journal), journal.current
+        longest = work.estimate_seconds + min(work.error_seconds, journal.spare_seconds or 0.0)
+        free = journal.deadline.at - now - max(longest, work.total_seconds) + work.saved_seconds
+        free -= journal.timeline.reserve_seconds + case.cold_start_seconds
+        seconds = max(free, self.timing.allowance_seconds / 2)
+        if launch:  # On spot, only saves take from the slack: a third of the time at most.
+            seconds = (
+                math.inf
+                if launch.mode is Mode.ON_DEMAND
+                else max(3 * seconds, LEAST_STRIDE_SECONDS)
+            )
+        events = [now + min(seconds, case.stride_seconds)]
+        for each in self._unended.values():
+            events += [
+                each.ends_at,
+                *([each.ready_at] if each.ready_at and each.ready_at > now else []),
+            ]
+        await asyncio.sleep(min(events) - now)
 
     def stints(self) -> list[Stint]:
         return [
@@ -197,7 +228,7 @@ class Replay:
 
     seal = head
 
-    async def carry(
+    async def transfer(
         self, source: Region, target: Region, manifests: Sequence[str], mailbox: Mailbox
     ) -> int:
         return self._checkpoint_bytes

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
 from airflow_skynomad.durations import format_duration
@@ -15,9 +16,8 @@ from airflow_skynomad.markets.synthetic import synthetic_market
 from airflow_skynomad.markets.traces import load_trace, trace_zones
 from airflow_skynomad.simulation.model import LONGEST_STEP_SECONDS
 
-# Choppiness and scarcity, from calm to choppy. The first three span the range by themselves.
+# Choppiness and scarcity, from calm to choppy.
 _WEATHERS = ((0.5, 0.5), (2.0, 1.5), (8.0, 4.0), (1.0, 1.0), (4.0, 2.0), (1.0, 3.0))
-MOST_SCENARIOS = len(_WEATHERS)
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,9 @@ class Candidate:
     speed: float
     spot_usd_per_hour: float | None
     on_demand_usd_per_hour: float | None
+    gpus: str | None = None
+    """Where the placement asks by GPU."""
+    is_speed_known: bool = True
 
 
 @dataclass(frozen=True)
@@ -44,29 +47,44 @@ class Recorded:
 
 @dataclass(frozen=True)
 class Scenarios:
-    starts: Sequence[tuple[Market, float]]
-    """Each is a market, and the second at which the job starts in it."""
+    """The same markets whatever the deadline. Each is made when it is asked for."""
+
+    seconds: float
     assumptions: Sequence[str]
+    recorded: Market | None = None
+    starts: Sequence[float] = ()
 
-
-def synthetic(candidates: Sequence[Candidate], count: int, seconds: float) -> Scenarios:
-    # A synthetic market lists its cheapest, least reliable zones first.
-    ranked = sorted(candidates, key=lambda each: (each.spot_usd_per_hour or math.inf) / each.speed)
-    starts = []
-    for seed, (choppiness, scarcity) in enumerate(_WEATHERS[:count]):
-        days = math.ceil(seconds / 86400) + 1
-        made_up = synthetic_market(
-            seed, num_zones=len(ranked), days=days, choppiness=choppiness, scarcity=scarcity
-        )
+    def market(self, index: int, zones: Sequence[Candidate]) -> tuple[Market, float]:
+        """With the second at which the job starts in it. Any so many zones get the same luck."""
+        if self.recorded:
+            return self.recorded, self.starts[index]
+        # A synthetic market lists its cheapest, least reliable zones first.
+        ranked = sorted(zones, key=spot_usd_per_work_hour)
+        days = math.ceil(self.seconds / 86400) + 1
+        made_up = _made_up(index, len(ranked), days)
         capacity = {each.name: trace for each, trace in zip(ranked, made_up.values(), strict=True)}
-        starts.append((_at_live_prices(candidates, capacity), 0.0))
-    return Scenarios(
-        starts,
-        [
-            f"Capacity is made up: {count} synthetic markets from calm to choppy, with 8 to 32 "
-            "machines to a zone, at today's prices. `skynomad record` measures your own."
-        ],
+        # On-demand sells out by the time into a market, so each has a start of its own.
+        return _at_live_prices(zones, capacity), index * days * 86400.0
+
+
+@lru_cache(maxsize=8)
+def _made_up(index: int, num_zones: int, days: int) -> Market:
+    choppiness, scarcity = _WEATHERS[index % len(_WEATHERS)]
+    return synthetic_market(
+        index, num_zones=num_zones, days=days, choppiness=choppiness, scarcity=scarcity
     )
+
+
+def spot_usd_per_work_hour(each: Candidate) -> float:
+    return (each.spot_usd_per_hour or math.inf) / each.speed
+
+
+def synthetic(count: int, seconds: float) -> Scenarios:
+    assumption = (
+        f"Capacity is made up: {count} synthetic markets from calm to choppy, with 8 to 32 "
+        "machines to a zone, at today's prices. `skynomad record` measures your own."
+    )
+    return Scenarios(seconds, [assumption])
 
 
 def recorded(
@@ -103,14 +121,15 @@ def recorded(
         assumptions.append(f"The trace lasts only {format_duration(length)}, so it is repeated.")
     if missing := [each.name for each in candidates if each.name not in names]:
         assumptions.append(f"Not in the trace, so never on spot: {', '.join(missing)}.")
-    return Scenarios([(market, first + span * i / count) for i in range(count)], assumptions)
+    starts = [first + span * index / count for index in range(count)]
+    return Scenarios(seconds, assumptions, market, starts)
 
 
 def _at_live_prices(
     candidates: Sequence[Candidate], capacity: Mapping[str, ZoneTrace]
 ) -> dict[str, ZoneTrace]:
     # A trace has both prices in every zone, so one that is missing is made too dear to choose.
-    too_dear = 10 * max(each.on_demand_usd_per_hour or 0.0 for each in candidates)
+    too_dear = 10 * max(c.on_demand_usd_per_hour or c.spot_usd_per_hour or 0.0 for c in candidates)
     market = {}
     for each in candidates:
         source = capacity.get(each.name) if each.spot_usd_per_hour else None
@@ -127,7 +146,7 @@ def _at_live_prices(
 
 
 def _coarsened(trace: ZoneTrace, seconds: float) -> ZoneTrace:
-    """The simulator steps once a tick, which is too slow for a long job on a fine trace."""
+    """A fine trace would be slow to send to each process that simulates."""
     group = int(min(LONGEST_STEP_SECONDS, seconds / 100) // trace.tick_seconds)
     if group <= 1:
         return trace

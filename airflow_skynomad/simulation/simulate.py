@@ -7,11 +7,12 @@ import logging
 import multiprocessing
 import os
 import signal
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from statistics import fmean
+from typing import TypeVar
 
 from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.policy.model import Policy
@@ -21,6 +22,10 @@ from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
 from airflow_skynomad.simulation.clock import run_virtually
 from airflow_skynomad.simulation.model import Case, Report
 from airflow_skynomad.simulation.replay import Replay
+
+T = TypeVar("T")
+R = TypeVar("R")
+
 
 ORACLES = ("optimal", "paper-oracle")
 """They see the trace, so only the simulator has them."""
@@ -67,15 +72,21 @@ def simulate_all(
 ) -> Iterator[Report]:
     """In order, on every core."""
     check_policy(policy)
-    workers = min(workers or os.cpu_count() or 1, len(cases))
+    yield from on_every_core(partial(simulate, policy=policy), cases, workers)
+
+
+def on_every_core(
+    call: Callable[[T], R], items: Sequence[T], workers: int | None = None
+) -> Iterator[R]:
+    workers = min(workers or os.cpu_count() or 1, len(items))
     if workers <= 1:
-        yield from (simulate(case, policy) for case in cases)
+        yield from map(call, items)
         return
     # Ctrl-C reaches the workers too, and each would print a traceback.
     ignore_interrupts = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), ignore_interrupts)
     try:
-        yield from pool.map(partial(simulate, policy=policy), cases, chunksize=2)
+        yield from pool.map(call, items, chunksize=2)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -122,7 +133,12 @@ async def _run(case: Case, policy: Policy) -> Report:
     try:
         # The loop learns of a finish only at its next step, which may be long beside a tiny job.
         async with asyncio.timeout(GIVE_UP_DEADLINES * case.window_seconds + case.step_seconds):
-            await drive(world, ticket, policy)
+            await drive(
+                world,
+                ticket,
+                policy,
+                before_step=replay.skip_ahead if case.stride_seconds else None,
+            )
     except TimeoutError:
         await cancel(world, ticket, "it was far past its deadline")
     assert journal.verdict

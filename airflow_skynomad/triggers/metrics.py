@@ -11,6 +11,7 @@ import contextlib
 import logging
 from collections.abc import Iterator, Mapping
 from functools import partial
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from airflow_skynomad.clouds.calls import in_spare_thread
@@ -18,7 +19,7 @@ from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.sdk import Stats
 
 if TYPE_CHECKING:
-    from airflow_skynomad.scheduler.journal import Journal
+    from airflow_skynomad.scheduler.state.journal import Journal
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +37,11 @@ class Gauges:
             "preemptions": journal.preemptions,
             "migrations": journal.migrations,
         }
-        if (finish := journal.chronicle.earliest_finish) is not None:
+        if (finish := journal.timeline.earliest_finish) is not None:
             figures["slack_seconds"] = journal.deadline.at - finish
+        if (launch := journal.current) and launch.status and (gpus := launch.status.gpus):
+            figures["gpu_utilization_percent"] = fmean(gpu.percent for gpu in gpus)
+            figures["gpu_memory_gb"] = max(gpu.used_mib for gpu in gpus) / 1024
         send = partial(_send, figures, _tags(journal.job))
         self._sending = asyncio.create_task(in_spare_thread(send))
 

@@ -15,9 +15,9 @@ from airflow_skynomad.links import LogLink, MachineLink, OutputLink, consoles
 from airflow_skynomad.page.from_journal import view_of
 from airflow_skynomad.page.view import TOTALS_XCOM, VIEW_XCOM
 from airflow_skynomad.scheduler.job import JobId, Ticket
-from airflow_skynomad.scheduler.journal import Journal
-from airflow_skynomad.scheduler.observe.work import progress
-from airflow_skynomad.scheduler.overview import job_state
+from airflow_skynomad.scheduler.report.summary import job_state
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.progress import progress
 from airflow_skynomad.scheduler.world import World
 from airflow_skynomad.version_compat import push_xcom
 
@@ -110,7 +110,7 @@ class Publisher:
 
 def _news(journal: Journal) -> object:
     place = journal.last_zone, len(journal.launches), journal.preemptions
-    return job_state(journal), place, journal.chronicle.is_at_risk, journal.chronicle.stalls[-1:]
+    return job_state(journal), place, journal.timeline.is_at_risk, journal.timeline.stalls[-1:]
 
 
 def _figures(journal: Journal, now: float) -> object:

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from airflow_skynomad.scheduler.journal import Journal
+    from airflow_skynomad.scheduler.state.journal import Journal
 
 NO_MACHINE_SECONDS = 600.0
 """A job that can get no machine at all is the one most worth hearing about."""
@@ -34,13 +34,13 @@ class RiskWatch:
 
     def look(self, journal: Journal, now: float) -> None:
         """Raise `HandBack` once the deadline is at risk and the job can do without a driver."""
-        if not journal.chronicle.is_at_risk:
+        if not journal.timeline.is_at_risk:
             return
         if not (journal.verdict and self.risk):
             self.risk = _describe(journal)
         if journal.verdict:
             return  # The end is near, and its event carries the risk.
-        self._machineless_since = None if journal.launches else self._machineless_since or now
+        self._machineless_since = None if journal.machines else self._machineless_since or now
         if _is_settled(journal) or now - (self._machineless_since or now) >= NO_MACHINE_SECONDS:
             raise HandBack
 
@@ -74,7 +74,7 @@ def _is_settled(journal: Journal) -> bool:
 
 def _describe(journal: Journal) -> dict[str, Any]:
     deadline = journal.deadline.at
-    finish = journal.chronicle.earliest_finish or deadline
+    finish = journal.timeline.earliest_finish or deadline
     launch = journal.current
     return {
         "reason": (

@@ -15,19 +15,22 @@ from airflow_skynomad.clouds.calls import in_connecting_thread
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements import placement_from_dict
 from airflow_skynomad.scheduler.job import Outcome, Result, Ticket
+from airflow_skynomad.triggers.ending import Ender
 from airflow_skynomad.triggers.metrics import Gauges
-from airflow_skynomad.triggers.risk import WITH_A_WORKER, HandBack, RiskWatch, is_abandoned
+from airflow_skynomad.triggers.risk import HandBack, RiskWatch
+from airflow_skynomad.triggers.states import Event
+from airflow_skynomad.triggers.step_limiter import step_limiter
 from airflow_skynomad.version_compat import (
-    announces_kills,
     can_ask_task_state,
     has_teams,
     has_timed_out,
+    may_be_a_kill,
     runs_inline,
     task_state,
 )
 
 if TYPE_CHECKING:
-    from airflow_skynomad.scheduler.journal import Journal
+    from airflow_skynomad.scheduler.state.journal import Journal
     from airflow_skynomad.scheduler.world import World
     from airflow_skynomad.triggers.publisher import Publisher
 
@@ -37,25 +40,11 @@ _LAPSED = Outcome(
     "own [skynomad] deployment.",
     {},
 )
-_CLEARED = "the task was cleared or removed"
-_TIMED_OUT = "the task timed out"
-_STATE_RETRY_SECONDS = (1, 2, 4, 8, 15)
 _OUTAGE_RETRY_SECONDS = (15, 15, 30, 60, 60, 120)
 LEAST_DEFERRAL_SECONDS = 20.0
 """A busy scheduler that queues a task again before it has heard that the deferring worker exited
 takes that exit for a crash, and fails the task."""
 _CLEAR_POLL_SECONDS = 60.0
-_CLEANUP_SECONDS = 120.0
-_SHUTDOWN_SECONDS = 5.0
-"""Half of what Airflow allows before it signals its triggers' process again."""
-
-_endings: set[asyncio.Task[None]] = set()
-"""An ending outlives its trigger, and the event loop holds a task only weakly."""
-
-
-def _keep(task: asyncio.Task[None]) -> None:
-    _endings.add(task)
-    task.add_done_callback(_endings.discard)
 
 
 class SkyNomadTrigger(BaseTrigger):
@@ -85,7 +74,7 @@ class SkyNomadTrigger(BaseTrigger):
         self._gauges, self._risk_watch = Gauges(), RiskWatch()
         self._world: World | None = None
         self._publisher: Publisher | None = None
-        self._ending: asyncio.Task[None] | None = None
+        self._ender = Ender(self)
 
     def serialize(self) -> tuple[str, dict[str, Any]]:
         return (
@@ -103,17 +92,17 @@ class SkyNomadTrigger(BaseTrigger):
         except HandBack:
             event = {"resume": self.serialize()[1] | {"reports_risk": False}}
             if can_ask_task_state(self):
-                _keep(asyncio.create_task(self._end_if_abandoned()))
+                self._ender.start(Event.HANDED_BACK)
         except SkyNomadError as error:
             # The worker cancels the job: it may reach a cloud that this process cannot.
             event = {"error": str(error)}
         except (Exception, asyncio.CancelledError) as error:
             # In a triggerer, another copy takes over or the worker hears of the crash.
             if inline:
-                await self._cancel("the test run was interrupted")
-            elif self._is_kill(error):
+                await self.cancel("the test run was interrupted")
+            elif may_be_a_kill(self, error) and not lanes.is_shutting_down():
                 # Airflow repeats its cancel every second, which can cut it off before `on_kill`.
-                self._start_ending(_TIMED_OUT if has_timed_out(self) else None)
+                self._ender.start(Event.TIMED_OUT if has_timed_out(self) else Event.INTERRUPTED)
             raise
         if risk := self._risk_watch.risk:
             event["risk"] = risk
@@ -123,22 +112,16 @@ class SkyNomadTrigger(BaseTrigger):
 
     async def on_kill(self) -> None:
         # Airflow cancels this call within a second. The ending goes on without it.
-        await asyncio.shield(self._start_ending())
+        await asyncio.shield(self._ender.start(Event.INTERRUPTED))
 
     async def cleanup(self) -> None:
         """Starts nothing. Airflow closes the task's log next, so an ending is waited for."""
-        give_up_at = time.monotonic() + _CLEANUP_SECONDS
-        while self._ending and not self._ending.done() and not lanes.is_shutting_down():
-            if (left := give_up_at - time.monotonic()) <= 0:
-                self.log.warning("Still ending the job. The rest is in the triggerer's own log.")
-                return
-            with contextlib.suppress(asyncio.CancelledError):  # Repeated every second.
-                await asyncio.wait([self._ending], timeout=left)
+        await self._ender.wait()
 
     def cancel_job(self, reason: str) -> None:
         """End the job's machines, unless a later try owns them. Blocks, and logs any failure."""
-        asyncio.run(self._cancel(reason))
-        asyncio.run(self._publish_the_end())
+        asyncio.run(self.cancel(reason))
+        asyncio.run(self.publish_the_end())
 
     async def _drive_patiently(self) -> dict[str, Any]:
         """The worker has just used the connections, so one that is missing may only seem so."""
@@ -155,36 +138,37 @@ class SkyNomadTrigger(BaseTrigger):
     async def _may_be_a_teams(self) -> bool:
         """Where Airflow answers and has teams, what it will not give is most likely a team's."""
         with contextlib.suppress(Exception):
-            return has_teams() and await self._task_state(lanes.NEWS) is not None
+            return has_teams() and await self.task_state(lanes.NEWS) is not None
         return False
 
     async def _drive(self) -> dict[str, Any]:
+        limiter = step_limiter()
+        await limiter.before_connecting()
         world = await self._connected(check_all=has_teams())
+        await limiter.before_start()  # A crowd gathers while the first job imports the SDKs.
         from airflow_skynomad.scheduler.api import drive
 
         watching = asyncio.create_task(self._watch_for_a_clear())
         try:
-            outcome = await drive(world, Ticket(**self.ticket), on_step=self._on_step) or _LAPSED
+            ticket = Ticket(**self.ticket)
+            outcome = await drive(world, ticket, None, self._on_step, limiter.before_step)
         finally:
             watching.cancel()
             if self._publisher:
                 self._publisher.stop()
         # Airflow would start a cleared task's trigger again and again, until the next try.
-        while self._ending and await self._is_cleared():  # noqa: ASYNC110
+        while self._ender.task and await self._is_cleared():  # noqa: ASYNC110
             await asyncio.sleep(_CLEAR_POLL_SECONDS)
-        await self._publish_the_end()
+        await self.publish_the_end()
+        outcome = outcome or _LAPSED
         return {**asdict(outcome), "result": outcome.result.value}
 
     async def _on_step(self, journal: Journal) -> None:
         self._gauges.update(journal)
         if self._publisher:
             await self._publisher.on_step(journal)
-        if self.reports_risk and not self._ending:
+        if self.reports_risk and not self._ender.task:
             self._risk_watch.look(journal, time.time())
-
-    async def _end_if_abandoned(self) -> None:
-        if await is_abandoned(partial(self._task_state, lanes.NEWS)):
-            await self._end("the task was ended or cleared while it waited for its callbacks")
 
     async def _connected(self, check_all: bool = False) -> World:
         # Kept for the ending: a triggerer that is shutting down can look up no connection.
@@ -207,80 +191,25 @@ class SkyNomadTrigger(BaseTrigger):
         while can_ask_task_state(self):
             await asyncio.sleep(_CLEAR_POLL_SECONDS)
             if await self._is_cleared():
-                self._start_ending(_CLEARED)
+                self._ender.start(Event.TASK_ENDED)
                 return
 
     async def _is_cleared(self) -> bool:
         try:
-            return await self._task_state(lanes.ROUTINE) is None
+            return await self.task_state(lanes.ROUTINE) is None
         except Exception:
             return False
 
-    def _is_kill(self, error: BaseException) -> bool:
-        """Whether it may be one. The task's state then tells it from a failover or a restart."""
-        if not isinstance(error, asyncio.CancelledError) or not can_ask_task_state(self):
-            return False
-        # A timeout counts: Airflow 2 fails the task without resuming it, and 3 may have no worker.
-        return not lanes.is_shutting_down() and (bool(error.args) or not announces_kills())
-
-    def _start_ending(self, reason: str | None = None) -> asyncio.Task[None]:
-        """In a task of its own, which holds no thread while it waits for an unreachable cloud."""
-        if not self._ending or self._ending.done():
-            self._ending = asyncio.create_task(self._end(reason))
-            _keep(self._ending)
-        return self._ending
-
-    async def _end(self, reason: str | None) -> None:
-        if not (reason := reason or await self._why_killed()):
-            return
-        try:
-            await self._cancel(reason, _OUTAGE_RETRY_SECONDS)
-        except asyncio.CancelledError:
-            # The triggerer is shutting down, and no other will be given this trigger.
-            try:
-                await asyncio.wait_for(self._cancel(reason), _SHUTDOWN_SECONDS)
-            except TimeoutError:
-                self._report_uncancelled("the triggerer is shutting down")
-            raise
-        # An XCom for a task that is gone is an error that Airflow's own process may not survive.
-        with contextlib.suppress(Exception):
-            if await self._task_state(lanes.KILLS) != "removed":
-                await self._publish_the_end()
-
-    async def _publish_the_end(self) -> None:
+    async def publish_the_end(self) -> None:
         if self._publisher:
             await self._publisher.finish(Ticket(**self.ticket))
 
-    async def _why_killed(self) -> str | None:
-        """None for a failover, which Airflow also calls a kill. Only then is the task deferred.
-
-        A cleared task may be deferred again already, but then its new try owns the machines.
-        """
-        for pause in _STATE_RETRY_SECONDS:
-            try:
-                state = await self._task_state(lanes.KILLS)
-            except Exception as error:
-                self.log.warning("Could not read the task's state: %s", error)
-                await asyncio.sleep(pause)
-                continue
-            if state == "deferred":
-                self.log.info("Another triggerer has the job now. Leaving its machines running.")
-                return None
-            if self.reports_risk and state in WITH_A_WORKER:
-                # Another copy may have handed the job back. After a clear, the new try takes over.
-                is_lost = await is_abandoned(partial(self._task_state, lanes.NEWS))
-                return _CLEARED if is_lost else None
-            marked = state in ("failed", "success", "skipped")
-            return f"the task was marked {state}" if marked else _CLEARED
-        self._report_uncancelled("another triggerer may have it")
-        return None
-
-    async def _task_state(self, lane: lanes.Lane) -> str | None:
+    async def task_state(self, lane: lanes.Lane) -> str | None:
         return await lanes.ask(lane, partial(task_state, self.task_instance))
 
-    async def _cancel(self, reason: str, pauses: Sequence[float] = ()) -> None:
-        """`pauses` are between tries, while a connection may only seem to be missing."""
-        for pause in [*pauses, None]:
+    async def cancel(self, reason: str, *, is_patient: bool = False) -> None:
+        """A patient one tries again for as long as a connection may only seem to be missing."""
+        for pause in [*(_OUTAGE_RETRY_SECONDS if is_patient else ()), None]:
             try:
                 world = await self._connected()
                 from airflow_skynomad.scheduler.api import cancel
@@ -289,11 +218,11 @@ class SkyNomadTrigger(BaseTrigger):
             except Exception as error:
                 is_ours = isinstance(error, SkyNomadError)
                 if pause is None or not getattr(error, "may_pass", False):
-                    return self._report_uncancelled(error, traceback=not is_ours)
+                    return self.report_uncancelled(error, traceback=not is_ours)
                 await asyncio.sleep(pause)
         return None
 
-    def _report_uncancelled(self, why: object, *, traceback: bool = False) -> None:
+    def report_uncancelled(self, why: object, *, traceback: bool = False) -> None:
         self.log.error(
             "Could not cancel job %s, whose machines may run until their hard limit or until "
             "`skynomad cleanup` ends them: %s",

@@ -1,1 +1,1 @@
-"""Many jobs in a real triggerer on Postgres. docs/performance.md has the method."""
+"""Many jobs in a real triggerer on Postgres. docs/internals/performance.md has the method."""

@@ -20,7 +20,7 @@ import psutil
 
 from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.scheduler.job import JobSpec
-from airflow_skynomad.scheduler.lease import lease_seconds
+from airflow_skynomad.scheduler.state.lease import lease_seconds
 from benchmarks.scale.figures import Figures, Phase, longest_gap
 from benchmarks.scale.samples import Samples, read_samples
 from benchmarks.stand_ins.buckets import LINE

@@ -18,7 +18,7 @@ from airflow_skynomad.placements.gcp import Gcp
 from benchmarks.stand_ins import aws, gcp
 from benchmarks.stand_ins.buckets import Buckets
 from benchmarks.stand_ins.machines import Machine
-from benchmarks.stand_ins.wire import Reply, Request, Unsupported
+from benchmarks.stand_ins.wire import Reply, Request, Unsupported, as_json
 
 API_SECONDS = 0.1
 BUCKET_SECONDS = 0.02
@@ -55,7 +55,7 @@ class StandIns(ThreadingHTTPServer):
     def connections(self) -> dict[str, dict[str, Any]]:
         """The fields of each Airflow connection that `PLACEMENTS` name."""
         keys = {"login": "benchmark", "password": "not-a-secret"}
-        endpoints = dict.fromkeys(["compute", "storage"], self.url)
+        endpoints = dict.fromkeys(["compute", "storage", "iam"], self.url)
         google = {"is_anonymous": True, "project": gcp.PROJECT, "endpoints": endpoints}
         return {
             "aws_default": {"conn_type": "aws", "extra": {"endpoint_url": self.url}, **keys},
@@ -88,6 +88,8 @@ class StandIns(ThreadingHTTPServer):
         elif request.path.startswith("/compute/"):
             kind = "gcp list" if "/aggregated/" in request.path else "gcp other"
             return kind, partial(gcp.compute, self.machines, request)
+        elif "/serviceAccounts/" in request.path:
+            return "gcp other", lambda: as_json({})
         elif "/storage/v1" in request.path:
             return in_bucket, partial(gcp.storage, self.buckets, request)
         raise Unsupported

@@ -11,17 +11,12 @@ from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.checkpoints import chain, head
 from airflow_skynomad.checkpoints.memory import MemoryStore
 from airflow_skynomad.checkpoints.store import Conflict
-from airflow_skynomad.scheduler import (
-    buckets,
-    closing,
-    handover,
-    launcher,
-    limits,
-    orders,
-    situation,
-)
+from airflow_skynomad.scheduler.act import launch, move, orders, stop
+from airflow_skynomad.scheduler.decide import situation
 from airflow_skynomad.scheduler.job import JobSpec
+from airflow_skynomad.scheduler.observe import limits
 from airflow_skynomad.scheduler.report import log_files
+from airflow_skynomad.scheduler.storage import buckets
 from airflow_skynomad.simulation.clock import run_virtually
 from chaos import machine
 from chaos.__main__ import replay
@@ -43,6 +38,8 @@ def test_no_promise_is_broken():
     results = [run_seed(seed) for seed in range(120)]
     assert {each.seed: each.broken for each in results if each.broken} == {}
     assert sum(each.is_within_allowance for each in results) > 40
+    used = {kind for each in results for kind in each.capacities}
+    assert used == {"reservation", "block", "flex-start"}
 
 
 @pytest.mark.parametrize(("spare_seconds", "broken"), [(2, []), (-2, ["late"])])
@@ -101,19 +98,19 @@ def strays_are_not_swept(patch):
     async def find_none(*arguments):
         return []
 
-    patch(closing, "_strays", find_none)
+    patch(stop.Stopper, "_strays", find_none)
     patch(machine, "FIRST_ORDERS_SECONDS", math.inf)
-    patch(launcher, "SEND_TRIES", 1)
+    patch(launch, "SEND_TRIES", 1)
 
 
 def a_successor_does_not_wait_for_the_seal(patch):
-    has_checkpoint = handover.Handover._has_checkpoint
+    has_checkpoint = move.Mover._has_checkpoint
 
     def hasty(self, launch):
-        self._run.journal.publisher = None
+        self._state.journal.publisher = None
         return has_checkpoint(self, launch)
 
-    patch(handover.Handover, "_has_checkpoint", hasty)
+    patch(move.Mover, "_has_checkpoint", hasty)
 
 
 def a_superseded_machine_can_publish(patch):

@@ -5,8 +5,9 @@ import random
 import pytest
 
 from airflow_skynomad.checkpoints.head import Checkpoint, Superseded, publish, read_head, seal
-from airflow_skynomad.checkpoints.manifest import Corrupt, NewerFormat
+from airflow_skynomad.checkpoints.manifest import Corrupt
 from airflow_skynomad.checkpoints.memory import MemoryStore
+from airflow_skynomad.checkpoints.records import NewerFormat
 from airflow_skynomad.checkpoints.restore import restore_snapshot
 from airflow_skynomad.checkpoints.transfer import (
     TooLarge,
@@ -16,7 +17,7 @@ from airflow_skynomad.checkpoints.transfer import (
 )
 from airflow_skynomad.checkpoints.tree import scan
 from airflow_skynomad.checkpoints.upload import Snapshot, upload_snapshot
-from airflow_skynomad.scheduler.freight import snapshot_freight
+from airflow_skynomad.scheduler.storage.transfers import snapshot_transfer
 
 MIB = 2**20
 EMPTY = [0, 0o644, 0, []]
@@ -135,7 +136,7 @@ def test_a_workdir_over_a_gigabyte_is_refused(store, folder):
 
 
 def copy_snapshots(source, target, manifests):
-    freight = snapshot_freight(source, target, manifests)
+    freight = snapshot_transfer(source, target, manifests)
     freight.copy()
     return freight.size_bytes
 

@@ -8,7 +8,7 @@ from airflow_skynomad import clean_up
 from airflow_skynomad.cli import main
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.scheduler.job import Result
-from airflow_skynomad.scheduler.journal import journal_key
+from airflow_skynomad.scheduler.state.journal import journal_key
 from tests.fakes.leftovers import HOUR, Job
 
 

@@ -12,14 +12,14 @@ import pytest
 from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.connections import connect_cloud
 from airflow_skynomad.scheduler import api
-from airflow_skynomad.scheduler.buckets import real_world
 from airflow_skynomad.scheduler.job import Deadline, JobSpec, Result, Try
+from airflow_skynomad.scheduler.storage.buckets import real_world
 from tests.fakes.leftovers import Job
 from tests.fakes.simulated import JOB, CheapestSpot
 
 
 @pytest.fixture(autouse=True)
-def _story_is_logged(caplog):
+def _task_log_is_captured(caplog):
     caplog.set_level(logging.INFO, "airflow_skynomad")
 
 
@@ -89,8 +89,10 @@ async def test_a_cancel_gets_the_lines_that_were_waiting_for_the_next_heartbeat(
     request, cloud, tmp_path, caplog, skynomad, monkeypatch
 ):
     # No heartbeat comes in time, and a busy test machine is given longer than the one second.
-    monkeypatch.setattr("airflow_skynomad.scheduler.run.Run.heartbeat_seconds", 600)
-    monkeypatch.setattr("airflow_skynomad.scheduler.closing.LAST_LINES_SECONDS", 20)
+    monkeypatch.setattr(
+        "airflow_skynomad.scheduler.state.job_state.JobState.heartbeat_seconds", 600
+    )
+    monkeypatch.setattr("airflow_skynomad.scheduler.act.stop.LAST_LINES_SECONDS", 20)
     fake = request.getfixturevalue(cloud)
     world = world_of(fake)
     command = "until [ -e go ]; do sleep 0.1; done; seq 3; printf cut; touch printed; sleep 600"

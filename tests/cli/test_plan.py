@@ -1,10 +1,12 @@
 import json
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 
 import pytest
 
 from airflow_skynomad.cli import main
 from airflow_skynomad.cli import plan as command
+from airflow_skynomad.simulation import estimates
 
 DAG = """
 from datetime import datetime, timedelta
@@ -21,9 +23,16 @@ MAPPED = 'SkyNomadOperator.partial(task_id="t", command="x", placements=[place]%
 
 @pytest.fixture(autouse=True)
 def _leave_the_process_as_it_was(monkeypatch):
-    monkeypatch.setattr(command, "tell_story", lambda level: None)
+    monkeypatch.setattr(command, "print_task_log", lambda level: None)
     monkeypatch.setenv("_AIRFLOW_PROCESS_CONTEXT", "server")
     monkeypatch.setenv("AIRFLOW__LOGGING__LOGGING_LEVEL", "ERROR")
+
+
+@pytest.fixture(autouse=True)
+def _few_simulations(monkeypatch):
+    monkeypatch.setattr(estimates, "SIMULATIONS", 4)
+    monkeypatch.setattr(estimates, "on_every_core", map)
+    monkeypatch.setattr(estimates, "SAVE_SECONDS", 0.0)  # So that costs can be worked out by hand.
 
 
 @pytest.fixture
@@ -102,7 +111,7 @@ def test_an_argument_known_only_at_run_time_asks_for_its_flag(plan, dag, task):
 def test_a_gang_on_a_fast_market_is_billed_in_trace_time(plan, dag):
     task = PLAIN.replace("[place]", "[Local(place.root, place.trace, speedup=60)]")
     times = 'work="2m", cold_start="6s", deadline="5m", poll_interval="1s", probe_interval="2m"'
-    result = plan(*dag(task % f'{times}, num_nodes=2, policy="spot-only"'))
+    result = plan(*dag(task % f'{times}, num_nodes=2, policy="spot-only", work_error=0'))
     assert result["on_demand_cost_usd"] == pytest.approx(2 * 2.1 * 10)
     assert result["likely"]["high_usd"] == pytest.approx(2 * 2.1 * 1, abs=0.11)
     assert result["reserve_seconds"] == pytest.approx(6 + 1 + 0.5 + 10)
@@ -111,7 +120,7 @@ def test_a_gang_on_a_fast_market_is_billed_in_trace_time(plan, dag):
 def test_a_dry_trace_saves_nothing(plan, dag, local):
     local.set_capacity("west", False)
     local.set_capacity("east", False)
-    result = plan(*dag(PLAIN % 'work="2h", deadline="4h"'))
+    result = plan(*dag(PLAIN % 'work="2h", deadline="4h", work_error=0'))
     assert result["likely"]["low_usd"] == pytest.approx(2.1 * 10)
     assert result["likely"]["deadlines_met"] == result["likely"]["simulations"]
 
@@ -132,7 +141,7 @@ def test_on_aws_it_reads_live_prices_and_creates_nothing(plan, dag, aws):
         [0.5 + disk] * 3
     )
     assert result["on_demand_cost_usd"] == pytest.approx(2.1 * (4 + disk), abs=0.005)
-    assert 2.1 * 0.5 <= result["likely"]["low_usd"] < 2.1 * 4
+    assert (2 * 0.85 + 0.1) * 0.5 <= result["likely"]["low_usd"] < 2.1 * 4
     # A cold start, a poll, a launch, a silence, 12 GB at 0.2 GB/s, and the allowance.
     reserve = timedelta(seconds=360 + 30 + 60 + 180 + 60 + 600)
     # And two hours, times the chance that all three zones are sold out.
@@ -149,6 +158,28 @@ def test_a_given_trace_lends_its_capacity_to_live_prices(plan, aws, local, tmp_p
     assert "none of this job's zones" in plan(*flags, local.placement().trace, code=2)
     trace = {"metadata": {"gap_seconds": 600}, "data": [1] * 100}
     (tmp_path / "us-east-2b.json").write_text(json.dumps(trace))
-    result = plan(*flags, tmp_path)
+    result = plan(*flags, tmp_path, "--work-error", "0")
     assert result["likely"]["high_usd"] == pytest.approx(2.1 * 1, abs=0.1)
     assert "never on spot: us-east-2a" in " ".join(result["assumptions"])
+
+
+def test_by_gpu_it_needs_no_dag_and_prices_each_alternative(skynomad, gcp):
+    asked = ["--gpus", "L4:1,T4:1", "--regions", "us-east1", "--work", "1h", "--deadline", "2h"]
+    done = skynomad("plan", *asked, "--json")
+    assert done.returncode == 0, done.stderr
+    result = json.loads(done.stdout)
+    likely = result["likely"]
+    assert likely["simulations"] == 100
+    assert likely["low_usd"] < likely["median_usd"] < likely["p90_usd"] <= likely["high_usd"]
+    assert [(each["gpus"], each["speed"]) for each in result["alternatives"]] == [
+        ("L4-24GB:1", 1.0),
+        ("T4-16GB:1", None),
+    ]
+    for tighter, looser in pairwise([likely, *result["more_slack"]]):
+        assert looser["median_usd"] <= 1.02 * tighter["median_usd"]
+
+
+def test_gpus_of_one_price_and_speed_cost_the_same(plan, aws):
+    asked = ["--gpus", "L4:4,A10G:4", "--regions", "us-east-2", "--work", "2h", "--deadline", "4h"]
+    first, second = plan(*asked)["alternatives"]
+    assert first["estimate"]["median_usd"] == second["estimate"]["median_usd"]

@@ -6,12 +6,12 @@ import sys
 
 import pytest
 
+from airflow_skynomad.admin import recorder
 from airflow_skynomad.connections import connect_cloud
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.markets import recording
 from airflow_skynomad.markets.traces import load_trace
 from airflow_skynomad.placements import Local
-from airflow_skynomad.scheduler import recorder
 
 
 def start(local, out, *flags):

@@ -26,7 +26,7 @@ class Dearest:
 """
 WITNESS = """
 import json
-from airflow_skynomad.policy.single_mode import OnDemand
+from airflow_skynomad.policy.baselines.single_mode import OnDemand
 
 class Witness(OnDemand):
     def decide(self, situation):
@@ -264,9 +264,10 @@ def test_a_policy_in_the_current_folder_runs_in_the_workers_and_airflow_is_not_l
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_progress_is_drawn_only_on_a_terminal(capsys, monkeypatch, is_terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.setenv("TERM", "xterm")
     assert list(progress("ab", 2)) == ["a", "b"]
     out, err = capsys.readouterr()
-    assert (out, bool(err), "] 1/2" in err) == ("", is_terminal, is_terminal)
+    assert (out, bool(err), "1/2" in err) == ("", is_terminal, is_terminal)
 
 
 @pytest.mark.skipif(not BENCHMARK.is_dir(), reason="the benchmark is not in ../shared")

@@ -37,7 +37,9 @@ def read_rows(tmp_path):
 
 
 def test_a_policy_may_be_in_the_current_folder(sweep, tmp_path, monkeypatch):
-    (tmp_path / "swept.py").write_text("from airflow_skynomad.policy.single_mode import OnDemand")
+    (tmp_path / "swept.py").write_text(
+        "from airflow_skynomad.policy.baselines.single_mode import OnDemand"
+    )
     monkeypatch.chdir(tmp_path)
     # As under the installed script, where the path does not follow the current folder.
     monkeypatch.setattr(sys, "path", [folder for folder in sys.path if folder])

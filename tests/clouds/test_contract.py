@@ -15,9 +15,9 @@ from airflow_skynomad.policy.model import Mode
 
 
 class Account:
-    def __init__(self, fake):
-        self.fake, self.placement = fake, fake.placement()
-        self.cloud = connect_cloud(self.placement)
+    def __init__(self, fake, connect):
+        """`connect()` makes a new `Cloud` on the emulator `fake`, as another process would."""
+        self.fake, self.connect, self.cloud = fake, connect, connect()
         self.job = JobTag(f"job-{uuid.uuid4().hex[:8]}", time.time())
         self.region = self.cloud.regions[0]
 
@@ -51,7 +51,8 @@ class Account:
 
 @pytest.fixture(params=["local", "aws", "gcp"])
 def account(request):
-    return Account(request.getfixturevalue(request.param))
+    fake = request.getfixturevalue(request.param)
+    return Account(fake, lambda: connect_cloud(fake.placement()))
 
 
 async def test_every_region_is_quoted_in_both_modes_with_spot_the_cheaper(account):
@@ -72,7 +73,7 @@ async def test_a_repeated_token_starts_no_second_machine_and_any_process_can_end
 
     calls.reset()
     for _ in range(2):
-        await connect_cloud(account.placement).terminate(account.region, request.token)
+        await account.connect().terminate(account.region, request.token)
     await account.until_alive_are([])
     assert not account.fake.alive
 
@@ -84,7 +85,7 @@ async def test_ending_a_launch_that_never_was_is_no_error(account):
 
 async def test_no_capacity_refuses_spot_and_leaves_on_demand(account):
     account.fake.set_capacity(account.region.name, False)
-    account.cloud = connect_cloud(account.placement)
+    account.cloud = account.connect()
     with pytest.raises(Refused) as refusal:
         await account.cloud.launch(await account.request())
     assert refusal.value.cause is Cause.NO_CAPACITY

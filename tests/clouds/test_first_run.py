@@ -1,5 +1,6 @@
 """What goes wrong on a new account's first machines, as whole jobs on both emulators."""
 
+import asyncio
 import json
 import logging
 
@@ -9,7 +10,7 @@ from airflow_skynomad.agent.protocol import Mailbox
 from airflow_skynomad.clouds import boot
 from airflow_skynomad.connections import connect
 from airflow_skynomad.scheduler.job import Result
-from airflow_skynomad.scheduler.observe import boots
+from airflow_skynomad.scheduler.observe import boots, machines
 from tests.clouds import jobs
 from tests.fakes.boot import nvidia_smi
 
@@ -43,7 +44,7 @@ def account(request, caplog):
 def _one_brief_try(monkeypatch):
     monkeypatch.setattr(boot, "PAUSES", "0")
     monkeypatch.setattr(boots, "LEAST_FAULTS", 1)
-    monkeypatch.setattr(boots, "LEAST_QUIET_SECONDS", 1.0)
+    monkeypatch.setattr(machines, "LEAST_QUIET_SECONDS", 1.0)
 
 
 async def test_a_machine_with_a_faulty_gpu_is_replaced_before_the_job_runs(account, caplog):
@@ -120,7 +121,9 @@ async def test_ec2_is_left_to_end_a_machine_in_its_first_hour(aws, caplog):
         await job.until(lambda: "| ready" in caplog.text)
         aws.preempt(notice_seconds=6)
         await job.until(lambda: "is not billed" in caplog.text)
-        assert (await job.journal()).past[0].usd == 0
+        while not (past := (await job.journal()).past):  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+        assert past[0].usd == 0
     assert aws.layer.nodes[0].instance.state_reason.code == "Server.SpotInstanceTermination"
 
 

@@ -9,7 +9,7 @@ from airflow.sdk.exceptions import AirflowException, AirflowFailException
 
 from airflow_skynomad import Local
 from airflow_skynomad.checkpoints.folder import FolderStore
-from airflow_skynomad.decorators.parcel import read_result
+from airflow_skynomad.decorators.packed_function import read_result
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from tests.operators.tries import TaskTry
 

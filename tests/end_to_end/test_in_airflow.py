@@ -78,7 +78,9 @@ def test_clearing_a_running_task_replaces_its_machine_once(airflow):
     job.task.clear()
 
     job.wait_for_line("Resuming after chapter 7", attempt=2)
-    job.wait_for_line("trigger completed", attempt=1)
+    # Airflow repeats its cancel every second, which can cut off its own last line.
+    ends = ("trigger completed", "Stopped: the task was cleared")
+    wait_for("the first trigger's end", lambda: any(each in job.log(1) for each in ends))
     assert not machines.processes(old.folder)
     job.gate.touch()
     job.assert_ends_as("success")

@@ -9,8 +9,8 @@ from airflow_skynomad.clouds.local.cloud import LocalCloud
 from airflow_skynomad.clouds.local.machine import End, Machine
 from airflow_skynomad.markets.market import ZoneTrace
 from airflow_skynomad.scheduler import api
-from airflow_skynomad.scheduler.buckets import real_world
 from airflow_skynomad.scheduler.job import Deadline, JobSpec, Try
+from airflow_skynomad.scheduler.storage.buckets import real_world
 from tests.fakes.simulated import JOB, CheapestSpot
 
 _QUICK = {"cold_start_seconds": 2, "poll_seconds": 0.2}

@@ -9,7 +9,7 @@ from airflow_skynomad.clouds.interface import Request
 from airflow_skynomad.connections import connect_cloud
 from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Try
-from airflow_skynomad.scheduler.journal import (
+from airflow_skynomad.scheduler.state.journal import (
     Journal,
     Launch,
     Phase,
@@ -19,8 +19,8 @@ from airflow_skynomad.scheduler.journal import (
     journal_key,
     parse,
 )
-from airflow_skynomad.scheduler.ledger import Meter
-from airflow_skynomad.scheduler.report.kept_log import Source
+from airflow_skynomad.scheduler.state.kept_log import Source
+from airflow_skynomad.scheduler.state.ledger import Meter
 
 HOUR, DAY = 3600.0, 86400.0
 

@@ -36,7 +36,7 @@ class Account(SimulatedCloud):
 
     def world(self):
         world = super().world()
-        return replace(world, notebook=_Watched(self, world.notebook))
+        return replace(world, notes=_Watched(self, world.notes))
 
     def start(self, name, *, at=0.0, work=1.0, due=24.0, workload=None, **spec):
         """Hours, all from the test's start. The task's result is the journal."""
@@ -83,8 +83,8 @@ class Thrifty(CheapestSpot):
 class _Watched:
     """Counts the calls for the notes of quotas, and lets a test delay or break them."""
 
-    def __init__(self, account, notebook):
-        self._account, self._notebook = account, notebook
+    def __init__(self, account, notes):
+        self._account, self._notebook = account, notes
 
     async def read_note(self, key):
         await self._note("read", key)

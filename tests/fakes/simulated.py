@@ -7,8 +7,8 @@ from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.policy.model import Choice, Decision, Mode
 from airflow_skynomad.policy.rules import forced_decision
 from airflow_skynomad.scheduler import api
-from airflow_skynomad.scheduler.buckets import Buckets
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Try
+from airflow_skynomad.scheduler.storage.buckets import Buckets
 from airflow_skynomad.scheduler.world import Fleet, World
 from airflow_skynomad.simulation.clock import virtual_now
 from chaos import cloud

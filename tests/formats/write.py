@@ -1,6 +1,7 @@
 """Writes what this release stores: `python -m tests.formats.write tests/formats/<new folder>`.
 
-A bucket becomes one JSON object of keys and texts. See docs/formats.md for when to run it.
+A bucket becomes one JSON object of keys and texts.
+See docs/internals/formats.md for when to run it.
 """
 
 import asyncio
@@ -20,7 +21,7 @@ from airflow_skynomad.checkpoints.tree import scan
 from airflow_skynomad.checkpoints.upload import Snapshot, upload_snapshot
 from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.job import Deadline, JobSpec, Try
-from airflow_skynomad.scheduler.journal import Phase, dump
+from airflow_skynomad.scheduler.state.journal import Phase, dump
 from airflow_skynomad.simulation.clock import run_virtually
 from airflow_skynomad.triggers.skynomad import SkyNomadTrigger
 from chaos.cloud import OUTPUT_URL

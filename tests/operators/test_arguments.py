@@ -78,7 +78,7 @@ def test_a_wrong_argument_fails_the_parse_and_is_named(arguments, message):
 
 def test_every_argument_is_checked_and_documented():
     names = set(inspect.signature(SkyNomadOperator.__init__).parameters) - {"self", "kwargs"}
-    manual = (Path(__file__).parents[2] / "docs/operator.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/operator.md").read_text()
     assert names == {*READERS, "on_deadline_at_risk"}
     assert [name for name in names if f":param {name}:" not in SkyNomadOperator.__doc__] == []
     assert [name for name in names if f"| `{name}` |" not in manual] == []

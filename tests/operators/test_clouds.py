@@ -6,7 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from airflow_skynomad import Gcp
+from airflow_skynomad.clouds import calls
 from airflow_skynomad.connections import connect_cloud
+from tests.fakes.gcp import engine
 from tests.operators.tries import TaskTry, quick_task
 
 SECRET = "planted-4d5e6f"
@@ -89,3 +92,17 @@ def test_a_job_ends_right_through_a_preemption_and_a_move(
         each = connect_cloud(place)
         left = [entry.key for entry in each.store(each.regions[0]).list("jobs/")]
         assert [key for key in left if not key.endswith("/journal.json")] == []
+
+
+def test_a_retry_keeps_the_machine_types_and_a_new_run_looks_again(gcp, folder, monkeypatch):
+    def types(**attempt):
+        places = [Gcp(gpus="L4", regions=["us-east1"])]
+        task = quick_task(folder, "true", placements=places, work="1h", deadline="2h")
+        trigger = TaskTry(task, max_tries=1, **attempt).defer().trigger()
+        return [each["machine_type"] for each in trigger.placements]
+
+    assert types() == ["g2-standard-4"]
+    monkeypatch.setitem(engine.MACHINES, "g2-standard-8", (8, 32, "nvidia-l4", 0))
+    calls.reset()
+    assert types(try_number=2) == ["g2-standard-4"]
+    assert types(run_id="next") == ["g2-standard-4", "g2-standard-8"]

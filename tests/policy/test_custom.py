@@ -16,7 +16,7 @@ from tests.fakes.simulated import HOUR, Market, SimulatedCloud, Workload
 from tests.operators.tries import WAITS, TaskTry, alive, quick_task, start_driving, until
 from tests.policy.situations import situation, spot, tried
 
-MANUAL = Path(__file__).parents[2] / "docs/policies.md"
+MANUAL = Path(__file__).parents[2] / "docs/internals/adding-a-policy.md"
 FIRST = """
 from dataclasses import replace
 from airflow_skynomad.policy import Choice, Decision

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from airflow_skynomad.markets.synthetic import synthetic_market
 from airflow_skynomad.policy.history import Seen, observe
 from airflow_skynomad.policy.model import Mode, Running
-from airflow_skynomad.policy.paper import Paper
+from airflow_skynomad.policy.paper.policy import Paper
 from tests.policy.situations import on_demand, situation, spot
 
 STEP = 1 / 6

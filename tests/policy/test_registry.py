@@ -1,7 +1,7 @@
 import pytest
 
 from airflow_skynomad.errors import BadArgument
-from airflow_skynomad.policy.paper import Paper
+from airflow_skynomad.policy.paper.policy import Paper
 from airflow_skynomad.policy.registry import load_policy
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from airflow_skynomad.policy.model import Running
-from airflow_skynomad.policy.paper import Paper
+from airflow_skynomad.policy.paper.policy import Paper
 from airflow_skynomad.policy.rules import fallbacks, slack_hours
 from tests.policy.situations import on_demand, situation, spot, tried
 

@@ -8,7 +8,7 @@ from airflow_skynomad.simulation.clock import run_virtually
 
 
 @pytest.fixture(autouse=True)
-def _story_is_logged(caplog):
+def _task_log_is_captured(caplog):
     caplog.set_level(logging.INFO, "airflow_skynomad")
 
 

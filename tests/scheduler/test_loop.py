@@ -8,7 +8,7 @@ import pytest
 from airflow_skynomad.clouds.interface import Cause, Refused
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.policy.model import Mode
-from airflow_skynomad.policy.paper import Paper
+from airflow_skynomad.policy.paper.policy import Paper
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.simulation.clock import virtual_now
 from tests.fakes.simulated import HOUR, JOB, Market, SimulatedCloud, Workload

@@ -14,15 +14,11 @@ from airflow_skynomad.clouds.gcp import cloud as gcp
 from airflow_skynomad.clouds.interface import JobTag
 from airflow_skynomad.connections import connect_cloud
 from airflow_skynomad.markets.market import ZoneTrace
-from airflow_skynomad.scheduler import api
-from airflow_skynomad.scheduler.turnstile import Turnstile
-from airflow_skynomad.simulation.clock import virtual_now
 from benchmarks.journal_growth import journal_sizes
 from benchmarks.scale.figures import Figures, Phase, longest_gap
 from benchmarks.scale.samples import Samples, read_samples
 from benchmarks.stand_ins.fields import select
 from benchmarks.stand_ins.server import PLACEMENTS, StandIns
-from tests.fakes.simulated import Market, SimulatedCloud, Workload
 
 
 def test_a_journal_stops_growing_however_often_its_job_is_preempted():
@@ -147,28 +143,3 @@ def test_each_target_can_be_missed_with_500_jobs_and_is_only_reported_with_more(
 def test_a_job_that_never_ran_fails_the_benchmark_at_any_size():
     figures = replace(ON_TARGET, jobs=1000, faults=["3 jobs were never told to run"])
     assert figures.misses() == ["With 1000 jobs: 3 jobs were never told to run"]
-
-
-async def test_jobs_begin_5_in_each_tenth_of_a_second_and_none_waits_over_ten_seconds():
-    turnstile = Turnstile(virtual_now)
-
-    async def begins_at():
-        await turnstile.wait()
-        return round(virtual_now(), 3)
-
-    async def crowd(jobs):
-        return Counter(await asyncio.gather(*(begins_at() for _ in range(jobs))))
-
-    assert await crowd(12) == {0: 5, 0.1: 5, 0.2: 2}
-    await asyncio.sleep(99.8)
-    begun = await crowd(1000)
-    assert (min(begun), max(begun.values())) == (100, 10)
-    assert max(begun) <= 110
-
-
-async def test_a_driver_waits_its_turn_before_it_launches():
-    cloud, turnstile = SimulatedCloud([Market("west-a")], Workload(600)), Turnstile(virtual_now)
-    world, ticket = replace(cloud.world(), turnstile=turnstile), await cloud.submit()
-    others = [turnstile.wait() for _ in range(50)]
-    await asyncio.gather(*others, api.drive(world, ticket, cloud.policy))
-    assert cloud.workers[0].launched_at == pytest.approx(1)

@@ -5,7 +5,7 @@ import pytest
 from airflow_skynomad.markets.market import ZoneTrace
 from airflow_skynomad.markets.synthetic import synthetic_market
 from airflow_skynomad.policy import Choice, Decision
-from airflow_skynomad.policy.forecast import Forecast
+from airflow_skynomad.policy.forecast.policy import Forecast
 from airflow_skynomad.policy.rules import spot_offers
 from airflow_skynomad.simulation.model import Case
 from airflow_skynomad.simulation.replay import Replay

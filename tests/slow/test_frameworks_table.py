@@ -6,7 +6,7 @@ from pathlib import Path
 from tests.slow.test_frameworks import JOBS
 
 SLOW = Path(__file__).parent
-PAGE = SLOW.parents[1] / "docs/jobs.md"
+PAGE = SLOW.parents[1] / "docs/reference/snapshots.md"
 ROWS = {
     found[1]: line.split(" | ")
     for line in PAGE.read_text().splitlines()

@@ -1,4 +1,4 @@
-"""The code under "When to save" in docs/learning.md, run as it is printed there."""
+"""The code under "When to save" in docs/reference/learning.md, run as it is printed there."""
 
 import json
 import os
@@ -69,7 +69,12 @@ REPORT = 'Path("report.json").write_text(json.dumps([saves, kept]))'
 
 
 def snippet(words):
-    section = (ROOT / "docs/learning.md").read_text().split("## When to save")[1].split("\n## ")[0]
+    section = (
+        (ROOT / "docs/reference/learning.md")
+        .read_text()
+        .split("## When to save")[1]
+        .split("\n## ")[0]
+    )
     (found,) = (code for code in re.findall(r"```python\n(.*?)```", section, re.S) if words in code)
     return found
 

@@ -16,7 +16,7 @@ from airflow_skynomad.checkpoints.folder import FolderStore
 from airflow_skynomad.checkpoints.head import read_head
 from airflow_skynomad.checkpoints.open import local_path
 from airflow_skynomad.clouds.local.machine import End, Machine
-from airflow_skynomad.scheduler import orders
+from airflow_skynomad.scheduler.act import orders
 from demo import machines
 from demo.reference import EXAMPLES
 from tests.end_to_end.conftest import write_trace

@@ -140,7 +140,7 @@ async def test_a_second_cloud_in_another_project_does_not_keep_a_kill_from_the_f
     await interrupt((await start_driving(attempt.trigger(), folder))[0])
     start_process(monkeypatch, Gcp(gcp).variable, Gcp(gcp).elsewhere)
 
-    cancelling = asyncio.create_task(attempt.trigger()._cancel("it was marked failed"))
+    cancelling = asyncio.create_task(attempt.trigger().cancel("it was marked failed"))
 
     await until(lambda: not aws.alive)
     cancelling.cancel()
@@ -154,7 +154,9 @@ async def test_a_kill_outlasts_a_read_that_gave_the_hosts_account(aws, folder, m
     await interrupt((await start_driving(attempt.trigger(), folder))[0])
     start_process(monkeypatch, cloud.variable, cloud.elsewhere)
 
-    cancelling = asyncio.create_task(attempt.trigger()._cancel("it was marked failed", [0.2] * 300))
+    monkeypatch.setattr("airflow_skynomad.triggers.skynomad._OUTAGE_RETRY_SECONDS", [0.2] * 300)
+    trigger = attempt.trigger()
+    cancelling = asyncio.create_task(trigger.cancel("it was marked failed", is_patient=True))
     await until(lambda: aws.calls("sts:AssumeRole"))
     monkeypatch.setenv(cloud.variable, aws.env[cloud.variable])
 

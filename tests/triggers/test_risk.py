@@ -11,7 +11,7 @@ from airflow.sdk.exceptions import AirflowFailException, TaskDeferred
 from airflow_skynomad import Local
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.operators import callbacks
-from airflow_skynomad.triggers import risk, skynomad
+from airflow_skynomad.triggers import ending, risk
 from tests.end_to_end.conftest import TRACES, write_trace
 from tests.operators.tries import WAITS, TaskTry, alive, first_event, quick_task, until
 from tests.triggers.test_skynomad import Triggerer, in_a_triggerer
@@ -72,13 +72,13 @@ async def test_only_a_task_that_is_ended_before_it_defers_again_loses_its_machin
     await asyncio.sleep(0.3)
     airflow.states = {"run": {"train": "deferred"}}
     await killed
-    await until(lambda: not skynomad._endings)
+    await until(lambda: not ending._tasks)
     assert alive(job)
 
     airflow.states = {"run": {"train": "queued"}}
     assert "resume" in (await first_event(in_a_triggerer(attempt))).payload
     airflow.states = {"run": {"train": "failed"}}
-    await until(lambda: not skynomad._endings and not alive(job))
+    await until(lambda: not ending._tasks and not alive(job))
 
 
 async def test_job_that_fails_for_lateness_still_calls_back(folder):
@@ -104,7 +104,7 @@ async def test_without_a_callback_a_late_job_is_driven_straight_to_its_end(folde
 async def test_job_that_gets_no_machine_is_handed_back_after_ten_minutes(folder):
     trigger = (await late(folder)).trigger()
     journal, _ = await (await trigger._connected()).journals.load(trigger.ticket["job"])
-    journal.chronicle.is_at_risk = True
+    journal.timeline.is_at_risk = True
     watch = risk.RiskWatch()
 
     watch.look(journal, 1000)

@@ -14,7 +14,7 @@ from airflow.sdk.execution_time.supervisor import InProcessSupervisorComms
 from airflow_skynomad import connections
 from airflow_skynomad.checkpoints.folder import FolderStore
 from airflow_skynomad.errors import SkyNomadError
-from airflow_skynomad.triggers import skynomad
+from airflow_skynomad.triggers import ending, skynomad
 from tests.operators.tries import (
     WAITS,
     TaskTry,
@@ -35,7 +35,7 @@ class Triggerer:
         self.answering = threading.Event()
         self.answering.set()
         monkeypatch.setattr(task_runner, "SUPERVISOR_COMMS", self, raising=False)
-        monkeypatch.setattr(skynomad, "_STATE_RETRY_SECONDS", (0, 0, 0))
+        monkeypatch.setattr(ending, "STATE_RETRY_SECONDS", (0, 0, 0))
 
     def send(self, question):
         self.answering.wait(60)
@@ -162,7 +162,7 @@ def test_a_shutdown_gives_a_waiting_cancel_one_short_try(folder, monkeypatch, re
         return job
 
     monkeypatch.setattr(FolderStore, "read", read_unless_down)
-    monkeypatch.setattr(skynomad, "_SHUTDOWN_SECONDS", 60 if recovers else 0.1)
+    monkeypatch.setattr(ending, "SHUTDOWN_SECONDS", 60 if recovers else 0.1)
 
     job = asyncio.run(triggerers_life())
 

@@ -41,7 +41,9 @@ class Account:
 @pytest.fixture(scope="session")
 def built():
     if lacking := [tool for tool in image.TOOLS if not shutil.which(tool)]:
-        pytest.fail(f"Install {', '.join(lacking)}: see docs/contributing.md.", pytrace=False)
+        pytest.fail(
+            f"Install {', '.join(lacking)}: see docs/internals/contributing.md.", pytrace=False
+        )
     if os.geteuid():
         pytest.fail("Building the image with debootstrap needs root.", pytrace=False)
     return image.built()

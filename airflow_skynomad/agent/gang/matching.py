@@ -11,7 +11,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from airflow_skynomad.agent.snapshot import names
+from airflow_skynomad.agent import names
 from airflow_skynomad.checkpoints.tree import Tree
 
 COMMIT = "commit:"

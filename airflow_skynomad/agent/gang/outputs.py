@@ -8,8 +8,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from airflow_skynomad.agent.disk import OUTPUT, Disk
-from airflow_skynomad.agent.gang.borrowed import Borrowed
 from airflow_skynomad.agent.run.proc import OpenFiles
+from airflow_skynomad.agent.snapshot.borrowed import Borrowed
 from airflow_skynomad.agent.snapshot.capture import Capture
 from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.checkpoints.transfer import delete_prefix

@@ -8,10 +8,10 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
+from airflow_skynomad.agent import names
 from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.disk import Disk
 from airflow_skynomad.agent.gang.matching import COMMIT
-from airflow_skynomad.agent.snapshot import names
 from airflow_skynomad.agent.snapshot.inotify import (
     ATTRIB,
     CLOSE_WRITE,

@@ -1,15 +1,11 @@
-"""The job's secret variables, and keeping their values out of what the machine says."""
+"""The job's secret variables."""
 
 from __future__ import annotations
 
 import json
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from airflow_skynomad.checkpoints.store import Store
-
-_SHORTEST_LINE = 4
-"""A line of a longer secret that is shorter than this is punctuation, such as JSON's braces."""
 
 
 def read_secrets(store: Store, key: str, names: Sequence[str]) -> dict[str, str]:
@@ -20,30 +16,3 @@ def read_secrets(store: Store, key: str, names: Sequence[str]) -> dict[str, str]
     if absent := [name for name in names if name not in values]:
         raise LookupError(f"the secret {absent[0]} did not reach the machine")
     return {name: values[name] for name in names}
-
-
-class Mask:
-    """Works line by line, since the lines of one secret may be printed far apart."""
-
-    def __init__(self, values: Iterable[str] = ()) -> None:
-        forms = set()
-        for value in map(str.strip, values):
-            lines = [line.strip() for line in value.splitlines()]
-            forms |= {value, json.dumps(value)[1:-1], repr(value)[1:-1]}
-            forms |= {line for line in lines if len(line) >= _SHORTEST_LINE} or set(lines)
-        encoded = [form.encode(errors="replace") for form in forms if form]
-        encoded.sort(key=len, reverse=True)
-        self.longest = len(encoded[0]) if encoded else 0
-        self._pattern = re.compile(b"|".join(map(re.escape, encoded)) or b"(?!)")
-
-    def text(self, text: str) -> str:
-        data = text.encode(errors="replace")
-        return self.start(data, len(data))
-
-    def start(self, data: bytes, size: int) -> str:
-        """The first `size` bytes. A secret that the cut goes through is hidden too."""
-        if self.longest:
-            found = self._pattern.finditer(data, 0, size + self.longest)
-            size = max([size, *(match.end() for match in found if match.start() < size)])
-            return self._pattern.sub(b"***", data[:size]).decode(errors="replace")
-        return data[:size].decode(errors="replace")

@@ -7,18 +7,20 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
+from functools import partial
 
 from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.disk import Disk
 from airflow_skynomad.agent.log import Log
 from airflow_skynomad.agent.protocol import Boot, Orders
+from airflow_skynomad.agent.run.gpu_monitor import GpuMonitor
 from airflow_skynomad.agent.run.proc import HAS_PROC
 from airflow_skynomad.agent.run.process import Process
 from airflow_skynomad.agent.run.progress import read_fraction
 from airflow_skynomad.agent.run.quiet import Quiet
 from airflow_skynomad.agent.run.strays import Strays
-from airflow_skynomad.agent.run.usage import Usage, is_a_gpu_busy, usage_of
+from airflow_skynomad.agent.run.usage import Usage, usage_of
 from airflow_skynomad.checkpoints.tree import scan
 
 _REST = 100
@@ -29,7 +31,7 @@ _LAST_LOOK_SECONDS = 10.0
 class Activity:
     """Create it just before the process starts."""
 
-    def __init__(self, disk: Disk, log: Log, boot: Boot, orders: Orders) -> None:
+    def __init__(self, disk: Disk, log: Log, boot: Boot, orders: Orders, gpus: GpuMonitor) -> None:
         self.quiet = Quiet(time.time())
         self.strays = Strays(disk, orders.program, boot.store_url)
         self.is_watching = False
@@ -38,7 +40,7 @@ class Activity:
         self._done = threading.Event()
         self._usage: dict[int, Usage] = {}
         self._signs: dict[Callable[[], object], object] = {}
-        self._gpu: Future[bool] | None = None
+        self._is_a_gpu_busy = partial(gpus.is_busy, 3 * max(1.0, boot.heartbeat_seconds))
 
     @property
     def is_stalled(self) -> bool:
@@ -92,7 +94,7 @@ class Activity:
             return self.quiet.stirred(now)
         # Without /proc, nothing shows that it is idle.
         cpu = sum(new.cpu_seconds - old.cpu_seconds for old, new in pairs) if HAS_PROC else math.inf
-        cpu = math.inf if self._was_a_gpu_busy() else cpu
+        cpu = math.inf if self._is_a_gpu_busy() else cpu
         return self.quiet.passed(
             now, seconds, cpu, orders.stall_seconds, orders.stall_timeout_seconds
         )
@@ -115,10 +117,3 @@ class Activity:
     def _saved_files(self) -> list[int]:
         folders = (self._disk.checkpoint, self._disk.output)
         return [sum(map(hash, scan(folder).items())) for folder in folders]
-
-    def _was_a_gpu_busy(self) -> bool:
-        """When we last asked. `nvidia-smi` can hang beyond killing, so nothing waits for it."""
-        asked = self._gpu
-        if asked is None or asked.done():
-            self._gpu = in_background(is_a_gpu_busy)
-        return asked is not None and asked is not self._gpu and asked.result()

@@ -1,4 +1,4 @@
-"""The variables that the job sees."""
+"""Expanding variables, and laying a job's over the machine's."""
 
 from __future__ import annotations
 
@@ -7,44 +7,22 @@ import re
 import socket
 from collections.abc import Callable, Mapping, Sequence
 
-from airflow_skynomad.agent.disk import Disk
-from airflow_skynomad.agent.gang.members import Gang
-from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.agent.run.shell import script_of
 
-_LOOPBACK = "127.0.0.1"
 _REFERENCE = re.compile(r"\$(?:(SKYNOMAD_\w+)|\{(SKYNOMAD_\w+)\})", re.ASCII)
 _ANY_REFERENCE = re.compile(r"\$(?:(\w+)|\{(\w+)\})", re.ASCII)
 
+LOOPBACK = "127.0.0.1"
+
 
 def own_address() -> str:
-    return os.environ.get("SKYNOMAD_NODE_ADDRESS") or _LOOPBACK
+    return os.environ.get("SKYNOMAD_NODE_ADDRESS") or LOOPBACK
 
 
 def free_port() -> int:
     with socket.socket() as listener:
         listener.bind(("", 0))
         return int(listener.getsockname()[1])
-
-
-def job_variables(gang: Gang, disk: Disk, program: Program) -> dict[str, str]:
-    leader = gang.members[0]
-    is_one_folder = program.output_dir and program.output_dir == program.checkpoint_dir
-    variables = {
-        "SKYNOMAD_CHECKPOINT_DIR": str(disk.checkpoint),
-        "SKYNOMAD_OUTPUT_DIR": str(disk.checkpoint if is_one_folder else disk.output),
-        "SKYNOMAD_INPUT_DIR": str(disk.inputs),
-        "SKYNOMAD_PROGRESS_FILE": str(disk.progress_file),
-        "SKYNOMAD_COMMIT_FILE": str(disk.commit_file),
-        "SKYNOMAD_COMMIT_PIPE": str(disk.commit_pipe),
-        "SKYNOMAD_SAVE_FILE": str(disk.save_file),
-        "SKYNOMAD_NODE_RANK": str(gang.rank),
-        "SKYNOMAD_NUM_NODES": str(gang.size),
-        "MASTER_ADDR": (gang.size > 1 and leader.address) or _LOOPBACK,
-    }
-    if leader.port and "MASTER_PORT" not in program.env:
-        variables["MASTER_PORT"] = str(leader.port)
-    return variables
 
 
 def expand(argv: Sequence[str], variables: Mapping[str, str]) -> list[str]:

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import signal
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from airflow_skynomad.agent.ends import End
 from airflow_skynomad.agent.log import Log
+from airflow_skynomad.agent.protocol import Stage
 from airflow_skynomad.agent.run import causes
 from airflow_skynomad.agent.run.process import Process
 from airflow_skynomad.agent.run.reports import Reports
+
+_ECHO_SECONDS = 2.0
+"""A dying rank closes its sockets before it exits, so one that fails of that may exit sooner."""
+
 
 _KEPT_BYTES = 32_000
 """Enough for an error above the pages that a launcher prints after it."""
@@ -55,7 +63,7 @@ class Job(Process):
         return is_gone
 
     def cause_of_death(self) -> str | None:
-        stage, output = self.failed_stage(), self._output.decode(errors="replace")
+        stage, output = self.failed_stage(), self.last_output
         general = causes.explain(
             stage[1] if stage else self.exit_code or 0,
             output,
@@ -64,8 +72,12 @@ class Job(Process):
         )
         return self.suspicion or causes.about_links(output, self.links) or general
 
+    @property
+    def last_output(self) -> str:
+        return self._output.decode(errors="replace")
+
     def has_lost_a_peer(self) -> bool:
-        return causes.has_lost_a_peer(self._output.decode(errors="replace"))
+        return causes.has_lost_a_peer(self.last_output)
 
     def _read_output(self) -> None:
         assert self._leader.stdout
@@ -75,3 +87,22 @@ class Job(Process):
                 self._log.feed(data)
                 if self._listener:
                     self._listener(data)
+
+
+def failure(name: str, process: Process) -> End:
+    code = process.exit_code or 0
+    if code > 0:
+        end = End(Stage.FAILED, f"the {name} exited with code {code}", code)
+    else:
+        cause = f"signal {-code}"
+        with contextlib.suppress(ValueError):
+            cause = signal.Signals(-code).name
+        end = End(Stage.FAILED, f"the {name} was killed by {cause}", 128 - code)
+    end.at = process.exited_at or end.at
+    if isinstance(process, Job):
+        end.at += _ECHO_SECONDS * process.has_lost_a_peer()
+        if stage := process.failed_stage():
+            end.detail += f". In its pipeline, {stage[0]} failed with code {stage[1]}"
+        if explanation := process.cause_of_death():
+            end.detail += f". {explanation}"
+    return end

@@ -54,7 +54,7 @@ class Runner:
         program: Program,
         ours: Mapping[str, str],
         listener: Listener | None = None,
-    ) -> Process:
+    ) -> Job:
         """`name` is "setup" or "command"."""
         is_setup, script = name == "setup", script_of(argv)
         folders = self._folders or Folders(self._disk, program, self._container, self._log)

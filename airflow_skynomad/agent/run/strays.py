@@ -19,10 +19,10 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
+from airflow_skynomad.agent import names
 from airflow_skynomad.agent.disk import Disk
 from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.agent.run.usage import files_being_written
-from airflow_skynomad.agent.snapshot import names
 
 _WORKDIR_ENTRIES = 20_000
 _OTHER_ENTRIES = 2_000

@@ -1,17 +1,12 @@
-"""What a job's processes use: processor time, the disk, and GPUs."""
+"""What a job's processes use: processor time and the disk."""
 
 from __future__ import annotations
 
 import contextlib
 import os
-import shutil
-import subprocess
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
-
-_BUSY_GPU_PERCENT = 5
-_GPU_QUERY = ("nvidia-smi", "--query-gpu=utilization.gpu", "--format=csv,noheader,nounits")
 
 
 class Usage(NamedTuple):
@@ -45,14 +40,3 @@ def files_being_written(pids: Iterable[int]) -> dict[str, os.stat_result]:
                     if os.lstat(entry).st_mode & 0o200 and os.path.isfile(entry):
                         found[os.readlink(entry)] = os.stat(entry)
     return found
-
-
-def is_a_gpu_busy() -> bool:
-    """False also where `nvidia-smi` fails, as it does once a GPU has hung."""
-    if not shutil.which(_GPU_QUERY[0]):
-        return False
-    try:
-        answer = subprocess.run(_GPU_QUERY, capture_output=True, timeout=20, check=False).stdout
-    except (OSError, subprocess.TimeoutExpired):
-        return False
-    return any(line.isdigit() and int(line) >= _BUSY_GPU_PERCENT for line in answer.splitlines())

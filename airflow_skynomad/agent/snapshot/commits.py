@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from airflow_skynomad.agent.snapshot import doubts, names
+from airflow_skynomad.agent import names
+from airflow_skynomad.agent.snapshot import doubts
 from airflow_skynomad.agent.snapshot.doubts import Doubt
 from airflow_skynomad.agent.snapshot.history import QUIET_SECONDS
 from airflow_skynomad.agent.snapshot.instants import Chooser, Ready
@@ -36,11 +37,7 @@ class Commits:
         kept = {path: v for path, v in chooser.history.files.items() if path not in later}
         # A renamed file keeps its time, so the next save may have begun by moving the last.
         lost = doubts.about_deletions(chooser.saved, kept, chooser.gone_at, 0)
-        # Without them there would be nothing new, so they are what the job meant to commit.
-        is_gutted = later >= fresh.keys() and any(
-            fresh[p].began_at < commit_ns / 1e9 for p in later
-        )
-        if later and (is_gutted or any(map(self._replaces, later)) or any(lost)):
+        if later and (any(self._was_committed(p, commit_ns) for p in later) or any(lost)):
             return self.miss()
         begun = (d for each in doubts.series_in(scan.tree).values() for d in each.values())
         later.update(*(directory for directory in begun if directory.keys().isdisjoint(kept)))
@@ -69,12 +66,16 @@ class Commits:
         # A database that is written again straight after every commit would never be saved.
         streams = {p for p, v in fresh.items() if v.is_stream or v.is_trickle}
         streams -= set(filter(names.is_temporary, streams))
-        has_database = streams and fresh.keys() & chooser.saved.keys() <= streams
+        later = {p for p in fresh.keys() - streams if fresh[p].node.mtime_ns > (self.seen_ns or 0)}
+        has_database = streams and later.isdisjoint(chooser.saved)
         if has_database and scan.at - self.missed_since >= QUIET_SECONDS * (not chooser.ending):
             return Ready(scan.tree, scan.at, doubt)
         return doubt
 
-    def _replaces(self, path: str) -> bool:
+    def _was_committed(self, path: str, commit_ns: int) -> bool:
+        """Whether a file that has changed since the commit held something that belongs to it."""
         version = self._chooser.history.files[path]
+        is_old = version.began_at < commit_ns / 1e9 and (version.role == path or version.is_trickle)
         is_rewrite = version.previous_at is not None and (version.series or version.role == path)
-        return path in self._chooser.saved or bool(is_rewrite and not names.is_temporary(path))
+        is_lasting = bool(is_old or is_rewrite or version.is_stream)
+        return path in self._chooser.saved or (is_lasting and not names.is_temporary(path))

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from airflow_skynomad.agent.snapshot import names
+from airflow_skynomad.agent import names
 from airflow_skynomad.agent.snapshot.history import QUIET_SECONDS, History, Version, is_short
 from airflow_skynomad.checkpoints.tree import Tree
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
-from airflow_skynomad.agent.snapshot import names
+from airflow_skynomad.agent import names
 from airflow_skynomad.agent.snapshot.scans import Scan
 from airflow_skynomad.checkpoints.tree import Node
 

@@ -11,7 +11,8 @@ from collections import Counter
 from dataclasses import dataclass
 from enum import Enum
 
-from airflow_skynomad.agent.snapshot import doubts, names, work
+from airflow_skynomad.agent import names
+from airflow_skynomad.agent.snapshot import doubts, work
 from airflow_skynomad.agent.snapshot.doubts import Doubt, Files
 from airflow_skynomad.agent.snapshot.history import QUIET_SECONDS, History
 from airflow_skynomad.agent.snapshot.scans import Scan

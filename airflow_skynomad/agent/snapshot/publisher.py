@@ -7,9 +7,9 @@ import math
 import shutil
 
 from airflow_skynomad.agent.disk import CHECKPOINT, OUTPUT, Disk
-from airflow_skynomad.agent.gang.borrowed import Borrowed
 from airflow_skynomad.agent.protocol import Boot
 from airflow_skynomad.agent.run.process import Process
+from airflow_skynomad.agent.snapshot.borrowed import Borrowed
 from airflow_skynomad.agent.snapshot.capture import Capture
 from airflow_skynomad.checkpoints.chain import Chain
 from airflow_skynomad.checkpoints.head import Checkpoint

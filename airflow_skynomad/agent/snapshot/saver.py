@@ -10,13 +10,14 @@ from concurrent.futures import Future
 from dataclasses import replace
 from typing import NamedTuple
 
+from airflow_skynomad.agent import names
 from airflow_skynomad.agent.background import in_background
 from airflow_skynomad.agent.disk import CHECKPOINT, COMMITS, Disk
 from airflow_skynomad.agent.limits import too_many_files
 from airflow_skynomad.agent.link import Link
 from airflow_skynomad.agent.run.process import Process
 from airflow_skynomad.agent.run.progress import Progress
-from airflow_skynomad.agent.snapshot import advice, names
+from airflow_skynomad.agent.snapshot import advice
 from airflow_skynomad.agent.snapshot.capture import Capture
 from airflow_skynomad.agent.snapshot.commit_pipe import CommitPipe
 from airflow_skynomad.agent.snapshot.commits import Commits

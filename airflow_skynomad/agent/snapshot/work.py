@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from airflow_skynomad.agent.snapshot import names
+from airflow_skynomad.agent import names
 from airflow_skynomad.agent.snapshot.history import Version
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import time
 from collections.abc import Iterator
 from typing import Any
 
+import tenacity
 from botocore.exceptions import ClientError
 
 from airflow_skynomad.checkpoints.s3 import S3Store, bucket_region, error_code, split_url
@@ -21,7 +21,8 @@ from airflow_skynomad.errors import BadArgument
 log = logging.getLogger(__name__)
 
 CACHE_SECONDS = 3600.0
-RACE_PAUSES = (0.5, 1.0, 2.0, 4.0)
+_RACES = ("OperationAborted", "BucketAlreadyOwnedByYou", "NoSuchBucket")
+"""Another process is creating it too, or the new bucket is not yet known everywhere."""
 
 _BLOCKS = ("BlockPublicAcls", "IgnorePublicAcls", "BlockPublicPolicy", "RestrictPublicBuckets")
 # A machine that is preempted during an upload leaves parts, which are billed and never listed.
@@ -108,23 +109,13 @@ def check_users_bucket(s3: Any, owner: str, region: str, name: str) -> None:
         )
 
 
+@tenacity.retry(
+    retry=tenacity.retry_if_exception(lambda error: error_code(error) in _RACES),
+    wait=tenacity.wait_exponential(0.5),
+    stop=tenacity.stop_after_attempt(5),
+    reraise=True,
+)
 def _ensure(s3: Any, owner: str, region: str, name: str) -> None:
-    for pause in RACE_PAUSES:
-        try:
-            return _set_up(s3, owner, region, name)
-        except ClientError as error:
-            # Another process is at it too, or the new bucket is not yet known everywhere.
-            if error_code(error) not in (
-                "OperationAborted",
-                "BucketAlreadyOwnedByYou",
-                "NoSuchBucket",
-            ):
-                raise
-        time.sleep(pause)
-    _set_up(s3, owner, region, name)
-
-
-def _set_up(s3: Any, owner: str, region: str, name: str) -> None:
     if not exists(s3, owner, region, name):
         where = {"CreateBucketConfiguration": {"LocationConstraint": region}}
         s3.create_bucket(Bucket=name, **({} if region == "us-east-1" else where))

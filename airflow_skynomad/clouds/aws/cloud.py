@@ -19,8 +19,10 @@ from airflow_skynomad.clouds.aws import (
     gangs,
     instances,
     launch,
+    machine_types,
     network,
     quotas,
+    reservations,
 )
 from airflow_skynomad.clouds.aws.account import Account
 from airflow_skynomad.clouds.aws.errors import GRANT, VCPU_QUOTA, cause_of, explain, refusal
@@ -41,6 +43,8 @@ from airflow_skynomad.clouds.interface import (
     Tagged,
     Timing,
 )
+from airflow_skynomad.clouds.machine_types import MachineType
+from airflow_skynomad.clouds.reservations import Reservation
 from airflow_skynomad.placements.aws import Aws
 from airflow_skynomad.policy.model import Region
 
@@ -126,6 +130,17 @@ class AwsCloud:
     def tagged(self, region: Region) -> Sequence[Tagged]:
         return instances.tagged(self.account, region.name)
 
+    def machine_types(self, *, everywhere: bool) -> Sequence[MachineType]:
+        regions = list(self.placement.regions)
+        if everywhere:
+            regions += sorted(
+                set(machine_types.all_regions(self.account, regions[0])) - set(regions)
+            )
+        return machine_types.in_regions(self.account, regions)
+
+    def reservations(self, region: str) -> Sequence[Reservation]:
+        return reservations.look_up(self.account, region)
+
     def open(self, url: str) -> Store | None:
         if not url.startswith("s3://"):
             return None
@@ -167,7 +182,7 @@ class AwsCloud:
         shared, seconds = self.account.shared, discovery.CACHE_SECONDS
         zone, hardware, extras = request.zone, site.hardware, []
         region, options = zone.region.name, self.placement.launch_options or {}
-        if hardware.can_cluster and "Placement" not in options:
+        if hardware.can_cluster and "Placement" not in options and not request.capacity:
             name = gangs.group_name(zone.name, zone.machine_type)
             try:
                 await shared(seconds, gangs.ensure_placement_group, region, name)

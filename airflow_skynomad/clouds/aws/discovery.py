@@ -21,7 +21,7 @@ GPU_IMAGE = "/aws/service/deeplearning/ami/{}/base-oss-nvidia-driver-gpu-ubuntu-
 UBUNTU_RELEASES = ("22.04", "24.04")
 """The first that AWS still builds, so that a job's Python changes as late as it can."""
 STALE_IMAGE = timedelta(days=120)
-_BEYOND_THE_GPU_IMAGE = re.compile(r"(g2|g3s?|g4ad|gr?6f|p2|p3|p3dn)\.")
+BEYOND_THE_GPU_IMAGE = re.compile(r"(g2|g3s?|g4ad|gr?6f|p2|p3|p3dn)\.")
 _WAY_OUT = "Set machine_image= to an image of this region, or to a dict of them by region."
 
 
@@ -69,17 +69,20 @@ def offering_zones(account: Account, region: str, instance_type: str) -> frozens
     return frozenset(offering["Location"] for offering in offerings)
 
 
+def architecture_of(described: Any) -> str:
+    return "arm64" if "arm64" in described["ProcessorInfo"]["SupportedArchitectures"] else "x86_64"
+
+
 def hardware(account: Account, region: str, instance_type: str) -> Hardware:
     answer = account.client("ec2", region).describe_instance_types(InstanceTypes=[instance_type])
     (found,) = answer["InstanceTypes"]
-    is_arm = "arm64" in found["ProcessorInfo"]["SupportedArchitectures"]
     gpus = [g for g in found.get("GpuInfo", {}).get("Gpus", ()) if g["Manufacturer"] == "NVIDIA"]
     ebs, network = (
         found.get("EbsInfo", {}).get("EbsOptimizedInfo", {}),
         found.get("NetworkInfo", {}),
     )
     return Hardware(
-        architecture="arm64" if is_arm else "x86_64",
+        architecture=architecture_of(found),
         vcpus=found["VCpuInfo"]["DefaultVCpus"],
         gpus=sum(max(1, gpu["Count"]) for gpu in gpus),  # A slice of one counts as none.
         local_gb=sum(
@@ -125,7 +128,7 @@ def _is_stale(image: Any) -> bool:
 
 def image(account: Account, region: str, instance_type: str, named: str | None) -> Image:
     """`named` is an image's ID, or the path of the SSM parameter that holds one."""
-    if not named and _BEYOND_THE_GPU_IMAGE.match(instance_type):
+    if not named and BEYOND_THE_GPU_IMAGE.match(instance_type):
         raise Refused(
             Cause.INVALID,
             f"The default image cannot drive the GPU of {instance_type}. "

@@ -49,7 +49,7 @@ def diagnose(cloud: AwsCloud, num_nodes: int = 1) -> Iterable[Finding]:
 
 def _instance_profile(cloud: AwsCloud) -> Finding:
     name = cloud.placement.instance_profile.rpartition("/")[2]
-    create = "Create it with a role, as docs/aws.md shows, or set instance_profile=."
+    create = "Run `skynomad setup aws --apply`, or set instance_profile=."
     try:
         iam = cloud.account.client("iam", cloud.regions[0].name)
         roles = iam.get_instance_profile(InstanceProfileName=name)["InstanceProfile"]["Roles"]
@@ -84,6 +84,8 @@ class _Examination:
             "prices": self._prices,
             "scores": self._scores,
         }
+        if self._name not in self._placement.launch_regions:
+            checks = {"buckets": self._bucket}
         said = set()
         for check, examine in checks.items():
             try:
@@ -158,14 +160,18 @@ class _Examination:
                     allowed[mode] = quota, allowed_vcpus(self._account, self._name, quota)
                 except ClientError as error:
                     detail = f"Could not read the {mode.label} quota: {reason(error)}"
-                    yield Health.WARNING, detail, f'Look up "{quota.name}" in Service Quotas.'
+                    yield (
+                        Health.WARNING,
+                        detail,
+                        f'Look up "{quota.name}" at {quota.page(self._name)}',
+                    )
             else:
                 detail = f"We do not know the {mode.label} quota of {self._machine}."
                 yield Health.WARNING, detail, "Look it up in Service Quotas."
         none_fits = len(allowed) == len(Mode) and all(n < need for _, n in allowed.values())
         for mode, (quota, vcpus) in allowed.items():
             detail = f"The {mode.label} vCPU quota is {vcpus} and the job needs {need}."
-            way_out = f'Raise "{quota.name}" ({quota.code}) in Service Quotas.'
+            way_out = quota.how_to_raise(self._name, need)
             if vcpus >= need:
                 yield Health.OK, detail, ""
             elif none_fits:

@@ -13,7 +13,7 @@ from airflow_skynomad.clouds.interface import Cause, Refused, Request
 _CODES = {
     Cause.NO_CAPACITY: (
         "InsufficientInstanceCapacity InsufficientCapacity InsufficientHostCapacity "
-        "UnfulfillableCapacity SpotMaxPriceTooLow"
+        "UnfulfillableCapacity SpotMaxPriceTooLow ReservationCapacityExceeded"
     ),
     Cause.QUOTA: (
         "MaxSpotInstanceCountExceeded VcpuLimitExceeded InstanceLimitExceeded VolumeLimitExceeded "
@@ -40,7 +40,7 @@ _NO_CREDENTIALS = (
 _DENIED = ("UnauthorizedOperation", "AccessDenied", "AccessDeniedException", "403")
 VCPU_QUOTA = ("MaxSpotInstanceCountExceeded", "VcpuLimitExceeded")
 
-GRANT = "Give the connection's identity the policy in docs/aws.md."
+GRANT = "Give the connection's identity the policy that `skynomad setup aws` makes."
 _FIXES = {
     **dict.fromkeys(_DENIED, GRANT),
     "AuthFailure.ServiceLinkedRoleCreationNotPermitted": (
@@ -97,7 +97,10 @@ def fix(error: BaseException) -> str:
     if cause is None or isinstance(error, Refused):
         return ""
     if cause is Cause.INVALID and "iaminstanceprofile" in str(error).lower():
-        return "Create the instance profile as docs/aws.md shows, or set instance_profile=."
+        return (
+            "Run `skynomad setup aws --apply` to create the instance profile, or set "
+            "instance_profile=."
+        )
     return _FIXES.get(error_code(error), _FIXES_BY_CAUSE[cause])
 
 

@@ -115,6 +115,11 @@ def parameters(
         ask["IamInstanceProfile"] = {"Arn" if profile.startswith("arn:") else "Name": profile}
     if request.mode is Mode.SPOT:
         ask["InstanceMarketOptions"] = _ONE_TIME_SPOT
+    if capacity := request.capacity:
+        target = {"CapacityReservationId": capacity.name}
+        ask["CapacityReservationSpecification"] = {"CapacityReservationTarget": target}
+        if capacity.kind == "block":
+            ask["InstanceMarketOptions"] = {"MarketType": "capacity-block"}
     if gangs.PLACEMENT_GROUP in extras:
         name = gangs.group_name(request.zone.name, request.zone.machine_type)
         ask["Placement"] = {"GroupName": name}

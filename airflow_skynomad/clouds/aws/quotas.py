@@ -15,6 +15,19 @@ class Quota(NamedTuple):
     name: str
     code: str
 
+    def page(self, region: str) -> str:
+        return (
+            f"https://{region}.console.aws.amazon.com/servicequotas/home/services/ec2/quotas/"
+            + self.code
+        )
+
+    def how_to_raise(self, region: str, vcpus: int) -> str:
+        return (
+            f'Raise "{self.name}" at {self.page(region)} or with: aws service-quotas '
+            f"request-service-quota-increase --region {region} --service-code ec2 "
+            f"--quota-code {self.code} --desired-value {vcpus}"
+        )
+
 
 # By the letters that a type starts with: the quota's family, its spot and its on-demand code.
 _FAMILIES = {

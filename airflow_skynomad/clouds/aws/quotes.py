@@ -6,13 +6,14 @@ import asyncio
 import logging
 from dataclasses import dataclass, field, replace
 
-from airflow_skynomad.clouds.aws import discovery, prices
+from airflow_skynomad.clouds.aws import discovery, prices, reservations
 from airflow_skynomad.clouds.aws.account import Account
 from airflow_skynomad.clouds.aws.disks import plan_disk
 from airflow_skynomad.clouds.aws.errors import explain
 from airflow_skynomad.clouds.aws.launch import FREE_SECONDS
 from airflow_skynomad.clouds.aws.scores import Scores
 from airflow_skynomad.clouds.interface import JobTag, Quote
+from airflow_skynomad.clouds.reservations import LOOK_UP_SECONDS, reserved_quotes
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements.aws import Aws
 from airflow_skynomad.policy.model import Mode, Region, Zone
@@ -35,11 +36,7 @@ class Quoter:
     def __init__(self, placement: Aws, account: Account, regions: list[Region]) -> None:
         self._placement = placement
         self._account = account
-        self._regions = [
-            region
-            for region in regions
-            if any(zone.startswith(region.name) for zone in placement.zones or [region.name])
-        ]
+        self._regions = [region for region in regions if region.name in placement.launch_regions]
         self._answers: dict[Region, _Answer] = {}
         self._asking: dict[Region, asyncio.Task[None]] = {}
         self._late: set[Region] = set()
@@ -102,6 +99,8 @@ class Quoter:
         else:
             for mode in Mode:
                 await self._add(answer, region, zones, mode)
+            if self._placement.reservations:
+                await self._add_reserved(answer, region, zones)
         said = self._answers.get(region, _Answer()).troubles
         for what, why in answer.troubles.items():
             if what not in said:
@@ -131,7 +130,7 @@ class Quoter:
                 Zone(region, zone, placement.instance_type),
                 mode,
                 usd,
-                placement.speed,
+                placement.own_speed,
                 free_seconds=FREE_SECONDS if mode is Mode.SPOT else 0.0,
                 machine_image=placement.in_region("machine_image", region.name),
             )
@@ -143,6 +142,15 @@ class Quoter:
             answer.troubles[f"{mode.label} in aws {region.name}"] = (
                 f"{why} {mode}_price= replaces the look-up."
             )
+
+    async def _add_reserved(self, answer: _Answer, region: Region, names: list[str]) -> None:
+        try:
+            found = await self._account.shared(LOOK_UP_SECONDS, reservations.look_up, region.name)
+        except Exception as error:
+            answer.troubles[f"the reservations in aws {region.name}"] = explain(error)
+        else:
+            zones = [Zone(region, name, self._placement.instance_type) for name in names]
+            answer.quotes += reserved_quotes(self._placement, zones, found)
 
     async def _prices(self, region: str, zones: list[str], mode: Mode) -> dict[str, float]:
         machine, shared = self._placement.instance_type, self._account.shared

@@ -6,7 +6,7 @@ which every full garbage collection then walks while the triggerer's event loop 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -61,11 +61,17 @@ class Clients:
         return GcsStore(self.storage, url, self.credentials)
 
     def ask(
-        self, service: str, path: str, *, query: Mapping[str, str] | None = None, body: Any = None
+        self,
+        service: str,
+        path: str,
+        *,
+        query: Mapping[str, str] | None = None,
+        body: Any = None,
+        method: str | None = None,
     ) -> Any:
-        """Read from an API of which we need too little to depend on its library."""
+        """Call an API of which we need too little to depend on its library. It may be repeated."""
         root = self._endpoints.get(service) or f"https://{service}.googleapis.com"
-        method = "GET" if body is None else "POST"
+        method = method or ("GET" if body is None else "POST")
         return _RETRY(self._send)(method, f"{root.rstrip('/')}/v1/{path}", query, body)
 
     def compute(
@@ -79,6 +85,19 @@ class Clients:
         if not path.startswith("projects/"):
             path = f"projects/{self.project}/{path}".rstrip("/")
         return send(method, f"{self._compute_root}/compute/v1/{path}", query, body)
+
+    def aggregated(
+        self, kind: str, project: str | None = None, **query: str
+    ) -> Iterator[tuple[str, Any]]:
+        """Each of a kind of resource in every zone, with the name of its zone."""
+        path = f"projects/{project or self.project}/aggregated/{kind}"
+        while True:
+            page = self.compute("GET", path, query=query)
+            for scope, found in page.get("items", {}).items():
+                yield from ((scope.rpartition("/")[2], each) for each in found.get(kind, ()))
+            if not page.get("nextPageToken"):
+                return
+            query["pageToken"] = page["nextPageToken"]
 
     def _send(self, method: str, url: str, query: Mapping[str, str] | None, body: Any) -> Any:
         response = self._session.request(method, url, params=query, json=body, timeout=CALL_SECONDS)

@@ -23,7 +23,7 @@ from airflow_skynomad.clouds.calls import (
 )
 from airflow_skynomad.clouds.console import MOST_NODES, Console, read_consoles
 from airflow_skynomad.clouds.extras import Extra, Extras
-from airflow_skynomad.clouds.gcp import errors, gangs
+from airflow_skynomad.clouds.gcp import errors, gangs, machine_types, reservations
 from airflow_skynomad.clouds.gcp.buckets import ensure_bucket, find_bucket
 from airflow_skynomad.clouds.gcp.clients import Clients, identity
 from airflow_skynomad.clouds.gcp.launch import LONG_NOTICE, send
@@ -40,7 +40,10 @@ from airflow_skynomad.clouds.interface import (
     Tagged,
     Timing,
 )
+from airflow_skynomad.clouds.machine_types import MachineType
+from airflow_skynomad.clouds.reservations import Reservation
 from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.placements.base import is_in
 from airflow_skynomad.placements.gcp import Gcp
 from airflow_skynomad.policy.model import Mode, Region
 
@@ -48,6 +51,8 @@ LISTING_SECONDS = 5.0
 BUCKET_SECONDS = 3600.0
 AGENT_SECONDS = 60.0
 OPERATION_SECONDS = 300.0
+QUEUED_SECONDS = 3.0
+"""A flex-start operation ends only with its wait. One that has not failed by now is queued."""
 POLICY_SECONDS = 600.0
 CONSOLE_BYTES = 65_536
 
@@ -129,6 +134,24 @@ class GcpCloud:
     def tagged(self, region: Region) -> Sequence[Tagged]:
         return list_nodes(self.clients()).tagged(region.name)
 
+    def machine_types(self, *, everywhere: bool) -> Sequence[MachineType]:
+        """One listing has every region."""
+        try:
+            key = ("gcp machine types", self._listing)
+            return shared_blocking(
+                key, POLICY_SECONDS, lambda: machine_types.everywhere(self.clients())
+            )
+        except Forbidden as error:
+            raise Refused(
+                Cause.CREDENTIALS,
+                f"Machine types cannot be listed: {error.message}\nRun `skynomad setup "
+                "gcp --apply`.",
+            ) from error
+
+    def reservations(self, region: str) -> Sequence[Reservation]:
+        found = reservations.look_up(self.clients(), self.placement)
+        return [each for each in found if is_in(each.zone, region)]
+
     def open(self, url: str) -> Store | None:
         return self.clients().store(url) if url.startswith("gs://") else None
 
@@ -153,7 +176,7 @@ class GcpCloud:
                 raise Refused(
                     Cause.CREDENTIALS,
                     "Without compute.instances.getSerialPortOutput, a machine that cannot reach "
-                    "its bucket cannot say why. Grant the role in docs/gcp/airflow-role.yaml.",
+                    "its bucket cannot say why. Run `skynomad setup gcp --apply`.",
                 ) from error
             texts.append(answer.get("contents", ""))
         return texts
@@ -162,7 +185,7 @@ class GcpCloud:
         if not request.boot:
             return []
         zone, extras = request.zone, []
-        is_placed = "resourcePolicies" in (self.placement.launch_options or {})
+        is_placed = request.capacity or "resourcePolicies" in (self.placement.launch_options or {})
         if request.num_nodes > 1 and gangs.can_be_compact(zone.machine_type) and not is_placed:
             key = ("gcp placement policy", self._listing, zone)
             try:
@@ -197,6 +220,12 @@ class GcpCloud:
             return read_operation(self.clients().compute("GET", f"zones/{zone}/operations/{name}"))
 
         while not operation.is_done:
+            if (
+                request.capacity
+                and request.capacity.queues
+                and time.monotonic() - began_at > QUEUED_SECONDS
+            ):
+                return
             if time.monotonic() - began_at > OPERATION_SECONDS:
                 raise SkyNomadError(f"gcp {zone} has not finished the launch {name}.")
             await asyncio.sleep(pause)

@@ -23,7 +23,7 @@ UBUNTU_RELEASES = ("2204", "2404")
 """The first whose family still has an image, so that a job's Python changes as late as it can."""
 IMAGE_SECONDS = 3600.0
 # NVIDIA's open kernel modules begin with Turing, and a slice of a GPU needs a vGPU driver.
-_BEYOND_THE_GPU_IMAGE = re.compile(r"nvidia-tesla-(k80|p4|p100|v100)\b|g4-standard-(6|12|24)$")
+BEYOND_THE_GPU_IMAGE = re.compile(r"nvidia-tesla-(k80|p4|p100|v100)\b|g4-standard-(6|12|24)$")
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def image(clients: Clients, placement: Gcp, region: str, offering: Offering) -> 
     """Blocks."""
     if given := placement.in_region("machine_image", region):
         return _path(given, f"projects/{clients.project}/global/images")
-    for name in filter(_BEYOND_THE_GPU_IMAGE.match, [placement.machine_type, *offering.gpus]):
+    for name in filter(BEYOND_THE_GPU_IMAGE.match, [placement.machine_type, *offering.gpus]):
         raise Refused(
             Cause.INVALID,
             f"The default image cannot drive the GPU of {name}. "

@@ -12,13 +12,14 @@ from airflow_skynomad.clouds.gcp import advice, discovery, permissions
 from airflow_skynomad.clouds.gcp.buckets import default_name, find_bucket
 from airflow_skynomad.clouds.gcp.clients import READ, Clients
 from airflow_skynomad.clouds.gcp.cloud import GcpCloud
+from airflow_skynomad.clouds.gcp.machine_account import machine_account
 from airflow_skynomad.clouds.gcp.network import check_network
 from airflow_skynomad.clouds.gcp.quota import check_quota
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Mode, Region
 
-_GRANT = "Grant the role in docs/gcp/airflow-role.yaml"
+_GRANT = "Grant the role that `skynomad setup gcp` makes"
 _OF_OLD_VERSIONS = {"daysSinceNoncurrentTime", "isLive", "numNewerVersions"}
 
 
@@ -43,6 +44,8 @@ def diagnose(cloud: GcpCloud, num_nodes: int = 1) -> Iterable[Finding]:
     for region in cloud.regions:
         name = region.name
         yield from _tried("buckets", name, _bucket(cloud, name))
+        if name not in cloud.placement.launch_regions:
+            continue
         try:
             cloud.quoter.offering(name)
         except Exception as error:
@@ -112,7 +115,8 @@ def _permissions(cloud: GcpCloud, num_nodes: int) -> Iterator[Finding]:
 
 
 def _service_account(cloud: GcpCloud) -> Iterator[Finding]:
-    clients, given = cloud.clients(), cloud.placement.service_account
+    clients = cloud.clients()
+    given = machine_account(clients, cloud.placement)
     email = (
         given or clients.sdk.projects.get(project=clients.project, **READ).default_service_account
     )
@@ -129,7 +133,7 @@ def _service_account(cloud: GcpCloud) -> Iterator[Finding]:
         yield Finding("permissions", None, Health.OK, f"machines run as {email}")
     else:
         detail = f"machines run as the default account {email}, which is often Editor or nothing"
-        fix = "Make one for them as docs/gcp.md shows, and set Gcp(service_account=...)."
+        fix = "Run `skynomad setup gcp --apply`, or set Gcp(service_account=...)."
         yield Finding("permissions", None, Health.WARNING, detail, fix)
 
 
@@ -205,10 +209,12 @@ def _scores(cloud: GcpCloud, region: str, num_nodes: int) -> Finding:
 
 def _prices(cloud: GcpCloud, region: Region) -> Iterator[Finding]:
     quotes, gaps = cloud.quoter.look_up(region)
-    usd = {quote.mode: quote.usd_per_hour for quote in quotes}
+    usd = {quote.mode: quote.usd_per_hour for quote in quotes if not quote.capacity}
     zones = ", ".join(dict.fromkeys(quote.zone.name for quote in quotes))
     prices = ", ".join(f"{mode.label} ${price:.2f}/h" for mode, price in usd.items())
-    yield Finding("prices", region.name, Health.OK, f"{prices} in {zones}")
+    prices += next((f", flex-start ${q.usd_per_hour:.2f}/h" for q in quotes if q.capacity), "")
+    detail = f"{cloud.placement.machine_type}: {prices} in {zones}"
+    yield Finding("prices", region.name, Health.OK, detail)
     for gap in gaps:
         detail, _, fix = gap.partition(". ")
         yield Finding("prices", region.name, Health.WARNING, detail, fix)

@@ -14,13 +14,14 @@ from airflow_skynomad.checkpoints.records import encode
 from airflow_skynomad.clouds.boot import UNHEARD, Platform, boot_script, network_variables
 from airflow_skynomad.clouds.disks import DiskPlan
 from airflow_skynomad.clouds.extras import Extra, merged
-from airflow_skynomad.clouds.gcp import discovery, gangs
+from airflow_skynomad.clouds.gcp import discovery, gangs, reservations
 from airflow_skynomad.clouds.gcp.clients import Clients
 from airflow_skynomad.clouds.gcp.discovery import Offering
 from airflow_skynomad.clouds.gcp.disks import HYPERDISK, disk_type, plan_disk
+from airflow_skynomad.clouds.gcp.machine_account import machine_account
 from airflow_skynomad.clouds.gcp.machines import EXPIRES, JOB, NODES, TOKEN
 from airflow_skynomad.clouds.gcp.operation import Operation, read_operation
-from airflow_skynomad.clouds.interface import Request
+from airflow_skynomad.clouds.interface import FLEX_START_SECONDS, QUEUE_SECONDS, Request
 from airflow_skynomad.placements.gcp import Gcp
 from airflow_skynomad.policy.model import Mode
 
@@ -29,6 +30,7 @@ COMPUTE = "https://compute.googleapis.com/compute/v1"
 UPLOAD = "https://storage.googleapis.com/upload/storage/v1"
 RUN_SECONDS = (30, 120 * 86400)
 """The range that `maxRunDuration` accepts."""
+LEAST_FLEX_START_SECONDS = 600
 NOTICE_SECONDS = 120
 LONG_NOTICE = Extra(f"a preemption notice of {NOTICE_SECONDS} s", r"notice")
 
@@ -98,7 +100,9 @@ def send(
 ) -> Operation:
     """`key` is the request's token, or stands for it with fewer `extras`."""
     image = discovery.image(clients, placement, request.zone.region.name, offering)
-    fields = _fields(placement, offering, request, clients.project, image)
+    fields = _fields(placement, offering, request, clients, image)
+    if request.capacity:
+        fields = _on_capacity(fields, clients, placement, request)
     fields = merged(_with_extras(fields, request, extras), placement.launch_options or {})
     fields["disks"] = [disk | {"autoDelete": True} for disk in fields["disks"]]
     names = [f"skynomad-{request.token}-{node}" for node in range(request.num_nodes)]
@@ -116,6 +120,25 @@ def send(
     request_id = uuid.UUID(request.token)
     query = {"requestId": str(request_id if key == request.token else uuid.uuid5(request_id, key))}
     return read_operation(clients.compute("POST", path, query=query, body=body))
+
+
+def _on_capacity(
+    fields: dict[str, Any], clients: Clients, placement: Gcp, request: Request
+) -> dict[str, Any]:
+    assert request.capacity
+    scheduling = fields["scheduling"]
+    if request.capacity.queues:
+        seconds = min(max(request.longest_seconds, LEAST_FLEX_START_SECONDS), FLEX_START_SECONDS)
+        scheduling["provisioningModel"] = "FLEX_START"
+        scheduling["maxRunDuration"] = {"seconds": str(int(seconds))}
+        return fields | {
+            "reservationAffinity": {"consumeReservationType": "NO_RESERVATION"},
+            "params": {"requestValidForDuration": {"seconds": str(int(QUEUE_SECONDS))}},
+        }
+    if request.capacity.kind == "block":  # Its machines end with it, and take no other limit.
+        scheduling["provisioningModel"] = "RESERVATION_BOUND"
+        del scheduling["maxRunDuration"]
+    return fields | {"reservationAffinity": reservations.affinity(clients, placement, request)}
 
 
 def _with_extras(
@@ -139,7 +162,7 @@ def _startup_script(placement: Gcp, offering: Offering, request: Request, disk: 
 
 
 def _fields(
-    placement: Gcp, offering: Offering, request: Request, project: str, image: str
+    placement: Gcp, offering: Offering, request: Request, clients: Clients, image: str
 ) -> dict[str, Any]:
     """The API takes its 64-bit numbers as strings."""
     region, is_spot = request.zone.region.name, request.mode is Mode.SPOT
@@ -174,10 +197,10 @@ def _fields(
         "tags": {"items": list(placement.network_tags)} if placement.network_tags else {},
         "metadata": {"items": [{"key": "startup-script", "value": script}]},
         "disks": [disk],
-        "networkInterfaces": [_interface(placement, region, project)],
+        "networkInterfaces": [_interface(placement, region, clients.project)],
         "serviceAccounts": [
             {
-                "email": placement.service_account or "default",
+                "email": machine_account(clients, placement) or "default",
                 "scopes": ["https://www.googleapis.com/auth/cloud-platform"],
             }
         ],

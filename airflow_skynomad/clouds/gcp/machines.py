@@ -36,6 +36,7 @@ class Node:
     gang_size: int
     is_spot: bool
     is_stopped: bool
+    is_queued: bool
     stopped_at: float | None
     created_at: float
     expires_at: float | None
@@ -111,6 +112,7 @@ def _node(zone: str, instance: Any) -> Node:
         gang_size=int(labels.get(NODES, 1)),
         is_spot=instance.get("scheduling", {}).get("provisioningModel") == "SPOT",
         is_stopped=instance.get("status") in _STOPPED,
+        is_queued=instance.get("status") == "PENDING",
         stopped_at=datetime.fromisoformat(stopped).timestamp() if stopped else None,
         created_at=datetime.fromisoformat(instance["creationTimestamp"]).timestamp(),
         expires_at=float(expires) if expires.isdecimal() else None,
@@ -125,7 +127,7 @@ def _group(token: str, nodes: Sequence[Node]) -> MachineGroup:
     if any(node.is_stopped for node in nodes):
         ended_at = min((node.stopped_at for node in nodes if node.stopped_at), default=None)
         return MachineGroup(token, State.ENDED, ended_at, lingers=True)
-    return MachineGroup(token, State.ALIVE)
+    return MachineGroup(token, State.ALIVE, is_queued=nodes[0].is_queued)
 
 
 def _is_in(zone: str, region: str) -> bool:

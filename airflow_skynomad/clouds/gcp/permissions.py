@@ -1,4 +1,4 @@
-"""What Airflow's identity needs. docs/gcp/airflow-role.yaml grants these."""
+"""What Airflow's identity needs. The role that `skynomad setup` makes grants these."""
 
 ON_PROJECT = (
     "compute.acceleratorTypes.get",

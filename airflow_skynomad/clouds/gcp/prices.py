@@ -31,6 +31,7 @@ _FAMILIES = {
     "m3-": "M3 Memory-optimized",
 }
 _GPUS = {"nvidia-rtx-pro-6000": "RTX 6000 96GB"}
+_FLEX_START = "dws defined duration"
 _NEVER_ON_DEMAND = re.compile(r"a3-highgpu-[124]g|a3-ultragpu-.*|a4x?-.*")
 
 
@@ -67,6 +68,21 @@ def usd_per_hour(
         raise NoPrice(next(name for name in parts if _part(name) == error.args[0][2])) from None
 
 
+def flex_start_usd_per_hour(
+    catalog: Catalog, machine_type: str, offering: Offering, region: str
+) -> float | None:
+    """None where no part has such a price. One that has none, as a disk may, costs the usual."""
+    parts = {name: n for name, n in _parts(machine_type, offering).items() if n}
+    usual, flex = (
+        {name: catalog.get((region, Mode.ON_DEMAND, _part(f"{terms} {name}"))) for name in parts}
+        for terms in ("", _FLEX_START)
+    )
+    prices = {name: flex[name] or usual[name] or 0.0 for name in parts}
+    if not (any(flex.values()) and all(prices.values())):
+        return None
+    return sum(parts[name] * usd for name, usd in prices.items())
+
+
 def _parts(machine_type: str, offering: Offering) -> dict[str, float]:
     """Those that a machine is billed by, and how many of each."""
     ssd = {"SSD backed Local Storage": offering.local_ssds * LOCAL_SSD_GIB}
@@ -93,6 +109,7 @@ def _part(name: str) -> str:
     Every other word counts, so that a reserved or sole-tenant SKU never passes for the plain one.
     """
     name = name.lower().replace("attached to spot preemptible vms", "")
+    name = name.replace(f"attached to {_FLEX_START} vms", _FLEX_START)
     name = re.split(r" (?:running )?in ", name, maxsplit=1)[0] + " calendar" * ("calendar" in name)
     words = {"mega" if word == "plus" else word for word in re.findall(r"[a-z0-9]+", name)}
     return " ".join(sorted(words - _FILLER))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from google.api_core.exceptions import GoogleAPICallError
@@ -15,6 +16,7 @@ from airflow_skynomad.clouds.gcp.disks import disk_quota
 from airflow_skynomad.clouds.gcp.prices import has_form
 from airflow_skynomad.policy.model import Mode
 
+QUOTAS_PAGE = "https://console.cloud.google.com/iam-admin/quotas"
 _ON_GPU_QUOTA_ALONE = ("A2", "A3", "A4", "A4X", "G2", "G4")
 _WITH_OWN_METRIC = re.compile(r"NVIDIA_(A100|K80|P100|P4|T4|V100)")
 """Later GPUs have their standard quota only by family, which Compute Engine does not report."""
@@ -36,15 +38,16 @@ def check_quota(cloud: GcpCloud, region: str, num_nodes: int) -> Iterator[Findin
         for path in (f"regions/{region}", "")
         for each in clients.compute("GET", path).get("quotas", ())
     }
+    judge = partial(_judge, clients.project, region)
     for mode in (mode for mode in Mode if has_form(placement.machine_type, mode)):
         for gpu, count in offering.gpus.items():
             name = _gpu_family(gpu)
             found = _gpu_quota(clients, quotas, region, name, mode)
-            yield _judge(region, mode, count * num_nodes, found, f"{name} GPUs")
+            yield judge(mode, count * num_nodes, found, f"{name} GPUs")
         if family not in _ON_GPU_QUOTA_ALONE:
             name = "CPUS" if family in ("N1", "E2") else f"{family}_CPUS"
             found = _if_granted(quotas.get("PREEMPTIBLE_CPUS"), mode) or quotas.get(name)
-            yield _judge(region, mode, offering.cpus * num_nodes, found, name)
+            yield judge(mode, offering.cpus * num_nodes, found, name)
     for name, each in {
         "GPUS_ALL_REGIONS": sum(offering.gpus.values()),
         "CPUS_ALL_REGIONS": offering.cpus,
@@ -52,7 +55,7 @@ def check_quota(cloud: GcpCloud, region: str, num_nodes: int) -> Iterator[Findin
         "IN_USE_ADDRESSES": int(placement.external_ip),
     }.items():
         if each and name in quotas:
-            yield _judge(region, None, each * num_nodes, quotas[name], name)
+            yield judge(None, each * num_nodes, quotas[name], name)
 
 
 def _gpu_family(accelerator: str) -> str:
@@ -102,21 +105,25 @@ def _limit(row: Any) -> float:
     return float(row.get("details", {}).get("value", 0))
 
 
-def _judge(region: str, mode: Mode | None, need: int, quota: _Quota | None, what: str) -> Finding:
+def _judge(
+    project: str, region: str, mode: Mode | None, need: int, quota: _Quota | None, what: str
+) -> Finding:
+    page = f"{QUOTAS_PAGE}?project={project}&service=compute.googleapis.com"
     who = mode.label if mode else "the job"
     if quota is None:
         detail = f"{who} needs {need} {what}, whose quota could not be read"
         fix = (
             "Enable cloudquotas.googleapis.com and grant cloudquotas.quotas.get, or look it up "
-            "under IAM & Admin > Quotas."
+            f"at {page}"
         )
         return Finding("quota", region, Health.WARNING, detail, fix)
     free = quota.limit - quota.usage
     detail = f"{who} needs {need} {quota.name}: {free:g} of {quota.limit:g} free"
     if quota.limit < 0 or free >= need:
         return Finding("quota", region, Health.OK, detail)
-    fix = f"Raise {quota.name} under IAM & Admin > Quotas."
+    place = "" if quota.name.endswith("ALL_REGIONS") else f" in {region}"
+    fix = f"Raise {quota.name}{place} to at least {quota.usage + need:g} at {page}"
     if mode is Mode.ON_DEMAND:
-        fix += " The deadline's safety net depends on it."
+        fix = f"The deadline's safety net depends on it. {fix}"
     health = Health.PROBLEM if quota.limit < need else Health.WARNING
     return Finding("quota", region, health, detail, fix)

@@ -6,17 +6,19 @@ import asyncio
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from airflow_skynomad.clouds.calls import in_thread, shared, shared_blocking
-from airflow_skynomad.clouds.gcp import prices
+from airflow_skynomad.clouds.gcp import prices, reservations
 from airflow_skynomad.clouds.gcp.advice import Advice
 from airflow_skynomad.clouds.gcp.clients import Clients, identity
 from airflow_skynomad.clouds.gcp.discovery import Offering, discover
 from airflow_skynomad.clouds.gcp.disks import plan_disk
 from airflow_skynomad.clouds.interface import JobTag, Quote
+from airflow_skynomad.clouds.reservations import reserved_quotes
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements.gcp import Gcp
-from airflow_skynomad.policy.model import Mode, Region, Zone
+from airflow_skynomad.policy.model import Capacity, Mode, Region, Zone
 
 log = logging.getLogger("airflow_skynomad")
 
@@ -33,7 +35,7 @@ class Quoter:
         self, placement: Gcp, regions: Sequence[Region], clients: Callable[[], Clients]
     ) -> None:
         self._placement = placement
-        self._regions = regions
+        self._regions = [region for region in regions if region.name in placement.launch_regions]
         self._clients = clients
         self._quotes: dict[Region, list[Quote]] = {}
         self._troubles: dict[Region, str] = {}
@@ -60,6 +62,9 @@ class Quoter:
                 raise SkyNomadError(f"No region can run {self._placement.machine_type}.\n{reasons}")
             await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
         quotes = [quote for region in self._regions for quote in self._quotes.get(region, ())]
+        if num_nodes > 1 and self._placement.flex_start:
+            self._warn("Flex-start is not used for a gang, since a bulk request cannot queue.")
+            quotes = [quote for quote in quotes if not (quote.capacity and quote.capacity.queues)]
         assert self._offering, "no region has a price before its machine is known"
         disk = plan_disk(self._placement, job, self._offering)
         return [disk.on(self._scored(quote, num_nodes)) for quote in quotes]
@@ -82,11 +87,22 @@ class Quoter:
         for mode in Mode:
             try:
                 if usd := self._price(offering, region.name, mode):
-                    quotes += [Quote(z, mode, usd, place.speed, machine_image=image) for z in zones]
+                    quotes += [
+                        Quote(z, mode, usd, place.own_speed, machine_image=image) for z in zones
+                    ]
             except prices.NoPrice as part:
                 gaps.append(
                     f"the Billing Catalog has no {mode.label} price for {part}. "
                     f"Set Gcp({mode.value}_price=...)."
+                )
+        if place.flex_start:
+            if usd := self._flex_start_price(offering, region.name):
+                flex = partial(Quote, machine_image=image, capacity=Capacity("flex-start"))
+                quotes += [flex(zone, Mode.ON_DEMAND, usd, place.own_speed) for zone in zones]
+            else:
+                gaps.append(
+                    f"the Billing Catalog has no flex-start price for {place.machine_type}. "
+                    "Set Gcp(flex_start_price=...)."
                 )
         if not quotes:
             raise SkyNomadError(" And ".join(gaps))
@@ -98,9 +114,18 @@ class Quoter:
             return None
         if given := place.in_region(f"{mode.value}_price", region):
             return float(given)
-        key = ("gcp catalog", identity(place))
+        return prices.usd_per_hour(self._catalog(), place.machine_type, offering, region, mode)
+
+    def _flex_start_price(self, offering: Offering, region: str) -> float | None:
+        place = self._placement
+        if given := place.in_region("flex_start_price", region):
+            return float(given)
+        return prices.flex_start_usd_per_hour(self._catalog(), place.machine_type, offering, region)
+
+    def _catalog(self) -> prices.Catalog:
+        key = ("gcp catalog", identity(self._placement))
         try:
-            catalog = shared_blocking(
+            return shared_blocking(
                 key, CATALOG_SECONDS, lambda: prices.read_catalog(self._clients())
             )
         except Exception as error:
@@ -108,7 +133,6 @@ class Quoter:
                 f"the Billing Catalog cannot be read: {error}\nEnable cloudbilling.googleapis.com, "
                 "or set Gcp(spot_price=..., on_demand_price=...)."
             ) from error
-        return prices.usd_per_hour(catalog, place.machine_type, offering, region, mode)
 
     def _scored(self, quote: Quote, num_nodes: int) -> Quote:
         if not (self._placement.capacity_scores and quote.mode is Mode.SPOT):
@@ -124,9 +148,8 @@ class Quoter:
                 # So that the first scores come in while the prices do.
                 for zone in offering.zones if self._placement.capacity_scores else ():
                     self.advice.read(region.name, zone, num_nodes)
-            self._quotes[region], gaps = await shared(
-                key, QUOTE_SECONDS, lambda: self.look_up(region)
-            )
+            quotes, gaps = await shared(key, QUOTE_SECONDS, lambda: self.look_up(region))
+            self._quotes[region] = quotes + await self._reserved(quotes)
         except Exception as error:
             self._quotes.pop(region, None)
             if region not in self._troubles:
@@ -134,6 +157,20 @@ class Quoter:
             self._troubles[region] = f"gcp {region.name}: {error}"
             return
         self._troubles.pop(region, None)
-        for line in {f"gcp {region.name}: {gap}" for gap in gaps} - self._said:
+        for gap in gaps:
+            self._warn(f"gcp {region.name}: {gap}")
+
+    async def _reserved(self, quotes: Sequence[Quote]) -> list[Quote]:
+        if not (place := self._placement).reservations:
+            return []
+        try:
+            found = await in_thread(lambda: reservations.look_up(self._clients(), place))
+        except Exception as error:
+            self._warn(f"Going on without reservations, which cannot be read: {error}")
+            return []
+        return reserved_quotes(place, list(dict.fromkeys(quote.zone for quote in quotes)), found)
+
+    def _warn(self, line: str) -> None:
+        if line not in self._said:
             self._said.add(line)
             log.warning("%s", line)

@@ -1,1 +1,1 @@
-"""What the loop does about a job."""
+"""Launching, moving, stopping and delivering."""

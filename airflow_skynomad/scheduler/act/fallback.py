@@ -5,20 +5,20 @@ from __future__ import annotations
 from airflow_skynomad.agent.protocol import Status
 from airflow_skynomad.checkpoints.head import Checkpoint, Head
 from airflow_skynomad.durations import format_duration
-from airflow_skynomad.scheduler import story
 from airflow_skynomad.scheduler.job import Result
-from airflow_skynomad.scheduler.journal import Journal, Launch
-from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.report import task_log
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import Journal, Launch
 
 
-def fall_back_or_fail(run: Run, launch: Launch, status: Status, head: Head) -> None:
+def fall_back_or_fail(state: JobState, launch: Launch, status: Status, head: Head) -> None:
     """For a launch whose setup or command has failed by itself."""
-    journal, failure = run.journal, story.failure(launch, status)
+    journal, failure = state.journal, task_log.failure(launch, status)
     has_command_run = status.started_at is not None
     if has_command_run and launch.is_fallback:
         journal.is_falling_back, journal.has_fallen_back_in_vain = False, True
         if not launch.has_saved(head):
-            story.log.warning(
+            task_log.log.warning(
                 "That try failed before saving too, so the newest checkpoint is not to blame. "
                 "A retry resumes from it."
             )
@@ -26,9 +26,9 @@ def fall_back_or_fail(run: Run, launch: Launch, status: Status, head: Head) -> N
         is_tried = journal.is_falling_back or journal.has_fallen_back_in_vain
         journal.is_falling_back = not (is_tried or journal.verdict)
         if journal.resumable[:1] != journal.saved[:1]:
-            return _announce(run, failure)
+            return _announce(state, failure)
         journal.is_falling_back = False
-    return run.conclude(Result.FAILED, failure)
+    return state.conclude(Result.FAILED, failure)
 
 
 def drop_damaged(journal: Journal, checkpoint: Checkpoint | None, why: str) -> None:
@@ -40,15 +40,15 @@ def drop_damaged(journal: Journal, checkpoint: Checkpoint | None, why: str) -> N
     else:
         then = "Falling back to the one before" if is_newest else "Trying another"
     which = "newest" if is_newest else "older"
-    story.log.warning("The %s checkpoint is damaged (%s). %s.", which, why, then)
+    task_log.log.warning("The %s checkpoint is damaged (%s). %s.", which, why, then)
 
 
-def _announce(run: Run, failure: str) -> None:
+def _announce(state: JobState, failure: str) -> None:
     then = "There is no older one, so trying once from the start"
-    for older in run.journal.resumable[:1]:
+    for older in state.journal.resumable[:1]:
         work = format_duration(older.checkpoint.work_seconds)
         then = f"Trying once from an older snapshot, with {work} of work"
-    story.log.warning(
+    task_log.log.warning(
         "The resumed job failed before its first save, so its snapshot may be bad. %s. %s",
         then,
         failure,

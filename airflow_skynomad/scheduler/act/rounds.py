@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from airflow_skynomad.policy.model import Choice, Offer
-from airflow_skynomad.scheduler.refusals import Refusals
 
 MOST_AT_ONCE = 8
 
 
-def next_round(waiting: Sequence[tuple[Offer, Choice]], refusals: Refusals, gambles: int) -> int:
+def next_round(
+    waiting: Sequence[tuple[Offer, Choice]], was_slow: Callable[[Offer], bool], gambles: int
+) -> int:
     """How many of the first go side by side.
 
     Each that succeeds beside the best is billed a minute, so only those that were slow to refuse
@@ -18,7 +19,7 @@ def next_round(waiting: Sequence[tuple[Offer, Choice]], refusals: Refusals, gamb
     """
     first, count = waiting[0][0], 0
     for offer, _ in waiting[:MOST_AT_ONCE]:
-        gambles -= not refusals.was_slow(offer.zone, offer.mode)
+        gambles -= not was_slow(offer)
         if gambles < 0 or offer.mode is not first.mode:
             break
         count += 1

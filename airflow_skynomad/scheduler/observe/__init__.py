@@ -1,1 +1,1 @@
-"""What the loop makes of what it sees."""
+"""What the clouds and the agents say, and what the job makes of it."""

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
-from airflow_skynomad.clouds.console import Console, HasConsole
-from airflow_skynomad.clouds.interface import Quote, Refused
+from airflow_skynomad.clouds.interface import Quote
 from airflow_skynomad.policy.model import Zone
 from airflow_skynomad.scheduler.job import Result
-from airflow_skynomad.scheduler.journal import BootFault, Launch, zone_key
-from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import BootFault, Launch, zone_key
 
-QUIET_HEARTBEATS = 4
-LEAST_QUIET_SECONDS = 10.0
-"""A new machine's console is read once it has been silent for this long."""
 REST_RETRIES = 10
 REST_GROWTH = 4
 """A zone is left alone for so many `retry_seconds`, and so many times as long after each fault."""
@@ -25,42 +20,26 @@ FAULTS_PER_REGION = 2
 """Zones with a fault, after which the region's others are not tried for that machine type."""
 
 
-async def read_console(run: Run, launch: Launch, *, is_last_chance: bool) -> Console:
-    """For a launch that has not reported. Empty where the cloud has none, or it is too soon."""
-    now, quiet = run.now(), max(LEAST_QUIET_SECONDS, QUIET_HEARTBEATS * run.heartbeat_seconds)
-    due_at = max(launch.launched_at + quiet, launch.console_read_at + run.spec.poll_seconds)
-    if not is_last_chance and now < due_at:
-        return Console()
-    launch.console_read_at, cloud = now, run.fleet.cloud_of(launch.region)
-    with contextlib.suppress(Exception):
-        try:
-            if isinstance(cloud, HasConsole):
-                return await cloud.console(launch.region, launch.token)
-        except Refused as refusal:
-            run.voice.trouble(f"read a console in {launch.region.cloud}", refusal)
-    return Console()
-
-
-def note_fault(run: Run, launch: Launch, why: str) -> None:
-    journal = run.journal
+def note_fault(state: JobState, launch: Launch, why: str) -> None:
+    journal = state.journal
     fault = journal.boot_faults.pop(zone_key(launch.zone), BootFault())
-    rest = REST_RETRIES * run.timing.retry_seconds * REST_GROWTH**fault.count
+    rest = REST_RETRIES * state.timing.retry_seconds * REST_GROWTH**fault.count
     is_lasting = bool(launch.status and launch.status.is_image_unfit)
     journal.boot_faults[zone_key(launch.zone)] = BootFault(
-        fault.count + 1, run.now() + rest, f"{launch.zone.name}: {why.rstrip('.')}", is_lasting
+        fault.count + 1, state.now() + rest, f"{launch.zone.name}: {why.rstrip('.')}", is_lasting
     )
     journal.failed_boots += 1
 
 
-def note_no_capacity(run: Run, launch: Launch) -> None:
+def note_no_capacity(state: JobState, launch: Launch) -> None:
     """The zone rests as after any such refusal, and is not to blame."""
-    fault = run.journal.boot_faults.setdefault(zone_key(launch.zone), BootFault())
-    fault.rests_until = run.now() + run.timing.retry_seconds
+    fault = state.journal.boot_faults.setdefault(zone_key(launch.zone), BootFault())
+    fault.rests_until = state.now() + state.timing.retry_seconds
 
 
-def note_good_boot(run: Run, launch: Launch) -> None:
-    run.journal.boot_faults.pop(zone_key(launch.zone), None)
-    run.journal.failed_boots = 0
+def note_good_boot(state: JobState, launch: Launch) -> None:
+    state.journal.boot_faults.pop(zone_key(launch.zone), None)
+    state.journal.failed_boots = 0
 
 
 def faults_by_zone(
@@ -87,9 +66,9 @@ def faults_by_zone(
     return found
 
 
-def check_boots(run: Run, quotes: Sequence[Quote], refused: Collection[Zone]) -> None:
+def check_boots(state: JobState, quotes: Sequence[Quote], refused: Collection[Zone]) -> None:
     """Fail the task once nothing is left to try. `refused` zones wait for the user already."""
-    journal = run.journal
+    journal = state.journal
     if not journal.failed_boots or journal.current:
         return
     faults = faults_by_zone(journal.boot_faults, quotes)
@@ -103,7 +82,7 @@ def check_boots(run: Run, quotes: Sequence[Quote], refused: Collection[Zone]) ->
         count = journal.failed_boots
         whys = [fault.why for fault in journal.boot_faults.values() if fault.count]
         machines = "The machine" if count == 1 else f"{count} machines in a row"
-        run.conclude(
+        state.conclude(
             Result.FAILED,
             f"{machines} broke before the job could start.\n"
             + "".join(f"{why}.\n" for why in whys[-LEAST_FAULTS:])

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.scheduler.job import Result
-from airflow_skynomad.scheduler.journal import Ending, Journal, Launch
-from airflow_skynomad.scheduler.observe.work import progress
-from airflow_skynomad.scheduler.run import Run
-from airflow_skynomad.scheduler.story import log
+from airflow_skynomad.scheduler.report.task_log import log
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch
+from airflow_skynomad.scheduler.state.progress import progress
 
 STALL_SECONDS = 1800.0
 LEAST_STALL_SECONDS = 60.0
@@ -20,54 +20,54 @@ MAX_STALLS_IN_A_ROW = 3
 _SIGNS = "no output, no file change and no progress"
 
 
-def stall_seconds(run: Run) -> float:
+def stall_seconds(state: JobState) -> float:
     """How long a job may be quiet before it is called stalled."""
-    usual = max(LEAST_STALL_SECONDS, STALL_SECONDS / run.timing.speedup)
-    return min(usual, run.spec.stall_seconds or usual)
+    usual = max(LEAST_STALL_SECONDS, STALL_SECONDS / state.timing.speedup)
+    return min(usual, state.spec.stall_seconds or usual)
 
 
-def check_for_stall(run: Run, launch: Launch) -> None:
+def check_for_stall(state: JobState, launch: Launch) -> None:
     """Call with a status that has just been read."""
-    status, chronicle = launch.status, run.journal.chronicle
+    status, timeline = launch.status, state.journal.timeline
     if status is None or launch.ending is not None:
         return
-    quiet, timeout = status.quiet_seconds or 0.0, run.spec.stall_seconds
-    if quiet < stall_seconds(run):
+    quiet, timeout = status.quiet_seconds or 0.0, state.spec.stall_seconds
+    if quiet < stall_seconds(state):
         if launch.is_stalled:
             launch.is_stalled = False
-            chronicle.end_stall(run.now() - quiet, has_recovered=True)
+            timeline.end_stall(state.now() - quiet, has_recovered=True)
             log.info("The job in %s is no longer stalled", launch.zone.name)
         return
     if not launch.is_stalled:
         launch.is_stalled = True
-        chronicle.begin_stall(run.now() - quiet, launch.zone.name)
+        timeline.begin_stall(state.now() - quiet, launch.zone.name)
         log.warning(
             "The %s in %s seems stalled: %s for %s. %s",
             "setup" if status.started_at is None else "job",
             launch.zone.name,
             _SIGNS,
             format_duration(quiet),
-            _outlook(run),
+            _outlook(state),
         )
     if timeout is not None and quiet >= timeout:
-        _replace(run, launch, f"stall_timeout={format_duration(timeout)} has passed")
-    elif timeout is None and status.idle_seconds >= stall_seconds(run):
-        stalled = run.journal.stalled_seconds + status.stalled_seconds
-        if progress(run.journal).done_seconds + stalled > OUTLIVED * run.spec.work_seconds:
-            _replace(run, launch, "the job is idle, and has run for over twice its `work`")
+        _replace(state, launch, f"stall_timeout={format_duration(timeout)} has passed")
+    elif timeout is None and status.idle_seconds >= stall_seconds(state):
+        stalled = state.journal.stalled_seconds + status.stalled_seconds
+        if progress(state.journal).done_seconds + stalled > OUTLIVED * state.spec.work_seconds:
+            _replace(state, launch, "the job is idle, and has run for over twice its `work`")
 
 
-def count_stall(run: Run, launch: Launch, has_saved: bool) -> None:
+def count_stall(state: JobState, launch: Launch, has_saved: bool) -> None:
     """Once for each launch, when it can publish no more."""
-    journal, status = run.journal, launch.status
+    journal, status = state.journal, launch.status
     journal.stalled_seconds += status.stalled_seconds if status else 0.0
     if has_saved and not (status and status.saved_nothing_new):
         journal.stalls_in_a_row = 0
     if launch.is_stalled:
-        journal.chronicle.end_stall(launch.ended_at or run.now(), has_recovered=False)
+        journal.timeline.end_stall(launch.ended_at or state.now(), has_recovered=False)
     journal.stalls_in_a_row += launch.is_ended_for_stall
     if launch.is_ended_for_stall and journal.stalls_in_a_row >= MAX_STALLS_IN_A_ROW:
-        run.conclude(
+        state.conclude(
             Result.FAILED,
             f"The job stalled {journal.stalls_in_a_row} times with nothing new saved in between: "
             f"it showed {_SIGNS}, last in {launch.zone.name}. Look for what it waits for after "
@@ -82,8 +82,8 @@ def may_be_last_stall(journal: Journal) -> bool:
     return is_stopping and journal.stalls_in_a_row + 1 >= MAX_STALLS_IN_A_ROW
 
 
-def _outlook(run: Run) -> str:
-    if timeout := run.spec.stall_seconds:
+def _outlook(state: JobState) -> str:
+    if timeout := state.spec.stall_seconds:
         return f"Its machine is replaced after {format_duration(timeout)} of that."
     return (
         "Its machine is replaced once it is also idle and has run for twice its `work`. "
@@ -91,7 +91,7 @@ def _outlook(run: Run) -> str:
     )
 
 
-def _replace(run: Run, launch: Launch, why: str) -> None:
+def _replace(state: JobState, launch: Launch, why: str) -> None:
     log.warning("Stopping the stalled machine in %s: %s", launch.zone.name, why)
     launch.is_ended_for_stall = True
-    run.stop(launch, Ending.LEFT)
+    state.stop(launch, Ending.LEFT)

@@ -6,9 +6,11 @@ import math
 import posixpath
 
 from airflow_skynomad.durations import format_duration
-from airflow_skynomad.scheduler.journal import Launch
-from airflow_skynomad.scheduler.observe.work import Progress
-from airflow_skynomad.scheduler.run import Run
+from airflow_skynomad.scheduler.report.task_log import Notices
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import Launch
+from airflow_skynomad.scheduler.state.progress import Progress
+from airflow_skynomad.scheduler.state.speeds import work_in
 
 UNSAVED_HOURS = 0.5
 UNSAVED_SHARE = 0.25
@@ -19,15 +21,15 @@ MISSED_SAVES = 3
 """For one that has saved, how many of its usual gaps must have passed as well."""
 
 
-def check_saving(run: Run, work: Progress) -> None:
-    launch = run.journal.current
+def check_saving(state: JobState, notices: Notices, work: Progress) -> None:
+    launch = state.journal.current
     if launch is None or launch.status is None or launch.is_stalled:
         return
     folder = launch.status.stray_folder
-    limit = min(UNSAVED_HOURS / run.span_hours(1.0), UNSAVED_SHARE * work.total_seconds)
+    limit = min(UNSAVED_HOURS / state.span_hours(1.0), UNSAVED_SHARE * work.total_seconds)
     # A snapshot of logs alone holds no work.
     if work.saved_seconds:
-        limit = max(limit, MISSED_SAVES * _usual_gap_seconds(run, launch))
+        limit = max(limit, MISSED_SAVES * _usual_gap_seconds(state, launch))
         news = (
             f"The job has saved no checkpoint since {format_duration(work.saved_seconds)} into "
             "its work, so a preemption would take it back there."
@@ -38,34 +40,34 @@ def check_saving(run: Run, work: Progress) -> None:
             "The job has saved no checkpoint yet, so a preemption would start it over. Enough time "
             "is kept for that, at the price of an earlier move to on-demand."
         )
-    if work.done_seconds - work.saved_seconds > max(limit, run.timing.patience_seconds):
-        run.voice.warn("unsaved", f"{news} {_advice(folder)}")
+    if work.done_seconds - work.saved_seconds > max(limit, state.timing.patience_seconds):
+        notices.warn("unsaved", f"{news} {_advice(folder)}")
 
 
-def check_own_disk(run: Run, launch: Launch) -> None:
+def check_own_disk(state: JobState, notices: Notices, launch: Launch) -> None:
     """The machines of `Local` share the user's disk, which hides what a cloud would lose."""
-    if launch.region.cloud != "local" or run.spec.program.image or launch.status is None:
+    if launch.region.cloud != "local" or state.spec.program.image or launch.status is None:
         return
     if folder := launch.status.outside_folder:
-        run.voice.warn(
+        notices.warn(
             f"outside {folder}",
             f"The job seems to write in {folder}, outside its machine's folder. Local leaves those "
             "files on your disk, but on a cloud they would not survive a move. If the job needs "
             "them, name their folder in checkpoint_dir= or output_dir=.",
         )
-    elif launch.ready_at is not None and any(each.ready_at for each in run.journal.past):
+    elif launch.ready_at is not None and any(each.ready_at for each in state.journal.past):
         # A file that is written and closed between two of the agent's looks goes unseen.
-        run.voice.once(
+        notices.once(
             "own disk",
             "Local's machines share your disk. On a cloud, only the checkpoint and output "
             "directories would survive a move.",
         )
 
 
-def _usual_gap_seconds(run: Run, launch: Launch) -> float:
-    if run.journal.save_seconds is not None:  # It saves when we ask, which may be never.
+def _usual_gap_seconds(state: JobState, launch: Launch) -> float:
+    if state.journal.save_seconds is not None:  # It saves when we ask, which may be never.
         return launch.save_every_seconds or math.inf
-    newest, *older = (each.checkpoint.work_seconds for each in run.journal.resumable)
+    newest, *older = (work_in(state.journal, each.checkpoint) for each in state.journal.resumable)
     return newest - max((each for each in older if each < newest), default=0.0)
 
 

@@ -1,1 +1,1 @@
-"""The job's whole log, which the home bucket keeps for as long as the journal."""
+"""The task log, its copy in the bucket, and the summary."""

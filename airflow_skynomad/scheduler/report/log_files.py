@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Iterator
 
 from airflow_skynomad.checkpoints.store import Conflict, Missing, Store
-from airflow_skynomad.scheduler.report.kept_log import (
+from airflow_skynomad.scheduler.state.kept_log import (
     FULL_TAIL,
     KeptLog,
     Segment,

@@ -7,10 +7,10 @@ import contextlib
 import copy
 from collections.abc import Iterator
 
-from airflow_skynomad.scheduler import story
-from airflow_skynomad.scheduler.journal import Journal, JournalUnreachable, Launch
-from airflow_skynomad.scheduler.lease import Lease
-from airflow_skynomad.scheduler.report.kept_log import Segment, Source, log_prefix, part_key
+from airflow_skynomad.scheduler.report import task_log
+from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable, Launch
+from airflow_skynomad.scheduler.state.kept_log import Segment, Source, log_prefix, part_key
+from airflow_skynomad.scheduler.state.lease import Lease
 from airflow_skynomad.scheduler.world import World
 
 APPEND_SECONDS = 300.0
@@ -23,8 +23,8 @@ LAST_SECONDS = 120.0
 
 
 class LogKeeper:
-    def __init__(self, world: World, lease: Lease, voice: story.Voice) -> None:
-        self._world, self._save, self._voice = world, lease.save, voice
+    def __init__(self, world: World, lease: Lease, notices: task_log.Notices) -> None:
+        self._world, self._save, self._notices = world, lease.save, notices
         self._journal, self._log = lease.journal, lease.journal.log
         self._task: asyncio.Task[None] | None = None
         self._append_at = self._retry_at = 0.0
@@ -36,7 +36,7 @@ class LogKeeper:
         if self._world.logs:
             note_sources(self._journal)
         try:
-            with story.copied_to(self.say if self._world.logs else None):
+            with task_log.copied_to(self.say if self._world.logs else None):
                 yield
         finally:
             self._abandon()
@@ -48,7 +48,7 @@ class LogKeeper:
     async def locate(self) -> None:
         """For a job that an earlier release submitted."""
         if not self._log.url:
-            with self._voice.tolerating("find the log's bucket", again=False):
+            with self._notices.tolerating("find the log's bucket", again=False):
                 await locate_log(self._world, self._journal)
 
     async def source(self, launch: Launch) -> Source | None:
@@ -167,7 +167,7 @@ class LogKeeper:
     @contextlib.contextmanager
     def _tolerating(self, doing: str, *, again: bool = True) -> Iterator[None]:
         # The loop reports a journal that cannot be written.
-        with contextlib.suppress(JournalUnreachable), self._voice.tolerating(doing, again=again):
+        with contextlib.suppress(JournalUnreachable), self._notices.tolerating(doing, again=again):
             try:
                 yield
             except Exception:

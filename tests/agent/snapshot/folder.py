@@ -7,6 +7,16 @@ from airflow_skynomad.agent.snapshot.instants import Chooser, Ending, Ready
 from airflow_skynomad.agent.snapshot.scans import Scan
 from airflow_skynomad.checkpoints.tree import Node
 
+PARTS = ("model.bin", "optimizer.bin", "state.json")
+
+
+def parts(*steps):
+    return {f"checkpoint-{step}/{name}" for step in steps for name in PARTS}
+
+
+def longest_gap(folder):
+    return max(b - a for a, b in itertools.pairwise([0, *folder.times, folder.now - 1000]))
+
 
 class Folder:
     """A checkpoint directory on a virtual clock, looked at once a second."""

@@ -1,20 +1,8 @@
-import itertools
-
 import pytest
 
 from airflow_skynomad.agent.snapshot.doubts import Doubt
 from airflow_skynomad.agent.snapshot.instants import Ending
-from tests.agent.snapshot.folder import Folder
-
-PARTS = ("model.bin", "optimizer.bin", "state.json")
-
-
-def parts(*steps):
-    return {f"checkpoint-{step}/{name}" for step in steps for name in PARTS}
-
-
-def longest_gap(folder):
-    return max(b - a for a, b in itertools.pairwise([0, *folder.times, folder.now - 1000]))
+from tests.agent.snapshot.folder import PARTS, Folder, longest_gap, parts
 
 
 def play(seconds, directories=False, small=False, log=False):
@@ -146,19 +134,6 @@ def test_an_endless_stream_of_new_files_is_saved_every_70_seconds_or_so(path):
     assert not any(folder.clean)
 
 
-def test_after_a_commit_only_commits_count():
-    folder = Folder()
-    folder.write("db", keep_open=True)
-    folder.commit()
-    folder.write("step_2/a")
-    folder.look()
-    folder.write("db")
-    folder.look(200)
-    folder.commit()
-    folder.look()
-    assert folder.saves == [(1, {"db"}), (202, {"db", "step_2/a"})]
-
-
 @pytest.mark.parametrize(("ending", "saves"), [(Ending.ASKED, 1), (Ending.KILLED, 0)])
 def test_a_first_save_after_sigterm_counts_unless_the_job_was_killed(ending, saves):
     folder = Folder()
@@ -242,50 +217,6 @@ def test_a_last_save_that_may_have_died_must_make_up_for_what_it_deleted(size, s
     folder.write("tuesday", size)
     folder.end(Ending.UNSURE)
     assert len(folder.saves) == saves
-
-
-def committed(*paths):
-    folder = Folder()
-    for path in paths:
-        folder.write(path)
-    folder.commit()
-    folder.look()
-    return folder
-
-
-@pytest.mark.parametrize(
-    "change", [lambda f: f.rename("state.pt", "state.prev.pt"), lambda f: f.delete("state.pt")]
-)
-def test_a_rename_or_a_deletion_waits_for_the_next_commit(change):
-    folder = committed("state.pt", "config")
-    change(folder)
-    assert isinstance(folder.look(200), Doubt)
-    folder.commit()
-    assert "state.pt" not in folder.look().tree
-
-
-def test_a_commit_is_skipped_if_its_file_was_moved_before_the_look():
-    folder = committed("state.pt")
-    folder.write("state.pt")
-    folder.commit()
-    folder.rename("state.pt", "state.prev.pt")
-    folder.write("state.pt.tmp", keep_open=True)
-    folder.look(200)
-    assert folder.times == [1]
-
-
-@pytest.mark.parametrize("path", ["step_2", "step_2/shard-0"])
-def test_the_newest_save_is_not_pruned_after_a_commit(path):
-    folder = committed("step_1/shard-0", "step_1/shard-1", "step_2/shard-0", "step_2/shard-1")
-    folder.delete(path)
-    assert folder.look(200).path == path
-
-
-def test_old_saves_may_be_pruned_between_commits():
-    folder = committed(*parts(1), *parts(2))
-    folder.delete("checkpoint-1")
-    folder.commit()
-    assert folder.look().tree.keys() == parts(2) | {"checkpoint-2"}
 
 
 @pytest.mark.parametrize(
@@ -504,28 +435,6 @@ def test_a_store_may_compact_its_files_away():
         folder.look()
     folder.signal()
     assert folder.end(Ending.UNSURE).tree.keys() == {"000075.sst", "wal.bin"}
-
-
-def test_a_database_whose_commits_are_all_missed_is_saved_all_the_same():
-    folder = Folder()
-    folder.write("study.db", keep_open=True)
-    folder.commit()
-    for _ in range(200):
-        folder.look()
-        folder.commit()
-        folder.change("study.db")
-    assert longest_gap(folder) <= 62
-
-
-def test_a_database_is_saved_though_not_even_its_first_commit_is_caught():
-    folder = Folder()
-    folder.write("study.db", keep_open=True)
-    for _ in range(200):
-        folder.commit()
-        folder.change("study.db")
-        folder.look()
-    assert [files for _, files in folder.saves] == [{"study.db"}] * 3
-    assert folder.times[0] <= 62
 
 
 @pytest.mark.parametrize("ending", [Ending.ASKED, Ending.UNSURE, Ending.DIED])

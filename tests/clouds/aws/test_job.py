@@ -1,17 +1,17 @@
 """A whole job on the emulator, and the documented policies held against the calls it makes."""
 
 import asyncio
-import json
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from pathlib import Path
 
+from airflow_skynomad.admin.setup.resources import document
 from airflow_skynomad.agent.protocol import Program
+from airflow_skynomad.clouds.aws import machine_types
 from airflow_skynomad.clouds.aws.doctor import diagnose
 from airflow_skynomad.connections.aws import connect
 from airflow_skynomad.scheduler import api
-from airflow_skynomad.scheduler.buckets import real_world
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
+from airflow_skynomad.scheduler.storage.buckets import real_world
 from tests.fakes.aws.wire import AwsError
 
 # The first machine adds up 1 to 50 and waits for its end. Only its checkpoint lets another finish.
@@ -26,12 +26,9 @@ fi
 """
 
 
-POLICIES = Path(__file__).parents[3] / "docs" / "aws"
-
-
 def hold_against_policy(aws, caller):
     """The calls that the policy does not allow, and what it allows that was never called."""
-    statements = json.loads((POLICIES / f"{caller}-policy.json").read_text())["Statement"]
+    statements = document(f"{caller}-policy.json")["Statement"]
     grants = {
         (action, resource)
         for each in statements
@@ -107,6 +104,8 @@ async def test_a_job_survives_a_preemption_and_a_move_within_the_documented_poli
     await preempt_and_move(aws, cloud, tmp_path)
     assert aws.calls("ec2:GetSpotPlacementScores") == []
     list(diagnose(connect(aws.placement(capacity_scores=True))))
+    cloud.reservations("us-west-2")
+    machine_types.all_regions(cloud.account, "us-west-2")
     # Only a failed upload aborts. The others are checked by AWS as part of a launch or a pull.
     abort = {"s3:AbortMultipartUpload"}
     denied, unused = hold_against_policy(aws, "airflow")

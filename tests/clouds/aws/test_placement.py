@@ -41,5 +41,5 @@ def test_it_survives_rendering_and_a_triggers_arguments():
 
 
 def test_the_manual_has_every_argument():
-    manual = (Path(__file__).parents[3] / "docs" / "aws.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/reference/aws.md").read_text()
     assert [field.name for field in fields(Aws) if f"`{field.name}`" not in manual] == []

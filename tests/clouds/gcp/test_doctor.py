@@ -1,7 +1,4 @@
-from pathlib import Path
-
-import yaml
-
+from airflow_skynomad.admin.setup.resources import document
 from airflow_skynomad.clouds.finding import Health
 from airflow_skynomad.clouds.gcp import permissions
 from airflow_skynomad.clouds.gcp.doctor import diagnose
@@ -47,7 +44,7 @@ def test_a_rejected_key_is_the_only_finding(gcp, connect):
 
 
 def test_the_documented_role_has_what_the_doctor_asks_for():
-    role = yaml.safe_load((Path(__file__).parents[3] / "docs/gcp/airflow-role.yaml").read_text())
+    role = document("airflow-role.yaml")
     needed = {*permissions.ON_PROJECT, *permissions.ON_BUCKET, permissions.FOR_SCORES}
     needed |= {*permissions.FOR_CONSOLES, *permissions.FOR_GANGS}
     assert needed <= set(role["includedPermissions"])

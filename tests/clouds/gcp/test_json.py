@@ -80,7 +80,7 @@ def test_a_listing_asks_for_all_that_it_reads_on_every_page_and_no_script(
     monkeypatch.setattr(gcp.engine, "_list", answer)
     listing = list_nodes(connect().clients())
 
-    node = Node("one", "us-central1-a", "j", "t", 1, True, True, 2.0, 1.0, 9.0)
+    node = Node("one", "us-central1-a", "j", "t", 1, True, True, False, 2.0, 1.0, 9.0)
     assert listing.nodes == [node]
     assert listing.groups("another", "us-central1") == []
     for region in ("us-west1", "us-east1"):

@@ -93,6 +93,23 @@ class FakeAws:
     def placement(self, regions=None, **overrides):
         return Aws(**{"instance_type": "g5.xlarge", "regions": regions or REGIONS} | overrides)
 
+    def empty_iam(self):
+        """As a new account has it, but for the connection's own user."""
+        self.layer.has_iam, iam = True, self.client("iam")
+        iam.create_user(UserName="airflow")
+        key = iam.create_access_key(UserName="airflow")["AccessKey"]["AccessKeyId"]
+        self.env["AIRFLOW_CONN_AWS_DEFAULT"] = self.connection(key)
+
+    def reserve(self, name, zone, count=1, kind="default", **fields):
+        self.layer.reservations[name] = {
+            "capacityReservationId": name,
+            "availabilityZone": zone,
+            "instanceType": "g5.xlarge",
+            "availableInstanceCount": count,
+            "reservationType": kind,
+            "state": "active",
+        } | fields
+
     def set_capacity(self, region_or_zone, available):
         """Of spot. A region's setting replaces those of its zones."""
         with self.layer.lock:

@@ -14,6 +14,7 @@ from urllib.parse import urlencode
 from moto.core import DEFAULT_ACCOUNT_ID as ACCOUNT
 from moto.ec2.models import ec2_backends
 from moto.ec2.models.instance_types import INSTANCE_TYPES
+from moto.iam.models import iam_backends
 from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_backend_app
 from werkzeug.wrappers import Request, Response
 
@@ -24,6 +25,8 @@ from tests.fakes.boot import BootedMachine, nvidia_smi
 PROFILE = "skynomad-machine"
 IMAGES = {"ami-0000000000000a64": "arm64", "ami-0000000000000086": "x86_64"}
 IMAGE_GB = 75
+ENABLED_REGIONS = ("us-west-2", "us-east-2", "us-west-1")
+RESERVATION = "CapacityReservationSpecification.CapacityReservationTarget.CapacityReservationId"
 
 moto_app = functools.cache(lambda: DomainDispatcherApplication(create_backend_app))
 
@@ -47,6 +50,10 @@ class Layer:
         self.denied_to_machines, self.full_placement_groups = set(), False
         self.image_dates = {}
         """By Ubuntu release, when its image was built. None if there is none."""
+        self.has_iam = False
+        """Whether moto keeps IAM, which starts empty. Otherwise the machines' profile is there."""
+        self.reservations = {}
+        """By ID, as DescribeCapacityReservations lists them."""
         self._folder, self._launched, self._placement_groups = folder, {}, set()
 
     def __call__(self, environ, start_response):
@@ -86,7 +93,8 @@ class Layer:
         token, script = ask["ClientToken"], base64.b64decode(ask["UserData"]).decode()
         if len(token) > 64 or len(script) > 16384:
             raise AwsError("InvalidParameterValue", message="token or user data too long")
-        if ask.get("IamInstanceProfile.Name", PROFILE) != PROFILE:
+        profiles = iam_backends[ACCOUNT]["global"].instance_profiles if self.has_iam else [PROFILE]
+        if ask.get("IamInstanceProfile.Name", PROFILE) not in profiles:
             raise AwsError("InvalidParameterValue", message="iamInstanceProfile.name is invalid")
         if earlier := self._launched.get((call.region, token)):
             if earlier[0] != ask:
@@ -104,11 +112,13 @@ class Layer:
                 raise AwsError("InvalidPlacementGroup.Unknown")
             if self.full_placement_groups:
                 raise AwsError("InsufficientInstanceCapacity", 500, "Not enough in the group")
-        is_spot = "InstanceMarketOptions.MarketType" in ask
+        is_spot = ask.get("InstanceMarketOptions.MarketType") == "spot"
+        self._take_reserved(ask, zone)
         if is_spot and not self.capacity.get(zone, self.capacity.get(call.region, True)):
             raise AwsError("InsufficientInstanceCapacity", 500, "There is no Spot capacity")
         # Checked above, which spares moto the seconds that it takes to load IAM.
-        handled = ("IamInstance", "NetworkInterface", "Placement", "LaunchTemplate")
+        handled = ("IamInstance", "NetworkInterface", "Placement", "LaunchTemplate", "CapacityRes")
+        handled += () if is_spot else ("InstanceMarketOptions",)
         rest = {key: value for key, value in ask.items() if not key.startswith(handled)}
         rest["SubnetId"] = subnet
         response = self.ask_moto(call, urlencode(rest).encode())
@@ -127,6 +137,36 @@ class Layer:
                 node.end(code)
             node.tick()
         return response
+
+    def _take_reserved(self, ask, zone):
+        if not (name := ask.get(RESERVATION)):
+            return
+        reserved = self.reservations[name]
+        market = reserved["reservationType"].removeprefix("default")
+        wanted = (zone, ask["InstanceType"], ask.get("InstanceMarketOptions.MarketType", ""))
+        if wanted != (reserved["availabilityZone"], reserved["instanceType"], market):
+            raise AwsError("InvalidParameterValue", message="it does not match the reservation")
+        if reserved["availableInstanceCount"] < int(ask["MinCount"]):
+            raise AwsError("ReservationCapacityExceeded")
+        reserved["availableInstanceCount"] -= int(ask["MinCount"])
+
+    def _DescribeCapacityReservations(self, call):
+        listed = self.reservations.values()
+        here = [each for each in listed if each["availabilityZone"][:-1] == call.region]
+        return as_xml(capacityReservationSet=here)
+
+    def _DescribeRegions(self, call):
+        """A few, since moto takes a while to load each."""
+        return as_xml(regionInfo=[{"regionName": name} for name in ENABLED_REGIONS])
+
+    def _CreateServiceLinkedRole(self, call):
+        """moto knows no name for spot's."""
+        service = call.params["AWSServiceName"]
+        ask = {"Action": "CreateRole", "RoleName": "AWSServiceRoleForEC2Spot"}
+        ask |= {"Path": f"/aws-service-role/{service}/", "AssumeRolePolicyDocument": "{}"}
+        if self.ask_moto(call, urlencode(ask).encode()).status_code != 200:
+            raise AwsError("InvalidInput", message="Service role name has been taken")
+        return as_xml(CreateServiceLinkedRoleResult={})
 
     def _power_on(self, name, script, zone, instance_type, metadata_url):
         gpus = INSTANCE_TYPES[instance_type].get("GpuInfo", {}).get("Gpus", ())
@@ -216,6 +256,8 @@ class Layer:
         return as_json({"Quota": {"Value": self.quota_vcpus.get(call.params["QuotaCode"], 64.0)}})
 
     def _GetInstanceProfile(self, call):
+        if self.has_iam:
+            return self.ask_moto(call)
         if call.params["InstanceProfileName"] != PROFILE:
             raise AwsError("NoSuchEntity", 404)
         roles = {"Roles": {"member": {"RoleName": PROFILE}}}

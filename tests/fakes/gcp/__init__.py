@@ -16,6 +16,7 @@ from airflow_skynomad.clouds import calls
 from airflow_skynomad.placements.gcp import Gcp
 from tests.fakes.gcp.billing import Billing
 from tests.fakes.gcp.engine import Engine
+from tests.fakes.gcp.iam import PATHS, Iam
 from tests.fakes.gcp.server import ApiError, Server
 from tests.fakes.gcp.storage import Storage
 
@@ -43,7 +44,7 @@ class FakeGcp:
         """By the end of a path, an event that its calls wait for."""
 
     def __enter__(self):
-        self.storage, self.billing = Storage(), Billing()
+        self.storage, self.billing, self.iam = Storage(), Billing(), Iam()
         self.engine = Engine(self._folder, self.storage)
         self._server = Server(self._answer)
         url = self._server.url
@@ -55,7 +56,7 @@ class FakeGcp:
             "token_uri": f"{url}/token",
         }
         services = ("compute", "storage", "cloudbilling", "cloudresourcemanager", "iam")
-        services += ("cloudquotas",)
+        services += ("cloudquotas", "serviceusage")
         extra = {"keyfile_dict": self._key, "endpoints": dict.fromkeys(services, url)}
         connection = {"conn_type": "google_cloud_platform", "extra": extra}
         self.fence = {"https_proxy": url, "no_proxy": "127.0.0.1,localhost"}
@@ -95,6 +96,13 @@ class FakeGcp:
         for zone in [zone for zone in capacity if zone.startswith(f"{region_or_zone}-")]:
             del capacity[zone]
         capacity[region_or_zone] = available
+
+    def reserve(self, name, zone, count=1, **fields):
+        machines = {"count": count, "instance_properties": {"machine_type": "g2-standard-4"}}
+        reserved = {"name": name, "status": "READY", "specific_reservation": machines}
+        self.engine.reservations[zone, name] = (
+            reserved | {"specific_reservation_required": True} | fields
+        )
 
     def deny_machines_their_bucket(self):
         self.storage.denies_machines = True
@@ -184,6 +192,8 @@ class FakeGcp:
             return {"dimensionsInfos": rows}
         if call.path.endswith(":testIamPermissions"):
             return {"permissions": sorted(set(json.loads(call.body)["permissions"]) - self.denied)}
+        if PATHS.fullmatch(call.path):
+            return self.iam.answer(call)
         if call.path.endswith("/iam/testPermissions"):
             asked = re.findall(r"permissions=([\w.]+)", call.target)
             return {"permissions": sorted(set(asked) - self.denied)}

@@ -47,6 +47,8 @@ class Billing:
         slice_of_a4 = "A4 Nvidia B200 (1 gpu slice) running in Somewhere"
         yield _sku(slice_of_a4, "OnDemand", region, "h", 16.0)
         yield _sku(f"Spot Preemptible {slice_of_a4}", "OnDemand", region, "h", 5.0)
+        flex = "Nvidia L4 GPU attached to DWS Defined Duration VMs running in Somewhere"
+        yield _sku(flex, "OnDemand", region, "h", 0.15)
         for name, unit, usd in _PARTS:
             if name in self.missing:
                 continue

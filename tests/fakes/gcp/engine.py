@@ -31,9 +31,13 @@ MACHINES = {
     "n1-standard-4": (4, 15, None, 0),
     "c4-standard-4": (4, 15, None, 0),
 }
+ATTACHABLE = ("nvidia-tesla-t4", "nvidia-tesla-v100")
 _ROUTES = {
     r"GET ": "project",
     r"GET /aggregated/instances": "list",
+    r"GET /aggregated/machineTypes": "machine_types",
+    r"GET /aggregated/acceleratorTypes": "accelerator_types",
+    r"GET /aggregated/reservations": "reservations",
     r"GET /regions/([^/]+)": "region",
     r"GET /regions/([^/]+)/subnetworks/([^/]+)": "subnet",
     r"GET /regions/([^/]+)/subnetworks": "subnets",
@@ -98,7 +102,7 @@ class Engine:
         ]
         self.obtainability, self.advice_requests = {}, []
         """By zone: a score, which is 0.9 until told otherwise, or a whole answer."""
-        self._operations = {}
+        self.reservations, self._operations = {}, {}
 
     def answer(self, call):
         path = re.sub(r"/compute/v1/projects/[^/]+", "", call.path)
@@ -161,9 +165,39 @@ class Engine:
         return answer | ({"bundledLocalSsds": {"partitionCount": ssds}} if ssds else {})
 
     def _accelerator_type(self, call, zone, name):
-        if name not in ("nvidia-tesla-t4", "nvidia-tesla-v100") or zone[-1] != "b":
+        if name not in ATTACHABLE or zone[-1] != "b":
             raise _not_found(call)
         return compute.AcceleratorType(maximum_cards_per_instance=4)
+
+    def _machine_types(self, call):
+        """A page for each region."""
+        pattern, page = (
+            re.fullmatch('name eq "(.*)"', call.query["filter"])[1],
+            int(call.query.get("pageToken", 0)),
+        )
+        items = {
+            f"zones/{zone}": {
+                "machineTypes": [
+                    self._machine_type(call, zone, name) | {"name": name}
+                    for name in MACHINES
+                    if re.fullmatch(pattern, name)
+                ]
+            }
+            for zone in (f"{REGIONS[page]}-{letter}" for letter in "ab")
+        }
+        return {"items": items, "nextPageToken": str(page + 1) * (page + 1 < len(REGIONS))}
+
+    def _accelerator_types(self, call):
+        cards = [{"name": name, "maximum_cards_per_instance": 4} for name in ATTACHABLE]
+        return compute.AcceleratorTypeAggregatedList(
+            items={f"zones/{region}-b": {"accelerator_types": cards} for region in REGIONS}
+        )
+
+    def _reservations(self, call):
+        items = {}
+        for (zone, _), each in self.reservations.items():
+            items.setdefault(f"zones/{zone}", {"reservations": []})["reservations"].append(each)
+        return compute.ReservationAggregatedList(items=items)
 
     def _advice(self, call, region):
         """One score, for the best of the zones."""
@@ -264,7 +298,15 @@ class Engine:
         has_spot = self.capacity.get(zone, self.capacity.get(zone[:-2], True))
         if first.scheduling.provisioning_model == "SPOT" and not has_spot:
             codes.append("ZONE_RESOURCE_POOL_EXHAUSTED")
-        operation = self._operations[name] = compute.Operation(name=name, status="DONE")
+        if any((zone, each) not in self.reservations for each in first.reservation_affinity.values):
+            raise ApiError(400, "invalid", "Specified reservations do not exist.")
+        is_queued = first.scheduling.provisioning_model == "FLEX_START"
+        if is_queued and not (
+            first.params.request_valid_for_duration and first.scheduling.max_run_duration
+        ):
+            raise ApiError(400, "invalid", "Flex-start needs a wait and a run duration.")
+        status = "RUNNING" if is_queued and not codes else "DONE"
+        operation = self._operations[name] = compute.Operation(name=name, status=status)
         if codes:
             errors = [
                 {"code": code, "message": messages.get(code, f"It was {code}.")}
@@ -272,7 +314,7 @@ class Engine:
             ]
             operation.error = {"errors": errors}
         for instance in () if codes else instances:
-            instance.status = "RUNNING"
+            instance.status = "PENDING" if is_queued else "RUNNING"
             instance.creation_timestamp = datetime.now(UTC).isoformat()
             gpus = _gpus(kind) if MACHINES[kind][2] else 0
             gpus += sum(each.accelerator_count for each in instance.guest_accelerators)

@@ -15,6 +15,13 @@ class Node:
         self.script = next(i.value for i in instance.metadata.items if i.key == "startup-script")
         self._engine = engine
         self.machine = self._machine = self._metadata = None
+        self._gpus = gpus
+        if instance.status == "RUNNING":
+            self.start()
+
+    def start(self):
+        engine, zone, instance, gpus = self._engine, self.zone, self.instance, self._gpus
+        instance.status = "RUNNING"
         if engine.boots:
             self._metadata = Server(self._answer)
             folder = engine.folder / f"{len(engine.scripts)}-{instance.name}"

@@ -1,5 +1,6 @@
 """A task that returns the files of this package as its worker and the triggerer have them."""
 
+import asyncio
 import hashlib
 from pathlib import Path
 
@@ -22,6 +23,8 @@ class WitnessTrigger(BaseTrigger):
         return "witness.WitnessTrigger", {}
 
     async def run(self):
+        # Airflow can fail a task that resumes before it has heard that the worker deferred.
+        await asyncio.sleep(10)
         yield TriggerEvent(sources())
 
 

@@ -1,0 +1,184 @@
+"""Clean-up: it acts only where a job's journal is proof, and reports the rest. It blocks."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from functools import partial
+from typing import Literal
+
+from airflow_skynomad.admin import orphans, stale
+from airflow_skynomad.admin.listing import Listing, Record, Site, list_regions
+from airflow_skynomad.checkpoints.store import Conflict, Store
+from airflow_skynomad.clouds.interface import ListableCloud, Tagged
+from airflow_skynomad.scheduler.report.task_log import when
+from airflow_skynomad.scheduler.state.journal import journal_key
+
+_NO_JOURNAL = "no journal in these buckets speaks for it"
+
+
+class Fate(StrEnum):
+    FOUND = "found"
+    """It would be deleted."""
+    DELETED = "deleted"
+    LEFT = "left"
+    PROBLEM = "problem"
+
+
+@dataclass(frozen=True)
+class Leftover:
+    fate: Fate
+    kind: Literal["machine", "data", "journal", "region"]
+    region: str
+    job: str | None
+    name: str
+    """A launch's token, or a URL."""
+    reason: str
+    size_bytes: int | None = None
+
+    @property
+    def needs_attention(self) -> bool:
+        return self.fate is Fate.PROBLEM or (self.kind, self.fate) == ("machine", Fate.FOUND)
+
+    def __str__(self) -> str:
+        size = "" if self.size_bytes is None else f" ({self.size_bytes / 1e9:,.2f} GB)"
+        job = f" of {self.job}" if self.job and self.job not in self.name else ""
+        place = "" if self.kind == "region" else f" in {self.region}"
+        return f"{self.fate:8}{self.kind} {self.name}{size}{job}{place}: {self.reason}"
+
+
+@dataclass(frozen=True)
+class Cleanup:
+    older_than_seconds: float
+    delete: bool
+    deployment: str | None = None
+    """Only this one's jobs."""
+    now: Callable[[], float] = time.time
+
+    def run(self, clouds: Sequence[ListableCloud]) -> Iterator[Leftover]:
+        listing = list_regions(clouds, machines=True)
+        for trouble in listing.troubles:
+            region, job = trouble.region.name, trouble.job
+            kind: Literal["journal", "region"] = "journal" if job else "region"
+            yield Leftover(Fate.PROBLEM, kind, region, job, job or region, trouble.message)
+        # Of two journals for one job, either may be the one that counts.
+        counts = Counter(record.journal.key for record in listing.records)
+        counts.update(trouble.job for trouble in listing.troubles if trouble.job)
+        records = {r.journal.key: r for r in listing.records if counts[r.journal.key] == 1}
+        in_doubt = set()
+        for site in listing.sites:
+            for machine in site.machines:
+                record = records.get(machine.job)
+                if record is None or not orphans.speaks_for(record.journal, machine):
+                    in_doubt.add(machine.job)
+                    yield self._stranger(site, machine)
+                elif self._is_ours(record):
+                    yield from self._machine(site, machine, record)
+        for site in listing.sites:
+            if site.store is None:
+                continue
+            for job in sorted(site.jobs - records.keys()):
+                url = f"{site.store.url}/jobs/{job}/"
+                why = "its job has journals in two buckets" if counts[job] > 1 else _NO_JOURNAL
+                left = Leftover(Fate.LEFT, "data", site.region.name, job, url, why)
+                is_unknown = not counts[job] and job not in in_doubt
+                yield from (is_unknown and list(self._uploads(site.store, job, left))) or [left]
+        for job, record in records.items():
+            is_held = self.now() < record.journal.cleanup_until
+            if self._is_ours(record) and job not in in_doubt and not is_held:
+                yield from self._data(listing, record)
+
+    def _is_ours(self, record: Record) -> bool:
+        return self.deployment in (None, record.journal.job.deployment)
+
+    def _uploads(self, store: Store, job: str, left: Leftover) -> Iterator[Leftover]:
+        """The code of a worker that died before it recorded its job."""
+        before = self.now() - max(self.older_than_seconds, orphans.GRACE_SECONDS)
+        try:
+            for prefix, at in stale.unrecorded_uploads(store, job).items():
+                found = replace(
+                    left,
+                    name=f"{store.url}/{prefix}",
+                    reason=f"its upload began at {when(at)}, and its job was never recorded",
+                    size_bytes=sum(entry.size for entry in store.list(prefix)),
+                )
+                if at <= before:
+                    delete = partial(stale.delete_upload, store, job, prefix)
+                    found = self._remove(replace(found, fate=Fate.FOUND), delete)
+                yield found
+        except Exception as error:
+            yield replace(left, fate=Fate.PROBLEM, reason=f"Could not list it: {error}")
+
+    def _stranger(self, site: Site, machine: Tagged) -> Leftover:
+        fate, why = Fate.LEFT, _NO_JOURNAL
+        is_overdue = self.now() > (
+            machine.expires_at or machine.launched_at + orphans.GRACE_SECONDS
+        )
+        if machine.is_stopped or is_overdue:
+            fate = Fate.PROBLEM
+            why += (
+                f", and it has been there since {when(machine.launched_at)}. "
+                "Add its job's home region, or end it by hand."
+            )
+        return Leftover(fate, "machine", site.region.name, machine.job, machine.token, why)
+
+    def _machine(self, site: Site, machine: Tagged, record: Record) -> Iterator[Leftover]:
+        found = partial(
+            Leftover, kind="machine", region=site.region.name, job=machine.job, name=machine.token
+        )
+        try:
+            why = orphans.why_orphaned(site, machine, record.journal, self.now())
+        except Exception as error:
+            yield found(Fate.PROBLEM, reason=str(error))
+            return
+        if why:
+            end = partial(orphans.end, site, machine, record, self.now())
+            yield self._remove(found(Fate.FOUND, reason=why), end)
+
+    def _data(self, listing: Listing, record: Record) -> Iterator[Leftover]:
+        journal, before = record.journal, self.now() - self.older_than_seconds
+        for site in listing.sites:
+            found = partial(Leftover, kind="data", region=site.region.name, job=journal.key)
+            try:
+                copies = list(stale.stale_copies(site, record, before))
+            except Exception as error:
+                yield found(Fate.PROBLEM, name=journal.key, reason=f"Could not list it: {error}")
+                return
+            for copy in copies:
+                url, size = f"{copy.store.url}/{copy.prefix}", sum(e.size for e in copy.entries)
+                leftover = found(Fate.FOUND, name=url, reason=copy.reason, size_bytes=size)
+                leftover = self._remove(leftover, partial(stale.delete, copy, record, self.now))
+                yield leftover
+                if leftover.fate in (Fate.LEFT, Fate.PROBLEM):
+                    return
+        # A driver that fails over just as the job ends reads the outcome from the journal.
+        if stale.has_expired(journal, min(before, self.now() - orphans.GRACE_SECONDS)):
+            yield self._journal(listing, record)
+
+    def _journal(self, listing: Listing, record: Record) -> Leftover:
+        """It goes last, with the log, since nothing of its job can be cleaned up without it."""
+        journal, url = record.journal, f"{record.store.url}/{journal_key(record.journal.key)}"
+        home = next(site for site in listing.sites if site.store is record.store)
+        left = Leftover(Fate.LEFT, "journal", home.region.name, journal.key, url, "")
+        for region in journal.regions_used:
+            sites = [site for site in listing.sites if site.is_in(region)]
+            if not sites or not all(site.has_answered for site in sites):
+                return replace(left, reason=f"{region.name}, which its job used, was not looked at")
+        if any(machine.job == journal.key for site in listing.sites for machine in site.machines):
+            return replace(left, reason="its job still had a machine")
+        found = replace(left, fate=Fate.FOUND, reason=f"it ended at {when(journal.written_at)}")
+        return self._remove(found, lambda: stale.delete_journal(record, self.now()))
+
+    def _remove(self, found: Leftover, remove: Callable[[], None]) -> Leftover:
+        if not self.delete:
+            return found
+        try:
+            remove()
+        except Conflict:
+            return replace(found, fate=Fate.LEFT, reason="its job was taken up again meanwhile")
+        except Exception as error:
+            return replace(found, fate=Fate.PROBLEM, reason=f"Could not delete it: {error}")
+        return replace(found, fate=Fate.DELETED)

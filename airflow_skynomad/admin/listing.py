@@ -1,0 +1,107 @@
+"""What the regions hold, of every job. Listing blocks, and changes nothing."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from airflow_skynomad.checkpoints.parallel import for_each
+from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.clouds.interface import ListableCloud, Tagged
+from airflow_skynomad.policy.model import Region
+from airflow_skynomad.scheduler.state.journal import Journal, dump, journal_key, parse
+from airflow_skynomad.scheduler.state.lease import lease_seconds
+
+
+@dataclass
+class Site:
+    cloud: ListableCloud
+    region: Region
+    machines: Sequence[Tagged] = ()
+    store: Store | None = None
+    jobs: frozenset[str] = frozenset()
+    """Those that have anything in the bucket."""
+    has_answered: bool = True
+
+    def is_in(self, region: Region) -> bool:
+        """Whatever the account, which is only the name that some Airflow has for a connection."""
+        return (region.cloud, region.name) == (self.region.cloud, self.region.name)
+
+
+@dataclass
+class Record:
+    """A journal as it was read."""
+
+    journal: Journal
+    version: str
+    store: Store
+
+    def has_driver(self, now: float) -> bool:
+        journal = self.journal
+        is_fresh = now - journal.written_at < lease_seconds(journal.spec)
+        return journal.holder is not None and is_fresh and not journal.is_done
+
+    def write(self) -> None:
+        """Raises `Conflict` if anyone has written since. Otherwise no earlier driver can again."""
+        journal = self.journal
+        journal.holder, journal.epoch = None, journal.epoch + 1
+        self.version = self.store.swap(journal_key(journal.key), dump(journal), self.version)
+
+
+@dataclass(frozen=True)
+class Trouble:
+    region: Region
+    job: str | None
+    message: str
+
+
+@dataclass
+class Listing:
+    sites: list[Site] = field(default_factory=list)
+    records: list[Record] = field(default_factory=list)
+    troubles: list[Trouble] = field(default_factory=list)
+
+
+def list_regions(clouds: Sequence[ListableCloud], *, machines: bool) -> Listing:
+    """Machines first. A launch is journalled before it is sent, so a journal read later has it."""
+    listing = Listing([Site(cloud, region) for cloud in clouds for region in cloud.regions])
+    tokens: set[str] = set()
+    urls: set[str] = set()
+    # Placements and connections can overlap, and nothing must be counted twice.
+    for site in listing.sites if machines else ():
+        with _asking(listing, site, "machines"):
+            site.machines = [m for m in site.cloud.tagged(site.region) if m.token not in tokens]
+            tokens.update(machine.token for machine in site.machines)
+    for site in listing.sites:
+        with _asking(listing, site, "bucket"):
+            store = site.cloud.existing_store(site.region)
+            if store and store.url not in urls:
+                urls.add(store.url)
+                site.store, site.jobs = store, frozenset(store.folders("jobs/")) - {""}
+                _read_journals(listing, site, store)
+    listing.records.sort(key=lambda record: (record.journal.started_at, record.journal.key))
+    return listing
+
+
+def _read_journals(listing: Listing, site: Site, store: Store) -> None:
+    def read(job: str) -> None:
+        key = journal_key(job)
+        try:
+            if found := store.read(key):
+                journal = parse(found.data, f"{store.url}/{key}")
+                if journal.key == job:  # Otherwise it is someone's copy, which proves nothing.
+                    listing.records.append(Record(journal, found.version, store))
+        except Exception as error:
+            listing.troubles.append(Trouble(site.region, job, str(error).partition("\n")[0]))
+
+    for_each(read, sorted(site.jobs))
+
+
+@contextlib.contextmanager
+def _asking(listing: Listing, site: Site, what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        site.has_answered = False
+        listing.troubles.append(Trouble(site.region, None, f"Could not list the {what}: {error}"))

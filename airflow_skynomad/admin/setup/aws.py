@@ -1,0 +1,150 @@
+"""Setting up an AWS account."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from botocore.exceptions import ClientError
+
+from airflow_skynomad.admin.setup import resources as names
+from airflow_skynomad.admin.setup.steps import Need, Step, need_of
+from airflow_skynomad.checkpoints.s3 import error_code
+from airflow_skynomad.clouds.aws.cloud import AwsCloud
+from airflow_skynomad.errors import BadArgument
+
+_MOST_VERSIONS = 5
+"""Of a managed policy."""
+
+
+class AwsSetup:
+    def __init__(self, cloud: AwsCloud, airflow: str | None) -> None:
+        """`airflow` is the ARN of its user or role. Default: the connection's own."""
+        region = cloud.regions[0].name
+        self._iam = cloud.account.client("iam", region)
+        caller = cloud.account.client("sts", region).get_caller_identity()
+        self.account = f"AWS account {caller['Account']}"
+        self._policy_arn = f"arn:aws:iam::{caller['Account']}:policy/{names.AWS_AIRFLOW_POLICY}"
+        arn = airflow or caller["Arn"]
+        kind, *path = arn.rpartition(":")[2].split("/")
+        if kind not in ("user", "role", "assumed-role") or not path:
+            raise BadArgument(
+                f"{arn} is no IAM user or role, so no policy can be attached to it. Give "
+                "--airflow-identity with the ARN of the one that Airflow's connection uses."
+            )
+        self._kind = kind.removeprefix("assumed-")
+        self._name = path[0] if kind == "assumed-role" else path[-1]
+
+    def steps(self) -> list[Step]:
+        machine, policy = names.AWS_MACHINE, names.AWS_AIRFLOW_POLICY
+        return [
+            self._role(f"IAM role {machine}, for the machines"),
+            self._role_policy(f"Its policy {names.AWS_MACHINE_POLICY}: their buckets, and ECR"),
+            Step(
+                f"Instance profile {machine}, with that role",
+                self._look_at_profile,
+                self._make_profile,
+            ),
+            Step(
+                f"IAM policy {policy}: launching and ending machines",
+                self._look_at_policy,
+                self._make_policy,
+            ),
+            self._attachment(
+                f"That policy on the {self._kind} {self._name}, as Airflow's identity"
+            ),
+            self._spot_role("The service-linked role that EC2 needs for spot"),
+        ]
+
+    def _role(self, what: str) -> Step:
+        iam, role, trust = self._iam, names.AWS_MACHINE, names.document("machine-trust.json")
+
+        def look() -> Need:
+            found = _get(iam.get_role, RoleName=role)
+            return need_of(found and found["Role"]["AssumeRolePolicyDocument"], trust)
+
+        def make(need: Need) -> None:
+            if need is Need.CREATE:
+                iam.create_role(RoleName=role, AssumeRolePolicyDocument=json.dumps(trust))
+            else:
+                iam.update_assume_role_policy(RoleName=role, PolicyDocument=json.dumps(trust))
+
+        return Step(what, look, make)
+
+    def _role_policy(self, what: str) -> Step:
+        named = {"RoleName": names.AWS_MACHINE, "PolicyName": names.AWS_MACHINE_POLICY}
+        wanted = names.document("machine-policy.json")
+
+        def look() -> Need:
+            found = _get(self._iam.get_role_policy, **named)
+            return need_of(found and found["PolicyDocument"], wanted)
+
+        return Step(
+            what,
+            look,
+            lambda _: self._iam.put_role_policy(**named, PolicyDocument=json.dumps(wanted)),
+        )
+
+    def _look_at_profile(self) -> Need:
+        found = _get(self._iam.get_instance_profile, InstanceProfileName=names.AWS_MACHINE)
+        return need_of(found and bool(found["InstanceProfile"]["Roles"]), True)
+
+    def _make_profile(self, need: Need) -> None:
+        name = names.AWS_MACHINE
+        if need is Need.CREATE:
+            self._iam.create_instance_profile(InstanceProfileName=name)
+        self._iam.add_role_to_instance_profile(InstanceProfileName=name, RoleName=name)
+
+    def _look_at_policy(self) -> Need:
+        if not (found := _get(self._iam.get_policy, PolicyArn=self._policy_arn)):
+            return Need.CREATE
+        version = self._iam.get_policy_version(
+            PolicyArn=self._policy_arn, VersionId=found["Policy"]["DefaultVersionId"]
+        )
+        return need_of(version["PolicyVersion"]["Document"], names.document("airflow-policy.json"))
+
+    def _make_policy(self, need: Need) -> None:
+        iam, arn, text = (
+            self._iam,
+            self._policy_arn,
+            json.dumps(names.document("airflow-policy.json")),
+        )
+        if need is Need.CREATE:
+            iam.create_policy(PolicyName=names.AWS_AIRFLOW_POLICY, PolicyDocument=text)
+            return
+        versions = iam.list_policy_versions(PolicyArn=arn)["Versions"]
+        if len(versions) >= _MOST_VERSIONS:
+            old = (each for each in versions if not each["IsDefaultVersion"])
+            oldest = min(old, key=lambda each: each["CreateDate"])
+            iam.delete_policy_version(PolicyArn=arn, VersionId=oldest["VersionId"])
+        iam.create_policy_version(PolicyArn=arn, PolicyDocument=text, SetAsDefault=True)
+
+    def _attachment(self, what: str) -> Step:
+        iam, named = self._iam, {f"{self._kind.title()}Name": self._name}
+
+        def look() -> Need:
+            pages = iam.get_paginator(f"list_attached_{self._kind}_policies").paginate(**named)
+            attached = self._policy_arn in pages.search("AttachedPolicies[].PolicyArn")
+            return Need.NOTHING if attached else Need.CREATE
+
+        attach = getattr(iam, f"attach_{self._kind}_policy")
+        return Step(what, look, lambda _: attach(**named, PolicyArn=self._policy_arn))
+
+    def _spot_role(self, what: str) -> Step:
+        iam, service = self._iam, names.AWS_SPOT_SERVICE
+
+        def look() -> Need:
+            found = iam.list_roles(PathPrefix=f"/aws-service-role/{service}/")["Roles"]
+            return Need.NOTHING if found else Need.CREATE
+
+        return Step(what, look, lambda _: iam.create_service_linked_role(AWSServiceName=service))
+
+
+def _get(call: Callable[..., Any], **named: str) -> Any:
+    try:
+        return call(**named)
+    except ClientError as error:
+        if error_code(error) != "NoSuchEntity":
+            raise
+    return None

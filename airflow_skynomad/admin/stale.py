@@ -1,0 +1,165 @@
+"""Which of a job's copies no try can need, and deleting them. Every call blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from airflow_skynomad.admin.listing import Record, Site
+from airflow_skynomad.agent.protocol import SECRETS
+from airflow_skynomad.checkpoints.folder import FolderStore
+from airflow_skynomad.checkpoints.store import Conflict, Entry, Store
+from airflow_skynomad.checkpoints.transfer import BEGUN, delete_prefix
+from airflow_skynomad.scheduler.report import log_files
+from airflow_skynomad.scheduler.report.log_keeper import note_sources
+from airflow_skynomad.scheduler.report.task_log import when
+from airflow_skynomad.scheduler.state.journal import Journal, data_prefix, journal_key
+from airflow_skynomad.scheduler.state.kept_log import Source, log_prefix, part_key
+from airflow_skynomad.scheduler.state.tries import has_succeeded, is_spent
+from airflow_skynomad.scheduler.storage.purge import purge_secrets
+
+HOLD_SECONDS = 600.0
+"""How long a retry waits if clean-up dies. Renewed for each batch, which takes seconds."""
+BATCH = 1000
+
+
+@dataclass(frozen=True)
+class Copy:
+    site: Site
+    store: Store
+    prefix: str
+    entries: Sequence[Entry]
+    reason: str
+    is_current: bool
+    """Of the generation that a retry would resume."""
+
+
+def has_expired(journal: Journal, before: float) -> bool:
+    return journal.is_done and journal.written_at <= before
+
+
+def stale_copies(site: Site, record: Record, before: float) -> Iterator[Copy]:
+    journal, store = record.journal, site.store
+    if store is None or journal.key not in site.jobs:
+        return
+    is_home = store.url == record.store.url
+    if not (is_home or any(map(site.is_in, journal.regions_used))):
+        return
+    # A generation above the journal's is a new try's, which ships its code before it writes.
+    for name in store.folders(f"jobs/{journal.key}/"):
+        if not name.isdecimal() or int(name) > journal.generation:
+            continue
+        prefix, is_current = data_prefix(journal.key, int(name)), int(name) == journal.generation
+        if not journal.is_done and _sources(journal, site, prefix):
+            continue  # Its driver has yet to keep the output that is there.
+        if not is_current:
+            reason = "the job has started afresh since"
+        elif not journal.is_done:
+            continue  # Its driver may move back at any moment, and reuse what is there.
+        elif is_spent(journal):
+            reason = "the job has succeeded"
+        elif has_expired(journal, before):
+            reason = f"the job stopped at {when(journal.written_at)}"
+        elif _is_needed(site, journal):
+            continue
+        else:
+            reason = "the job's checkpoint is kept elsewhere, or it has none"
+            prefix += "snapshots/" if is_home else ""
+        if entries := list(store.list(prefix)):
+            yield Copy(site, store, prefix, entries, reason, is_current)
+
+
+def delete(copy: Copy, record: Record, now: Callable[[], float]) -> None:
+    """Raises `Conflict` if a new try has taken the job."""
+    journal, keys = record.journal, [entry.key for entry in copy.entries]
+    if journal.is_done:
+        note_sources(journal)
+        for source in _sources(journal, copy.site, copy.prefix):
+            _keep_output(record, copy.store, source, now())
+    purge_secrets(copy.store, [key for key in keys if key.endswith(f"/{SECRETS}")])
+    if not copy.is_current:
+        return copy.store.delete(keys)
+    # Forgotten first, so that a retry looks for nothing that is half deleted.
+    if copy.prefix == journal.prefix:
+        _forget(journal, copy.site)
+    for start in range(0, len(keys), BATCH):
+        _hold(record, now())
+        copy.store.delete(keys[start : start + BATCH])
+    # After an error the hold is left to lapse instead, as a deletion may still be on its way.
+    journal.cleanup_until = 0.0
+    record.write()
+
+
+def delete_journal(record: Record, now: float) -> None:
+    """Stores have no conditional delete, so a conditional write first keeps new tries away."""
+    _hold(record, now)
+    delete_prefix(record.store, log_prefix(record.journal.key))
+    record.store.delete([journal_key(record.journal.key)])
+
+
+def unrecorded_uploads(store: Store, job: str) -> dict[str, float]:
+    """For a job without a journal: when each upload of its code began, by prefix.
+
+    Code is shipped to the bucket that is to hold the journal, so these have none elsewhere either.
+    """
+    uploads = {}
+    for generation in filter(str.isdecimal, store.folders(f"jobs/{job}/")):
+        top = data_prefix(job, int(generation))
+        for name in filter(None, store.folders(top)):
+            if found := store.read(f"{top}{name}/{BEGUN}"):
+                uploads[f"{top}{name}/"] = float(found.data)
+    return uploads
+
+
+def delete_upload(store: Store, job: str, prefix: str) -> None:
+    """Raises `Conflict` if the job has a journal by now."""
+    if store.read(journal_key(job)):
+        raise Conflict(job)
+    # Its date goes last, or an interruption would leave the rest for ever.
+    store.delete([entry.key for entry in store.list(prefix) if entry.key != prefix + BEGUN])
+    if isinstance(store, FolderStore):  # A killed writer leaves files that it does not list.
+        store.delete([prefix + path.name for path in (store.root / prefix).glob(".*")])
+    store.delete([prefix + BEGUN])
+
+
+def _sources(journal: Journal, site: Site, prefix: str) -> list[Source]:
+    return [each for each in journal.log.sources_under(prefix) if site.is_in(each.region)]
+
+
+def _keep_output(record: Record, store: Store, source: Source, now: float) -> None:
+    """Move into the log what no driver got to read."""
+    log = record.journal.log
+    while segments := log_files.next_segments(store, source, to_the_end=True):
+        log.add_late(now, source, segments)
+        while log.tail:
+            record.write()
+            key = part_key(record.journal.key, log.part)
+            if log_files.append(record.store, key, log.part_bytes, log.tail):
+                log.appended(log.tail)
+            else:
+                log.next_part()
+    # An open launch would be noted anew, and its deleted segments taken for lost.
+    if all(record.journal.mailbox(e.number) != source.mailbox for e in record.journal.launches):
+        log.sources.remove(source)
+    record.write()
+
+
+def _is_needed(site: Site, journal: Journal) -> bool:
+    # A launch that was never sealed may hold a newer checkpoint than the journal knows.
+    regions = [saved.region for saved in journal.saved]
+    regions += [launch.region for launch in journal.launches]
+    regions += [journal.results.region] if journal.results else []
+    return any(map(site.is_in, regions))
+
+
+def _forget(journal: Journal, site: Site) -> None:
+    journal.saved = [saved for saved in journal.saved if not site.is_in(saved.region)]
+    for data in journal.inputs:
+        data.copied_to = [region for region in data.copied_to if not site.is_in(region)]
+    if journal.results and site.is_in(journal.results.region) and not has_succeeded(journal):
+        journal.results = None
+
+
+def _hold(record: Record, now: float) -> None:
+    record.journal.cleanup_until = now + HOLD_SECONDS
+    record.write()

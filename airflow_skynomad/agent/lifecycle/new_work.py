@@ -1,0 +1,37 @@
+"""Whether a machine got the job any further, since one that is stuck may still write saves."""
+
+from __future__ import annotations
+
+from airflow_skynomad.agent import names
+from airflow_skynomad.agent.disk import CHECKPOINT, Disk
+from airflow_skynomad.agent.snapshot.publisher import Publisher
+from airflow_skynomad.checkpoints.tree import scan
+
+
+class NewWork:
+    """Create it after the restore, before the command starts."""
+
+    def __init__(self, disk: Disk, publisher: Publisher) -> None:
+        self._disk, self._publisher = disk, publisher
+        self._restored_files, self._restored_content = self._files(), self._content()
+        self._had_not_saved = False
+
+    def stalled(self) -> None:
+        """Before the job is stopped: what it saves on SIGTERM is no sign that it had moved."""
+        self._had_not_saved = self._files() == self._restored_files
+
+    def is_nothing_new(self) -> bool:
+        return self._had_not_saved or self._content() == self._restored_content
+
+    def _files(self) -> int:
+        tree = scan(self._disk.checkpoint)
+        return hash(frozenset(each for each in tree.items() if not names.is_log(each[0])))
+
+    def _content(self) -> int:
+        return hash(
+            frozenset(
+                (path, *(piece.sha256 for piece in file.pieces))
+                for path, file in self._publisher.latest.manifest.files.items()
+                if path.startswith(f"{CHECKPOINT}/") and not names.is_log(path)
+            )
+        )

@@ -1,0 +1,104 @@
+"""Handing over what a finished job made."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from airflow_skynomad.agent import names
+from airflow_skynomad.agent.disk import Disk
+from airflow_skynomad.agent.protocol import Boot
+from airflow_skynomad.agent.run.strays import printable
+from airflow_skynomad.agent.snapshot.borrowed import Borrowed
+from airflow_skynomad.checkpoints.parallel import for_each
+from airflow_skynomad.checkpoints.records import decode, encode
+from airflow_skynomad.checkpoints.store import Store
+from airflow_skynomad.checkpoints.tree import read_node
+
+_NAMED = 10
+
+
+@dataclass(frozen=True)
+class _Made:
+    output: tuple[str, ...]
+    checkpoint: tuple[str, ...]
+
+
+class Results:
+    """The output directories, or the checkpoint directories if no node wrote any output."""
+
+    def __init__(self, store: Store, boot: Boot, disk: Disk) -> None:
+        self._store = store
+        self._boot = boot
+        self._disk = disk
+        self._rank = boot.rank or 0
+        self._made = _Made((), ())
+        self._delivered: set[str] = set()
+
+    @property
+    def count(self) -> int:
+        """Of the files that this node has declared."""
+        return len(self._made.output) + len(self._made.checkpoint)
+
+    def declare(self, borrowed: Borrowed) -> None:
+        def own(folder: Path) -> tuple[str, ...]:
+            paths = {path.relative_to(folder).as_posix(): path for path in _files(folder, ())}
+            tree = {name: read_node(path) for name, path in paths.items()}
+            return tuple(borrowed.own(tree, f"{folder.name}/"))
+
+        output = own(self._disk.output)
+        self._made = _Made(output, () if output else own(self._disk.checkpoint))
+        if self._boot.num_nodes > 1:
+            self._store.put(self._key(self._rank), encode(self._made))
+
+    def upload(self) -> None:
+        """Once all nodes have declared theirs. The lowest rank wins a clash."""
+        made = [
+            self._made if rank == self._rank else decode(_Made, self._store.get(self._key(rank)))
+            for rank in range(self._boot.num_nodes)
+        ]
+        has_output = any(each.output for each in made)
+        folder = self._disk.output if has_output else self._disk.checkpoint
+        paths = [each.output if has_output else each.checkpoint for each in made]
+        self._delivered = set[str]().union(*paths)
+        for_each(
+            lambda path: self._store.upload(folder / path, self._boot.mailbox.results + path),
+            sorted(set(paths[self._rank]).difference(*paths[: self._rank])),
+        )
+
+    def complaint(self, strays: Iterable[str]) -> str | None:
+        """After the upload: what to say if it held no result, given the job's other new files."""
+        if any(map(names.may_be_result, self._delivered)):
+            return None
+        what = "only logs" if self._delivered else "nothing"
+        made = sorted(strays, key=lambda path: (not names.may_be_result(path), path))
+        if self._delivered and self._made.output:
+            saved = (
+                path.relative_to(self._disk.checkpoint)
+                for path in _files(self._disk.checkpoint, ())
+            )
+            made += sorted(f"$SKYNOMAD_CHECKPOINT_DIR/{path}" for path in saved)
+        listed = ", ".join(map(printable, made[:_NAMED]))
+        listed += f" and {len(made) - _NAMED:,} more" if made[_NAMED:] else ""
+        found = f"Its new files are not delivered: {listed}" if made else "No new file was found"
+        return (
+            f"the job succeeded with {what} to deliver. {found}. Have it write its results to "
+            "$SKYNOMAD_OUTPUT_DIR, or name their folder in output_dir="
+        )
+
+    def _key(self, rank: int) -> str:
+        return f"{self._boot.mailbox.gang}made-{rank}.json"
+
+
+def _files(folder: Path, entered: tuple[str, ...]) -> Iterator[Path]:
+    """A bucket has no links, so they are followed, short of going round in a circle."""
+    real = os.path.realpath(folder)
+    if real in entered or not folder.is_dir():
+        return
+    for path in folder.iterdir():
+        if path.is_file():
+            yield path
+        else:
+            yield from _files(path, (*entered, real))

@@ -1,0 +1,28 @@
+"""The variables that tell a job where it is."""
+
+from __future__ import annotations
+
+from airflow_skynomad.agent.disk import Disk
+from airflow_skynomad.agent.gang.members import Gang
+from airflow_skynomad.agent.protocol import Program
+from airflow_skynomad.agent.run.environment import LOOPBACK
+
+
+def job_variables(gang: Gang, disk: Disk, program: Program) -> dict[str, str]:
+    leader = gang.members[0]
+    is_one_folder = program.output_dir and program.output_dir == program.checkpoint_dir
+    variables = {
+        "SKYNOMAD_CHECKPOINT_DIR": str(disk.checkpoint),
+        "SKYNOMAD_OUTPUT_DIR": str(disk.checkpoint if is_one_folder else disk.output),
+        "SKYNOMAD_INPUT_DIR": str(disk.inputs),
+        "SKYNOMAD_PROGRESS_FILE": str(disk.progress_file),
+        "SKYNOMAD_COMMIT_FILE": str(disk.commit_file),
+        "SKYNOMAD_COMMIT_PIPE": str(disk.commit_pipe),
+        "SKYNOMAD_SAVE_FILE": str(disk.save_file),
+        "SKYNOMAD_NODE_RANK": str(gang.rank),
+        "SKYNOMAD_NUM_NODES": str(gang.size),
+        "MASTER_ADDR": (gang.size > 1 and leader.address) or LOOPBACK,
+    }
+    if leader.port and "MASTER_PORT" not in program.env:
+        variables["MASTER_PORT"] = str(leader.port)
+    return variables

@@ -1,0 +1,157 @@
+"""From `gpus=` to the machine types that fit it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from airflow_skynomad.errors import BadArgument, suggest
+from airflow_skynomad.placements.base import PublicCloud
+from airflow_skynomad.placements.gpus import GpuRequest, names_gpu, parse_request
+
+log = logging.getLogger("airflow_skynomad")
+
+
+@dataclass(frozen=True)
+class MachineType:
+    """A type with NVIDIA GPUs. It is stored in journals: add fields with defaults."""
+
+    name: str
+    gpu: str
+    gpu_count: int
+    gpu_memory_gb: float
+    cpus: int
+    memory_gb: float
+    architecture: str
+    zones: dict[str, list[str]]
+    """By region, where it is sold."""
+    accelerator: str | None = None
+    """The cloud's name of a GPU that is attached, and not built in."""
+    needs_own_image: bool = False
+    """The default image cannot drive its GPU."""
+    speed: float | None = None
+    """As the user stated it."""
+
+    @property
+    def label(self) -> str:
+        """Types with the same label are taken to run a job equally fast."""
+        return f"{self.gpu}-{self.gpu_memory_gb:g}GB:{self.gpu_count}"
+
+
+class SellsGpus(Protocol):
+    def machine_types(self, *, everywhere: bool) -> Sequence[MachineType]:
+        """Those sold in the placement's regions, or in any that it can ask. Blocks."""
+
+
+def choose(place: PublicCloud, cloud: SellsGpus) -> list[MachineType]:
+    """In the order of the alternatives, and within each the smallest first. Blocks."""
+    requests = [parse_request(text) for text in place.gpus or ()]
+    listed = [each for t in cloud.machine_types(everywhere=False) if (each := _within(place, t))]
+    listed.sort(key=lambda t: (t.gpu_memory_gb, t.cpus, t.memory_gb, t.name))
+    chosen: dict[str, MachineType] = {}
+    for request in requests:
+        attached = set()
+        for each in _fitting(place, request, listed):
+            # Every size of a machine draws on the same attachable GPUs, so the least will do.
+            if each.accelerator is None or each.label not in attached:
+                chosen.setdefault(each.name, each)
+            if each.accelerator and chosen.get(each.name) is each:
+                attached.add(each.label)
+    subject = f"{type(place).__name__}(gpus=...)"
+    if not chosen:
+        known = cloud.machine_types(everywhere=True)
+        raise BadArgument(f"{subject}: " + " ".join(_why_not(place, r, known) for r in requests))
+    for request in requests:
+        if not _fitting(place, request, listed):
+            log.warning(
+                "%s goes without one alternative. %s",
+                subject,
+                _why_not(place, request, listed, "here"),
+            )
+    return _with_speeds(place, list(chosen.values()))
+
+
+def placed(place: PublicCloud, machine: MachineType) -> PublicCloud:
+    """The placement for one type. It keeps every region, so the job's home stays the first."""
+    changes: dict[str, Any] = dict.fromkeys(["gpus", "cpus", "memory_gb", "architecture"])
+    changes |= {place.type_field: machine.name, "speed": machine.speed or 1.0}
+    changes["zones"] = [zone for zones in machine.zones.values() for zone in zones]
+    if machine.accelerator:
+        changes["accelerators"] = {machine.accelerator: machine.gpu_count}
+    return replace(place, **changes)
+
+
+def _within(place: PublicCloud, machine: MachineType) -> MachineType | None:
+    zones = {
+        region: found
+        for region in place.regions
+        if (found := [z for z in machine.zones.get(region, ()) if z in (place.zones or [z])])
+    }
+    return replace(machine, zones=zones) if zones else None
+
+
+def _fitting(
+    place: PublicCloud, request: GpuRequest, types: Sequence[MachineType]
+) -> list[MachineType]:
+    return [
+        each
+        for each in types
+        if request.accepts(each.gpu, each.gpu_memory_gb) and each.gpu_count == request.count
+        if not _objection(place, each)
+    ]
+
+
+def _objection(place: PublicCloud, machine: MachineType) -> str | None:
+    if (place.architecture or "x86_64") not in ("any", machine.architecture):
+        return (
+            f"comes with {machine.architecture} processors. Set "
+            f'architecture="{machine.architecture}"'
+        )
+    if machine.needs_own_image and not place.machine_image:
+        return "needs a driver that the default image lacks. Set machine_image="
+    if machine.cpus < (place.cpus or 0) or machine.memory_gb < (place.memory_gb or 0):
+        return (
+            f"comes with at most {machine.cpus} vCPUs and {machine.memory_gb:.0f} GB. "
+            "Lower cpus= or memory_gb="
+        )
+    return None
+
+
+def _why_not(
+    place: PublicCloud,
+    request: GpuRequest,
+    known: Sequence[MachineType],
+    where: str = "in this cloud",
+) -> str:
+    like = [each for each in known if request.accepts(each.gpu, each.gpu_memory_gb)]
+    if not like and request.name:
+        names = {each.gpu for each in known}
+        return f"No GPU {request.name!r} is sold {where}. {suggest(request.name.upper(), names)}"
+    if not like:
+        most = max((each.gpu_memory_gb for each in known), default=0)
+        return f"No GPU {where} has {request.least_gb:g} GB. The largest has {most:g}."
+    if not (sized := [each for each in like if each.gpu_count == request.count]):
+        counts = ", ".join(map(str, sorted({each.gpu_count for each in like})))
+        return f"{request.text!r} is not sold {where}. Machines have this many of them: {counts}."
+    if fitting := _fitting(place, request, sized):
+        regions = ", ".join(sorted({region for each in fitting for region in each.zones}))
+        listed = ", ".join(place.zones or place.regions)
+        return f"{request.text!r} is not sold in {listed}. It is sold in {regions}."
+    largest = max(sized, key=lambda each: (each.cpus, each.memory_gb))
+    return f"{request.text!r} {_objection(place, largest)}."
+
+
+def _with_speeds(place: PublicCloud, types: Sequence[MachineType]) -> list[MachineType]:
+    if not isinstance(place.speed, Mapping):
+        return [replace(each, speed=None if place.speed == 1 else place.speed) for each in types]
+    stated: dict[str, float] = {}
+    for key, speed in place.speed.items():
+        name, _, count = key.partition(":")
+        named = [t for t in types if names_gpu(name, t.gpu, t.gpu_memory_gb)]
+        if not (named := [t for t in named if count in ("", str(t.gpu_count))]):
+            labels = ", ".join(dict.fromkeys(each.label for each in types))
+            log.warning("speed= names %r, which is none of the job's GPUs: %s.", key, labels)
+        stated |= dict.fromkeys((each.label for each in named), speed)
+    return [replace(each, speed=stated.get(each.label)) for each in types]

@@ -1,0 +1,70 @@
+"""Turning each placement that asks for GPUs into one for each machine type. It blocks."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, cast
+
+from airflow_skynomad.clouds.finding import Finding, Health
+from airflow_skynomad.clouds.machine_types import MachineType, SellsGpus, choose, placed
+from airflow_skynomad.clouds.reservations import HasReservations, check_reservations
+from airflow_skynomad.connections import Accounts, connect_cloud
+from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.placements.base import Placement, PublicCloud
+
+log = logging.getLogger("airflow_skynomad")
+
+
+class Resolved(NamedTuple):
+    placements: list[Placement]
+    accounts: list[str | None]
+    machine_types: dict[str, list[MachineType]]
+    """For `JobSpec`."""
+
+
+def asks_for_gpus(placement: Placement) -> bool:
+    return isinstance(placement, PublicCloud) and placement.gpus is not None
+
+
+def resolve(
+    placements: Sequence[Placement],
+    accounts: Accounts = (),
+    earlier: Mapping[str, list[MachineType]] | None = None,
+) -> Resolved:
+    """A placement that is as it was when `earlier` was chosen keeps those types."""
+    resolved, earlier = Resolved([], [], {}), earlier or {}
+    for place, account in zip(placements, accounts or [None] * len(placements), strict=True):
+        found = [place]
+        if isinstance(place, PublicCloud) and place.gpus:
+            key = hashlib.sha256(json.dumps(place.to_dict(), sort_keys=True).encode()).hexdigest()[
+                :16
+            ]
+            try:
+                types = earlier.get(key) or choose(
+                    place, cast(SellsGpus, connect_cloud(place, account))
+                )
+            except Exception as error:
+                # Without its first placement, a job would have another home.
+                if not resolved.placements or isinstance(error, BadArgument):
+                    raise
+                log.warning("Going on without %s: %s", place.kind, error)
+                continue
+            resolved.machine_types[key] = types
+            found = [placed(place, each) for each in types]
+        if isinstance(place, PublicCloud) and place.reservations:
+            for each in reservation_findings(place, found, account):
+                if each.health is not Health.OK:
+                    log.warning("%s %s", each.detail, each.fix)
+        resolved.placements.extend(found)
+        resolved.accounts.extend([account] * len(found))
+    return resolved
+
+
+def reservation_findings(
+    place: PublicCloud, resolved: Sequence[Placement], account: str | None = None
+) -> list[Finding]:
+    cloud = cast(HasReservations, connect_cloud(place, account))
+    return list(check_reservations(place, cloud, [getattr(p, place.type_field) for p in resolved]))

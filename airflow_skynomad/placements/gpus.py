@@ -1,0 +1,46 @@
+"""`gpus=`: what a user asks for, and whether a machine's GPUs are that."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from airflow_skynomad.placements import read
+
+EXAMPLES = 'GPUs such as "L4:4", a floor on their memory such as "40GB+:1", or a list of those'
+_FORM = re.compile(
+    r"(?:(?P<gb>\d+(?:\.\d+)?) ?GB\+|(?P<name>[a-z][\w -]*?)) ?(?:: ?(?P<count>[1-9]\d*))?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class GpuRequest:
+    text: str
+    name: str | None
+    least_gb: float
+    count: int
+
+    def accepts(self, gpu: str, memory_gb: float) -> bool:
+        """Whatever their number."""
+        return names_gpu(self.name, gpu, memory_gb) if self.name else memory_gb >= self.least_gb
+
+
+def parse_request(text: str) -> GpuRequest:
+    if not (found := _FORM.fullmatch(text)):
+        raise ValueError(text)
+    return GpuRequest(text, found["name"], float(found["gb"] or 0), int(found["count"] or 1))
+
+
+def read_gpus(value: Any) -> tuple[str, ...]:
+    return tuple(parse_request(text).text for text in read.names(value))
+
+
+def names_gpu(name: str, gpu: str, memory_gb: float) -> bool:
+    """`A100` names every A100, and `A100-80GB` only those with that memory."""
+    return _plain(name) in (_plain(gpu), _plain(f"{gpu}{memory_gb:g}GB"))
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"NVIDIA|TESLA|[\W_]", "", name.upper())

@@ -1,0 +1,176 @@
+"""The default policy: the paper's utility model, with a forecast of the market as its inputs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from airflow_skynomad.policy.forecast.outlook import OUTAGE_HOURS, Forecasts
+from airflow_skynomad.policy.forecast.prospects import (
+    Prospect,
+    last_hour_price,
+    prospect,
+    slack_premium,
+)
+from airflow_skynomad.policy.forecast.saving import kept_hours, unsaveable_hours
+from airflow_skynomad.policy.model import Choice, Decision, Mode, Running, Situation, Zone
+from airflow_skynomad.policy.rules import forced_decision, reserve_hours, slack_hours
+
+OUTAGE_GROWTH = 0.15
+"""An outage is expected to go on for `OUTAGE_HOURS` and this share of its age."""
+REGRET = 0.45
+"""The weight of what a launch wastes if a cheaper zone soon comes back."""
+PAUSE = 4.5
+"""A pause must promise this many times its restart, or the job would stop and start in turn."""
+RETURN = 0.7
+"""The chance that a preemption undoes a move, and costs its egress again."""
+NEAR = 1.125
+PATIENCE_HOURS = 1.0
+"""An offer that is at most `NEAR` times the cheapest is waited out for this long, and no longer."""
+LEAST_GAIN_HOURS = 0.15
+"""A move must save what the running machine costs in this time."""
+STANDS_HOURS = 0.16
+
+
+class Forecast:
+    def probes(self, situation: Situation) -> Sequence[Zone]:
+        """None. Trying to launch where we would rather be is free when it fails."""
+        return []
+
+    def decide(self, situation: Situation) -> Decision:
+        running = situation.running
+        if running and running.is_safety_net:
+            # A save may have won the slack back, and then on-demand can be left again.
+            situation = replace(situation, running=replace(running, is_safety_net=False))
+        if forced := forced_decision(situation):
+            return forced
+        if running and _is_cheapest_spot(running, situation):
+            choices, reason = [], "nothing is cheaper"
+        elif running:
+            choices, reason = _View(situation).moves(running), "no move would pay for itself"
+        else:
+            choices, reason = _View(situation).launches(), "cheaper capacity should come in time"
+        return Decision(choices, reason, stands_hours=STANDS_HOURS)
+
+
+def _is_cheapest_spot(running: Running, situation: Situation) -> bool:
+    own = running.offer
+    best = min([offer.usd_per_hour / offer.speed for offer in situation.offers])
+    return own.mode is Mode.SPOT and own.usd_per_hour / own.speed <= best
+
+
+def _free_hours(situation: Situation, typical_hours: float) -> float:
+    """The slack that the job can afford to spend on waiting."""
+    job = situation.job
+    free_hours = slack_hours(situation) - job.uncovered_hours
+    free_hours -= job.cold_start_hours + reserve_hours(job) - job.step_hours
+    unspent_hours = free_hours - kept_hours(situation, typical_hours)
+    # Slack that is priced as if none were left would never be used, not even to leave on-demand.
+    return max(1e-6, job.step_hours, unspent_hours, min(free_hours, 2 * job.cold_start_hours))
+
+
+class _View:
+    """The market as it looks in one situation."""
+
+    def __init__(self, situation: Situation) -> None:
+        self.situation, self.job = situation, situation.job
+        self.cold_hours = self.job.cold_start_hours
+        self.work_hours = self.job.work_hours - situation.progress_hours
+        self.forecasts = Forecasts(situation)
+        self.free_hours = _free_hours(situation, self.forecasts.typical_hours)
+        self.spot: list[Prospect] = []
+        self.on_demand: list[Prospect] = []
+        for offer in situation.offers:
+            if offer.mode is Mode.SPOT:
+                outlook = self.forecasts.outlook(offer)
+                self.spot.append(prospect(offer, outlook, self.job, self.work_hours))
+            else:  # Its cold start is left out: whoever falls back pays it sooner or later.
+                self.on_demand.append(prospect(offer, None, self.job, self.work_hours, 0.0))
+        self.spot.sort(key=_price)
+        self.on_demand.sort(key=_price)
+        self.cheapest = min([*self.spot[:1], *self.on_demand[:1]], key=_price)
+        # With no on-demand to make up for it later, or no room for an overrun, waiting is unsafe.
+        self.may_wait = bool(self.on_demand) and not self.job.uncovered_hours
+        self.value = self._value()
+        """The paper's V: what an hour of work done now saves later."""
+        self.slack_usd = (self.value - _price(self.cheapest)) * self.cheapest.offer.speed
+        """What an hour of slack is worth: the most that an hour can gain."""
+
+    def _value(self) -> float:
+        if not self.on_demand:
+            return _price(self.spot[-1])
+        on_demand_usd = _price(self.on_demand[0])
+        price, shortage = last_hour_price(
+            self.spot, on_demand_usd, self.work_hours, self.free_hours
+        )
+        saving = shortage * (on_demand_usd - _price(self.cheapest))
+        restarts = self.work_hours / self.forecasts.typical_hours
+        return price + slack_premium(saving, restarts, self.cold_hours, self.free_hours)
+
+    def _with_time(self, each: Prospect) -> float:
+        """The price of an hour of work, with that of the time which it takes."""
+        return _price(each) + self.slack_usd * each.paid_hours / each.work_hours
+
+    def launches(self) -> list[Choice]:
+        """For an idle job: the offers that beat waiting, best first."""
+        on_demand_usd = _price(self.on_demand[0]) if self.on_demand else math.inf
+
+        def rank(each: Prospect) -> tuple[bool, float]:
+            return _price(each) >= on_demand_usd, self._with_time(each)
+
+        choices = []
+        for each in sorted([*self.spot, *self.on_demand], key=rank):
+            if not self.may_wait or self._beats_waiting(each):
+                reason = f"${_price(each):.2f} per hour of work, all told"
+                reason += f"; waiting would cost ${self.value:.2f}" * (self.value > _price(each))
+                choices.append(_choice(each, reason, self.value - _price(each)))
+        return choices
+
+    def _beats_waiting(self, each: Prospect) -> bool:
+        usd, cheapest_usd = _price(each), _price(self.cheapest)
+        outages = [o.outlook.down_for_hours for o in self.spot if o.outlook and _price(o) < usd]
+        if usd <= NEAR * cheapest_usd and all((age or 0) >= PATIENCE_HOURS for age in outages):
+            return True
+        youngest = min((age for age in outages if age is not None), default=math.inf)
+        useful_hours = min(each.work_hours, OUTAGE_HOURS + OUTAGE_GROWTH * youngest)
+        switch_usd = self.value * self.cold_hours + RETURN * each.offer.egress_usd
+        regret_usd = REGRET * min(switch_usd, (usd - cheapest_usd) * each.work_hours)
+        return (self.value - usd) * useful_hours >= regret_usd - 1e-9
+
+    def moves(self, running: Running) -> list[Choice]:
+        """For a running job: the changes that should pay for themselves, best first."""
+        own, restart_usd = running.offer, self.value * self.cold_hours
+        outlook = self.forecasts.outlook(own) if own.mode is Mode.SPOT else None
+        cold_hours = running.cold_start_left_hours if outlook else 0.0
+        staying = prospect(own, outlook, self.job, self.work_hours, cold_hours, running)
+        staying_usd = self._with_time(staying)
+        leaving_usd = self.value * unsaveable_hours(self.situation)
+        choices = []
+        for each in self.spot:
+            if (each.offer.zone, each.offer.mode) == (own.zone, own.mode):
+                continue
+            preemption_usd = restart_usd + RETURN * each.offer.egress_usd
+            saved_usd = (staying_usd - self._with_time(each)) * each.work_hours
+            gain_usd = saved_usd - leaving_usd - each.risk * preemption_usd
+            if gain_usd > LEAST_GAIN_HOURS * own.usd_per_hour:
+                reason = f"should save ${gain_usd:.2f}"
+                if each.offer.speed != own.speed:  # Much of that gain is time, which no bill shows.
+                    reason = f"${_price(each):.2f} per hour of work, against ${_price(staying):.2f}"
+                choices.append(_choice(each, reason, gain_usd / each.paid_hours))
+        choices.sort(key=lambda choice: -(choice.utility or 0.0))
+        later_usd = max(self.value, NEAR * _price(self.cheapest))
+        pause_usd = own.usd_per_hour / own.speed - later_usd
+        pause_usd *= min(self.work_hours, self.free_hours)
+        if self.may_wait and pause_usd > PAUSE * restart_usd + leaving_usd:
+            reason = f"the work should be had for ${self.value:.2f}/h later"
+            choices.append(Choice(None, reason, 0.0))
+        return choices
+
+
+def _price(each: Prospect) -> float:
+    return each.usd_per_work_hour
+
+
+def _choice(each: Prospect, reason: str, utility: float) -> Choice:
+    return Choice(each.offer, reason, utility, each.paid_hours if each.outlook else None)

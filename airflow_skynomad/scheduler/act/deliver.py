@@ -1,0 +1,141 @@
+"""Carrying out a verdict: deliver the results, leave no machine, and tidy the buckets."""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+
+from airflow_skynomad.scheduler.act.stop import Stopper, retire
+from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.report import task_log
+from airflow_skynomad.scheduler.report.log_keeper import LogKeeper
+from airflow_skynomad.scheduler.report.summary import summary_lines
+from airflow_skynomad.scheduler.report.task_log import Notices
+from airflow_skynomad.scheduler.sharing.earlier_runs import remember
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import Ending, Phase, Verdict, data_prefix
+from airflow_skynomad.scheduler.state.tries import has_succeeded
+from airflow_skynomad.scheduler.world import World
+
+DOUBT_PATIENCE = 8
+
+
+class Finisher:
+    def __init__(
+        self, state: JobState, world: World, stopper: Stopper, log: LogKeeper, notices: Notices
+    ) -> None:
+        self._state, self._world = state, world
+        self._fleet, self._channel = world.fleet, world.channel
+        self._stopper, self._log, self._notices = stopper, log, notices
+
+    async def finish(self, verdict: Verdict) -> None:
+        """Get as far as the clouds allow. The journal is done when nothing is left to wait for."""
+        state = self._state
+        journal = state.journal
+        if not await self._leave_no_machine(verdict):
+            return
+        if verdict.result is Result.SUCCEEDED and journal.results:
+            await state.save()
+            try:
+                mailbox = journal.mailbox(journal.results.launch)
+                source = journal.results.region
+                target, size_bytes = await self._channel.deliver(
+                    source, mailbox, journal.output_url
+                )
+                journal.ledger.egress_usd += self._fleet.egress_usd(source, target, size_bytes)
+            except Exception as error:
+                self._notices.trouble(f"deliver the results to {journal.output_url}", error)
+                if state.now() - verdict.at <= _patience_seconds(state):
+                    return
+                message = f"The results could not be delivered, and are kept for a retry: {error}"
+                journal.verdict = Verdict(Result.FAILED, message, state.now())
+            else:
+                for launch in list(journal.launches):
+                    retire(state, launch)
+                await self._log.collect(is_last_chance=True)
+                # Recorded before anything is erased, or a successor would deliver an empty folder.
+                await self._record_the_end()
+                if not journal.keeps_checkpoint:
+                    await self._tidy()
+                    await remember(self._world, journal)
+                return
+        await self._end_without_results()
+
+    async def cancel(self, reason: str) -> None:
+        """End the job's machines at once, and keep its checkpoint."""
+        state = self._state
+        journal = state.journal
+        at_work = [
+            each for each in journal.launches if each.ordered and each.phase is not Phase.ENDING
+        ]
+        state.conclude(Result.CANCELLED, reason)
+        assert journal.verdict
+        await self._stopper.ask_for_last_lines(at_work)
+        for attempt in itertools.count():
+            for launch in list(journal.launches):
+                state.stop(launch, Ending.LEFT, at_once=True)
+                await self._stopper.close(launch)
+            if await self._leave_no_machine(journal.verdict):
+                break
+            await asyncio.sleep(min(state.spec.poll_seconds, 2.0 ** min(attempt, 6)))
+        # Results that came in first are still to be delivered, by a retry.
+        if has_succeeded(journal):
+            journal.verdict = None
+            state.conclude(Result.CANCELLED, reason)
+        await self._log.locate()
+        await self._end_without_results()
+
+    async def _end_without_results(self) -> None:
+        await self._log.collect(is_last_chance=False)
+        await self._record_the_end()
+
+    async def _record_the_end(self) -> None:
+        """In one write with the log's last lines, so that whoever follows the log sees them."""
+        state = self._state
+        for line in summary_lines(state.journal, state.timing.speedup):
+            self._log.say(line)
+        state.journal.is_done = True
+        await state.save()
+        await self._log.close()
+
+    async def _leave_no_machine(self, verdict: Verdict) -> bool:
+        """Whether every machine is known to have ended, or we have waited as long as is of use.
+
+        A region that stays out of reach holds the task up only for a while: its machines end
+        themselves, and failing to clean up is no reason to fail a job that has finished.
+        """
+        state = self._state
+        journal = state.journal
+        # One that has said its last word is powering off. Any other may have hung, and needs us.
+        in_doubt = any(
+            not (each.is_terminated or (each.status and each.status.stage.is_final))
+            for each in journal.launches
+        )
+        waited = state.now() - verdict.at
+        may_wait = waited <= _patience_seconds(state) * (DOUBT_PATIENCE if in_doubt else 1)
+        if journal.launches and may_wait:
+            return False
+        await self._stopper.sweep()
+        if journal.doubt_until and may_wait:
+            return False
+        task_log.unconfirmed(
+            journal.key, [each for each in journal.launches if not each.is_terminated]
+        )
+        return True
+
+    async def _tidy(self) -> None:
+        journal = self._state.journal
+        for region in dict.fromkeys([self._fleet.home, *journal.regions_used]):
+            with self._notices.tolerating(
+                f"delete the stale checkpoints in {region.name}", again=False
+            ):
+                for generation in range(journal.generation + 1):
+                    prefix = data_prefix(journal.key, generation)
+                    if any(each.region == region for each in journal.log.sources_under(prefix)):
+                        task_log.not_tidied(region)
+                    else:
+                        await self._channel.erase(region, prefix)
+
+
+def _patience_seconds(state: JobState) -> float:
+    return 5 * state.timing.patience_seconds

@@ -1,0 +1,168 @@
+"""Bringing the code, the inputs and the checkpoint to a new machine while it provisions."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Coroutine, Hashable
+from functools import partial
+from typing import Any
+
+from airflow_skynomad.checkpoints.manifest import Corrupt
+from airflow_skynomad.checkpoints.records import NewerFormat
+from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.policy.model import Region
+from airflow_skynomad.scheduler.act.fallback import drop_damaged
+from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.observe.buckets import BucketHealth
+from airflow_skynomad.scheduler.report import task_log
+from airflow_skynomad.scheduler.report.task_log import Notices
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import (
+    Ending,
+    JournalUnreachable,
+    Launch,
+    Phase,
+    Saved,
+)
+from airflow_skynomad.scheduler.world import World
+
+WAIT_SECONDS = 5.0
+
+
+class Mover:
+    """A copy can take minutes, so it runs beside the loop. A new driver just starts it again."""
+
+    def __init__(
+        self, state: JobState, world: World, buckets: BucketHealth, notices: Notices
+    ) -> None:
+        self._state, self._world = state, world
+        self._fleet, self._channel = world.fleet, world.channel
+        self._buckets, self._notices = buckets, notices
+        self._launch: int | None = None
+        self._copies: dict[Hashable, asyncio.Task[int]] = {}
+        self._failing_since: float | None = None
+
+    async def advance(self, launch: Launch) -> None:
+        """Move a `STARTING` launch to `RUNNING` once all that it needs is in its region."""
+        state = self._state
+        if launch.number != self._launch:
+            self.abandon()
+            self._launch = launch.number
+        try:
+            is_ready = await self._gather(launch)
+            if not is_ready and self._copies:
+                wait = min(WAIT_SECONDS, state.spec.poll_seconds)
+                await asyncio.wait(self._copies.values(), timeout=wait)
+                is_ready = await self._gather(launch)
+        except (BadArgument, NewerFormat) as error:
+            if isinstance(error, BadArgument) and error.may_pass and self._is_patient():
+                self._notices.trouble("read the job's secrets", error)
+            else:
+                state.conclude(Result.FAILED, str(error))
+        except JournalUnreachable:
+            raise
+        except Exception as error:
+            await self._stumble(launch, error)
+        else:
+            if is_ready:
+                journal, resumable = state.journal, state.journal.resumable
+                launch.restore = resumable[0].checkpoint if resumable else None
+                launch.is_fallback = resumable[:1] != journal.saved[:1]
+                launch.phase, journal.publisher = Phase.RUNNING, launch.number
+
+    def abandon(self) -> None:
+        for task in self._copies.values():
+            if not task.cancel() and not task.cancelled():
+                task.exception()  # Nobody wants it now, and asyncio would complain of that.
+        self._copies, self._failing_since = {}, None
+
+    def _is_patient(self) -> bool:
+        state = self._state
+        self._failing_since = self._failing_since or state.now()
+        return state.now() - self._failing_since < state.timing.boot_seconds / 2
+
+    async def _stumble(self, launch: Launch, error: Exception) -> None:
+        """A machine must not wait for ever, at full price, for data that does not come."""
+        state = self._state
+        self._notices.trouble(f"bring the job's data to {launch.region.name}", error)
+        if self._is_patient():
+            return
+        assert self._failing_since is not None
+        launch.trouble = f"its data could not be brought: {error}"
+        task_log.lost(launch, launch.trouble)
+        regions = [launch.region, *(saved.region for saved in state.journal.resumable[:1])]
+        self._buckets.unreachable |= dict.fromkeys(regions, self._failing_since)
+        # An outage passes, and no machine is launched meanwhile. Anything else counts as a fault.
+        is_outage = not all([await self._buckets.can_reach(region) for region in regions])
+        state.stop(launch, Ending.LEFT if is_outage else Ending.LOST)
+
+    async def _gather(self, launch: Launch) -> bool:
+        """Start the copies that are needed, and take in those that have ended."""
+        if not launch.is_equipped and self._has_code(launch):
+            await self._give_secrets(launch)
+            launch.is_equipped = True
+        return all([self._has_inputs(launch), self._has_checkpoint(launch), launch.is_equipped])
+
+    def _has_code(self, launch: Launch) -> bool:
+        state, code = self._state, self._state.spec.program.workdir
+        if code is None or launch.region == self._fleet.home:
+            return True
+        mailbox = state.journal.mailbox(launch.number)
+        copy = partial(self._channel.transfer, self._fleet.home, launch.region, [code], mailbox)
+        return self._arrived(code, "", self._fleet.home, launch, copy)
+
+    async def _give_secrets(self, launch: Launch) -> None:
+        state = self._state
+        if state.spec.secrets:
+            await state.save()
+            mailbox = state.journal.mailbox(launch.number)
+            await self._world.supplies.give_secrets(launch.region, mailbox, state.spec.secrets)
+
+    def _has_inputs(self, launch: Launch) -> bool:
+        state, mailbox = self._state, self._state.journal.mailbox(launch.number)
+        for each in state.journal.inputs:
+            if launch.region not in each.copied_to:
+                copy = partial(self._world.supplies.transfer_input, each, launch.region, mailbox)
+                if self._arrived(each.name, f"the input {each.name}", each.region, launch, copy):
+                    each.copied_to.append(launch.region)
+        return all(launch.region in each.copied_to for each in state.journal.inputs)
+
+    def _has_checkpoint(self, launch: Launch) -> bool:
+        journal = self._state.journal
+        if any(
+            each.number == journal.publisher and not each.is_sealed for each in journal.launches
+        ):
+            return False
+        while journal.resumable and (saved := journal.resumable[0]).region != launch.region:
+            manifests, mailbox = saved.checkpoint.manifests, journal.mailbox(launch.number)
+            copy = partial(self._channel.transfer, saved.region, launch.region, manifests, mailbox)
+            try:
+                if not self._arrived(saved, "the checkpoint", saved.region, launch, copy):
+                    return False
+                journal.saved[journal.saved.index(saved)] = Saved(saved.checkpoint, launch.region)
+            except Corrupt as error:
+                drop_damaged(journal, saved.checkpoint, str(error))
+        return True
+
+    def _arrived(
+        self,
+        key: Hashable,
+        what: str,
+        source: Region,
+        launch: Launch,
+        copy: Callable[[], Coroutine[Any, Any, int]],
+    ) -> bool:
+        if key not in self._copies:
+            self._copies[key] = asyncio.create_task(copy())
+        if not self._copies[key].done():
+            return False
+        size_bytes = self._copies.pop(key).result()
+        usd = self._fleet.egress_usd(source, launch.region, size_bytes)
+        self._state.journal.ledger.egress_usd += usd
+        clouds = {region.cloud for region in self._fleet.regions}
+        is_slowest_way = source.cloud != launch.region.cloud or len(clouds) == 1
+        if what and source != launch.region and is_slowest_way:
+            launch.transferred_bytes += size_bytes
+        if what:
+            task_log.transferred(what, source, launch.region, size_bytes, usd)
+        return True

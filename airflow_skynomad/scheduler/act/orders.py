@@ -1,0 +1,105 @@
+"""Telling each machine what its phase asks of it, and when to end itself."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from airflow_skynomad.agent.protocol import Action, Orders
+from airflow_skynomad.policy.forecast.saving import save_interval_hours
+from airflow_skynomad.policy.model import Situation
+from airflow_skynomad.scheduler.observe.stalls import stall_seconds
+from airflow_skynomad.scheduler.report.log_keeper import LogKeeper
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import Launch, Phase
+from airflow_skynomad.scheduler.world import Channel
+
+FIRST_SAVE_HOURS = 0.25
+ADVICE_DRIFT = 1.1
+"""Smaller changes to the time between saves are not worth new orders."""
+_ACTIONS = {Phase.STARTING: Action.PREPARE, Phase.RUNNING: Action.RUN, Phase.STOPPING: Action.STOP}
+
+
+class OrderSender:
+    def __init__(self, state: JobState, channel: Channel, log: LogKeeper) -> None:
+        self._state = state
+        self._channel = channel
+        self._log = log
+
+    async def send_orders(self, launch: Launch) -> None:
+        """Write the orders if the phase has changed, or the machine's limit needs extending."""
+        state = self._state
+        action, now = _ACTIONS.get(launch.phase), state.now()
+        if action is None or not launch.is_equipped:
+            return
+        # A machine that is not working has no reason to outlast a driver for long.
+        working = action is Action.RUN
+        expires_at = hard_limit(state, now) if working else now + 2 * state.timing.boot_seconds
+        if (limit := state.spec.max_cost_usd) is not None and launch.meter.usd_per_hour:
+            # So that the budget holds while Airflow is down. A live driver stops the job sooner.
+            hours_left = (limit - state.journal.spent_usd) / launch.meter.usd_per_hour
+            funded_until = now + hours_left / state.span_hours(1.0)
+            expires_at = min(expires_at, max(funded_until, now + 2 * state.timing.patience_seconds))
+        if launch.capacity and launch.capacity.until:  # So that it saves, should Airflow be down.
+            expires_at = min(expires_at, launch.capacity.until - state.timing.patience_seconds)
+        # Renewed well before it falls due, and whenever it has moved far.
+        drift = expires_at - launch.expires_at
+        is_due = drift >= min(state.timing.boot_seconds, launch.expires_at - now)
+        if action is launch.ordered and not (is_due or launch.has_new_advice):
+            return
+        await self._log.source(
+            launch
+        )  # So that its output can be found if no driver ever looks again.
+        await state.save()
+        inputs = {data.name: data.prefix for data in state.journal.inputs}
+        program = replace(
+            state.spec.program,
+            inputs=inputs,
+            secrets=tuple(state.spec.secrets),
+            expected_seconds=max(
+                state.spec.program.expected_seconds, state.journal.usual_work_seconds
+            ),
+        )
+        orders = Orders(
+            action,
+            expires_at,
+            program,
+            launch.restore,
+            launch.counted_speed or launch.speed,
+            state.timing.patience_seconds,
+        )
+        # A job's answer to a first request tells us that it follows them, and what a save costs.
+        follows = state.journal.save_seconds is not None
+        every = launch.save_every_seconds if follows else FIRST_SAVE_HOURS / state.span_hours(1.0)
+        orders = replace(
+            orders,
+            save_every_seconds=every,
+            stall_seconds=stall_seconds(state),
+            stall_timeout_seconds=state.spec.stall_seconds,
+        )
+        await self._channel.order(launch.region, state.journal.mailbox(launch.number), orders)
+        launch.ordered, launch.expires_at = action, expires_at
+        launch.has_new_advice = False
+
+
+def _allowance_seconds(state: JobState) -> float:
+    return max(3 * state.timing.boot_seconds, state.spec.work_seconds / 4)
+
+
+def hard_limit(state: JobState, now: float) -> float:
+    """When a machine that hears no more from us gives up: a while after the job should end."""
+    expected_end = max(state.journal.deadline.at, now)
+    if state.journal.warned_late:
+        expected_end = max(expected_end, now + state.spec.work_seconds)
+    return expected_end + _allowance_seconds(state)
+
+
+def advise_saves(state: JobState, launch: Launch, situation: Situation) -> None:
+    """Work out how often a job that follows our requests should save."""
+    if (save_seconds := state.journal.save_seconds) is None:
+        return
+    hours = save_interval_hours(situation, state.span_hours(max(1e-3, save_seconds)))
+    advice, given = hours / state.span_hours(1.0), launch.save_every_seconds or math.inf
+    if not given / ADVICE_DRIFT <= advice <= given * ADVICE_DRIFT:
+        launch.save_every_seconds = advice if advice < math.inf else None
+        launch.has_new_advice = True

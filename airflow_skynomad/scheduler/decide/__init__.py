@@ -1,0 +1,1 @@
+"""What the policy is shown, and what may be tried of its answer."""

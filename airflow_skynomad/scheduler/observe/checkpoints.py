@@ -1,0 +1,34 @@
+"""Taking the checkpoints that a machine has published into the journal."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from airflow_skynomad.checkpoints.head import Head, worth_keeping
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import Launch, Saved
+
+
+def take_checkpoints(state: JobState, launch: Launch, head: Head) -> None:
+    journal = state.journal
+    # Until a fallback has saved, it has not shown that the newest checkpoint was at fault.
+    if not head.checkpoints or (launch.is_fallback and not launch.has_saved(head)):
+        return
+    if launch.has_saved(head):
+        journal.is_falling_back = journal.has_fallen_back_in_vain = False
+    if head.checkpoints[0] != launch.restore:
+        journal.losses_in_a_row = 0
+    if not launch.is_fallback and _is_known(journal.saved, head, launch):
+        return
+    earlier = [saved for saved in journal.saved if saved.checkpoint not in head.checkpoints]
+    if launch.is_fallback:
+        earlier = [e for e in earlier if e.checkpoint.work_seconds <= launch.restored_seconds]
+    known = [*(Saved(each, launch.region) for each in head.checkpoints), *earlier]
+    kept = worth_keeping([saved.checkpoint for saved in known])
+    journal.saved = [saved for saved in known if saved.checkpoint in kept]
+
+
+def _is_known(saved: Sequence[Saved], head: Head, launch: Launch) -> bool:
+    """As it is at most steps."""
+    first = [(each.checkpoint, each.region) for each in saved[: len(head.checkpoints)]]
+    return first == [(each, launch.region) for each in head.checkpoints]

@@ -1,0 +1,48 @@
+"""One status for all the nodes of a gang."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from airflow_skynomad.agent.protocol import Stage, Status
+
+_URGENCY = [Stage.FAILED, Stage.CORRUPT, Stage.BROKEN, Stage.PREPARING, Stage.RUNNING]
+_URGENCY += [Stage.STOPPING, Stage.STOPPED, Stage.SUCCEEDED]
+
+
+def merge_statuses(statuses: Sequence[Status | None]) -> Status | None:
+    """A gang's status: one node's failure is everyone's, and success takes them all."""
+    if len(statuses) == 1:
+        return statuses[0]
+    heard = [status for status in statuses if status]
+    if not heard:
+        return None
+    # A rank whose peer loses a GPU fails too, and may be the first to.
+    worst = min(heard, key=lambda each: (not each.has_gpu_fault, _URGENCY.index(each.stage)))
+    if len(heard) < len(statuses) and worst.stage not in _URGENCY[:3]:
+        return None
+    live = [status for status in heard if not status.stage.is_final]
+    # One rank may be quiet by design, so a gang is only as quiet as its liveliest.
+    watched = [status for status in live if status.quiet_seconds is not None]
+    return replace(
+        worst,
+        at=min(status.at for status in live) if live else max(status.at for status in heard),
+        fraction=next((each.fraction for each in heard if each.fraction is not None), None),
+        notice=any(status.notice for status in heard),
+        is_shut_down={status.is_shut_down for status in heard if status.notice} == {True},
+        warning=_first(status.warning for status in heard),
+        work_seconds=max(status.work_seconds for status in heard),
+        quiet_seconds=min((status.quiet_seconds or 0.0 for status in watched), default=None),
+        idle_seconds=min((status.idle_seconds for status in watched), default=0.0),
+        stalled_seconds=min(status.stalled_seconds for status in watched or heard),
+        saved_nothing_new=all(status.saved_nothing_new for status in heard),
+        stray_folder=_first(status.stray_folder for status in heard),
+        outside_folder=_first(status.outside_folder for status in heard),
+        gpus=tuple(gpu for status in heard for gpu in status.gpus),
+        has_failed_lines=any(status.has_failed_lines for status in heard),
+    )
+
+
+def _first(texts: Iterable[str | None]) -> str | None:
+    return next(filter(None, texts), None)

@@ -1,0 +1,107 @@
+"""The latest quotes of every placement."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import replace
+
+from airflow_skynomad.clouds.interface import Cloud, JobTag, Quote
+from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.policy.model import Capacity, Mode, Offer, Zone
+from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.report.task_log import Notices
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import Launch
+from airflow_skynomad.scheduler.state.speeds import with_speeds
+from airflow_skynomad.scheduler.world import Fleet
+
+
+class Prices:
+    def __init__(self, state: JobState, fleet: Fleet, notices: Notices) -> None:
+        self._state, self._fleet, self._notices = state, fleet, notices
+        self._began_at = state.now()
+        self._by_cloud: list[Sequence[Quote]] = [() for _ in self._fleet.clouds]
+        self.quotes: list[Quote] = []
+        """For the whole gang, with its disks."""
+        self.other_quotes: list[Quote] = []
+        """Those with a `Capacity`."""
+
+    async def refresh(self) -> None:
+        """A cloud that does not answer keeps its last prices."""
+        journal, nodes, count = self._state.journal, self._state.spec.num_nodes, len(self._by_cloud)
+        asking = [self._ask(index, journal.tag) for index in range(count)]
+        errors = await asyncio.gather(*asking) if count > 1 else [await asking[0]]
+        quotes = [
+            replace(q, usd_per_hour=(q.usd_per_hour + q.disk_usd_per_hour) * nodes)
+            if nodes > 1 or q.disk_usd_per_hour
+            else q
+            for quotes in self._by_cloud
+            for q in quotes
+        ]
+        quotes = with_speeds(journal, quotes)
+        self.other_quotes = [quote for quote in quotes if quote.capacity]
+        self.quotes = (
+            [quote for quote in quotes if not quote.capacity] if self.other_quotes else quotes
+        )
+        if not (self.quotes or journal.launches):
+            self._give_up_in_time([error for error in errors if error])
+        self._record()
+
+    async def _ask(self, index: int, job: JobTag) -> Exception | None:
+        cloud = self._fleet.clouds[index]
+        try:
+            self._by_cloud[index] = await cloud.quotes(job)
+        except Exception as error:
+            self._notices.trouble(
+                f"get prices from {cloud.regions[0].cloud}", error, topic=f"prices {index}"
+            )
+            return error
+        return None
+
+    def find(self, zone: Zone, mode: Mode, capacity: Capacity | None = None) -> Quote | None:
+        if capacity:
+            named = (
+                q for q in self.other_quotes if q.capacity and q.capacity.name == capacity.name
+            )
+            return next((quote for quote in named if quote.zone == zone), None)
+        return next((q for q in self.quotes if q.mode is mode and q.zone == zone), None)
+
+    def is_speed_known(self, each: Offer | Launch) -> bool:
+        quote = self.find(each.zone, each.mode, each.capacity)
+        return quote is None or quote.is_speed_known
+
+    def cloud_of(self, zone: Zone) -> Cloud:
+        """Placements can share a region, and only the one that quoted a zone can launch in it."""
+        for cloud, quotes in zip(self._fleet.clouds, self._by_cloud, strict=True):
+            if any(quote.zone == zone for quote in quotes):
+                return cloud
+        return self._fleet.cloud_of(zone.region)
+
+    def _give_up_in_time(self, errors: Sequence[Exception]) -> None:
+        """An outage passes, and a wrong argument does not."""
+        state = self._state
+        is_wrong = bool(errors) and all(isinstance(error, BadArgument) for error in errors)
+        if is_wrong or state.now() - self._began_at > state.timing.boot_seconds / 2:
+            reasons = map(str, errors)
+            state.conclude(Result.FAILED, "\n".join(["No placement has a price.", *reasons]))
+
+    def _record(self) -> None:
+        journal = self._state.journal
+        journal.on_demand_usd_per_work_hour = min(
+            (
+                q.usd_per_hour / q.speed
+                for q in self.quotes
+                if q.mode is Mode.ON_DEMAND and q.is_speed_known
+            ),
+            default=journal.on_demand_usd_per_work_hour,
+        )
+
+    def bill(self) -> None:
+        """Run the meters of live machines up to now, and set them to today's price and speed."""
+        state = self._state
+        for launch in state.journal.launches:
+            if launch.ended_at is None and not launch.is_queued:
+                launch.meter.advance(state.hours(state.now()))
+                if quote := self.find(launch.zone, launch.mode, launch.capacity):
+                    launch.meter.usd_per_hour, launch.speed = quote.usd_per_hour, quote.speed

@@ -1,0 +1,52 @@
+"""One driver's parts, and what each is given. Only `api` and `loop` hold them all."""
+
+from __future__ import annotations
+
+from airflow_skynomad.scheduler.act.deliver import Finisher
+from airflow_skynomad.scheduler.act.flex_start import FlexStart
+from airflow_skynomad.scheduler.act.launch import Launcher
+from airflow_skynomad.scheduler.act.move import Mover
+from airflow_skynomad.scheduler.act.orders import OrderSender
+from airflow_skynomad.scheduler.act.probe import Prober
+from airflow_skynomad.scheduler.act.stop import Stopper
+from airflow_skynomad.scheduler.decide.capacity import CapacityRules
+from airflow_skynomad.scheduler.decide.eligibility import Eligibility
+from airflow_skynomad.scheduler.decide.refusals import Refusals
+from airflow_skynomad.scheduler.decide.situation import SituationBuilder
+from airflow_skynomad.scheduler.observe.buckets import BucketHealth
+from airflow_skynomad.scheduler.observe.machines import MachineWatcher
+from airflow_skynomad.scheduler.observe.prices import Prices
+from airflow_skynomad.scheduler.report.log_keeper import LogKeeper
+from airflow_skynomad.scheduler.report.task_log import Notices
+from airflow_skynomad.scheduler.sharing.market_history import MarketHistory
+from airflow_skynomad.scheduler.sharing.quota.queue import QuotaQueue
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.lease import Lease
+from airflow_skynomad.scheduler.world import World
+
+
+class Parts:
+    def __init__(self, world: World, lease: Lease) -> None:
+        fleet, channel = world.fleet, world.channel
+        self.state = state = JobState(lease, fleet.timing, is_shared=world.notes is not None)
+        self.notices = notices = Notices()
+        self.log = log = LogKeeper(world, lease, notices)
+        self.history = MarketHistory(state, world.notes, world.new_id)
+        self.queue = QuotaQueue(state, world.notes)
+
+        buckets = BucketHealth(state, channel, notices)
+        self.prices = prices = Prices(state, fleet, notices)
+        self.watcher = MachineWatcher(state, fleet, channel, buckets, log, notices)
+
+        refusals = Refusals(state, notices)
+        self.eligibility = eligibility = Eligibility(state, refusals, self.queue, buckets)
+        self.situations = SituationBuilder(state, fleet)
+        self.capacity = CapacityRules(state, prices, eligibility, self.situations)
+
+        self.launcher = Launcher(state, fleet, channel, prices, eligibility, refusals, notices)
+        self.flex_start = FlexStart(state, fleet, self.launcher, eligibility, refusals, notices)
+        self.prober = Prober(state, prices, eligibility, refusals, notices)
+        self.mover = Mover(state, world, buckets, notices)
+        self.orders = OrderSender(state, channel, log)
+        self.stopper = Stopper(state, fleet, channel, self.watcher, buckets, notices)
+        self.finisher = Finisher(state, world, self.stopper, log, notices)

@@ -1,1 +1,0 @@
-"""Tasks that want more machines than their account allows take turns, least slack first."""

@@ -1,0 +1,100 @@
+"""What a finished job reports: the task's return value, and the log's closing lines."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from airflow_skynomad.clouds.interface import MIN_BILLED_SECONDS
+from airflow_skynomad.durations import format_duration
+from airflow_skynomad.scheduler.job import Outcome, Result
+from airflow_skynomad.scheduler.report.task_log import log, usd, when, whole_log
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.progress import cold_start_seconds, progress
+from airflow_skynomad.scheduler.world import Fleet
+
+
+def outcome(journal: Journal, speedup: float) -> Outcome:
+    assert journal.verdict
+    ledger, results = journal.ledger, journal.results
+    baseline = on_demand_usd(journal, speedup)
+    return Outcome(
+        journal.verdict.result,
+        journal.verdict.message,
+        {
+            "output_url": journal.output_url,
+            "cost_usd": round(ledger.total_usd, 4),
+            "on_demand_cost_usd": None if baseline is None else round(baseline, 4),
+            "deadline_met": results is not None and results.finished_at <= journal.deadline.at,
+            "preemptions": journal.preemptions,
+            "migrations": journal.migrations,
+            "compute_usd": round(ledger.compute_usd, 4),
+            "cold_start_usd": round(ledger.cold_start_usd, 4),
+            "probe_usd": round(ledger.probe_usd, 4),
+            "egress_usd": round(ledger.egress_usd, 4),
+            **(journal.gpu_use.figures() if journal.gpu_use else {}),
+        },
+    )
+
+
+def on_demand_usd(journal: Journal, speedup: float) -> float | None:
+    """The same work, after one cold start, on the cheapest on-demand machine."""
+    if journal.on_demand_usd_per_work_hour is None:
+        return None
+    work = journal.results.work_seconds if journal.results else progress(journal).done_seconds
+    cold_start = min(journal.cold_starts_seconds, default=cold_start_seconds(journal))
+    billed_seconds = max(MIN_BILLED_SECONDS, (work + cold_start) * speedup)
+    return journal.on_demand_usd_per_work_hour * billed_seconds / 3600
+
+
+def summary_lines(journal: Journal, speedup: float) -> Iterator[str]:
+    assert journal.verdict
+    ledger, results = journal.ledger, journal.results
+    cost = f"Cost: {usd(ledger.total_usd)}"
+    succeeded = journal.verdict.result is Result.SUCCEEDED
+    if results and succeeded:
+        spare = journal.deadline.at - results.finished_at
+        side = "before" if spare >= 0 else "after"
+        margin = format_duration(abs(spare))
+        yield f"Finished at {when(results.finished_at)}, {margin} {side} the deadline"
+        if baseline := on_demand_usd(journal, speedup):
+            saving = 1 - ledger.total_usd / baseline
+            change = f"{abs(saving):.0%} {'less' if saving >= 0 else 'more'}"
+            cost += f" against {usd(baseline)} on-demand ({change})"
+    else:
+        kept = (
+            f". The checkpoint is kept in {journal.saved[0].region.name}" if journal.saved else ""
+        )
+        reason = journal.verdict.message.partition("\n")[0].rstrip(".")
+        yield f"Stopped: {reason}{kept}"
+    yield cost
+    yield (
+        f"Of which compute {usd(ledger.compute_usd)}, cold starts {usd(ledger.cold_start_usd)}, "
+        f"probes {usd(ledger.probe_usd)}, egress {usd(ledger.egress_usd)}"
+    )
+    yield f"Preemptions: {journal.preemptions}. Moves between regions: {journal.migrations}"
+    if use := journal.gpu_use:
+        yield f"GPUs: {use.describe()}"
+        if advice := use.advice():
+            yield advice
+    if succeeded:
+        yield f"Output: {journal.output_url}"
+    if succeeded and journal.keeps_checkpoint:
+        yield (
+            "A line of the job failed, so the checkpoint is kept in "
+            f"{journal.saved[0].region.name}, under {journal.prefix}. Clear the task to resume "
+            "from it. `skynomad cleanup` deletes it in time, as it does a failed job's."
+        )
+
+
+def log_summary(journal: Journal, fleet: Fleet) -> None:
+    for line in summary_lines(journal, fleet.timing.speedup):
+        log.info("%s", line)
+    whole_log(journal, fleet.home)
+
+
+def job_state(journal: Journal) -> str:
+    if journal.verdict:
+        return journal.verdict.result.value if journal.is_done else "finishing"
+    if journal.current:
+        return "starting" if journal.current.ready_at is None else "running"
+    return "moving" if journal.machines else "waiting"

@@ -1,0 +1,308 @@
+"""The task log: each decision and its reason, once."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import shlex
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from airflow_skynomad.agent.protocol import Status
+from airflow_skynomad.durations import format_duration
+from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.policy.model import Choice, Decision, Offer, Region
+from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable, Launch
+from airflow_skynomad.scheduler.state.progress import Progress
+from airflow_skynomad.scheduler.state.speeds import measured_speeds, stated_speeds, work_in
+
+_task_log = logging.getLogger("airflow_skynomad")
+_copy: ContextVar[Callable[[str], None] | None] = ContextVar("copy", default=None)
+
+
+class _Copying(logging.LoggerAdapter[logging.Logger]):
+    """Not a handler, which would see only the levels that Airflow is set to show."""
+
+    def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
+        if copy := _copy.get():
+            copy(str(msg) % args if args else str(msg))
+        self.logger.log(level, msg, *args, stacklevel=2, **kwargs)
+
+
+log = _Copying(_task_log)
+
+
+@contextlib.contextmanager
+def copied_to(copy: Callable[[str], None] | None) -> Iterator[None]:
+    """Give it each of the scheduler's lines from this task, and from the tasks that it starts."""
+    before = _copy.set(copy)
+    try:
+        yield
+    finally:
+        _copy.reset(before)
+
+
+class Notices:
+    """For what is true step after step, and worth saying only when it changes."""
+
+    def __init__(self) -> None:
+        self._said: dict[str, str] = {}
+
+    def once(self, topic: str, text: str, level: int = logging.INFO) -> None:
+        if self._said.get(topic) != text:
+            self._said[topic] = text
+            log.log(level, "%s", text)
+
+    def forget(self, topic: str) -> None:
+        self._said.pop(topic, None)
+
+    def withdraw(self, topic: str, text: str) -> None:
+        if self._said.pop(topic, None):
+            log.info("%s", text)
+
+    def warn(self, topic: str, text: str) -> None:
+        self.once(topic, text, logging.WARNING)
+
+    def trouble(self, doing: str, error: Exception, *, again: bool = True, topic: str = "") -> None:
+        if isinstance(error, SkyNomadError):
+            self.warn(topic or doing, str(error))
+        else:
+            then = " Will try again." if again else ""
+            self.warn(topic or doing, f"Could not {doing} ({type(error).__name__}: {error}).{then}")
+
+    def tolerating(self, doing: str, *, again: bool = True) -> _Tolerance:
+        """One region's trouble never stops the loop."""
+        return _Tolerance(self, doing, again)
+
+    def waiting(self, decision: Decision) -> None:
+        tried = any(choice.offer for choice in decision.attempts)
+        reason = "no offer worth taking has capacity" if tried else decision.reason
+        self.once("waiting", f"Waiting: {reason}")
+
+    def probed(self, found: Mapping[str, bool | None]) -> None:
+        if found:
+            zones = ", ".join(sorted(zone for zone, has in found.items() if has)) or "none"
+            self.once("probes", f"Probed {len(found)} zones. Spot capacity in: {zones}")
+
+    def speeds(self, journal: Journal) -> None:
+        for kind, speed in measured_speeds(journal).items():
+            if f"speed {kind}" not in self._said:
+                pace = format_duration(journal.spec.work_seconds / speed)
+                self.once(
+                    f"speed {kind}",
+                    f"Measured {kind} at speed {speed:.2f}: {pace} for the whole job",
+                )
+
+    def progress(self, journal: Journal, work: Progress, now: float) -> None:
+        """At every tenth of the job."""
+        tenths = int(10 * work.done_seconds / work.total_seconds)
+        if tenths > int(self._said.get("tenths", "0")):
+            self._said["tenths"] = str(tenths)
+            log.info(
+                "%.0f%% done, %.0f%% checkpointed, %s spent, %s %s the deadline",
+                100 * work.done_seconds / work.total_seconds,
+                100 * work.saved_seconds / work.total_seconds,
+                usd(journal.spent_usd),
+                format_duration(abs(journal.deadline.at - now)),
+                "to" if now <= journal.deadline.at else "past",
+            )
+
+
+@dataclass(slots=True)
+class _Tolerance:
+    """A class, since a generator costs several times as much, and every step enters a few."""
+
+    notices: Notices
+    doing: str
+    again: bool
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if error is None:
+            self.notices.forget(self.doing)
+        elif isinstance(error, Exception) and not isinstance(error, JournalUnreachable):
+            self.notices.trouble(self.doing, error, again=self.again)
+            return True
+        return False
+
+
+def usd(amount: float) -> str:
+    return f"${amount:,.2f}"
+
+
+def when(at: float) -> str:
+    return datetime.fromtimestamp(at, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+
+
+def submitted(journal: Journal, now: float, speedup: float) -> None:
+    span = format_duration(abs(journal.deadline.at - now))
+    left = f"in {span}" if journal.deadline.at >= now else f"{span} ago"
+    log.info("Deadline: %s, %s (%s)", when(journal.deadline.at), left, journal.deadline.source)
+    work, policy = format_duration(journal.spec.work_seconds), journal.spec.policy
+    log.info("Job %s: %s of work, policy %s", journal.key, work, policy)
+    if speedup != 1:
+        log.info("The market plays %g times faster: prices and lifetimes are in its hours", speedup)
+    if journal.resumable and not journal.results:
+        saved = journal.resumable[0]
+        done = format_duration(work_in(journal, saved.checkpoint))
+        log.info("Resuming from the checkpoint in %s (%s of work)", saved.region.name, done)
+
+
+def chosen_gpus(journal: Journal) -> None:
+    spec, names = journal.spec, defaultdict(list)
+    for types in spec.machine_types.values():
+        for each in types:
+            names[each.label].append(each.name)
+    for label, same in names.items():
+        log.info("GPUs %s: %s", label, ", ".join(same))
+    first, *others = stated_speeds(spec).items() or [("", None)]
+    if unknown := [kind for kind, speed in others if not (speed or kind in journal.usual_speeds)]:
+        log.info(
+            "`work` is for %s. The speed of %s is not known, so work there counts towards the "
+            "deadline only if the job reports its progress. speed= states it.",
+            first[0],
+            ", ".join(unknown),
+        )
+
+
+def launched(journal: Journal, offer: Offer, choice: Choice) -> None:
+    facts = [f"{(offer.capacity or offer.mode).label} {usd(offer.usd_per_hour)}/h"]
+    if journal.spec.machine_types:
+        facts.insert(0, offer.zone.machine_type)
+    if choice.lifetime_hours is not None and choice.lifetime_hours < float("inf"):
+        facts.append(f"expected to last {choice.lifetime_hours:.1f} h")
+    if offer.egress_usd >= 0.005:
+        facts.append(f"egress {usd(offer.egress_usd)}")
+    if journal.last_zone in (None, offer.zone):
+        action = f"Launching in {offer.zone.name}"
+    else:
+        assert journal.last_zone
+        action = f"Moving {journal.last_zone.name} -> {offer.zone.name}"
+    log.info("%s (%s): %s", action, ", ".join(facts), choice.reason)
+
+
+def pausing(launch: Launch, choice: Choice) -> None:
+    log.info("Pausing in %s: %s", launch.zone.name, choice.reason)
+
+
+def adopted(launch: Launch) -> None:
+    log.info(
+        "Adopted the %s machine in %s", (launch.capacity or launch.mode).label, launch.zone.name
+    )
+
+
+def ready(journal: Journal, launch: Launch) -> None:
+    cold = format_duration((launch.ready_at or 0.0) - launch.launched_at)
+    start = "Started"
+    if launch.restore:
+        work = format_duration(work_in(journal, launch.restore))
+        start = f"Resumed from {work} of checkpointed work"
+    log.info("%s in %s, after a cold start of %s", start, launch.zone.name, cold)
+
+
+def output(line: str, rank: int | None) -> None:
+    _task_log.info("%s %s", "|" if rank is None else f"{rank}|", line)
+
+
+def skipped(count: int) -> None:
+    _task_log.warning(
+        "Skipped %d parts of the job's output to catch up. `skynomad logs` shows them.", count
+    )
+
+
+def whole_log(journal: Journal, home: Region) -> None:
+    """Said often, since Airflow may lose all that a trigger has said before."""
+    if url := journal.log.url:
+        command = ["skynomad", "logs", url]
+        if home.cloud in ("aws", "gcp"):
+            # A Google account is the connection, and after a slash any project.
+            conn_id = home.account.partition("/")[0] if home.cloud == "gcp" else home.account
+            command += [f"--{home.cloud}-conn-id", conn_id]
+        _task_log.info("The whole log is kept in %s. To read it: %s", url, shlex.join(command))
+
+
+def not_tidied(region: Region) -> None:
+    log.warning(
+        "The job's data stays in %s, since some of its output there is not in the log yet. "
+        "`skynomad cleanup` moves the output and deletes the rest.",
+        region.name,
+    )
+
+
+def new_try(journal: Journal) -> str:
+    job, due = journal.job, journal.deadline
+    task = f"{job.dag_id}.{job.task_id}" + (f"[{job.map_index}]" if job.map_index >= 0 else "")
+    return (
+        f"Try {journal.attempt.number} of {task}, run {job.run_id}. "
+        f"Deadline: {when(due.at)} ({due.source})"
+    )
+
+
+def preempted(launch: Launch, age_hours: float) -> None:
+    log.info("Preempted in %s after %.1f h", launch.zone.name, age_hours)
+
+
+def not_billed(launch: Launch, free_usd: float) -> None:
+    log.info(
+        "That early, a preemption in %s is free: %s is not billed", launch.zone.name, usd(free_usd)
+    )
+
+
+def never_reported(launch: Launch) -> None:
+    log.warning(
+        "The machine in %s was gone before it reported, which counts as a preemption. If this "
+        "repeats, `skynomad doctor --launch` shows if machines can boot and reach the bucket.",
+        launch.zone.name,
+    )
+
+
+def lost(launch: Launch, why: str) -> None:
+    log.warning("Lost the machine in %s: %s", launch.zone.name, why)
+
+
+def transferred(
+    what: str, source: Region, target: Region, size_bytes: int, cost_usd: float
+) -> None:
+    size, unit = float(size_bytes), "B"
+    for larger in ("kB", "MB", "GB", "TB"):
+        if size >= 1000:
+            size, unit = size / 1000, larger
+    facts = f"{size:.3g} {unit}, {usd(cost_usd)}"
+    route = f"within {source.name}" if source == target else f"{source.name} -> {target.name}"
+    log.info("Copied %s %s (%s)", what, route, facts)
+
+
+def unconfirmed(job: str, launches: Sequence[Launch]) -> None:
+    for launch in launches:
+        log.warning(
+            "The cloud has not confirmed that the machine in %s ended. It ends itself by %s; "
+            "look for the tag %s to be sure.",
+            launch.zone.name,
+            when(launch.expires_at),
+            job,
+        )
+
+
+def late(journal: Journal, late_seconds: float) -> str:
+    return (
+        f"The deadline {when(journal.deadline.at)} cannot be met: at best the job ends "
+        f"{format_duration(late_seconds)} after it."
+    )
+
+
+def failure(launch: Launch, status: Status) -> str:
+    lines = ["Its last lines:", *status.last_lines] if status.last_lines else []
+    return "\n".join([f"In {launch.zone.name}, {status.detail}.", *lines])
+
+
+def too_many_losses(count: int, launch: Launch, why: str) -> str:
+    return (
+        f"{count} machines in a row broke before saving any work. The last was in "
+        f"{launch.zone.name}: {why}. A job that takes all of the memory can hang its machine."
+    )

@@ -1,0 +1,124 @@
+"""What a task's earlier runs took, as the first estimates of its next.
+
+The note has `runs`, each as its work, its cold start and its checkpoint's bytes, and `given`: the
+task's `cold_start` and `checkpoint_gb` at the time of the last. `speeds` has those of its GPUs.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from statistics import median
+from typing import NamedTuple
+
+from airflow_skynomad.durations import format_duration
+from airflow_skynomad.scheduler.job import JobId, JobSpec
+from airflow_skynomad.scheduler.report.task_log import log
+from airflow_skynomad.scheduler.sharing.notes import Note, amend
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.speeds import is_learning, measured_speeds, stated_speeds
+from airflow_skynomad.scheduler.world import World
+
+RUNS_KEPT = 5
+FAR_OFF = 0.25
+_ABSURD = 1e16
+
+
+class Estimates(NamedTuple):
+    work_seconds: float = 0.0
+    cold_start_seconds: float | None = None
+    checkpoint_gb: float | None = None
+    longest_seconds: float | None = None
+    speeds: Mapping[str, float] = {}
+
+    def enter_in(self, journal: Journal) -> None:
+        journal.usual_work_seconds = self.work_seconds
+        journal.usual_cold_start_seconds = self.cold_start_seconds
+        journal.usual_checkpoint_gb = self.checkpoint_gb
+        journal.usual_longest_seconds = self.longest_seconds
+        journal.usual_speeds = dict(self.speeds)
+
+
+async def recall(world: World, job: JobId, spec: JobSpec) -> Estimates:
+    """For each try. `work` stays the floor, since the guarantee rests on it."""
+    note: Note = {}
+    if world.notes:
+        with contextlib.suppress(Exception):
+            note = await amend(world.notes, _key(world, job, spec), _checked)
+    if not note:
+        return Estimates()
+    works, cold_starts, sizes = zip(*note["runs"], strict=True)
+    usual, given = median(works), _given(spec)
+    # A user who has raised an estimate since knows of a change that no run has met yet.
+    cold_start, gigabytes = (
+        max(measured, now) if now > then else measured
+        for measured, now, then in zip(
+            [max(cold_starts), max(sizes) / 1e9], given, note.get("given", given), strict=True
+        )
+    )
+    facts = map(format_duration, (usual, max(cold_starts)))
+    log.info("Earlier runs took %s of work, after a cold start of up to %s", *facts)
+    if abs(usual - spec.work_seconds) > FAR_OFF * spec.work_seconds:
+        then = "Planning by the runs" if usual > spec.work_seconds else "Lower it to save money"
+        log.warning("work=%s is far from that. %s.", format_duration(spec.work_seconds), then)
+    # Runs on several GPUs agree on their work because it is their unit, which proves nothing.
+    longest = None if is_learning(spec) else _longest(works, spec.work_error)
+    return Estimates(usual, cold_start, gigabytes, longest, note.get("speeds", {}))
+
+
+def _longest(works: Sequence[float], error: float) -> float:
+    """What the next run may take: more than any so far, by less the more there are that agree."""
+    return max(works) + (error * max(works) + max(works) - min(works)) / len(works)
+
+
+def without_earlier_runs(journal: Journal) -> Journal:
+    """A copy without what earlier runs add to the task's own estimates."""
+    given = journal.spec.cold_start_seconds
+    cold_start = min(given, journal.usual_cold_start_seconds or given)
+    return replace(journal, usual_work_seconds=0.0, usual_cold_start_seconds=cold_start)
+
+
+async def remember(world: World, journal: Journal) -> None:
+    """For a job that has succeeded."""
+    if not (world.notes and journal.results and journal.cold_starts_seconds):
+        return
+    size = journal.saved[0].checkpoint.size_bytes if journal.saved else 0
+    run = [journal.results.work_seconds, max(journal.cold_starts_seconds), size]
+    key = _key(world, journal.job, journal.spec)
+    speeds = journal.usual_speeds | measured_speeds(journal)
+    with contextlib.suppress(Exception):
+        await amend(world.notes, key, partial(_with_run, run, _given(journal.spec), speeds))
+
+
+def _given(spec: JobSpec) -> list[float]:
+    return [spec.cold_start_seconds, spec.checkpoint_gb]
+
+
+def _with_run(run: list[float], given: list[float], speeds: dict[str, float], note: Note) -> Note:
+    runs = _checked(note).get("runs", [])
+    runs = (runs if run in runs else [*runs, run])[-RUNS_KEPT:]
+    return {"runs": runs, "given": given} | ({"speeds": speeds} if speeds else {})
+
+
+def _checked(note: Note) -> Note:
+    """Empty without runs. Raises for a damaged note."""
+    if not note.get("runs"):
+        return {}
+    rows = [*note["runs"], [*note.get("given", (0, 0)), 0]]
+    if not all(len(row) == 3 and 0 <= min(row) <= max(row) < _ABSURD for row in rows):
+        raise ValueError(rows)
+    if not all(0 < speed < _ABSURD for speed in note.get("speeds", {}).values()):
+        raise ValueError(note["speeds"])
+    return note
+
+
+def _key(world: World, job: JobId, spec: JobSpec) -> str:
+    """Changing `work`, the setup, the image, the gang or the first GPU makes it another task."""
+    task: list[object] = [job.deployment, job.dag_id, job.task_id, job.map_index, spec.work_seconds]
+    task += [spec.program.setup, spec.program.image, spec.num_nodes, world.fleet.timing.speedup]
+    task += list(stated_speeds(spec))[:1]
+    return f"notes/tasks/{hashlib.sha256(json.dumps(task).encode()).hexdigest()[:24]}.json"

@@ -1,0 +1,1 @@
+"""Tasks that wait for one quota, least slack first."""

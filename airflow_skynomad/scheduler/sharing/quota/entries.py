@@ -1,0 +1,69 @@
+"""What a job tells the others that share a quota: how long it can wait, and what it needs."""
+
+from __future__ import annotations
+
+from airflow_skynomad.policy.model import Situation
+from airflow_skynomad.policy.rules import reserve_hours, slack_hours, unsaved_work_hours
+from airflow_skynomad.scheduler.job import JobId
+from airflow_skynomad.scheduler.sharing.quota.families import size_of
+from airflow_skynomad.scheduler.sharing.quota.record import LONGEST_SECONDS, Holder, Waiter
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.journal import Launch
+from airflow_skynomad.scheduler.state.lease import lease_seconds
+
+MAX_NAME = 120
+
+
+def entry_seconds(state: JobState) -> float:
+    """Long enough to outlast a failover, and no longer."""
+    return min(LONGEST_SECONDS, lease_seconds(state.spec) + 2 * state.timing.call_seconds)
+
+
+def release_seconds(state: JobState) -> float:
+    """For a machine to save and end, and for the cloud to free its quota."""
+    return 2 * state.timing.patience_seconds + state.timing.retry_seconds
+
+
+def as_waiter(state: JobState, seen: Situation, size: int) -> Waiter:
+    work_hours = unsaved_work_hours(seen) / min(offer.speed for offer in seen.offers)
+    return Waiter(
+        state.journal.key,
+        _name(state.journal.job),
+        state.now() + entry_seconds(state),
+        size,
+        _latest_start(state, seen),
+        _seconds(state, seen.job.cold_start_hours + work_hours),
+    )
+
+
+def as_holder(state: JobState, seen: Situation, launch: Launch) -> Holder:
+    latest_start, spare_until = _latest_start(state, seen), None
+    left_seconds = _seconds(state, seen.job.work_hours - seen.progress_hours) / launch.speed
+    # One that is about to finish frees the quota as soon by going on.
+    if launch is state.journal.current and left_seconds > 2 * state.timing.patience_seconds:
+        spare_until = latest_start - _seconds(state, reserve_hours(seen.job))
+    return Holder(
+        state.journal.key,
+        _name(state.journal.job),
+        state.now() + entry_seconds(state),
+        size_of(launch.zone, state.spec.num_nodes),
+        launch.launched_at,
+        launch.heard_at - state.spec.poll_seconds,
+        latest_start + _seconds(state, seen.progress_hours - seen.saved_hours) / launch.speed,
+        spare_until,
+    )
+
+
+def _latest_start(state: JobState, seen: Situation) -> float:
+    """Counts only saved work. In whole seconds, so that it stays the same while the job waits."""
+    hours = seen.now_hours + slack_hours(seen) - seen.job.cold_start_hours
+    return round(state.journal.started_at + _seconds(state, hours))
+
+
+def _seconds(state: JobState, hours: float) -> float:
+    return hours / state.span_hours(1.0)
+
+
+def _name(job: JobId) -> str:
+    index = f"[{job.map_index}]" if job.map_index >= 0 else ""
+    return f"{job.dag_id}.{job.task_id}{index} ({job.run_id})"[:MAX_NAME]

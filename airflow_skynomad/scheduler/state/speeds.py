@@ -1,0 +1,153 @@
+"""How fast each kind of GPU runs a job: as stated, as measured, or else as a guess.
+
+A job learns its speeds if `gpus=` came to several kinds and not all have a stated one. Its `work`
+is then the unit: the first kind has speed 1, and the job's reported fraction is a share of `work`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from airflow_skynomad.agent.printed.pattern import TQDM
+from airflow_skynomad.agent.protocol import Status
+from airflow_skynomad.checkpoints.head import Checkpoint
+from airflow_skynomad.clouds.interface import Quote
+from airflow_skynomad.policy.model import Mode
+from airflow_skynomad.scheduler.job import JobSpec
+from airflow_skynomad.scheduler.state.journal import Journal, Launch, Rate
+
+MEASURE_POLLS = 20
+"""Reports are timed to a poll, so this makes a speed good to a twentieth."""
+OPTIMISM = 2.0
+"""A guess is raised by this while it can be put to the test, so that a GPU gets one try. Otherwise
+it is lowered as much, so that the GPU serves only when nothing else is to be had."""
+UNCOUNTED = 1e-3
+"""The speed by which work counts where none is known. Not zero, as work tells saves apart."""
+ROOMY = 3.0
+"""A window of so many times its work lets a job try a GPU for the whole run."""
+MOST_COUNTED = 0.1
+"""A run measures a GPU without reports if no more than this share was done on others."""
+
+
+def stated_speeds(spec: JobSpec) -> dict[str, float | None]:
+    """By kind. None where there is none."""
+    stated: dict[str, float | None] = {}
+    for types in spec.machine_types.values():
+        for each in types:
+            stated[each.label] = stated.get(each.label) or each.speed
+    return stated
+
+
+def is_learning(spec: JobSpec) -> bool:
+    return bool(spec.machine_types) and None in list(stated_speeds(spec).values())[1:]
+
+
+def kind_of(spec: JobSpec, machine_type: str) -> str:
+    """The label of its GPUs, or the type itself for a placement that names it."""
+    labels = (t.label for ts in spec.machine_types.values() for t in ts if t.name == machine_type)
+    return next(labels, machine_type)
+
+
+def work_in(journal: Journal, record: Checkpoint | Status) -> float:
+    """In seconds of `work`."""
+    if record.fraction is not None and is_measured_by_fraction(journal.spec):
+        return min(record.fraction, 0.999) * journal.spec.work_seconds
+    return record.work_seconds
+
+
+def is_measured_by_fraction(spec: JobSpec) -> bool:
+    """A bar's fraction is worked out from the work that was counted, so it can measure none."""
+    return is_learning(spec) and spec.program.progress != TQDM
+
+
+def measured_speeds(journal: Journal) -> dict[str, float]:
+    spec = journal.spec
+    return {
+        kind: rate.fraction * spec.work_seconds / rate.seconds
+        for kind, rate in journal.rates.items()
+        if rate.seconds >= MEASURE_POLLS * spec.poll_seconds and rate.fraction > 0
+    }
+
+
+def note_report(journal: Journal, launch: Launch) -> None:
+    """From one change of the fraction to the next, which leaves out the job's start-up."""
+    status, last = launch.status, launch.last_report
+    if not (
+        status and status.started_at and status.fraction and is_measured_by_fraction(journal.spec)
+    ):
+        return
+    if status.fraction == (last.fraction if last else launch.restore and launch.restore.fraction):
+        return
+    seconds = status.at - status.started_at - status.stalled_seconds
+    launch.last_report = Rate(seconds, status.fraction)
+    if last and status.fraction > last.fraction:
+        kind = kind_of(journal.spec, launch.zone.machine_type)
+        rate = journal.rates.get(kind, Rate())
+        journal.rates[kind] = Rate(
+            rate.seconds + seconds - last.seconds, rate.fraction + status.fraction - last.fraction
+        )
+
+
+def note_kept_work(journal: Journal, launch: Launch, work_seconds: float) -> None:
+    """Once for each launch, with what its last checkpoint or its success counts as."""
+    if launch.counted_speed == UNCOUNTED:
+        kind = kind_of(journal.spec, launch.zone.machine_type)
+        seconds = max(0.0, work_seconds - launch.restored_seconds) / UNCOUNTED
+        journal.uncounted_seconds[kind] = journal.uncounted_seconds.get(kind, 0.0) + seconds
+
+
+def whole_work(journal: Journal, status: Status) -> float:
+    """Of a job that has succeeded. One that ran on a single unknown GPU has measured it."""
+    spec, ran = journal.spec, {k: s for k, s in journal.uncounted_seconds.items() if s > 0}
+    if status.fraction is not None and is_measured_by_fraction(spec):
+        return spec.work_seconds
+    if not ran:
+        return status.work_seconds
+    estimate = max(spec.work_seconds, journal.usual_work_seconds)
+    if len(ran) == 1 and status.work_seconds <= MOST_COUNTED * estimate:
+        [(kind, seconds)] = ran.items()
+        journal.usual_speeds[kind] = (estimate - status.work_seconds) / seconds
+    return max(estimate, status.work_seconds)
+
+
+def with_speeds(journal: Journal, quotes: list[Quote]) -> list[Quote]:
+    if not is_learning(spec := journal.spec):
+        return quotes
+    stated, measured = stated_speeds(spec), measured_speeds(journal)
+    kinds = {name: kind_of(spec, name) for name in {quote.zone.machine_type for quote in quotes}}
+    named = {
+        q.zone.machine_type: q.speed for q in quotes if kinds[q.zone.machine_type] not in stated
+    }
+    told = named | {kind: speed for kind, speed in stated.items() if speed} | journal.usual_speeds
+    prior = {next(iter(stated)): 1.0} | told
+    # A job that proves slower than was thought on one GPU is taken to be so on all.
+    scale = min([1.0, *(measured[kind] / prior[kind] for kind in measured.keys() & prior.keys())])
+    known = {kind: speed * scale for kind, speed in prior.items()} | measured
+    guesses = _by_price(quotes, kinds, known)
+    is_roomy = journal.deadline.at - journal.started_at >= ROOMY * spec.work_seconds
+    factor = OPTIMISM if measured or (is_roomy and journal.usual_work_seconds) else 1 / OPTIMISM
+
+    def with_speed(quote: Quote) -> Quote:
+        kind = kinds[quote.zone.machine_type]
+        # `work` is often padded, so the first kind gets its try too.
+        is_untried = measured and quote.mode is Mode.SPOT and kind not in (told | measured)
+        if kind in known and not is_untried:
+            return replace(quote, speed=known[kind])
+        return replace(quote, speed=factor * guesses.get(kind, 1.0), is_speed_known=False)
+
+    return list(map(with_speed, quotes))
+
+
+def _by_price(
+    quotes: Sequence[Quote], kinds: Mapping[str, str], known: Mapping[str, float]
+) -> dict[str, float]:
+    """The speeds at which each kind's on-demand work would cost what the best known kind's does."""
+    usd: dict[str, float] = {}
+    for quote in quotes:
+        if quote.mode is Mode.ON_DEMAND and not quote.capacity:
+            kind = kinds[quote.zone.machine_type]
+            usd[kind] = min(quote.usd_per_hour, usd.get(kind, math.inf))
+    best = min((usd[kind] / known[kind] for kind in usd.keys() & known.keys()), default=None)
+    return {kind: price / best for kind, price in usd.items()} if best else {}

@@ -1,0 +1,164 @@
+"""What a job's page shows beyond its state. Bounded, and never read to decide anything."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import TypeVar
+
+from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Zone
+
+MAX_SAMPLES = 200
+MAX_TURNS = 60
+MAX_CANDIDATES = 6
+MAX_PROBES = 200
+MAX_STALLS = 5
+
+
+class Fate(StrEnum):
+    CHOSEN = "chosen"
+    REFUSED = "refused"
+    """Ranked higher, but it could not be launched, now or a moment before."""
+    RANKED_LOWER = "ranked lower"
+    NOT_WORTH_IT = "not worth it"
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    zone: str
+    mode: Mode
+    usd_per_hour: float
+    egress_usd: float
+    fate: Fate
+    utility: float | None = None
+    lifetime_hours: float | None = None
+    machine_type: str = ""
+    terms: str = ""
+    """The label of its `Capacity`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Turn:
+    """A decision that changed where the job runs. A pause has no chosen candidate."""
+
+    at: float
+    reason: str
+    is_safety_net: bool
+    candidates: tuple[Candidate, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    at: float
+    done_seconds: float
+    saved_seconds: float
+
+
+@dataclass(frozen=True, slots=True)
+class GpuSample:
+    at: float
+    percent: int
+    """The mean over the GPUs."""
+    memory_percent: int
+    """Of the fullest."""
+
+
+@dataclass(frozen=True, slots=True)
+class ProbeMark:
+    at: float
+    zone: str
+    had_capacity: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Stall:
+    since: float
+    zone: str
+    until: float | None = None
+    has_recovered: bool = False
+    """It went on by itself, on the same machine."""
+
+
+S = TypeVar("S", Sample, GpuSample)
+
+
+@dataclass
+class Timeline:
+    samples: list[Sample] = field(default_factory=list)
+    """Evenly thinned, from the job's start."""
+    gpu_samples: list[GpuSample] = field(default_factory=list)
+    turns: list[Turn] = field(default_factory=list)
+    probes: list[ProbeMark] = field(default_factory=list)
+    stalls: list[Stall] = field(default_factory=list)
+    reserve_seconds: float = 0.0
+    """The slack below which the safety net takes over, as last worked out."""
+    earliest_finish: float | None = None
+    speedup: float = 1.0
+    """Of the market that billed the job, which a reader of the journal may not have."""
+    is_at_risk: bool = False
+    """The safety net has had to take over, or the deadline is out of reach."""
+
+    def sample(self, sample: Sample, window_seconds: float) -> None:
+        _append(self.samples, sample, window_seconds)
+
+    def sample_gpus(self, sample: GpuSample, window_seconds: float) -> None:
+        _append(self.gpu_samples, sample, window_seconds)
+
+    def turn(self, at: float, decision: Decision, winner: Choice, offers: Sequence[Offer]) -> None:
+        place = decision.attempts.index(winner)
+        fates = [Fate.REFUSED] * place + [Fate.CHOSEN] + [Fate.RANKED_LOWER] * MAX_CANDIDATES
+        ranked = [
+            _candidate(choice.offer, fate, choice)
+            for choice, fate in zip(decision.attempts, fates, strict=False)
+            if choice.offer
+        ]
+        # However many were refused, the winner stays in the list.
+        del ranked[MAX_CANDIDATES - 2 : place]
+        tried = [choice.offer for choice in decision.attempts]
+        others = sorted((o for o in offers if o not in tried), key=lambda o: o.usd_per_hour)
+        ranked += [_candidate(offer, Fate.NOT_WORTH_IT) for offer in others[:MAX_CANDIDATES]]
+        turn = Turn(at, winner.reason, decision.safety_net, tuple(ranked[:MAX_CANDIDATES]))
+        self.turns = [*self.turns, turn][-MAX_TURNS:]
+        self.is_at_risk |= decision.safety_net
+
+    def begin_stall(self, since: float, zone: str) -> None:
+        self.stalls = [*self.stalls, Stall(since, zone)][-MAX_STALLS:]
+
+    def end_stall(self, at: float, *, has_recovered: bool) -> None:
+        """The oldest that is open: a machine may still be ending when the next one stalls."""
+        for index, stall in enumerate(self.stalls):
+            if stall.until is None:
+                self.stalls[index] = replace(stall, until=at, has_recovered=has_recovered)
+                return
+
+    def probed(self, at: float, found: Mapping[Zone, bool | None]) -> None:
+        marks = (ProbeMark(at, zone.name, has) for zone, has in found.items() if has is not None)
+        self.probes = [*self.probes, *marks][-MAX_PROBES:]
+
+
+def _append(samples: list[S], sample: S, window_seconds: float) -> None:
+    # The last one is always the present, and stays only once it is far enough from its elder.
+    if len(samples) > 1 and samples[-1].at - samples[-2].at < window_seconds / MAX_SAMPLES:
+        samples.pop()
+    samples.append(sample)
+    if len(samples) > MAX_SAMPLES + 2:
+        del samples[1:-1:2]
+
+
+def _candidate(offer: Offer, fate: Fate, choice: Choice | None = None) -> Candidate:
+    scores = (choice.utility, choice.lifetime_hours) if choice else (None, None)
+    # JSON has no infinity.
+    utility, lifetime = (each if each is None or abs(each) < 1e300 else None for each in scores)
+    zone, terms = offer.zone, offer.capacity.label if offer.capacity else ""
+    return Candidate(
+        zone.name,
+        offer.mode,
+        offer.usd_per_hour,
+        offer.egress_usd,
+        fate,
+        utility,
+        lifetime,
+        zone.machine_type,
+        terms,
+    )

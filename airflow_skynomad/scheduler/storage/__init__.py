@@ -1,0 +1,1 @@
+"""The loop's view of real buckets."""

@@ -1,0 +1,261 @@
+"""The journal and the channel to the agents, over real stores."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from airflow_skynomad.agent.protocol import Action, Mailbox, Orders, Status
+from airflow_skynomad.checkpoints import transfer
+from airflow_skynomad.checkpoints.head import Head, read_head, seal
+from airflow_skynomad.checkpoints.records import decode, encode
+from airflow_skynomad.checkpoints.store import CannotCopy, Missing, Store, Versioned
+from airflow_skynomad.clouds.calls import in_spare_thread, in_thread
+from airflow_skynomad.clouds.interface import Cloud
+from airflow_skynomad.errors import BadArgument, SkyNomadError
+from airflow_skynomad.policy.model import Region
+from airflow_skynomad.scheduler.report import log_files, task_log
+from airflow_skynomad.scheduler.state.journal import Input, Journal, dump, journal_key, parse
+from airflow_skynomad.scheduler.state.kept_log import Segment, Source
+from airflow_skynomad.scheduler.storage.input_files import list_input
+from airflow_skynomad.scheduler.storage.purge import purge_secrets
+from airflow_skynomad.scheduler.storage.transfers import (
+    Offload,
+    Transfer,
+    input_transfer,
+    snapshot_transfer,
+)
+from airflow_skynomad.scheduler.world import Fleet, World
+
+T = TypeVar("T")
+
+
+def real_world(
+    clouds: Sequence[Cloud], secret: Callable[[str], str | None], ask: Offload | None = None
+) -> World:
+    fleet = Fleet(clouds)
+    buckets, spare = Buckets(fleet, in_thread, secret, ask), Buckets(fleet, in_spare_thread, secret)
+    return World(
+        fleet,
+        journals=buckets,
+        channel=buckets,
+        now=time.time,
+        new_id=lambda: uuid.uuid4().hex,
+        real_supplies=buckets,
+        notes=spare,
+        logs=spare,
+    )
+
+
+@dataclass(frozen=True)
+class Buckets:
+    """`Journals`, `Channel`, `Supplies`, `Notes` and `Logs` at once."""
+
+    fleet: Fleet
+    offload: Offload
+    secret: Callable[[str], str | None]
+    """Looks up a key. Blocks."""
+    ask: Offload | None = None
+    """Where to call `secret`, if not where the buckets are called."""
+
+    async def load(self, job: str) -> tuple[Journal, str] | None:
+        def load(store: Store) -> tuple[Journal, str] | None:
+            key = journal_key(job)
+            found = store.read(key)
+            return (parse(found.data, f"{store.url}/{key}"), found.version) if found else None
+
+        return await self._in(self.fleet.home, load)
+
+    async def save(self, journal: Journal, version: str | None) -> str:
+        key, data = journal_key(journal.key), dump(journal)
+        return await self._in(self.fleet.home, lambda store: store.swap(key, data, version))
+
+    async def read_note(self, key: str) -> Versioned | None:
+        return await self._in(self.fleet.home, lambda store: store.read(key))
+
+    async def swap_note(self, key: str, data: bytes, version: str | None) -> str:
+        return await self._in(self.fleet.home, lambda store: store.swap(key, data, version))
+
+    async def append(self, key: str, offset: int, text: str) -> bool:
+        return await self._in(self.fleet.home, lambda s: log_files.append(s, key, offset, text))
+
+    async def segments(self, source: Source, *, to_the_end: bool) -> list[Segment]:
+        return await self._in(
+            source.region, lambda s: log_files.next_segments(s, source, to_the_end=to_the_end)
+        )
+
+    async def bucket_url(self, region: Region) -> str:
+        return await self._in(region, lambda store: store.url)
+
+    async def ship(self, region: Region, prefix: str, workdir: Path) -> str:
+        try:
+            return await self._in(region, lambda s: transfer.save_folder(s, prefix, workdir))
+        except transfer.TooLarge as error:
+            raise BadArgument(str(error)) from error
+
+    async def transfer(
+        self, source: Region, target: Region, manifests: Sequence[str], mailbox: Mailbox
+    ) -> int:
+        planned = await self._in(
+            target, lambda store: snapshot_transfer(self._store(source), store, manifests)
+        )
+        return await self._move(planned, source, target, mailbox)
+
+    async def survey(self, name: str, url: str) -> Input:
+        def survey() -> Input:
+            cloud, _ = self._open(f"inputs[{name!r}]", url)
+            try:
+                _, sizes = self._list_input(name, url)
+                return Input(name, url, cloud.locate(url), sum(sizes.values()))
+            except SkyNomadError:
+                raise
+            except Exception as error:
+                raise SkyNomadError(f"inputs[{name!r}]={url!r} cannot be read: {error}") from error
+
+        return await self.offload(survey)
+
+    async def transfer_input(self, data: Input, target: Region, mailbox: Mailbox) -> int:
+        def plan(store: Store) -> Transfer:
+            source, sizes = self._list_input(data.name, data.url)
+            return input_transfer(source, sizes, store, data.prefix)
+
+        return await self._move(await self._in(target, plan), data.region, target, mailbox)
+
+    async def check_secrets(self, keys: Mapping[str, str]) -> None:
+        await self._secrets(keys)
+
+    async def give_secrets(self, region: Region, mailbox: Mailbox, keys: Mapping[str, str]) -> None:
+        values = encode(await self._secrets(keys))
+        await self._in(region, lambda store: store.put(mailbox.secrets, values))
+
+    async def order(self, region: Region, mailbox: Mailbox, orders: Orders) -> None:
+        def advance(store: Store) -> None:
+            # Orders only go forward, so a driver that stalled cannot take back its successor's.
+            found, actions = store.read(mailbox.orders), list(Action)
+            given = decode(Orders, found.data).action if found else Action.PREPARE
+            if actions.index(orders.action) >= actions.index(given):
+                store.swap(mailbox.orders, encode(orders), found.version if found else None)
+
+        await self._in(region, advance)
+
+    async def status(self, region: Region, mailbox: Mailbox, rank: int) -> Status | None:
+        data = await self._get(region, mailbox.status(rank))
+        return None if data is None else decode(Status, data)
+
+    async def log(self, region: Region, mailbox: Mailbox, rank: int, segment: int) -> str | None:
+        data = await self._get(region, mailbox.log(rank, segment))
+        return None if data is None else data.decode(errors="replace")
+
+    async def head(self, region: Region, mailbox: Mailbox) -> Head:
+        return await self._in(region, lambda store: read_head(store, mailbox.head))
+
+    async def seal(self, region: Region, mailbox: Mailbox) -> Head:
+        def seal_and_clear(store: Store) -> Head:
+            head = seal(store, mailbox.head)
+            purge_secrets(store, [mailbox.secrets])
+            try:
+                store.delete([mailbox.secrets, *(e.key for e in store.list(mailbox.pulls))])
+            except Exception:  # A bucket that refuses deletes must not hold the job for ever.
+                store.put(mailbox.secrets, b"{}")
+            return head
+
+        return await self._in(region, seal_and_clear)
+
+    async def check_output(self, url: str) -> None:
+        def check() -> None:
+            store, key = self._open("output_url", url)[1], f".skynomad-{uuid.uuid4().hex}"
+            try:
+                store.put(key, b"")
+            except Exception as error:
+                raise BadArgument(f"output_url={url!r} cannot be written to: {error}") from error
+            store.delete([key])
+
+        await self.offload(check)
+
+    async def deliver(self, region: Region, mailbox: Mailbox, url: str) -> tuple[Region, int]:
+        others: list[str] = []
+
+        def deliver(store: Store) -> tuple[Region, int]:
+            cloud, target = self._open("output_url", url)
+            # The machine is gone by now, so no one else can take them to another cloud.
+            is_foreign = not cloud.regions[0].shares_account(region)
+            copy = transfer.relay_objects if is_foreign else transfer.copy_objects
+            try:
+                size_bytes = copy(store, mailbox.results, target, "")
+            except CannotCopy:
+                size_bytes = transfer.relay_objects(store, mailbox.results, target, "")
+            with contextlib.suppress(Exception):  # We may have no right to list it.
+                others.extend(transfer.other_objects(store, mailbox.results, target))
+            try:
+                return cloud.locate(url), size_bytes
+            except Exception:  # The right to write to a bucket need not include this.
+                return cloud.regions[0], size_bytes
+
+        delivered = await self._in(region, deliver)
+        if others:
+            at_least = "at least " * (len(others) == transfer.MOST_OTHERS)
+            task_log.log.warning(
+                "%s also holds files that this run did not write, perhaps stale ones of an "
+                "earlier run. They were left as they are: %s%s.",
+                url,
+                ", ".join(map(repr, others[:10])),
+                f" and {at_least}{len(others) - 10:,} more" if others[10:] else "",
+            )
+        return delivered
+
+    async def erase(self, region: Region, prefix: str) -> None:
+        await self._in(region, lambda store: transfer.delete_prefix(store, prefix))
+
+    def _store(self, region: Region) -> Store:
+        return self.fleet.cloud_of(region).store(region)
+
+    def _open(self, argument: str, url: str) -> tuple[Cloud, Store]:
+        for cloud in self.fleet.clouds:
+            if store := cloud.open(url):
+                return cloud, store
+        example = self._store(self.fleet.home).url
+        raise BadArgument(
+            f"{argument}={url!r} is on none of the placements' clouds. Give a URL like {example}."
+        )
+
+    def _list_input(self, name: str, url: str) -> tuple[Store, dict[str, int]]:
+        argument = f"inputs[{name!r}]"
+        return list_input(argument, url, lambda each: self._open(argument, each)[1])
+
+    async def _secrets(self, keys: Mapping[str, str]) -> dict[str, str]:
+        return await (self.ask or self.offload)(lambda: self._look_up(keys))
+
+    def _look_up(self, keys: Mapping[str, str]) -> dict[str, str]:
+        values = {}
+        for name, key in keys.items():
+            if (value := self.secret(key)) is None:
+                raise BadArgument(
+                    f"secrets[{name!r}] names the Airflow Variable {key!r}, which does not exist."
+                ).unless_an_outage()
+            values[name] = value
+        return values
+
+    async def _move(
+        self, planned: Transfer, source: Region, target: Region, mailbox: Mailbox
+    ) -> int:
+        # One account's credentials need not reach another's bucket, even in the same cloud.
+        if source.shares_account(target):
+            with contextlib.suppress(CannotCopy):
+                await self.offload(planned.copy)
+                return planned.size_bytes
+        await planned.have_pulled(mailbox, self.offload)
+        return planned.size_bytes
+
+    async def _in(self, region: Region, call: Callable[[Store], T]) -> T:
+        return await self.offload(lambda: call(self._store(region)))
+
+    async def _get(self, region: Region, key: str) -> bytes | None:
+        try:
+            return await self._in(region, lambda store: store.get(key))
+        except Missing:
+            return None

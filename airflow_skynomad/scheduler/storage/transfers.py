@@ -1,0 +1,111 @@
+"""Moving data to the region of a new machine, without the bytes passing through this process."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+import posixpath
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+from airflow_skynomad.agent.protocol import Mailbox, Pull, Source
+from airflow_skynomad.checkpoints.manifest import Corrupt, read_manifest
+from airflow_skynomad.checkpoints.parallel import for_each
+from airflow_skynomad.checkpoints.records import encode
+from airflow_skynomad.checkpoints.store import Missing, Store
+
+T = TypeVar("T")
+
+URL_SECONDS = 3600
+RESIGN_SECONDS = 480
+"""A URL dies with the temporary credentials that signed it, which may have ten minutes left."""
+PULL_POLL_SECONDS = 1.0
+
+
+class Offload(Protocol):
+    """Runs a blocking call without blocking the event loop."""
+
+    def __call__(self, call: Callable[[], T], /) -> Awaitable[T]: ...
+
+
+class Item(NamedTuple):
+    source_key: str
+    key: str
+    size: int
+
+
+@dataclass(frozen=True)
+class Transfer:
+    source: Store
+    target: Store
+    objects: Sequence[Item]
+    last: Sequence[Item] = ()
+    """Manifests, which may arrive only after the objects."""
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(item.size for item in [*self.objects, *self.last])
+
+    def copy(self) -> None:
+        """Within a cloud, on the server's side."""
+        try:
+            for items in (self.objects, self.last):
+                for_each(lambda i: self.target.copy_from(self.source, i.source_key, i.key), items)
+        except Missing as error:
+            raise Corrupt(f"{error} is missing from {self.source.url}") from None
+
+    async def have_pulled(self, mailbox: Mailbox, offload: Offload) -> None:
+        """Across clouds: the machine that waits for it fetches it, by signed URLs."""
+        if not (self.objects or self.last):
+            return
+        keys = "\0".join(item.key for item in [*self.objects, *self.last])
+        name = mailbox.pulls + hashlib.sha256(keys.encode()).hexdigest()[:16]
+        while True:
+            await offload(lambda: self.target.put(f"{name}.json", encode(self._signed())))
+            for _ in range(int(RESIGN_SECONDS / PULL_POLL_SECONDS)):
+                if answer := await offload(lambda: self.target.read(f"{name}.done")):
+                    await offload(lambda: self.target.delete([f"{name}.json"]))
+                    if answer.data:
+                        raise Corrupt(answer.data.decode(errors="replace"))
+                    return
+                await asyncio.sleep(PULL_POLL_SECONDS)
+
+    def _signed(self) -> Pull:
+        urls: dict[str, str] = {}
+
+        def sign(item: Item) -> None:
+            urls[item.key] = self.source.signed_url(item.source_key, URL_SECONDS)
+
+        # In parallel, since signing without a private key takes a request.
+        for_each(sign, [*self.objects, *self.last])
+        objects, last = (
+            tuple(Source(item.key, urls[item.key], item.size) for item in items)
+            for items in (self.objects, self.last)
+        )
+        return Pull(objects, last)
+
+
+def snapshot_transfer(source: Store, target: Store, manifests: Sequence[str]) -> Transfer:
+    """What `target` lacks of the snapshots, so a return to a region copies only what changed."""
+    blobs = sorted({blob for key in manifests for blob in read_manifest(source, key).blobs})
+    # One listing for each bucket, rather than a request for each blob.
+    folder = posixpath.commonpath([posixpath.dirname(key) for key in [*blobs, *manifests]])
+    sizes, present = (_sizes(store, f"{folder}/".lstrip("/")) for store in (source, target))
+
+    def lacking(keys: Sequence[str]) -> list[Item]:
+        if absent := set(keys) - sizes.keys():
+            raise Corrupt(f"{min(absent)} is missing from {source.url}")
+        return [Item(key, key, sizes[key]) for key in keys if present.get(key) != sizes[key]]
+
+    return Transfer(source, target, lacking(blobs), lacking(manifests))
+
+
+def input_transfer(source: Store, sizes: Mapping[str, int], target: Store, prefix: str) -> Transfer:
+    present = _sizes(target, prefix)
+    items = [Item(key, prefix + key, size) for key, size in sizes.items()]
+    return Transfer(source, target, [item for item in items if present.get(item.key) != item.size])
+
+
+def _sizes(store: Store, prefix: str) -> dict[str, int]:
+    return {entry.key: entry.size for entry in store.list(prefix)}

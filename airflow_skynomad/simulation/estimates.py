@@ -1,0 +1,269 @@
+"""What a planned job is likely to cost, from simulations under the field's rules."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, fields, replace
+from statistics import fmean, median, quantiles
+
+from airflow_skynomad.clouds.interface import Timing
+from airflow_skynomad.durations import format_duration
+from airflow_skynomad.markets.market import Market
+from airflow_skynomad.markets.traces import trace_zones
+from airflow_skynomad.policy import rules
+from airflow_skynomad.policy.model import Situation
+from airflow_skynomad.scheduler.job import JobSpec
+from airflow_skynomad.simulation import scenarios
+from airflow_skynomad.simulation.model import LONGEST_STEP_SECONDS, Case
+from airflow_skynomad.simulation.scenarios import (
+    Candidate,
+    Recorded,
+    Scenarios,
+    spot_usd_per_work_hour,
+)
+from airflow_skynomad.simulation.simulate import on_every_core, simulate
+
+SIMULATIONS = 100
+EXTRA_SLACK = (0.25, 1.0)
+"""As shares of the run time."""
+MOST_ZONES = 6
+STRIDES = 24
+"""In the job's run time. These two keep a plan to seconds."""
+SAVE_SECONDS = 120.0
+REFUSAL_SECONDS = 20.0
+SOLD_OUT_PERCENT = 50.0
+"""As in the benchmark's field suite."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    extra_slack_seconds: float
+    low_usd: float
+    mean_usd: float
+    high_usd: float
+    deadlines_met: int
+    simulations: int
+    median_usd: float
+    p90_usd: float
+    late_chance: float
+    uses_the_slack: bool = True
+    """False if it cost more with it. These are then the figures of leaving it to `margin`."""
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """The job on one kind of GPU alone."""
+
+    gpus: str
+    speed: float | None
+    """None if it is not known. It is then simulated as if it were as fast as the first."""
+    estimate: Estimate
+
+
+@dataclass(frozen=True)
+class _Variant:
+    zones: tuple[Candidate, ...]
+    speed: float
+    extra_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    case: Case
+    """At speed 1, and without a market."""
+    policy: str
+    scenarios: Scenarios
+    variants: Sequence[_Variant]
+
+    def run(self, index: int) -> list[tuple[float, bool]]:
+        """Each variant's cost, and whether it was on time, in one market."""
+        # Spread evenly, and apart from the weather.
+        error = self.case.work_error * (2 * (index * 0.618034 % 1) - 1)
+        results = []
+        for each in self.variants:
+            market, start = self.scenarios.market(index, each.zones)
+            work = self.case.work_seconds / each.speed
+            case = replace(
+                self.case,
+                market=_at_one_speed(market, each.zones, each.speed),
+                start_seconds=start,
+                work_seconds=work,
+                actual_work_seconds=work * max(0.5, 1 + error),
+                deadline_seconds=self.case.deadline_seconds + each.extra_seconds,
+                stride_seconds=max(LONGEST_STEP_SECONDS, work / STRIDES),
+            )
+            report = simulate(case, self.policy)
+            results.append((report.cost_usd, report.deadline_met))
+        return results
+
+
+def estimates(
+    at_start: Situation,
+    spec: JobSpec,
+    zones: Sequence[Candidate],
+    trace: Recorded | None,
+    timing: Timing,
+) -> tuple[Estimate, list[Estimate], list[Alternative], list[str]]:
+    """Seconds here are the market's, which pass `speedup` times faster than the wall clock's."""
+    job, speed, speedup = at_start.job, rules.fallbacks(at_start)[0].speed, timing.speedup
+    work, reserve = job.work_hours * 3600 / speed, rules.reserve_hours(job) * 3600
+    case = _case(at_start, spec, timing)
+    notes = _assumptions(case, speedup)
+    extras = [
+        max(0.0, work + reserve - case.deadline_seconds) + share * work for share in EXTRA_SLACK
+    ]
+    if case.deadline_seconds > (most := work + reserve + max(3 * work, 86400)):
+        case, extras = replace(case, deadline_seconds=most), []
+        notes.append(f"Only the first {format_duration(most / speedup)} are used for waiting.")
+
+    recorded = set(trace_zones(trace.folder)) if trace else set()
+    known = [each for each in zones if each.is_speed_known]
+    if not any(each.on_demand_usd_per_hour for each in known):
+        known = list(zones)
+    main = _Variant(_shortlist(known, recorded), speed)
+    kinds = {
+        kind: [z for z in zones if z.gpus == kind]
+        for kind in dict.fromkeys(z.gpus for z in zones)
+        if kind
+    }
+    alone = {
+        kind: _Variant(_shortlist(own, recorded), own[0].speed)
+        for kind, own in kinds.items()
+        if len(kinds) > 1
+    }
+    slacker = [replace(main, extra_seconds=extra) for extra in extras]
+    variants = list(dict.fromkeys([main, *slacker, *alone.values()]))
+    if len(main.zones) < len(known):
+        notes.append(f"Of {len(known)} pools, the best {len(main.zones)} are simulated.")
+    if len(known) < len(zones):
+        notes.append(
+            "The likely cost leaves out GPUs of unknown speed. The job tries those as it runs."
+        )
+    if any(zone.speed != speed for zone in main.zones):
+        notes.append(
+            f"Every machine is simulated at speed {speed:g}, that of the on-demand fallback, "
+            "and priced by the work that it does."
+        )
+
+    used = list(dict.fromkeys(zone for each in variants for zone in each.zones))
+    longest = max(case.deadline_seconds + max(extras, default=0.0), work + case.cold_start_seconds)
+    played = (
+        scenarios.recorded(used, trace, SIMULATIONS, longest)
+        if trace
+        else scenarios.synthetic(SIMULATIONS, longest)
+    )
+    runs = list(
+        on_every_core(_Experiment(case, spec.policy, played, variants).run, range(SIMULATIONS))
+    )
+    found = {
+        each: _summed([run[index] for run in runs], each.extra_seconds / speedup)
+        for index, each in enumerate(variants)
+    }
+    alternatives = [
+        Alternative(kind, each.speed if each.zones[0].is_speed_known else None, found[each])
+        for kind, each in alone.items()
+    ]
+    _, *more_slack = itertools.accumulate((found[each] for each in [main, *slacker]), _at_best)
+    return found[main], more_slack, alternatives, [*played.assumptions, *notes]
+
+
+def _case(at_start: Situation, spec: JobSpec, timing: Timing) -> Case:
+    job, speedup, is_public = at_start.job, timing.speedup, timing.sellout_seconds > 0
+    seconds = {
+        f.name: getattr(timing, f.name) * speedup
+        for f in fields(timing)
+        if f.name.endswith("_seconds")
+    }
+    return Case(
+        {},
+        job.work_hours * 3600,
+        job.deadline_hours * 3600,
+        cold_start_seconds=job.cold_start_hours * 3600,
+        checkpoint_gb=spec.checkpoint_gb,
+        num_nodes=spec.num_nodes,
+        probe_seconds=job.probe_interval_hours * 3600,
+        work_error=spec.work_error,
+        save_seconds=min(SAVE_SECONDS, job.work_hours * 3600 / 100),
+        refusal_seconds=REFUSAL_SECONDS * is_public,
+        sold_out_percent=SOLD_OUT_PERCENT * is_public,
+        poll_seconds=spec.poll_seconds * speedup,
+        timing=Timing(**seconds, copy_gb_per_second=timing.copy_gb_per_second / speedup),
+    )
+
+
+def _assumptions(case: Case, speedup: float) -> list[str]:
+    launch, save = (
+        format_duration((each or 0) / speedup)
+        for each in (case.cold_start_seconds, case.save_seconds)
+    )
+    notes = [
+        f"The job's true length is within {case.work_error:.0%} of its work. A launch takes "
+        f"{launch}, and a move carries {case.checkpoint_gb:g} GB. The job saves when asked, in "
+        f"{save}, and a preemption loses what it has not saved.",
+        "Buckets, copies of inputs and discounts are not counted.",
+    ]
+    if case.sold_out_percent:
+        notes.append(
+            f"A refusal takes {case.refusal_seconds:g} s. A zone without spot also refuses "
+            f"on-demand {case.sold_out_percent:g}% of the time."
+        )
+    return notes
+
+
+def _shortlist(zones: Sequence[Candidate], recorded: Collection[str]) -> tuple[Candidate, ...]:
+    """The best for spot, one to a zone while there are others, and the best for on-demand."""
+    ranked = sorted(
+        zones,
+        key=lambda z: (
+            z.zone not in recorded and z.name not in recorded,
+            spot_usd_per_work_hour(z),
+        ),
+    )
+    firsts = {each.zone: each for each in reversed(ranked)}.values()
+    ranked.sort(key=lambda each: each not in firsts)
+    fallback = min(ranked, key=lambda z: (z.on_demand_usd_per_hour or math.inf) / z.speed)
+    kept = [fallback, *(each for each in ranked if each is not fallback)][:MOST_ZONES]
+    return tuple(each for each in zones if each in kept)
+
+
+def _summed(results: Sequence[tuple[float, bool]], extra_seconds: float) -> Estimate:
+    costs, met = [usd for usd, _ in results], sum(is_met for _, is_met in results)
+    p90 = quantiles(costs, n=10, method="inclusive")[-1]
+    return Estimate(
+        extra_seconds,
+        min(costs),
+        fmean(costs),
+        max(costs),
+        met,
+        len(costs),
+        median(costs),
+        p90,
+        1 - met / len(costs),
+    )
+
+
+def _at_best(tighter: Estimate, looser: Estimate) -> Estimate:
+    """Slack need not be used: `margin` takes it away again."""
+    figures = ("median_usd", "mean_usd", "p90_usd")
+    if any(getattr(looser, name) > 1.01 * getattr(tighter, name) for name in figures):
+        return replace(
+            tighter, extra_slack_seconds=looser.extra_slack_seconds, uses_the_slack=False
+        )
+    return looser
+
+
+def _at_one_speed(market: Market, zones: Sequence[Candidate], speed: float) -> Market:
+    """The simulator has one speed, so a machine of twice that is one of half the price."""
+    return {
+        zone.name: trace
+        if zone.speed == speed
+        else replace(
+            trace,
+            on_demand_usd_per_hour=trace.on_demand_usd_per_hour * speed / zone.speed,
+            spot_prices=tuple((at, usd * speed / zone.speed) for at, usd in trace.spot_prices),
+        )
+        for zone in zones
+        for trace in [market[zone.name]]
+    }

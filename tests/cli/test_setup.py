@@ -1,0 +1,87 @@
+import json
+
+import pytest
+from cfnlint import api as cfn_lint
+
+from airflow_skynomad.admin.setup.resources import document
+from airflow_skynomad.cli import main
+from airflow_skynomad.clouds.gcp.machine_account import machine_account
+from airflow_skynomad.connections import connect_cloud
+from tests.fakes.gcp import PROJECT
+
+
+@pytest.fixture
+def setup(capsys, monkeypatch):
+    # The command would leave these changed.
+    monkeypatch.setenv("_AIRFLOW_PROCESS_CONTEXT", "server")
+    monkeypatch.setenv("AIRFLOW__LOGGING__LOGGING_LEVEL", "ERROR")
+
+    def run(*arguments, code=0):
+        assert main(["setup", *arguments]) == code
+        return capsys.readouterr()[bool(code)]
+
+    return run
+
+
+def verbs(printed):
+    return [line.split()[0] for line in printed.splitlines() if line.startswith("  ")]
+
+
+def test_aws_is_shown_then_made_once_and_mended(aws, setup, monkeypatch):
+    aws.empty_iam()
+    monkeypatch.setenv("AIRFLOW_CONN_AWS_DEFAULT", aws.env["AIRFLOW_CONN_AWS_DEFAULT"])
+    iam = aws.client("iam")
+    assert verbs(setup("aws")) == ["create"] * 6
+    assert iam.list_roles()["Roles"] == []
+    assert verbs(setup("aws", "--apply")) == ["created"] * 6
+    assert verbs(setup("aws", "--apply")) == ["ok"] * 6
+    [attached] = iam.list_attached_user_policies(UserName="airflow")["AttachedPolicies"]
+
+    older = document("airflow-policy.json")
+    del older["Statement"][1:]
+    for _ in range(4):  # As many versions as a policy may have.
+        iam.create_policy_version(
+            PolicyArn=attached["PolicyArn"], PolicyDocument=json.dumps(older), SetAsDefault=True
+        )
+    assert verbs(setup("aws", "--apply")) == ["ok"] * 3 + ["updated", "ok", "ok"]
+    assert verbs(setup("aws")) == ["ok"] * 6
+
+
+def test_gcp_is_shown_then_made_once_and_keeps_what_was_granted(gcp, setup):
+    theirs = {"role": "roles/owner", "members": ["user:someone@example.com"]}
+    gcp.iam.policies[f"projects/{PROJECT}"] = {"etag": "7", "bindings": [theirs]}
+    assert (verbs(setup("gcp")), gcp.iam.writes) == (["create"] * 8, [])
+    assert verbs(setup("gcp", "--apply")) == ["created"] * 8
+    gcp.iam.writes.clear()
+    assert (verbs(setup("gcp", "--apply")), gcp.iam.writes) == (["ok"] * 8, [])
+    assert theirs in gcp.iam.policies[f"projects/{PROJECT}"]["bindings"]
+    cloud = connect_cloud(gcp.placement())
+    assert machine_account(cloud.clients(), cloud.placement).startswith("skynomad-machine@")
+
+
+def test_a_connection_that_may_not_change_iam_is_told_what_to_do(gcp, setup):
+    gcp.fail("POST .*/roles", 403, "forbidden")
+    said = setup("gcp", "--apply", code=1)
+    assert "Could not create: Role skynomadAirflow" in said
+    assert "--conn-id" in said
+
+
+def test_the_cloudformation_template_is_clean(setup):
+    template = setup("aws", "--format", "cloudformation")
+    assert cfn_lint.lint(template, regions=["us-east-1"]) == []
+    assert all(
+        action in template
+        for each in document("airflow-policy.json")["Statement"]
+        for action in each["Action"]
+    )
+
+
+def test_terraform_grants_what_the_policies_do(setup):
+    aws, gcp = (setup(cloud, "--format", "terraform") for cloud in ("aws", "gcp"))
+    for caller in ("airflow", "machine"):
+        actions = [
+            a for each in document(f"{caller}-policy.json")["Statement"] for a in each["Action"]
+        ]
+        assert [each for each in actions if f'"{each}"' not in aws] == []
+        permissions = document(f"{caller}-role.yaml")["includedPermissions"]
+        assert [each for each in permissions if f'"{each}"' not in gcp] == []

@@ -1,0 +1,111 @@
+"""Reservations, blocks and flex-start, in the real loop on the simulated cloud."""
+
+import asyncio
+import math
+
+import pytest
+
+from airflow_skynomad.clouds.interface import State
+from airflow_skynomad.policy.registry import load_policy
+from airflow_skynomad.scheduler import api
+from airflow_skynomad.scheduler.job import Result
+from tests.fakes.simulated import HOUR, CheapestSpot, Market, SimulatedCloud, Workload
+
+each_policy = pytest.mark.parametrize("policy", ["forecast", "paper", None])
+
+
+def cloud_of(*markets, policy=None, **workload):
+    return SimulatedCloud(markets, Workload(**workload), policy and load_policy(policy))
+
+
+def kinds(cloud):
+    asked = [machine.request for machine in cloud.workers]
+    return [each.capacity.kind if each.capacity else each.mode.value for each in asked]
+
+
+@each_policy
+async def test_a_reservation_goes_before_spot_and_costs_nothing_more(policy):
+    markets = Market("west-a", 0.1), Market("east-a", reserved_hours=math.inf)
+    cloud = cloud_of(*markets, policy=policy)
+    outcome = await cloud.run()
+    assert (outcome.result, kinds(cloud)) == (Result.SUCCEEDED, ["reservation"])
+    assert outcome.summary["cost_usd"] < 0.05
+
+
+@each_policy
+async def test_a_block_is_left_before_it_ends_and_no_work_is_lost(policy):
+    cloud = cloud_of(Market("west-a", reserved_hours=4), policy=policy, save_every=math.inf)
+    outcome = await cloud.run()
+    first, second, *_ = cloud.workers
+    assert (kinds(cloud)[:2], first.state) == (["block", "spot"], State.ENDED)
+    assert 3.8 * HOUR < first.ended_at < 4 * HOUR
+    assert second.restored_seconds == first.work_seconds
+    assert (outcome.result, outcome.summary["preemptions"]) == (Result.SUCCEEDED, 0)
+
+
+async def test_a_reservation_is_the_safety_net_where_on_demand_is_sold_out():
+    cloud = cloud_of(Market("west-a", up=(), sells_out=True, reserved_hours=math.inf))
+    await cloud.run(deadline_hours=10.2)
+    assert kinds(cloud) == ["reservation"]
+    assert cloud.workers[0].ended_at <= 10.2 * HOUR
+
+
+@pytest.mark.parametrize("deadline_hours", [10.3, 11, 12, 14])
+async def test_a_block_that_ends_under_the_job_does_not_make_it_late(deadline_hours):
+    cloud = cloud_of(Market("west-a", up=(), reserved_hours=6), policy="forecast")
+    await cloud.run(deadline_hours=deadline_hours)
+    assert cloud.workers[-1].ended_at <= deadline_hours * HOUR
+    assert State.PREEMPTED not in {machine.state for machine in cloud.workers}
+
+
+@each_policy
+async def test_a_job_moves_to_flex_start_when_its_turn_comes_and_pays_from_then(policy):
+    cloud = cloud_of(Market("west-a", 3.0, flex_start=1.0, queue_seconds=HOUR), policy=policy)
+    outcome = await cloud.run()
+    [flex] = [machine for machine in cloud.workers if machine.request.capacity]
+    assert (outcome.result, flex.work_seconds) == (Result.SUCCEEDED, 10 * HOUR)
+    prices = [1.0 if each is flex else 3.0 for each in cloud.by_token.values()]
+    hours = [(m.ended_at - m.launched_at - m.queue_seconds) / HOUR for m in cloud.by_token.values()]
+    billed = sum(usd * each for usd, each in zip(prices, hours, strict=True))
+    assert outcome.summary["cost_usd"] == pytest.approx(billed, abs=0.3)
+
+
+async def test_flex_start_that_is_dearer_than_running_spot_is_not_asked_for():
+    cloud = cloud_of(Market("west-a", 1.0, flex_start=3.0, queue_seconds=60))
+    await cloud.run(deadline_hours=20)
+    assert kinds(cloud) == ["spot"]
+
+
+async def test_a_queue_that_never_moves_neither_delays_the_job_nor_outlives_it():
+    cloud = cloud_of(Market("west-a", up=(), flex_start=1.0, queue_seconds=99 * HOUR))
+    await cloud.run()
+    assert kinds(cloud)[0] == "on_demand"
+    assert set(kinds(cloud)[1:]) == {"flex-start"}
+    assert cloud.workers[0].ended_at <= 15 * HOUR
+    assert not cloud.alive
+
+
+async def test_a_cancel_takes_the_request_out_of_the_queue():
+    cloud = cloud_of(Market("west-a", up=(), flex_start=0.5, queue_seconds=HOUR))
+    ticket = await cloud.submit()
+    driving = cloud.drive(ticket)
+    await asyncio.sleep(600)
+    driving.cancel()
+    assert len(cloud.alive) == 1
+    await api.cancel(cloud.world(), ticket, "cancelled")
+    assert not cloud.alive
+
+
+async def test_a_policy_is_offered_only_spot_and_on_demand():
+    offered = set()
+
+    class Watching(CheapestSpot):
+        def decide(self, situation):
+            offered.update((each.usd_per_hour, each.capacity) for each in situation.offers)
+            return super().decide(situation)
+
+    market = Market("west-a", 3.0, reserved_hours=2, flex_start=1.0, queue_seconds=HOUR)
+    cloud = SimulatedCloud([market], policy=Watching())
+    assert (await cloud.run()).result is Result.SUCCEEDED
+    assert {"block", "flex-start"} <= set(kinds(cloud))
+    assert offered == {(3.0, None), (10.0, None)}

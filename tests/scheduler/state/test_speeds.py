@@ -1,0 +1,77 @@
+"""A job on two kinds of GPU, the second at twice the price, in the real loop."""
+
+import asyncio
+
+import pytest
+
+from airflow_skynomad.agent.protocol import Program
+from airflow_skynomad.clouds.machine_types import MachineType
+from airflow_skynomad.policy.registry import load_policy
+from airflow_skynomad.scheduler import api
+from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
+from airflow_skynomad.scheduler.state.speeds import measured_speeds
+from airflow_skynomad.simulation.clock import virtual_now
+from chaos.cloud import OUTPUT_URL
+from tests.fakes.simulated import HOUR, Market, SimulatedCloud, Workload
+
+TYPES = [
+    MachineType("small", "L4", 1, 24, 4, 16, "x86_64", {}),
+    MachineType("large", "A100", 1, 40, 12, 85, "x86_64", {}),
+]
+
+
+def cloud_of(large_speed, policy="forecast", reports=True, **market):
+    markets = [
+        Market("west-a", 1.0, 4.0, machine_type="small", **market),
+        Market("west-b", 2.0, 8.0, machine_type="large", **market),
+    ]
+    workload = Workload(reports_fraction=reports, speeds={"large": large_speed})
+    return SimulatedCloud(markets, workload, load_policy(policy))
+
+
+def work_on(cloud, machine_type):
+    own = [m for m in cloud.workers if m.request.zone.machine_type == machine_type]
+    return sum(m.work_seconds - (m.restored_seconds or 0) for m in own) / cloud.workload.seconds
+
+
+@pytest.mark.parametrize("policy", ["forecast", "paper"])
+@pytest.mark.parametrize(("speed", "cheaper"), [(0.5, "small"), (1.2, "small"), (4.0, "large")])
+async def test_it_settles_on_the_gpu_that_is_cheaper_for_its_work(policy, speed, cheaper):
+    cloud = cloud_of(speed, policy)
+    outcome = await cloud.run(machine_types={"": TYPES})
+    assert (outcome.result, virtual_now() < 15 * HOUR) == (Result.SUCCEEDED, True)
+    assert cloud.workers[-1].request.zone.machine_type == cheaper
+    assert work_on(cloud, cheaper) > 0.8
+    measured = measured_speeds(await cloud.journal())
+    assert measured == pytest.approx({"L4-24GB:1": 1.0, "A100-40GB:1": speed}, rel=0.06)
+
+
+@pytest.mark.parametrize("reports", [True, False])
+@pytest.mark.parametrize("deadline_hours", [10.5, 12, 15, 35])
+@pytest.mark.parametrize("up", [(), ((0, 1), (3, 5)), ((0, 99),)])
+async def test_a_gpu_that_is_far_slower_than_its_price_says_makes_no_job_late(
+    reports, deadline_hours, up
+):
+    cloud = cloud_of(0.2, reports=reports, up=up)
+    outcome = await cloud.run(deadline_hours, machine_types={"": TYPES})
+    assert outcome.result is Result.SUCCEEDED
+    assert cloud.workers[-1].ended_at <= deadline_hours * HOUR
+
+
+async def test_the_next_run_starts_on_the_gpu_that_proved_cheaper():
+    cloud = cloud_of(4.0)
+    spec, world = (
+        JobSpec(Program(("job",)), 10 * HOUR, output_url=OUTPUT_URL, machine_types={"": TYPES}),
+        cloud.world(),
+    )
+    for run in ("first", "second"):
+        before = len(cloud.workers)
+        ticket = await api.submit(
+            world,
+            JobId("test", "dag", run, "task"),
+            spec,
+            deadline=lambda start: Deadline(start + 15 * HOUR, "the test"),
+            attempt=Try(),
+        )
+        await asyncio.create_task(api.drive(world, ticket, cloud.policy))
+    assert [each.request.zone.machine_type for each in cloud.workers[before:]] == ["large"]
