@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -33,6 +34,8 @@ class MachineType:
     """The default image cannot drive its GPU."""
     speed: float | None = None
     """As the user stated it."""
+    alternative: int = 0
+    """The first that it fits, among those of all the task's placements."""
 
     @property
     def label(self) -> str:
@@ -45,8 +48,11 @@ class SellsGpus(Protocol):
         """Those sold in the placement's regions, or in any that it can ask. Blocks."""
 
 
-def choose(place: PublicCloud, cloud: SellsGpus) -> list[MachineType]:
-    """In the order of the alternatives, and within each the smallest first. Blocks."""
+def choose(place: PublicCloud, cloud: SellsGpus, alternatives: Sequence[str]) -> list[MachineType]:
+    """In the order of the placement's alternatives, and within each the smallest first. Blocks.
+
+    `alternatives` are those of the whole task, since each cloud may sell others of them.
+    """
     requests = [parse_request(text) for text in place.gpus or ()]
     listed = [each for t in cloud.machine_types(everywhere=False) if (each := _within(place, t))]
     listed.sort(key=lambda t: (t.gpu_memory_gb, t.cpus, t.memory_gb, t.name))
@@ -70,7 +76,13 @@ def choose(place: PublicCloud, cloud: SellsGpus) -> list[MachineType]:
                 subject,
                 _why_not(place, request, listed, "here"),
             )
-    return _with_speeds(place, list(chosen.values()))
+    return _with_speeds(place, [_numbered(each, alternatives) for each in chosen.values()])
+
+
+def in_order(by_placement: Mapping[str, Sequence[MachineType]]) -> list[MachineType]:
+    """A task's types, beginning with the one that its `work` is for."""
+    types = itertools.chain.from_iterable(by_placement.values())
+    return sorted(types, key=lambda each: (each.alternative, each.gpu_memory_gb))
 
 
 def placed(place: PublicCloud, machine: MachineType) -> PublicCloud:
@@ -95,12 +107,17 @@ def _within(place: PublicCloud, machine: MachineType) -> MachineType | None:
 def _fitting(
     place: PublicCloud, request: GpuRequest, types: Sequence[MachineType]
 ) -> list[MachineType]:
-    return [
-        each
-        for each in types
-        if request.accepts(each.gpu, each.gpu_memory_gb) and each.gpu_count == request.count
-        if not _objection(place, each)
-    ]
+    return [each for each in types if _has_gpus(each, request) and not _objection(place, each)]
+
+
+def _has_gpus(machine: MachineType, request: GpuRequest) -> bool:
+    is_like = request.accepts(machine.gpu, machine.gpu_memory_gb)
+    return is_like and machine.gpu_count == request.count
+
+
+def _numbered(machine: MachineType, alternatives: Sequence[str]) -> MachineType:
+    fits = [_has_gpus(machine, parse_request(text)) for text in alternatives]
+    return replace(machine, alternative=fits.index(True))
 
 
 def _objection(place: PublicCloud, machine: MachineType) -> str | None:

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, cast
 
 from airflow_skynomad.clouds.finding import Finding, Health
-from airflow_skynomad.clouds.machine_types import MachineType, SellsGpus, choose, placed
+from airflow_skynomad.clouds.machine_types import MachineType, SellsGpus, choose, in_order, placed
 from airflow_skynomad.clouds.reservations import HasReservations, check_reservations
 from airflow_skynomad.connections import Accounts, connect_cloud
 from airflow_skynomad.errors import BadArgument
@@ -36,15 +36,15 @@ def resolve(
 ) -> Resolved:
     """A placement that is as it was when `earlier` was chosen keeps those types."""
     resolved, earlier = Resolved([], [], {}), earlier or {}
+    public = [each for each in placements if isinstance(each, PublicCloud)]
+    alternatives = [text for each in public for text in each.gpus or ()]
     for place, account in zip(placements, accounts or [None] * len(placements), strict=True):
         found = [place]
         if isinstance(place, PublicCloud) and place.gpus:
-            key = hashlib.sha256(json.dumps(place.to_dict(), sort_keys=True).encode()).hexdigest()[
-                :16
-            ]
+            key = _key(place)
             try:
                 types = earlier.get(key) or choose(
-                    place, cast(SellsGpus, connect_cloud(place, account))
+                    place, cast(SellsGpus, connect_cloud(place, account)), alternatives
                 )
             except Exception as error:
                 # Without its first placement, a job would have another home.
@@ -60,7 +60,19 @@ def resolve(
                     log.warning("%s %s", each.detail, each.fix)
         resolved.placements.extend(found)
         resolved.accounts.extend([account] * len(found))
+    first = next(iter(in_order(resolved.machine_types)), None)
+    if first and first.alternative and not first.speed:
+        log.warning(
+            "`work` is for %s, which the job cannot have. It is taken to hold for %s too, so the "
+            "job can be late if that is slower. speed= states it.",
+            alternatives[0],
+            first.label,
+        )
     return resolved
+
+
+def _key(place: Placement) -> str:
+    return hashlib.sha256(json.dumps(place.to_dict(), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def reservation_findings(

@@ -6,12 +6,15 @@ import uuid
 import pytest
 
 from airflow_skynomad import Aws, Gcp
+from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.clouds import calls
 from airflow_skynomad.clouds.interface import Cause, JobTag, Refused, Request, State
 from airflow_skynomad.connections import connect_cloud
 from airflow_skynomad.connections.gpus import resolve
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.placements import check_placements
+from airflow_skynomad.scheduler.job import JobSpec
+from airflow_skynomad.scheduler.state.speeds import stated_speeds
 from tests.clouds import jobs
 from tests.fakes.gcp import engine
 
@@ -92,6 +95,25 @@ def test_a_job_under_way_is_not_changed_by_a_new_type(gcp, monkeypatch):
     assert types(place, earlier=chosen) == ["g2-standard-4"]
 
 
+def speeds(*places):
+    spec = JobSpec(Program(("job",)), 3600, machine_types=resolve(places).machine_types)
+    return list(stated_speeds(spec).items())
+
+
+def test_work_is_for_the_first_alternative_though_only_a_later_placement_sells_it(aws, gcp, caplog):
+    asked = ["A100-80GB:1", "L4:1"]
+    places = Aws(gpus=asked, regions=["us-west-2"]), Gcp(gpus=asked, regions=["us-central1"])
+    assert speeds(*places) == [("A100-80GB:1", None), ("L4-24GB:1", None)]
+    assert "cannot have" not in caplog.text
+
+
+@pytest.mark.parametrize(("speed", "is_warned"), [(1, True), ({"L4": 0.3}, False)])
+def test_a_job_without_the_gpu_that_its_work_is_for_is_warned(aws, caplog, speed, is_warned):
+    place = Aws(gpus=["A100-80GB:1", "L4:1"], regions=["us-west-2"], speed=speed)
+    assert speeds(place) == [("L4-24GB:1", None if is_warned else 0.3)]
+    assert ("`work` is for A100-80GB:1, which the job cannot have" in caplog.text) == is_warned
+
+
 async def launch_on_capacity(cloud, zone=None):
     quotes = [each for each in await cloud.quotes(JOB) if each.capacity]
     quote = next(each for each in quotes if zone in (None, each.zone.name))
@@ -102,9 +124,8 @@ async def launch_on_capacity(cloud, zone=None):
 
 async def test_an_ec2_reservation_is_launched_into_until_it_is_full(aws):
     aws.reserve("cr-0123456789abcdef0", "us-west-2b")
-    aws.reserve(
-        "cr-0000000000000000f", "us-west-2a"
-    )  # Someone else's, as the task does not name it.
+    # Someone else's, as the task does not name it.
+    aws.reserve("cr-0000000000000000f", "us-west-2a")
     cloud = connect_cloud(aws.placement(["us-west-2"], reservations=["cr-0123456789abcdef0"]))
     quote, _ = await launch_on_capacity(cloud)
     assert (quote.zone.name, quote.usd_per_hour, quote.capacity.until) == ("us-west-2b", 0, None)

@@ -47,9 +47,8 @@ class OrderSender:
         is_due = drift >= min(state.timing.boot_seconds, launch.expires_at - now)
         if action is launch.ordered and not (is_due or launch.has_new_advice):
             return
-        await self._log.source(
-            launch
-        )  # So that its output can be found if no driver ever looks again.
+        # So that its output can be found if no driver ever looks again.
+        await self._log.source(launch)
         await state.save()
         inputs = {data.name: data.prefix for data in state.journal.inputs}
         program = replace(

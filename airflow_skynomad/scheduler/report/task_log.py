@@ -13,6 +13,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from airflow_skynomad.agent.protocol import Status
+from airflow_skynomad.clouds.machine_types import in_order
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Choice, Decision, Offer, Region
@@ -156,9 +157,8 @@ def submitted(journal: Journal, now: float, speedup: float) -> None:
 
 def chosen_gpus(journal: Journal) -> None:
     spec, names = journal.spec, defaultdict(list)
-    for types in spec.machine_types.values():
-        for each in types:
-            names[each.label].append(each.name)
+    for each in in_order(spec.machine_types):
+        names[each.label].append(each.name)
     for label, same in names.items():
         log.info("GPUs %s: %s", label, ", ".join(same))
     first, *others = stated_speeds(spec).items() or [("", None)]

@@ -14,6 +14,7 @@ from airflow_skynomad.agent.printed.pattern import TQDM
 from airflow_skynomad.agent.protocol import Status
 from airflow_skynomad.checkpoints.head import Checkpoint
 from airflow_skynomad.clouds.interface import Quote
+from airflow_skynomad.clouds.machine_types import in_order
 from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.scheduler.job import JobSpec
 from airflow_skynomad.scheduler.state.journal import Journal, Launch, Rate
@@ -32,11 +33,10 @@ MOST_COUNTED = 0.1
 
 
 def stated_speeds(spec: JobSpec) -> dict[str, float | None]:
-    """By kind. None where there is none."""
+    """By kind, beginning with the one that `work` is for. None where there is none."""
     stated: dict[str, float | None] = {}
-    for types in spec.machine_types.values():
-        for each in types:
-            stated[each.label] = stated.get(each.label) or each.speed
+    for each in in_order(spec.machine_types):
+        stated[each.label] = stated.get(each.label) or each.speed
     return stated
 
 
@@ -105,7 +105,8 @@ def whole_work(journal: Journal, status: Status) -> float:
         return spec.work_seconds
     if not ran:
         return status.work_seconds
-    estimate = max(spec.work_seconds, journal.usual_work_seconds)
+    # What `work` has to spare must not pass for speed.
+    estimate = journal.usual_work_seconds or spec.work_seconds
     if len(ran) == 1 and status.work_seconds <= MOST_COUNTED * estimate:
         [(kind, seconds)] = ran.items()
         journal.usual_speeds[kind] = (estimate - status.work_seconds) / seconds
@@ -120,8 +121,9 @@ def with_speeds(journal: Journal, quotes: list[Quote]) -> list[Quote]:
     named = {
         q.zone.machine_type: q.speed for q in quotes if kinds[q.zone.machine_type] not in stated
     }
-    told = named | {kind: speed for kind, speed in stated.items() if speed} | journal.usual_speeds
-    prior = {next(iter(stated)): 1.0} | told
+    first, given = {next(iter(stated)): 1.0}, named | {k: s for k, s in stated.items() if s}
+    told = given | _remembered(journal.usual_speeds, first | given, measured)
+    prior = first | told
     # A job that proves slower than was thought on one GPU is taken to be so on all.
     scale = min([1.0, *(measured[kind] / prior[kind] for kind in measured.keys() & prior.keys())])
     known = {kind: speed * scale for kind, speed in prior.items()} | measured
@@ -138,6 +140,15 @@ def with_speeds(journal: Journal, quotes: list[Quote]) -> list[Quote]:
         return replace(quote, speed=factor * guesses.get(kind, 1.0), is_speed_known=False)
 
     return list(map(with_speed, quotes))
+
+
+def _remembered(
+    usual: Mapping[str, float], given: Mapping[str, float], measured: Mapping[str, float]
+) -> dict[str, float]:
+    """Earlier runs may have been short ones. Until this one shows its pace, `work` is the floor."""
+    spare = max([1.0, *(usual[kind] / given[kind] for kind in usual.keys() & given.keys())])
+    has_shown_pace = not measured.keys().isdisjoint(usual)
+    return {kind: speed if has_shown_pace else speed / spare for kind, speed in usual.items()}
 
 
 def _by_price(

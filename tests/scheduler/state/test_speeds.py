@@ -58,20 +58,40 @@ async def test_a_gpu_that_is_far_slower_than_its_price_says_makes_no_job_late(
     assert cloud.workers[-1].ended_at <= deadline_hours * HOUR
 
 
+async def run_again(cloud, run, deadline_hours=15):
+    """The task's next run, with 10 hours as its `work`. Returns the machines that it had."""
+    before, world = len(cloud.workers), cloud.world()
+    ticket = await api.submit(
+        world,
+        JobId("test", "dag", run, "task"),
+        JobSpec(Program(("job",)), 10 * HOUR, output_url=OUTPUT_URL, machine_types={"": TYPES}),
+        deadline=lambda start: Deadline(start + deadline_hours * HOUR, "the test"),
+        attempt=Try(),
+    )
+    await asyncio.create_task(api.drive(world, ticket, cloud.policy))
+    return cloud.workers[before:]
+
+
 async def test_the_next_run_starts_on_the_gpu_that_proved_cheaper():
     cloud = cloud_of(4.0)
-    spec, world = (
-        JobSpec(Program(("job",)), 10 * HOUR, output_url=OUTPUT_URL, machine_types={"": TYPES}),
-        cloud.world(),
-    )
-    for run in ("first", "second"):
-        before = len(cloud.workers)
-        ticket = await api.submit(
-            world,
-            JobId("test", "dag", run, "task"),
-            spec,
-            deadline=lambda start: Deadline(start + 15 * HOUR, "the test"),
-            attempt=Try(),
-        )
-        await asyncio.create_task(api.drive(world, ticket, cloud.policy))
-    assert [each.request.zone.machine_type for each in cloud.workers[before:]] == ["large"]
+    await run_again(cloud, "first")
+    machines = await run_again(cloud, "second")
+    assert [each.request.zone.machine_type for each in machines] == ["large"]
+
+
+async def test_a_short_run_does_not_make_the_next_late_that_needs_all_of_its_work():
+    cloud = cloud_of(1.2, up=((0, 6),))
+    cloud.workload.seconds = 5 * HOUR
+    await run_again(cloud, "short")
+    await asyncio.sleep(7 * HOUR - virtual_now())
+    cloud.workload.seconds = 10 * HOUR
+    machines = await run_again(cloud, "whole")
+    assert machines[-1].ended_at <= (7 + 15) * HOUR
+
+
+async def test_padded_work_does_not_flatter_a_gpu_that_a_silent_job_tried():
+    cloud = cloud_of(1.5, reports=False)
+    cloud.workload.seconds = 5 * HOUR
+    runs = [await run_again(cloud, run, deadline_hours=30) for run in "abc"]
+    types = [[each.request.zone.machine_type for each in run] for run in runs]
+    assert types == [["small"], ["large"], ["small"]]
