@@ -73,6 +73,8 @@ def test_links_and_commands_exist(page):
         target = page.parent / path if path else page
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(f"{path}#{anchor}")
+    paths = re.findall(r"[`\" ]((?:tests|benchmarks|chaos|demo)/[\w/]+\.py)", text)
+    broken += [path for path in paths if not (ROOT / path).exists()]
     rules = re.findall(r"^(\w[\w -]*):(?!=)", (ROOT / "Makefile").read_text(), re.MULTILINE)
     targets = " ".join(rules).split()
     for command, known in [("make", targets), ("skynomad", COMMANDS)]:

@@ -136,9 +136,9 @@ def test_a_workdir_over_a_gigabyte_is_refused(store, folder):
 
 
 def copy_snapshots(source, target, manifests):
-    freight = snapshot_transfer(source, target, manifests)
-    freight.copy()
-    return freight.size_bytes
+    transfer = snapshot_transfer(source, target, manifests)
+    transfer.copy()
+    return transfer.size_bytes
 
 
 def test_a_copy_moves_only_what_the_target_lacks(store, folder, tmp_path):

@@ -170,8 +170,8 @@ class Saver:
     def _is_due(self, ready: Ready, now: float, ending: Ending | None) -> bool:
         if ending:
             # Logs alone must not hide that the job failed on the snapshot that it was given.
-            is_stillborn = ending is Ending.DIED and not self.has_saved and self._published
-            return not (is_stillborn and ready.saved_at is None)
+            failed_at_once = ending is Ending.DIED and not self.has_saved and self._published
+            return not (failed_at_once and ready.saved_at is None)
         if self._upload and not ready.is_commit:
             return False
         if self._signals and ready.saved_at is not None:
