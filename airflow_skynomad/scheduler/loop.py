@@ -10,7 +10,7 @@ from airflow_skynomad.policy.model import Decision, Policy, Situation, Zone
 from airflow_skynomad.policy.rules import reserve_hours
 from airflow_skynomad.scheduler.act.orders import advise_saves
 from airflow_skynomad.scheduler.decide.cached_policy import CachedPolicy
-from airflow_skynomad.scheduler.decide.margins import keep_margins
+from airflow_skynomad.scheduler.decide.margins import announce_margins
 from airflow_skynomad.scheduler.observe.boots import check_boots
 from airflow_skynomad.scheduler.observe.limits import check_limits
 from airflow_skynomad.scheduler.observe.stalls import may_be_last_stall
@@ -97,7 +97,8 @@ class Loop:
             check_boots(state, quotes, parts.eligibility.waiting_for_the_user(quotes))
         if journal.verdict or may_be_last_stall(journal):
             return False
-        keep_margins(state, parts.situations, quotes)
+        if journal.spare_seconds is None:
+            announce_margins(state, parts.situations, parts.eligibility.shown(quotes))
         return True
 
     async def _decide(self) -> tuple[Decision, Situation]:

@@ -16,7 +16,7 @@ LATE_SECONDS = 0.005
 ARRIVAL_GAP_SECONDS = 0.25
 ARRIVAL_WAIT_SECONDS = 10.0
 STEP_WAIT_SECONDS = 20.0
-"""The most that a step is held back. It is a part of `Timing.call_seconds`."""
+"""The most that a step is held back. It comes out of the allowance."""
 START_WAIT_SECONDS = 120.0
 """For each of a start's two turns. After a failover, both come out of the allowance."""
 

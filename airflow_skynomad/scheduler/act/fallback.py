@@ -9,6 +9,7 @@ from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.journal import Journal, Launch
+from airflow_skynomad.scheduler.state.speeds import work_in
 
 
 def fall_back_or_fail(state: JobState, launch: Launch, status: Status, head: Head) -> None:
@@ -46,7 +47,7 @@ def drop_damaged(journal: Journal, checkpoint: Checkpoint | None, why: str) -> N
 def _announce(state: JobState, failure: str) -> None:
     then = "There is no older one, so trying once from the start"
     for older in state.journal.resumable[:1]:
-        work = format_duration(older.checkpoint.work_seconds)
+        work = format_duration(work_in(state.journal, older.checkpoint))
         then = f"Trying once from an older snapshot, with {work} of work"
     task_log.log.warning(
         "The resumed job failed before its first save, so its snapshot may be bad. %s. %s",

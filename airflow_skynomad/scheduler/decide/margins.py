@@ -37,8 +37,10 @@ def describe_margin(state: JobState, job: Job) -> str | None:
     return None
 
 
-def keep_margins(state: JobState, situations: SituationBuilder, quotes: Sequence[Quote]) -> None:
-    if state.journal.spare_seconds is None:
-        job = settle_margins(state, situations, quotes)
-        if text := describe_margin(state, job):
-            (log.warning if job.uncovered_hours else log.info)("%s", text)
+def announce_margins(
+    state: JobState, situations: SituationBuilder, quotes: Sequence[Quote]
+) -> None:
+    """Settle them, and say in the task log what they cover."""
+    job = settle_margins(state, situations, quotes)
+    if text := describe_margin(state, job):
+        (log.warning if job.uncovered_hours else log.info)("%s", text)

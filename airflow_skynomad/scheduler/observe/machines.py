@@ -25,7 +25,7 @@ from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch, Move, Phase
 from airflow_skynomad.scheduler.state.kept_log import Segment, Source
 from airflow_skynomad.scheduler.state.progress import saved_seconds
-from airflow_skynomad.scheduler.state.speeds import note_report
+from airflow_skynomad.scheduler.state.speeds import note_report, work_in
 from airflow_skynomad.scheduler.world import Channel, Fleet
 
 COLD_STARTS_KEPT = 5
@@ -70,7 +70,7 @@ class MachineWatcher:
                 mailbox = state.journal.mailbox(launch.number)
                 take_checkpoints(state, launch, await self._channel.head(launch.region, mailbox))
         if saved_seconds(state.journal) > saved_before and _saves_at_its_own_pace(launch):
-            done_before = status_before.work_seconds if status_before else 0.0
+            done_before = work_in(state.journal, status_before) if status_before else 0.0
             state.journal.unsaved_seconds = max(0.0, done_before - saved_before)
         if (since := self._buckets.unreachable.get(launch.region)) is not None:
             launch.heard_at = state.now()  # We cannot tell its silence from our own deafness.

@@ -95,3 +95,11 @@ async def test_padded_work_does_not_flatter_a_gpu_that_a_silent_job_tried():
     runs = [await run_again(cloud, run, deadline_hours=30) for run in "abc"]
     types = [[each.request.zone.machine_type for each in run] for run in runs]
     assert types == [["small"], ["large"], ["small"]]
+
+
+async def test_the_work_between_saves_is_known_on_a_gpu_of_unknown_speed():
+    cloud = cloud_of(4.0)
+    cloud.workload.save_every, cloud.workload.follows_requests = HOUR, False
+    await cloud.run(machine_types={"": TYPES})
+    assert cloud.workers[-1].request.zone.machine_type == "large"
+    assert (await cloud.journal()).unsaved_seconds == pytest.approx(HOUR, rel=0.1)
