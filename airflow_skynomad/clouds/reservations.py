@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -21,6 +21,18 @@ class Reservation:
     machine_type: str
     state: str = ""
     """The cloud's word for it, unless it can be used now."""
+    accelerators: Mapping[str, int] | None = None
+    """For a type whose GPUs are attached, and not built in."""
+    missing_right: str = ""
+    """What to grant, for one that could not be read. Then only its name is known."""
+
+    def fits(self, place: PublicCloud) -> bool:
+        """A machine that differs would be refused, or start beside it at the full price."""
+        return (
+            self.machine_type == getattr(place, place.type_field)
+            and self.accelerators in (None, getattr(place, "accelerators", None) or {})
+            and self.zone in (place.zones or [self.zone])
+        )
 
 
 class HasReservations(Protocol):
@@ -43,14 +55,14 @@ def reserved_quotes(
         for each in found
         if each.capacity.name in (place.reservations or ()) and not each.state
         for zone in zones
-        if (zone.name, zone.machine_type) == (each.zone, each.machine_type)
+        if zone.name == each.zone and each.fits(place)
     ]
 
 
 def check_reservations(
-    place: PublicCloud, cloud: HasReservations, machine_types: Collection[str]
+    place: PublicCloud, cloud: HasReservations, resolved: Sequence[PublicCloud]
 ) -> Iterator[Finding]:
-    """Whether the job can use each that it names. Blocks."""
+    """Whether the job can use each that it names. `resolved` has its machine types. Blocks."""
     found: dict[str, tuple[str, Reservation]] = {}
     for region in place.regions if place.reservations else ():
         try:
@@ -67,7 +79,7 @@ def check_reservations(
     for name in place.reservations or ():
         if name in found:
             region, each = found[name]
-            yield Finding("reservations", region, *_judge(place, each, machine_types))
+            yield Finding("reservations", region, *_judge(each, resolved))
         else:
             detail = f"There is no reservation {name} in {', '.join(place.regions)}."
             yield Finding(
@@ -75,9 +87,12 @@ def check_reservations(
             )
 
 
-def _judge(place: PublicCloud, each: Reservation, machine_types: Collection[str]) -> Verdict:
-    about = f"{each.capacity.name}, for {each.machine_type} in {each.zone},"
-    if each.machine_type not in machine_types or each.zone not in (place.zones or [each.zone]):
+def _judge(each: Reservation, places: Sequence[PublicCloud]) -> Verdict:
+    if each.missing_right:
+        return Health.WARNING, f"{each.capacity.name} cannot be read.", each.missing_right
+    gpus = "".join(f" with {n} x {name}" for name, n in (each.accelerators or {}).items())
+    about = f"{each.capacity.name}, for {each.machine_type}{gpus} in {each.zone},"
+    if not any(map(each.fits, places)):
         return Health.WARNING, f"{about} does not fit this placement.", "Add a placement for it."
     if each.state:
         return Health.WARNING, f"{about} is {each.state}.", "It is used only while it is active."

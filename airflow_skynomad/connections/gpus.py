@@ -79,4 +79,4 @@ def reservation_findings(
     place: PublicCloud, resolved: Sequence[Placement], account: str | None = None
 ) -> list[Finding]:
     cloud = cast(HasReservations, connect_cloud(place, account))
-    return list(check_reservations(place, cloud, [getattr(p, place.type_field) for p in resolved]))
+    return list(check_reservations(place, cloud, cast(Sequence[PublicCloud], resolved)))

@@ -114,10 +114,11 @@ def test_a_job_without_the_gpu_that_its_work_is_for_is_warned(aws, caplog, speed
     assert ("`work` is for A100-80GB:1, which the job cannot have" in caplog.text) == is_warned
 
 
-async def launch_on_capacity(cloud, zone=None):
-    quotes = [each for each in await cloud.quotes(JOB) if each.capacity]
-    quote = next(each for each in quotes if zone in (None, each.zone.name))
-    request = Request(JOB, uuid.uuid4().hex, quote.zone, quote.mode, 1, None, 600, quote.capacity)
+async def launch_on_capacity(cloud, nodes=1):
+    quote = next(each for each in await cloud.quotes(JOB) if each.capacity)
+    request = Request(
+        JOB, uuid.uuid4().hex, quote.zone, quote.mode, nodes, None, 600, quote.capacity
+    )
     await cloud.launch(request)
     return quote, request
 
@@ -150,6 +151,37 @@ async def test_a_compute_engine_reservation_is_asked_for_by_name(gcp):
     [node] = gcp.engine.nodes.values()
     assert (node.zone, quote.usd_per_hour) == ("us-east1-b", 0)
     assert list(node.instance.reservation_affinity.values) == ["ours"]
+
+
+@pytest.mark.parametrize("nodes", [1, 2])
+async def test_machines_take_the_shape_of_their_reservation(gcp, nodes):
+    gcp.engine.boots, gcp.engine.policies["close"] = False, None
+    machine = {"min_cpu_platform": "Intel Cascade Lake", "local_ssds": [{"interface": "NVME"}]}
+    policy = "projects/test-project/regions/us-east1/resourcePolicies/close"
+    gcp.reserve("ours", "us-east1-b", 2, machine, resource_policies={"policy": policy})
+    await launch_on_capacity(connect_cloud(gcp.placement(reservations=["ours"])), nodes)
+    policies = [list(node.instance.resource_policies) for node in gcp.engine.nodes.values()]
+    assert policies == ([[policy]] if nodes == 1 else [["close"], ["close"]])
+
+
+@pytest.mark.parametrize(("gpu", "fits"), [("nvidia-tesla-t4", True), ("nvidia-tesla-p4", False)])
+async def test_a_reservation_of_another_attached_gpu_is_no_free_offer(gcp, caplog, gpu, fits):
+    attached = [{"accelerator_type": gpu, "accelerator_count": 1}]
+    machine = {"machine_type": "n1-standard-4", "guest_accelerators": attached}
+    gcp.reserve("ours", "us-east1-b", machine=machine)
+    [place] = resolve([Gcp(gpus="T4", regions=["us-east1"], reservations=["ours"])]).placements
+    assert any(quote.capacity for quote in await connect_cloud(place).quotes(JOB)) == fits
+    assert (f"with 1 x {gpu} in us-east1-b, does not fit" in caplog.text) != fits
+
+
+async def test_a_shared_reservation_that_cannot_be_read_leaves_the_others(gcp, caplog):
+    gcp.reserve("ours", "us-east1-b")
+    gcp.fail("/projects/shared/", 403, "forbidden")
+    place = gcp.placement(reservations=["projects/shared/reservations/theirs", "ours"])
+    resolve([place])
+    assert "compute.reservations.list in the project shared" in caplog.text
+    quotes = await connect_cloud(place).quotes(JOB)
+    assert [quote.capacity.name for quote in quotes if quote.capacity] == ["ours"]
 
 
 async def test_a_flex_start_request_is_listed_swept_and_ended_as_a_machine_is(gcp, monkeypatch):

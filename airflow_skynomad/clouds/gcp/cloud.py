@@ -150,7 +150,7 @@ class GcpCloud:
 
     def reservations(self, region: str) -> Sequence[Reservation]:
         found = reservations.look_up(self.clients(), self.placement)
-        return [each for each in found if is_in(each.zone, region)]
+        return [each for each in found if each.missing_right or is_in(each.zone, region)]
 
     def open(self, url: str) -> Store | None:
         return self.clients().store(url) if url.startswith("gs://") else None

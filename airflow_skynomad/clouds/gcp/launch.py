@@ -6,6 +6,7 @@ import shlex
 import uuid
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from urllib.parse import quote, urlencode
 
@@ -102,7 +103,7 @@ def send(
     image = discovery.image(clients, placement, request.zone.region.name, offering)
     fields = _fields(placement, offering, request, clients, image)
     if request.capacity:
-        fields = _on_capacity(fields, clients, placement, request)
+        fields = _on_capacity(fields, clients, placement, offering, request)
     fields = merged(_with_extras(fields, request, extras), placement.launch_options or {})
     fields["disks"] = [disk | {"autoDelete": True} for disk in fields["disks"]]
     names = [f"skynomad-{request.token}-{node}" for node in range(request.num_nodes)]
@@ -123,10 +124,12 @@ def send(
 
 
 def _on_capacity(
-    fields: dict[str, Any], clients: Clients, placement: Gcp, request: Request
+    fields: dict[str, Any], clients: Clients, placement: Gcp, offering: Offering, request: Request
 ) -> dict[str, Any]:
     assert request.capacity
     scheduling = fields["scheduling"]
+    if request.capacity.kind != "reservation":  # The others cannot be migrated live.
+        scheduling["onHostMaintenance"] = "TERMINATE"
     if request.capacity.queues:
         seconds = min(max(request.longest_seconds, LEAST_FLEX_START_SECONDS), FLEX_START_SECONDS)
         scheduling["provisioningModel"] = "FLEX_START"
@@ -138,7 +141,19 @@ def _on_capacity(
     if request.capacity.kind == "block":  # Its machines end with it, and take no other limit.
         scheduling["provisioningModel"] = "RESERVATION_BOUND"
         del scheduling["maxRunDuration"]
-    return fields | {"reservationAffinity": reservations.affinity(clients, placement, request)}
+    matching, local_ssds = reservations.consuming(clients, placement, request)
+    scratch = {
+        "type": "SCRATCH",
+        "initializeParams": {"diskType": _zonal(request, "diskTypes", "local-ssd")},
+    }
+    for each in () if offering.local_ssds else local_ssds:  # Bundled ones come unasked.
+        fields["disks"].append(scratch | {"interface": each.get("interface", "SCSI")})
+    return fields | matching
+
+
+def _zonal(request: Request, kind: str, name: str) -> str:
+    """A bulk request takes bare names, and a single one takes paths."""
+    return name if request.num_nodes > 1 else f"zones/{request.zone.name}/{kind}/{name}"
 
 
 def _with_extras(
@@ -166,11 +181,7 @@ def _fields(
 ) -> dict[str, Any]:
     """The API takes its 64-bit numbers as strings."""
     region, is_spot = request.zone.region.name, request.mode is Mode.SPOT
-
-    def zonal(kind: str, name: str) -> str:
-        """A bulk request takes bare names, and a single one takes paths."""
-        return name if request.num_nodes > 1 else f"zones/{request.zone.name}/{kind}/{name}"
-
+    zonal = partial(_zonal, request)
     labels = {JOB: request.job.key, TOKEN: request.token, NODES: str(request.num_nodes)}
     labels.update(placement.labels or {})
     plan = plan_disk(placement, request.job, offering)

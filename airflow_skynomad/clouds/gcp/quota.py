@@ -44,6 +44,8 @@ def check_quota(cloud: GcpCloud, region: str, num_nodes: int) -> Iterator[Findin
             name = _gpu_family(gpu)
             found = _gpu_quota(clients, quotas, region, name, mode)
             yield judge(mode, count * num_nodes, found, f"{name} GPUs")
+            if placement.flex_start and mode is Mode.SPOT:
+                yield from _for_flex_start(clients.project, region, count, name, found)
         if family not in _ON_GPU_QUOTA_ALONE:
             name = "CPUS" if family in ("N1", "E2") else f"{family}_CPUS"
             found = _if_granted(quotas.get("PREEMPTIBLE_CPUS"), mode) or quotas.get(name)
@@ -56,6 +58,20 @@ def check_quota(cloud: GcpCloud, region: str, num_nodes: int) -> Iterator[Findin
     }.items():
         if each and name in quotas:
             yield judge(None, each * num_nodes, quotas[name], name)
+
+
+def _for_flex_start(
+    project: str, region: str, need: int, family: str, spots: _Quota | None
+) -> Iterator[Finding]:
+    """Without preemptible quota a request is not refused: it waits until it is dropped."""
+    if (metric := f"PREEMPTIBLE_{family}_GPUS") != (spots and spots.name):
+        detail = f"flex-start needs {need} {metric}, and none could be found"
+        fix = f"Raise {metric} in {region} to at least {need} at {_page(project)}"
+        yield Finding("quota", region, Health.WARNING, detail, fix)
+
+
+def _page(project: str) -> str:
+    return f"{QUOTAS_PAGE}?project={project}&service=compute.googleapis.com"
 
 
 def _gpu_family(accelerator: str) -> str:
@@ -108,7 +124,7 @@ def _limit(row: Any) -> float:
 def _judge(
     project: str, region: str, mode: Mode | None, need: int, quota: _Quota | None, what: str
 ) -> Finding:
-    page = f"{QUOTAS_PAGE}?project={project}&service=compute.googleapis.com"
+    page = _page(project)
     who = mode.label if mode else "the job"
     if quota is None:
         detail = f"{who} needs {need} {what}, whose quota could not be read"

@@ -164,7 +164,7 @@ class Quoter:
         if not (place := self._placement).reservations:
             return []
         try:
-            found = await in_thread(lambda: reservations.look_up(self._clients(), place))
+            found = await in_thread(lambda: list(reservations.look_up(self._clients(), place)))
         except Exception as error:
             self._warn(f"Going on without reservations, which cannot be read: {error}")
             return []

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
+
+from google.api_core.exceptions import Forbidden
 
 from airflow_skynomad.clouds.calls import shared_blocking
 from airflow_skynomad.clouds.gcp.clients import Clients, identity
@@ -13,48 +16,84 @@ from airflow_skynomad.placements.gcp import Gcp
 from airflow_skynomad.policy.model import Capacity
 
 
-def look_up(clients: Clients, placement: Gcp) -> list[Reservation]:
-    """Those of the project, and of each project that shares one with the placement."""
-    return [each for each, _ in _listed(clients, placement)]
+def look_up(clients: Clients, placement: Gcp) -> Iterator[Reservation]:
+    """Those that the placement names, in its project or in one that shares them."""
+    for name in placement.reservations or ():
+        try:
+            found = _find(clients, placement, name)
+        except Forbidden:
+            owner = _owner(name) or clients.project
+            right = f"Grant Airflow's account compute.reservations.list in the project {owner}."
+            yield Reservation(Capacity("reservation", name), "", "", missing_right=right)
+        else:
+            yield from (_read(name, zone, each) for zone, each in found.items())
 
 
-def affinity(clients: Clients, placement: Gcp, request: Request) -> dict[str, Any]:
-    """One that any machine may consume cannot be asked for by name."""
+def consuming(
+    clients: Clients, placement: Gcp, request: Request
+) -> tuple[dict[str, Any], list[Any]]:
+    """The fields that a machine needs to match its reservation, and the local SSDs."""
     assert request.capacity
     name = request.capacity.name
-    for each, is_specific in _listed(clients, placement):
-        if (each.capacity.name, each.zone) == (name, request.zone.name) and not is_specific:
-            return {"consumeReservationType": "ANY_RESERVATION"}
-    return {
+    reservation = _find(clients, placement, name).get(request.zone.name, {})
+    machine = reservation.get("specificReservation", {}).get("instanceProperties", {})
+    affinity = {
         "consumeReservationType": "SPECIFIC_RESERVATION",
         "key": "compute.googleapis.com/reservation-name",
         "values": [name],
     }
+    # One that any machine may consume cannot be asked for by name.
+    if reservation and not reservation.get("specificReservationRequired"):
+        affinity = {"consumeReservationType": "ANY_RESERVATION"}
+    # A bulk request takes bare names, and a single one takes paths.
+    policies = [
+        url.rpartition("/")[2] if request.num_nodes > 1 else url
+        for url in reservation.get("resourcePolicies", {}).values()
+    ]
+    fields = {
+        "reservationAffinity": affinity,
+        "minCpuPlatform": machine.get("minCpuPlatform"),
+        "resourcePolicies": policies,
+    }
+    return {key: value for key, value in fields.items() if value}, machine.get("localSsds", [])
 
 
-def _listed(clients: Clients, placement: Gcp) -> list[tuple[Reservation, bool]]:
-    """Each with whether it must be asked for by name."""
-    owners = {name.split("/")[1] if "/" in name else "" for name in placement.reservations or ()}
-
-    def ask() -> list[tuple[Reservation, bool]]:
-        return [
-            (_read(owner, zone, each), each.get("specificReservationRequired", False))
-            for owner in sorted(owners)
-            for zone, each in clients.aggregated("reservations", owner)
-            if "specificReservation" in each
-        ]
-
-    key = ("gcp reservations", identity(placement), clients.project, *sorted(owners))
-    return shared_blocking(key, LOOK_UP_SECONDS, ask)
+def _owner(name: str) -> str:
+    return name.split("/")[1] if "/" in name else ""
 
 
-def _read(owner: str, zone: str, each: Any) -> Reservation:
+def _find(clients: Clients, placement: Gcp, name: str) -> dict[str, Any]:
+    """By zone, since a name is unique only within one."""
+    owner = _owner(name)
+    key = ("gcp reservations", identity(placement), owner or clients.project)
+    listed = shared_blocking(
+        key, LOOK_UP_SECONDS, lambda: list(clients.aggregated("reservations", owner))
+    )
+    return {
+        zone: each
+        for zone, each in listed
+        if each["name"] == name.rpartition("/")[2] and "specificReservation" in each
+    }
+
+
+def _read(name: str, zone: str, each: Any) -> Reservation:
     machines, ends = each["specificReservation"], each.get("deleteAtTime")
     capacity = Capacity(
         "block" if each.get("deploymentType") == "DENSE" else "reservation",
-        f"projects/{owner}/reservations/{each['name']}" if owner else each["name"],
+        name,
         datetime.fromisoformat(ends).timestamp() if ends else None,
         int(machines.get("count", 0)) - int(machines.get("inUseCount", 0)),
     )
-    machine_type = machines.get("instanceProperties", {}).get("machineType", "")
-    return Reservation(capacity, zone, machine_type, each["status"].lower().removeprefix("ready"))
+    machine = machines.get("instanceProperties", {})
+    machine_type = machine.get("machineType", "")
+    gpus = {
+        gpu["acceleratorType"].rpartition("/")[2]: gpu["acceleratorCount"]
+        for gpu in machine.get("guestAccelerators", ())
+    }
+    return Reservation(
+        capacity,
+        zone,
+        machine_type,
+        each["status"].lower().removeprefix("ready"),
+        gpus if machine_type.startswith(("n1-", "custom-")) else None,
+    )

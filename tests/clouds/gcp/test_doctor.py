@@ -38,6 +38,16 @@ def test_each_fault_is_found_with_its_fix(gcp, connect):
         assert fault.fix
 
 
+def test_flex_start_needs_the_preemptible_quota_that_spot_can_do_without(gcp, connect):
+    def faults():
+        findings = diagnose(connect("us-east1", flex_start=True))
+        return [f.detail for f in findings if f.check == "quota" and f.health is not Health.OK]
+
+    assert faults() == []
+    gcp.engine.quotas["PREEMPTIBLE_NVIDIA_L4_GPUS"] = 0
+    assert faults() == ["flex-start needs 1 PREEMPTIBLE_NVIDIA_L4_GPUS, and none could be found"]
+
+
 def test_a_rejected_key_is_the_only_finding(gcp, connect):
     gcp.fail("/token", 400, "invalid_grant")
     assert [(f.check, f.health) for f in diagnose(connect())] == [("credentials", Health.PROBLEM)]

@@ -97,8 +97,9 @@ class FakeGcp:
             del capacity[zone]
         capacity[region_or_zone] = available
 
-    def reserve(self, name, zone, count=1, **fields):
-        machines = {"count": count, "instance_properties": {"machine_type": "g2-standard-4"}}
+    def reserve(self, name, zone, count=1, machine=None, **fields):
+        machine = {"machine_type": "g2-standard-4"} | (machine or {})
+        machines = {"count": count, "instance_properties": machine}
         reserved = {"name": name, "status": "READY", "specific_reservation": machines}
         self.engine.reservations[zone, name] = (
             reserved | {"specific_reservation_required": True} | fields

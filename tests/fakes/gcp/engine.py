@@ -289,7 +289,7 @@ class Engine:
             message = f"Machine type with name '{kind}' does not exist in zone '{zone}'."
             raise ApiError(400, "invalid", message)
         self._image(call, first.disks[0].initialize_params.source_image.rpartition("/")[2])
-        if not set(first.resource_policies) <= self.policies.keys():
+        if not {url.rpartition("/")[2] for url in first.resource_policies} <= self.policies.keys():
             raise ApiError(400, "invalid", "Invalid value for field 'resourcePolicies'.")
         codes, messages = list(self.operation_errors), dict([self.refuses(first) or ("", "")])
         codes += filter(None, messages)
@@ -298,8 +298,11 @@ class Engine:
         has_spot = self.capacity.get(zone, self.capacity.get(zone[:-2], True))
         if first.scheduling.provisioning_model == "SPOT" and not has_spot:
             codes.append("ZONE_RESOURCE_POOL_EXHAUSTED")
-        if any((zone, each) not in self.reservations for each in first.reservation_affinity.values):
-            raise ApiError(400, "invalid", "Specified reservations do not exist.")
+        for each in first.reservation_affinity.values:
+            if (zone, each) not in self.reservations:
+                raise ApiError(400, "invalid", "Specified reservations do not exist.")
+            if not _matches(first, compute.Reservation(self.reservations[zone, each])):
+                raise ApiError(400, "invalid", "No available resources in specified reservations.")
         is_queued = first.scheduling.provisioning_model == "FLEX_START"
         if is_queued and not (
             first.params.request_valid_for_duration and first.scheduling.max_run_duration
@@ -328,3 +331,13 @@ class Engine:
             raise _not_found(call)
         self.remove(self.nodes[name])
         return compute.Operation(name=f"operation-{uuid.uuid4()}", status="RUNNING")
+
+
+def _matches(instance, reservation):
+    machine = reservation.specific_reservation.instance_properties
+    scratch = [disk.interface for disk in instance.disks if disk.type_ == "SCRATCH"]
+    return (
+        instance.min_cpu_platform == machine.min_cpu_platform
+        and scratch == [disk.interface for disk in machine.local_ssds]
+        and len(instance.resource_policies) == len(reservation.resource_policies)
+    )
