@@ -120,14 +120,14 @@ def _reopen(world: World, journal: Journal, start: Start) -> None:
         journal.results = None  # A line had failed, and the job goes on from its checkpoint.
     if start is Start.CLEARED:
         journal.is_falling_back = journal.has_fallen_back_in_vain = False
-        journal.proven_work_seconds, journal.spare_seconds = 0.0, None
+        journal.proven_work_seconds, journal.spare_seconds, journal.rates = 0.0, None, {}
     for saved in journal.saved:
         world.fleet.cloud_of(saved.region)  # Raises if the checkpoint is out of reach.
     journal.verdict, journal.is_done = None, False
     journal.losses_in_a_row, journal.warned_late = 0, False
     journal.failed_boots, journal.boot_faults = 0, {}
     journal.stalls_in_a_row, journal.stalled_seconds = 0, 0.0
-    journal.timeline.is_at_risk, journal.gpu_faults = False, 0
+    journal.timeline.is_at_risk, journal.gpu_faults = False, []
     state = JobState(world.lease(journal), world.fleet.timing)
     if journal.results:
         state.conclude(Result.SUCCEEDED)

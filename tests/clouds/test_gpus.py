@@ -153,6 +153,16 @@ async def test_a_compute_engine_reservation_is_asked_for_by_name(gcp):
     assert list(node.instance.reservation_affinity.values) == ["ours"]
 
 
+async def test_a_machine_that_misses_an_open_reservation_is_not_kept_as_a_free_one(gcp):
+    gcp.engine.boots = False
+    gcp.reserve("open", "us-east1-b", specific_reservation_required=False)
+    cloud = connect_cloud(gcp.placement(reservations=["open"]))
+    _, first = await launch_on_capacity(cloud)
+    with pytest.raises(Refused, match="reservation open in gcp us-east1-b is full"):
+        await launch_on_capacity(cloud)
+    assert gcp.alive == {first.token}
+
+
 @pytest.mark.parametrize("nodes", [1, 2])
 async def test_machines_take_the_shape_of_their_reservation(gcp, nodes):
     gcp.engine.boots, gcp.engine.policies["close"] = False, None

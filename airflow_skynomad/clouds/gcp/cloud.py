@@ -84,6 +84,7 @@ class GcpCloud:
 
         try:
             await self._extras.launch(request.token, await self._wanted_extras(request), send)
+            await self._check_reservation(request)
         except Refused as refusal:
             if refusal.cause is Cause.QUOTA:
                 offering = await in_thread(lambda: self.quoter.offering(request.zone.region.name))
@@ -180,6 +181,16 @@ class GcpCloud:
                 ) from error
             texts.append(answer.get("contents", ""))
         return texts
+
+    async def _check_reservation(self, request: Request) -> None:
+        if not request.capacity or request.capacity.queues:
+            return
+        if await in_thread(
+            lambda: reservations.was_missed(self.clients(), self.placement, request)
+        ):
+            await self.terminate(request.zone.region, request.token)
+            why = f"The {request.capacity.label} in gcp {request.zone.name} is full."
+            raise Refused(Cause.NO_CAPACITY, why)
 
     async def _wanted_extras(self, request: Request) -> list[Extra]:
         if not request.boot:

@@ -10,6 +10,7 @@ from google.api_core.exceptions import Forbidden
 
 from airflow_skynomad.clouds.calls import shared_blocking
 from airflow_skynomad.clouds.gcp.clients import Clients, identity
+from airflow_skynomad.clouds.gcp.machines import TOKEN
 from airflow_skynomad.clouds.interface import Request
 from airflow_skynomad.clouds.reservations import LOOK_UP_SECONDS, Reservation
 from airflow_skynomad.placements.gcp import Gcp
@@ -34,16 +35,14 @@ def consuming(
 ) -> tuple[dict[str, Any], list[Any]]:
     """The fields that a machine needs to match its reservation, and the local SSDs."""
     assert request.capacity
-    name = request.capacity.name
-    reservation = _find(clients, placement, name).get(request.zone.name, {})
+    reservation = _asked_for(clients, placement, request)
     machine = reservation.get("specificReservation", {}).get("instanceProperties", {})
     affinity = {
         "consumeReservationType": "SPECIFIC_RESERVATION",
         "key": "compute.googleapis.com/reservation-name",
-        "values": [name],
+        "values": [request.capacity.name],
     }
-    # One that any machine may consume cannot be asked for by name.
-    if reservation and not reservation.get("specificReservationRequired"):
+    if _is_open(reservation):
         affinity = {"consumeReservationType": "ANY_RESERVATION"}
     # A bulk request takes bare names, and a single one takes paths.
     policies = [
@@ -56,6 +55,27 @@ def consuming(
         "resourcePolicies": policies,
     }
     return {key: value for key, value in fields.items() if value}, machine.get("localSsds", [])
+
+
+def was_missed(clients: Clients, placement: Gcp, request: Request) -> bool:
+    """After a launch. Where an open one is full, the machine starts anyway, at the full price."""
+    if not _is_open(_asked_for(clients, placement, request)):
+        return False
+    nodes = clients.aggregated("instances", filter=f'labels.{TOKEN} = "{request.token}"')
+    consumed = (
+        node.get("resourceStatus", {}).get("reservationConsumptionInfo") for _, node in nodes
+    )
+    return not all(consumed)
+
+
+def _is_open(reservation: Any) -> bool:
+    """Any machine that matches may consume it, and none can ask for it by name."""
+    return bool(reservation) and not reservation.get("specificReservationRequired")
+
+
+def _asked_for(clients: Clients, placement: Gcp, request: Request) -> Any:
+    assert request.capacity
+    return _find(clients, placement, request.capacity.name).get(request.zone.name, {})
 
 
 def _owner(name: str) -> str:

@@ -70,7 +70,9 @@ class Launcher:
         if current is None:
             if not self._eligibility.is_queued:
                 self._notices.waiting(decision)
-            if reasons := self._eligibility.hopeless(self._prices.quotes):
+            if reasons := self._eligibility.hopeless(
+                self._prices.quotes, self._prices.other_quotes
+            ):
                 state.conclude(Result.FAILED, f"No machine can be launched.\n{reasons}")
         return None
 

@@ -41,7 +41,7 @@ class OrderSender:
             funded_until = now + hours_left / state.span_hours(1.0)
             expires_at = min(expires_at, max(funded_until, now + 2 * state.timing.patience_seconds))
         if launch.capacity and launch.capacity.until:  # So that it saves, should Airflow be down.
-            expires_at = min(expires_at, launch.capacity.until - state.timing.patience_seconds)
+            expires_at = min(expires_at, launch.capacity.until - 2 * state.timing.patience_seconds)
         # Renewed well before it falls due, and whenever it has moved far.
         drift = expires_at - launch.expires_at
         is_due = drift >= min(state.timing.boot_seconds, launch.expires_at - now)

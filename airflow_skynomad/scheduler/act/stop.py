@@ -176,8 +176,8 @@ def _read_final_status(state: JobState, launch: Launch, head: Head) -> None:
 
 
 def _count_gpu_fault(state: JobState, launch: Launch, why: str) -> None:
-    state.journal.gpu_faults += 1
-    if (count := state.journal.gpu_faults) <= MAX_GPU_FAULTS:
+    state.journal.gpu_faults.append(launch.capacity.name if launch.capacity else "")
+    if (count := len(state.journal.gpu_faults)) <= MAX_GPU_FAULTS:
         return task_log.lost(
             launch, f"{why}. The job moves to another ({count} of {MAX_GPU_FAULTS})"
         )

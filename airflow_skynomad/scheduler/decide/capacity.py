@@ -10,7 +10,15 @@ from dataclasses import replace
 
 from airflow_skynomad.clouds.interface import QUEUE_SECONDS
 from airflow_skynomad.policy.forecast.saving import unsaveable_hours
-from airflow_skynomad.policy.model import Capacity, Choice, Decision, Mode, Offer, Situation
+from airflow_skynomad.policy.model import (
+    Capacity,
+    Choice,
+    Decision,
+    Mode,
+    Offer,
+    Running,
+    Situation,
+)
 from airflow_skynomad.policy.rules import (
     can_gamble,
     fallbacks,
@@ -56,7 +64,7 @@ class CapacityRules:
         own = running.offer
         if not (own.capacity or self._state.spec.machine_types):
             return None
-        if not self._is_dependable(own, seen, running.cold_start_left_hours):
+        if not self._will_last(running, seen):
             # It guarantees no more than spot does.
             running = replace(running, offer=replace(own, mode=Mode.SPOT), is_safety_net=False)
         elif not own.capacity:
@@ -68,21 +76,27 @@ class CapacityRules:
 
     def is_settled(self, seen: Situation) -> bool:
         """On a reservation that lasts, no probe could tell the job anything of use."""
-        own = seen.running and seen.running.offer
-        return bool(
-            own and own.capacity and not own.capacity.queues and self._is_dependable(own, seen, 0.0)
-        )
+        if not ((running := seen.running) and (capacity := running.offer.capacity)):
+            return False
+        return not capacity.queues and self._will_last(running, seen)
 
     def with_reservations(self, decision: Decision, seen: Situation) -> Decision:
         """They go before the policy's own choices."""
         own, attempts = seen.running and seen.running.offer, decision.attempts
         if own and own.capacity and not decision.safety_net:
-            attempts = [c for c in attempts if not c.offer or _price(c.offer) < _price(own)]
+            # Never a pause, after which it would only take the same again.
+            attempts = [c for c in attempts if c.offer and _price(c.offer) < _price(own)]
         elif not self._prices.other_quotes:
             return decision
         reserved = [o for o in self._offers(queues=False) if self._is_worth_it(o, decision, seen)]
         choices = [Choice(offer, "it is already paid for") for offer in reserved]
-        return replace(decision, attempts=[*choices, *attempts])
+        last_resorts = [
+            Choice(offer, "safety net, as nothing else launches")
+            for offer in self._offers(queues=False, as_last_resort=True)
+            if decision.safety_net and not own and offer not in reserved
+            if offer.capacity and self._hours_left(offer.capacity) > seen.job.cold_start_hours
+        ]
+        return replace(decision, attempts=[*choices, *attempts, *last_resorts])
 
     def flex_start_offers(self, decision: Decision, seen: Situation) -> list[Offer]:
         """Those that the job would take at this moment, best first."""
@@ -99,11 +113,12 @@ class CapacityRules:
         most = max([min(map(_price, seen.offers)), *tried])
         return [offer for offer in offers if _price(offer) <= most]
 
-    def _offers(self, *, queues: bool) -> list[Offer]:
+    def _offers(self, *, queues: bool, as_last_resort: bool = False) -> list[Offer]:
         quotes = [
             q for q in self._prices.other_quotes if q.capacity and q.capacity.queues is queues
         ]
-        offers = map(self._situations.offer, quotes and self._eligibility.usable(quotes))
+        usable = quotes and self._eligibility.usable(quotes, as_last_resort=as_last_resort)
+        offers = map(self._situations.offer, usable)
         return sorted(offers, key=lambda offer: (_price(offer), offer.egress_usd))
 
     def _is_worth_it(self, offer: Offer, decision: Decision, seen: Situation) -> bool:
@@ -137,6 +152,11 @@ class CapacityRules:
             hours > 0
             and saved_usd - offer.egress_usd - offer.usd_per_hour * job.cold_start_hours > least_usd
         )
+
+    def _will_last(self, running: Running, seen: Situation) -> bool:
+        """It is not preempted, so what it has done counts whether or not it is saved."""
+        seen = replace(seen, saved_hours=seen.progress_hours)
+        return self._is_dependable(running.offer, seen, running.cold_start_left_hours)
 
     def _is_dependable(self, offer: Offer, seen: Situation, cold_start_hours: float) -> bool:
         """Whether it is sure to see the job to its end."""

@@ -7,12 +7,21 @@ from dataclasses import replace
 
 from airflow_skynomad.clouds.interface import Cause, Quote
 from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Situation, Zone
-from airflow_skynomad.scheduler.decide.refusals import NEEDS_THE_USER, Pool, Refusals, pool_of
+from airflow_skynomad.scheduler.decide.refusals import (
+    NEEDS_THE_USER,
+    Pool,
+    Refusal,
+    Refusals,
+    pool_of,
+)
 from airflow_skynomad.scheduler.observe.boots import faults_by_zone
 from airflow_skynomad.scheduler.observe.buckets import BucketHealth
 from airflow_skynomad.scheduler.sharing.quota.queue import QuotaQueue
 from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.journal import Launch
+
+GPU_FAULTS_PER_RESERVATION = 2
+"""It may hand out the same broken host each time."""
 
 
 class Eligibility:
@@ -42,7 +51,7 @@ class Eligibility:
             return [q for q in allowed if q in rested or q.mode is Mode.ON_DEMAND]
         return rested or allowed
 
-    def usable(self, quotes: Sequence[Quote]) -> list[Quote]:
+    def usable(self, quotes: Sequence[Quote], *, as_last_resort: bool = False) -> list[Quote]:
         """Of those with a `Capacity`. The job can do without any."""
         journal, now, barred = self._state.journal, self._state.now(), self._refusals.barred()
         faults, nodes = faults_by_zone(journal.boot_faults, quotes), journal.spec.num_nodes
@@ -51,6 +60,8 @@ class Eligibility:
             for quote in quotes
             if quote.capacity and (quote.capacity.free is None or quote.capacity.free >= nodes)
             if pool_of(quote) not in barred
+            if as_last_resort
+            or journal.gpu_faults.count(quote.capacity.name) < GPU_FAULTS_PER_RESERVATION
             if not (
                 (fault := faults.get(quote.zone)) and (fault.is_lasting or fault.rests_until > now)
             )
@@ -111,11 +122,11 @@ class Eligibility:
 
     def waiting_for_the_user(self, quotes: Sequence[Quote]) -> set[Zone]:
         """The zones that have refused, and only for reasons that will not pass."""
-        last = self._refusals.last
+        last = self._ordinary_refusals()
         passing = {pool[0] for pool, r in last.items() if r.cause not in NEEDS_THE_USER}
         return {pool[0] for pool in last} - passing - self._with_a_quota_untried(quotes)
 
-    def hopeless(self, quotes: Sequence[Quote]) -> str | None:
+    def hopeless(self, quotes: Sequence[Quote], other_quotes: Sequence[Quote]) -> str | None:
         """Why, if no zone will ever launch without the user's help."""
         state, last = self._state, self._refusals.last
         causes = {refusal.cause for refusal in last.values()}
@@ -126,9 +137,16 @@ class Eligibility:
             # Once a machine has launched, the settings were right and the trouble may pass.
             stuck = not state.journal.past and causes.issubset(NEEDS_THE_USER)
             stuck = stuck and not (self.is_queued or self._with_a_quota_untried(quotes))
-        if stuck and {pool[0] for pool in last} >= {quote.zone for quote in quotes}:
+            # A reservation that was not asked, because it is full, may come free.
+            reserved = (q for q in other_quotes if q.capacity and not q.capacity.queues)
+            stuck = stuck and all(pool_of(quote) in last for quote in reserved)
+        if stuck and {pool[0] for pool in self._ordinary_refusals()} >= {q.zone for q in quotes}:
             return "\n".join(dict.fromkeys(refusal.message for refusal in last.values()))
         return None
+
+    def _ordinary_refusals(self) -> dict[Pool, Refusal]:
+        """That of a reservation or of flex-start says nothing of its zone."""
+        return {pool: refusal for pool, refusal in self._refusals.last.items() if not pool[2]}
 
     def _is_resting(self, pool: Pool) -> bool:
         refusal = self._refusals.last.get(pool)
@@ -139,7 +157,7 @@ class Eligibility:
 
     def _with_a_quota_untried(self, quotes: Sequence[Quote]) -> set[Zone]:
         """Each mode has its own, so one that is too low says nothing of the other."""
-        last = self._refusals.last
+        last = self._ordinary_refusals()
         short = {pool[0] for pool, r in last.items() if r.cause is Cause.QUOTA_TOO_LOW}
         return {q.zone for q in quotes if q.zone in short and pool_of(q) not in last}
 

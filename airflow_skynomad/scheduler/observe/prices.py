@@ -83,7 +83,11 @@ class Prices:
         state = self._state
         is_wrong = bool(errors) and all(isinstance(error, BadArgument) for error in errors)
         if is_wrong or state.now() - self._began_at > state.timing.boot_seconds / 2:
-            reasons = map(str, errors)
+            reasons = list(map(str, errors))
+            if self.other_quotes:
+                reasons.append(
+                    "Reserved capacity is used only beside a price. Set on_demand_price=."
+                )
             state.conclude(Result.FAILED, "\n".join(["No placement has a price.", *reasons]))
 
     def _record(self) -> None:

@@ -272,8 +272,8 @@ class Journal:
     """In a row. These are not among the losses."""
     boot_faults: dict[str, BootFault] = field(default_factory=dict)
     """By `zone_key`, oldest first."""
-    gpu_faults: int = 0
-    """In this try."""
+    gpu_faults: list[str] = field(default_factory=list)
+    """Of this try, each as the name of the `Capacity` that it was on, if any."""
     gpu_use: GpuUse | None = None
     stalls_in_a_row: int = 0
     stalled_seconds: float = 0.0

@@ -318,6 +318,8 @@ class Engine:
             operation.error = {"errors": errors}
         for instance in () if codes else instances:
             instance.status = "PENDING" if is_queued else "RUNNING"
+            if instance.reservation_affinity.consume_reservation_type == "ANY_RESERVATION":
+                self._consume_any(zone, instance)
             instance.creation_timestamp = datetime.now(UTC).isoformat()
             gpus = _gpus(kind) if MACHINES[kind][2] else 0
             gpus += sum(each.accelerator_count for each in instance.guest_accelerators)
@@ -325,6 +327,15 @@ class Engine:
             self.scripts.append(node.script)
             self.launched.append((node.token, node.script))
         return compute.Operation(name=name, status="RUNNING")
+
+    def _consume_any(self, zone, instance):
+        for (where, name), each in self.reservations.items():
+            machines = each["specific_reservation"]
+            if where == zone and machines.setdefault("in_use_count", 0) < machines["count"]:
+                machines["in_use_count"] += 1
+                consumed = {"consumed_reservation": name}
+                instance.resource_status = {"reservation_consumption_info": consumed}
+                return
 
     def _delete(self, call, zone, name):
         if name not in self.nodes or self.nodes[name].zone != zone:

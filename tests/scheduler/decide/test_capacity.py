@@ -2,13 +2,18 @@
 
 import asyncio
 import math
+from dataclasses import replace
 
 import pytest
 
-from airflow_skynomad.clouds.interface import State
+from airflow_skynomad.agent.protocol import Stage, Status
+from airflow_skynomad.checkpoints.records import encode
+from airflow_skynomad.clouds.interface import Cause, Refused, State
+from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.policy.registry import load_policy
 from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.simulation.clock import virtual_now
 from tests.fakes.simulated import HOUR, CheapestSpot, Market, SimulatedCloud, Workload
 
 each_policy = pytest.mark.parametrize("policy", ["forecast", "paper", None])
@@ -21,6 +26,17 @@ def cloud_of(*markets, policy=None, **workload):
 def kinds(cloud):
     asked = [machine.request for machine in cloud.workers]
     return [each.capacity.kind if each.capacity else each.mode.value for each in asked]
+
+
+def refuse(cloud, which, cause):
+    launch = cloud.launch
+
+    async def refusing(request):
+        if which(request):
+            raise Refused(cause, f"It was {cause}.")
+        await launch(request)
+
+    cloud.launch = refusing
 
 
 @each_policy
@@ -109,3 +125,74 @@ async def test_a_policy_is_offered_only_spot_and_on_demand():
     assert (await cloud.run()).result is Result.SUCCEEDED
     assert {"block", "flex-start"} <= set(kinds(cloud))
     assert offered == {(3.0, None), (10.0, None)}
+
+
+async def test_a_block_that_will_last_is_kept_by_a_job_that_never_saves():
+    market = Market("west-a", up=(), reserved_hours=13)
+    cloud = cloud_of(market, policy="forecast", save_every=math.inf, saves_when_asked=False)
+    await cloud.run()
+    assert kinds(cloud) == ["block"]
+
+
+async def test_a_slow_save_is_kept_when_a_block_ends_while_airflow_is_down():
+    cloud = cloud_of(Market("west-a", reserved_hours=4), save_every=math.inf, transfer_seconds=100)
+    ticket = await cloud.submit(20)
+    driving = cloud.drive(ticket)
+    await asyncio.sleep(3 * HOUR)
+    driving.cancel()
+    await asyncio.sleep(1.2 * HOUR)
+    await cloud.drive(ticket)
+    assert cloud.workers[1].restored_seconds > 3.5 * HOUR
+
+
+@pytest.mark.parametrize("policy", ["forecast", "paper"])
+@pytest.mark.parametrize("deadline_hours", [13, 20])
+async def test_flex_start_is_not_left_only_to_be_taken_again(policy, deadline_hours):
+    cloud = cloud_of(Market("west-a", 1.0, up=(), flex_start=4.0, queue_seconds=60), policy=policy)
+    await cloud.run(deadline_hours)
+    assert (kinds(cloud)[-1], kinds(cloud).count("flex-start")) == ("flex-start", 1)
+
+
+@pytest.mark.parametrize("capacity", [{"flex_start": 0.5}, {"reserved_hours": math.inf}])
+async def test_a_refusal_of_other_capacity_does_not_rule_out_on_demand(capacity):
+    cloud = cloud_of(Market("west-a", **capacity), policy="paper", seconds=2 * HOUR)
+    cloud._quotes = [quote for quote in cloud._quotes if quote.mode is not Mode.SPOT]
+    refuse(cloud, lambda request: request.capacity, Cause.INVALID)
+    assert ((await cloud.run(8)).result, kinds(cloud)) == (Result.SUCCEEDED, ["on_demand"])
+
+
+async def test_a_job_with_no_quota_waits_for_its_full_reservation():
+    cloud = cloud_of(Market("west-a", reserved_hours=math.inf), seconds=2 * HOUR)
+    *ordinary, free = cloud._quotes
+    cloud._quotes = [*ordinary, replace(free, capacity=replace(free.capacity, free=0))]
+    asyncio.get_running_loop().call_later(HOUR / 2, setattr, cloud, "_quotes", [*ordinary, free])
+    refuse(cloud, lambda request: not request.capacity, Cause.QUOTA_TOO_LOW)
+    assert ((await cloud.run(8)).result, kinds(cloud)) == (Result.SUCCEEDED, ["reservation"])
+
+
+async def test_a_reservation_with_no_price_beside_it_names_the_argument():
+    cloud = cloud_of(Market("west-a", reserved_hours=24))
+    cloud._quotes = [quote for quote in cloud._quotes if quote.capacity]
+    assert "Set on_demand_price=." in (await cloud.run()).message
+
+
+async def test_a_block_that_ends_too_soon_serves_while_nothing_else_launches():
+    market = Market("west-a", up=((6, 99),), sells_out=True, reserved_hours=8)
+    cloud = cloud_of(market, policy="forecast")
+    await cloud.run(10.5)
+    assert kinds(cloud)[0] == "block"
+    assert cloud.workers[-1].ended_at <= 10.5 * HOUR
+
+
+async def test_a_reservation_whose_gpu_keeps_failing_is_left_for_spot():
+    cloud = cloud_of(Market("west-a", reserved_hours=math.inf), seconds=3 * HOUR)
+
+    def fail(machine):
+        machine.end(State.ENDED)
+        status = Status(Stage.BROKEN, virtual_now(), machine.started_at, has_gpu_fault=True)
+        machine.store.put(machine.request.boot.mailbox.status(0), encode(status))
+
+    later = asyncio.get_running_loop().call_later
+    cloud.on_launch = lambda machine: machine.request.capacity and later(500, fail, machine)
+    outcome = await cloud.run()
+    assert (outcome.result, kinds(cloud)) == (Result.SUCCEEDED, ["reservation"] * 2 + ["spot"])

@@ -103,3 +103,15 @@ async def test_the_work_between_saves_is_known_on_a_gpu_of_unknown_speed():
     await cloud.run(machine_types={"": TYPES})
     assert cloud.workers[-1].request.zone.machine_type == "large"
     assert (await cloud.journal()).unsaved_seconds == pytest.approx(HOUR, rel=0.1)
+
+
+async def test_a_clear_forgets_the_pace_of_the_code_before_it():
+    cloud = cloud_of(1.0, up=((0, 3),))
+    ticket = await cloud.submit(30, machine_types={"": TYPES})
+    driving = cloud.drive(ticket)
+    await asyncio.sleep(3 * HOUR)
+    driving.cancel()
+    await api.cancel(cloud.world(), ticket, "cleared")
+    cloud.workload.speeds, start = {"small": 0.5, "large": 0.5}, virtual_now()
+    await cloud.run(20, attempt=(2, 1), work_seconds=20 * HOUR, machine_types={"": TYPES})
+    assert cloud.workers[-1].ended_at <= start + 20 * HOUR
