@@ -11,8 +11,8 @@ _URGENCY = [Stage.FAILED, Stage.CORRUPT, Stage.BROKEN, Stage.PREPARING, Stage.RU
 _URGENCY += [Stage.STOPPING, Stage.STOPPED, Stage.SUCCEEDED]
 
 
-def merge_statuses(statuses: Sequence[Status | None]) -> Status | None:
-    """A gang's status: one node's failure is everyone's, and success takes them all."""
+def merge_statuses(statuses: Sequence[Status | None], last: Status | None = None) -> Status | None:
+    """One node's failure is everyone's, and success takes them all. `last` is the gang's."""
     if len(statuses) == 1:
         return statuses[0]
     heard = [status for status in statuses if status]
@@ -25,7 +25,7 @@ def merge_statuses(statuses: Sequence[Status | None]) -> Status | None:
     live = [status for status in heard if not status.stage.is_final]
     # One rank may be quiet by design, so a gang is only as quiet as its liveliest.
     watched = [status for status in live if status.quiet_seconds is not None]
-    return replace(
+    gang = replace(
         worst,
         at=min(status.at for status in live) if live else max(status.at for status in heard),
         fraction=next((each.fraction for each in heard if each.fraction is not None), None),
@@ -41,6 +41,15 @@ def merge_statuses(statuses: Sequence[Status | None]) -> Status | None:
         outside_folder=_first(status.outside_folder for status in heard),
         gpus=tuple(gpu for status in heard for gpu in status.gpus),
         has_failed_lines=any(status.has_failed_lines for status in heard),
+    )
+    if not last or last.quiet_seconds is None or gang.quiet_seconds is None:
+        return gang
+    # When the liveliest rank ends, the gang has been quiet only since then.
+    passed = max(0.0, gang.at - last.at)
+    return replace(
+        gang,
+        quiet_seconds=min(gang.quiet_seconds, last.quiet_seconds + passed),
+        idle_seconds=min(gang.idle_seconds, last.idle_seconds + passed),
     )
 
 

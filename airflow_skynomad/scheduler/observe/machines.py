@@ -103,7 +103,7 @@ class MachineWatcher:
             await self._pass_on_log(launch, source, rank, written, last_time)
         if source:
             source.is_whole = all(each and each.stage.is_final for each in statuses)
-        status = merge_statuses(statuses)
+        status = merge_statuses(statuses, launch.status)
         if is_news := status and (not launch.status or status.at != launch.status.at):
             launch.heard_at = state.now()
         launch.status = status or launch.status

@@ -92,6 +92,14 @@ def test_a_gang_is_as_quiet_as_its_liveliest_running_rank():
     assert merge_statuses([quiet, finished]).quiet_seconds == 5000
 
 
+def test_a_quiet_rank_is_not_stalled_the_moment_that_the_lively_one_ends():
+    quiet = Status(Stage.RUNNING, 5000.0, 0.0, 10.0, quiet_seconds=5000, idle_seconds=5000)
+    last = merge_statuses([quiet, replace(quiet, quiet_seconds=2, idle_seconds=0)])
+    later = replace(quiet, at=5015.0, quiet_seconds=5015, idle_seconds=5015)
+    gang = merge_statuses([later, replace(later, quiet_seconds=None)], last)
+    assert (gang.quiet_seconds, gang.idle_seconds) == (17, 15)
+
+
 async def test_saves_that_stop_are_warned_of_once(caplog):
     cloud = stalling(seconds=10 * HOUR)
     driver = cloud.drive(await cloud.submit(deadline_hours=30))
