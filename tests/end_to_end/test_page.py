@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 
 import httpx
@@ -15,6 +16,11 @@ pytestmark = [pytest.mark.xdist_group("airflow"), pytest.mark.timeout(900)]
 DAG = "nightly_finetune"
 PATIENCE_MILLISECONDS = 180_000
 expect.set_options(timeout=PATIENCE_MILLISECONDS)
+
+
+def dollars(usd, after=""):
+    """The result has four decimals, so from 2.4950 the page's cent may go either way."""
+    return re.compile("|".join(re.escape(f"${usd + error:.2f}{after}") for error in (-6e-5, 6e-5)))
 
 
 @pytest.fixture(scope="module")
@@ -77,8 +83,10 @@ def test_tab_follows_the_job_and_stays_after_it(airflow, job, page):
     job.assert_ends_as("success")
     result = job.task.result()
     page.reload()
-    expect(tab.locator("#cost b")).to_have_text(f"${result['cost_usd']:.2f}")
-    expect(tab.locator("#cost")).to_contain_text(f"${result['on_demand_cost_usd']:.2f} on-demand")
+    expect(tab.locator("#cost b")).to_have_text(dollars(result["cost_usd"]))
+    expect(tab.locator("#cost")).to_contain_text(
+        dollars(result["on_demand_cost_usd"], " on-demand")
+    )
     expect(tab.locator("#preemptions b")).to_have_text(str(result["preemptions"]))
     expect(tab.locator("#picture .stint")).to_have_count(len(job.launched()))
     links = airflow.api.get(f"{job.run.path}/taskInstances/job/links").json()["extra_links"]
@@ -94,7 +102,7 @@ def test_overview_has_the_dag_and_follows_airflows_theme(page, job):
 
     overview = page.frame_locator("iframe")
     row = overview.locator("#dags tr", has_text=DAG)
-    expect(row).to_contain_text(f"${job.task.result()['cost_usd']:.2f}")
+    expect(row).to_contain_text(dollars(job.task.result()["cost_usd"]))
     expect(overview.locator("body")).to_have_css("background-color", "rgb(255, 255, 255)")
     # Airflow's own choice, against the system's.
     page.evaluate("localStorage.setItem('theme', 'dark')")
