@@ -51,11 +51,12 @@ def main() -> None:
     asked = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: asked.set())
 
-    dist.init_process_group("gloo")
-    rank, ranks = dist.get_rank(), dist.get_world_size()
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(1, 256), nn.Tanh(), nn.Linear(256, 1))
     optimizer = torch.optim.Adam(model.parameters())
+    # After the optimizer, whose imports would keep the group alive. Its threads can abort an exit.
+    dist.init_process_group("gloo")
+    rank, ranks = dist.get_rank(), dist.get_world_size()
     step = resume(checkpoint, model, optimizer)
     parallel = nn.parallel.DistributedDataParallel(model)
     print(f"Starting from step {step} as rank {rank} of {ranks}")
@@ -80,6 +81,7 @@ def main() -> None:
         print(f"Asked to stop: saved step {step}")
     elif rank == 0:
         torch.save(model.state_dict(), Path(os.environ["SKYNOMAD_OUTPUT_DIR"], "model.pt"))
+    del parallel  # It holds the group too.
     dist.destroy_process_group()
 
 
