@@ -6,9 +6,10 @@ It is the loop's `Cloud`, `Channel` and `Journals` at once. No bytes move.
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NoReturn
 
@@ -29,6 +30,7 @@ from airflow_skynomad.policy.history import Seen, Span
 from airflow_skynomad.policy.model import Mode, Region, Zone
 from airflow_skynomad.scheduler.sharing.market_history import absorb
 from airflow_skynomad.scheduler.state.journal import Journal, zone_key
+from airflow_skynomad.scheduler.state.lease import Lease
 from airflow_skynomad.scheduler.state.progress import progress
 from airflow_skynomad.scheduler.world import Fleet, World
 from airflow_skynomad.simulation.machine import Machine
@@ -46,6 +48,19 @@ def _papers_timing(case: Case) -> Timing:
         copy_gb_per_second=math.inf,
         sellout_seconds=0.0,
     )
+
+
+class _UncontestedLease(Lease):
+    """A replay has one driver. Renewals would be most of the work of a long job's."""
+
+    @contextlib.asynccontextmanager
+    async def kept(self) -> AsyncIterator[None]:
+        yield
+
+
+class _ReplayWorld(World):
+    def lease(self, journal: Journal, version: str | None = None) -> Lease:
+        return _UncontestedLease(self.journals, self.now, journal, version)
 
 
 class Replay:
@@ -66,11 +81,17 @@ class Replay:
         self._unended: dict[str, Machine] = {}
         self.regions = list(dict.fromkeys(zone.region for zone in self._zones))
         self._requests = 0
+        self._dry_until: dict[Zone, float] = {}
+        """The end of the tick in which each last refused spot."""
+        self._in_vain_until = 0.0
+        """A zone was asked twice in one tick, so all were asked, and none changes before this."""
         self.probes: list[Probe] = []
         self.journal: Journal | None = None
 
     def world(self) -> World:
-        return World(Fleet([self]), self, self, self.now, map(str, itertools.count()).__next__)
+        return _ReplayWorld(
+            Fleet([self]), self, self, self.now, map(str, itertools.count()).__next__
+        )
 
     def now(self) -> float:
         return self._case.start_seconds + self._clock()
@@ -85,7 +106,8 @@ class Replay:
         assert journal
         # A pass over the offers may have been cut short, and goes on at the next step.
         has_asked, self._requests = journal.requests > self._requests, journal.requests
-        if has_asked or journal.verdict:
+        in_vain_until, self._in_vain_until = self._in_vain_until, 0.0
+        if (has_asked and in_vain_until <= now) or journal.verdict:
             return
         work, launch = progress(journal), journal.current
         longest = work.estimate_seconds + min(work.error_seconds, journal.spare_seconds or 0.0)
@@ -99,12 +121,20 @@ class Replay:
                 else max(3 * seconds, LEAST_STRIDE_SECONDS)
             )
         events = [now + min(seconds, case.stride_seconds)]
+        if has_asked:
+            events += [in_vain_until, *([] if launch else [now + max(0.0, free)])]
         for each in self._unended.values():
             events += [
                 each.ends_at,
                 *([each.ready_at] if each.ready_at and each.ready_at > now else []),
             ]
         await asyncio.sleep(min(events) - now)
+
+    def _note_refusal(self, zone: Zone, now: float) -> None:
+        tick = self._zones[zone].tick_seconds
+        if self._dry_until.get(zone, 0.0) > now:
+            self._in_vain_until = self._dry_until[zone]
+        self._dry_until[zone] = now - now % tick + tick
 
     def stints(self) -> list[Stint]:
         return [
@@ -144,6 +174,8 @@ class Replay:
             lost_at = self._zones[request.zone].lost_at(now, request.num_nodes)
             if request.boot is None or lost_at <= now:
                 self.probes.append(Probe(request.zone.name, now))
+            if lost_at <= now and self._case.stride_seconds:
+                self._note_refusal(request.zone, now)
         elif self._case.is_sold_out(request.zone.name, now):
             lost_at = now
         if lost_at <= now:
