@@ -177,7 +177,7 @@ def _show(plan: Plan, spec: JobSpec, start_source: str) -> None:
         if each.uses_the_slack:
             _line(label, f"{_figures(each)}: " + (f"saves ${usd:,.2f}" if usd > 0 else "no saving"))
         else:
-            _line(label, "No further saving: it simulates dearer, so leave that time to margin=.")
+            _line(label, "No sure saving: the median, mean or 90th percentile simulates dearer.")
     print()
     _show_alternatives(plan)
     for index, assumption in enumerate(plan.assumptions):
