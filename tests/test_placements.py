@@ -14,6 +14,21 @@ def test_a_placement_survives_the_trip_through_a_triggers_arguments(tmp_path):
     assert placement_from_dict(json.loads(json.dumps(placement.to_dict()))) == placement
 
 
+@pytest.mark.parametrize(
+    ("placement", "shown"),
+    [
+        (Aws("g6.xlarge", ["us-west-2"]), "Aws(instance_type='g6.xlarge', regions=('us-west-2',))"),
+        (
+            Gcp("g2-standard-4", ["us-east1"], external_ip=False, disk_gb=200),
+            "Gcp(machine_type='g2-standard-4', regions=('us-east1',), external_ip=False)",
+        ),
+        (Local("/cloud", speedup=60), "Local(root='/cloud', speedup=60.0)"),
+    ],
+)
+def test_a_placement_is_shown_without_its_defaults(placement, shown):
+    assert repr(placement) == shown
+
+
 def test_a_misspelt_zone_suggests_the_right_one(tmp_path):
     zone = SYNTHETIC_ZONES[0]
     with pytest.raises(BadArgument, match=f"no zone 'x{zone}'. Did you mean '{zone}'"):

@@ -57,7 +57,7 @@ _RESERVED = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Aws(PublicCloud):
     """EC2 machines and S3 buckets. `PublicCloud` has the arguments that all clouds share.
 

@@ -18,11 +18,20 @@ def is_in(zone: str, region: str) -> bool:
     return zone.startswith(region) and not zone[len(region) :][:1].isdigit()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Placement:
     """Checks itself when made. A field that holds a template is checked once it is rendered."""
 
     kind: ClassVar[str]
+
+    def __repr__(self) -> str:
+        """Without the defaults. Airflow stores this in the DAG, which it reads for each trigger."""
+        chosen = [
+            f"{field.name}={value!r}"
+            for field in sorted(fields(self), key=lambda field: field.kw_only is True)
+            if (value := getattr(self, field.name)) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(chosen)})"
 
     def to_dict(self) -> dict[str, Any]:
         """The form kept in a deferred trigger's arguments."""
@@ -56,7 +65,7 @@ class Placement:
             ) from None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class PublicCloud(Placement):
     """What `Aws` and `Gcp` share.
 

@@ -53,7 +53,7 @@ _RESERVED = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Gcp(PublicCloud):
     """Compute Engine machines, with checkpoints in Cloud Storage. See also `PublicCloud`.
 

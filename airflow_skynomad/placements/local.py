@@ -9,7 +9,7 @@ from airflow_skynomad.placements import read
 from airflow_skynomad.placements.base import Placement
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Local(Placement):
     """The embedded cloud: machines are processes, and buckets are folders.
 
