@@ -17,6 +17,8 @@ from benchmarks.scale.figures import TARGET_JOBS, Figures
 from benchmarks.scale.measure import measure
 from demo import postgres
 
+PER_LOOP = 5
+"""What the manual advises for hundreds of jobs."""
 DAYS = (3, 15, 30)
 MAX_JOURNAL_BYTES = 300_000
 """400 observations of each of six zones at 90 bytes, 200 launches at 300, and the rest."""
@@ -26,10 +28,18 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.scale", description=__doc__)
     parser.add_argument("--jobs", type=int, nargs="+", default=[TARGET_JOBS, 1000])
     parser.add_argument("--seconds", type=float, default=90.0, help="of the steady phase")
+    parser.add_argument(
+        "--per-loop",
+        type=int,
+        default=PER_LOOP,
+        help="Airflow's [triggerer] max_trigger_to_select_per_loop, whose own default is 50",
+    )
     parser.add_argument("--keep", type=Path, help="a new folder in which to keep Airflow's logs")
     arguments = parser.parse_args()
     if min(arguments.jobs) < 2 or not 1 <= arguments.seconds <= 3600:
         parser.error("--jobs must be at least 2, and --seconds from 1 to 3600")
+    if arguments.per_loop < 1:
+        parser.error("--per-loop must be at least 1")
     if arguments.keep and arguments.keep.exists():
         parser.error(f"--keep: {arguments.keep} exists already")
     if not (programs := postgres.find_programs()):
@@ -41,10 +51,13 @@ def main() -> int:
             print(f"Running {jobs} jobs", file=sys.stderr)
             home = Path(arguments.keep or folder, str(jobs)).resolve()
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                run = pool.submit(measure, jobs, arguments.seconds, programs, home)
+                run = pool.submit(
+                    measure, jobs, arguments.seconds, arguments.per_loop, programs, home
+                )
                 results.append(run.result())
     _print_figures(results)
-    print(f"\nLoad average: {os.getloadavg()[0]:.1f}\n")
+    print(f"\n[triggerer] max_trigger_to_select_per_loop: {arguments.per_loop}")
+    print(f"Load average: {os.getloadavg()[0]:.1f}\n")
     misses = [miss for result in results for miss in result.misses()] + _report_journal()
     print("", *(["Missed:", *misses] if misses else ["Every target is met."]), sep="\n")
     return 1 if misses else 0

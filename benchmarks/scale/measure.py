@@ -38,7 +38,7 @@ SETTLE_SECONDS = 30.0
 """How long after the steady phase a cancel or a page may still arrive."""
 
 
-def measure(jobs: int, seconds: float, programs: Path, home: Path) -> Figures:
+def measure(jobs: int, seconds: float, per_loop: int, programs: Path, home: Path) -> Figures:
     """Changes the environment and imports Airflow, so give it a process of its own."""
     if "airflow" in sys.modules:
         raise RuntimeError("Airflow is imported already, and would use another database than ours.")
@@ -47,6 +47,7 @@ def measure(jobs: int, seconds: float, programs: Path, home: Path) -> Figures:
         clouds = stack.enter_context(StandIns())
         database = stack.enter_context(postgres.running(programs, home / "postgres.out"))
         env = _environment(jobs, home, database, clouds.url)
+        env["AIRFLOW__TRIGGERER__MAX_TRIGGER_TO_SELECT_PER_LOOP"] = str(per_loop)
         for name in [name for name in os.environ if name.startswith(("AIRFLOW", "AWS_", "OTEL_"))]:
             del os.environ[name]
         # As in the triggerer's supervisor, hooks here read their connections from the database.
