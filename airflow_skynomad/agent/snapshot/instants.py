@@ -20,6 +20,8 @@ from airflow_skynomad.checkpoints.tree import Tree
 
 PATIENCE_SECONDS = 70.0
 """After this, no doubt holds a snapshot back."""
+_GRACE_SECONDS = 15.0
+"""The patience that a save in progress is left, however long the work before it has waited."""
 
 
 class Ending(Enum):
@@ -136,11 +138,15 @@ class Chooser:
         return Ready(tree, work.saved_at(history.files, fresh.keys() - left_out), doubt_left)
 
     def _progress_at(self, saves: Files, temporary: set[str]) -> float:
-        """A save that is working through the files of the last has not been kept waiting."""
+        """The clock stands still while a save works through the files of the last."""
         places = {names.place_of(path) for path in self.saved} if saves else set()
         again = [v for p, v in saves.items() if names.place_of(p) in places]
         again += [v for p, v in saves.items() if p in temporary and v.is_open and v.changes > 1]
-        return max([self.unsaved_since, *(v.at for v in again if not v.is_trickle)])
+        if not (again := [v for v in again if not v.is_trickle]):
+            return self.unsaved_since
+        waited = max(0.0, min(v.began_at for v in again) - self.unsaved_since)
+        last_at = max(v.at for v in again)
+        return max(self.unsaved_since, last_at - min(waited, PATIENCE_SECONDS - _GRACE_SECONDS))
 
     def _was_cut(self, path: str, changed_files: int) -> bool:
         """Whether the signal found it being rewritten, or just begun and all that there is."""

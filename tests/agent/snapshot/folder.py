@@ -21,8 +21,8 @@ def longest_gap(folder):
 class Folder:
     """A checkpoint directory on a virtual clock, looked at once a second."""
 
-    def __init__(self, restored=()):
-        self.now, self.tree, self.open, self.appended = 0.0, {}, set(), set()
+    def __init__(self, restored=(), age=1000):
+        self.now, self.tree, self.open, self.appended = 1000.0 - age, {}, set(), set()
         self.commit_ns, self.inodes, self.saves = None, itertools.count(1), []
         for path in restored:
             self.write(path)
