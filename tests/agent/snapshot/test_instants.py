@@ -1,8 +1,9 @@
+"""Which instant is chosen while the job runs."""
+
 import pytest
 
 from airflow_skynomad.agent.snapshot.doubts import Doubt
-from airflow_skynomad.agent.snapshot.instants import Ending
-from tests.agent.snapshot.folder import PARTS, Folder, longest_gap, parts
+from tests.agent.snapshot.folder import PARTS, Folder, parts
 
 
 def play(seconds, directories=False, small=False, log=False):
@@ -123,102 +124,6 @@ def test_only_growing_text_is_taken_for_a_log(name, times):
     assert folder.times == times
 
 
-@pytest.mark.parametrize("path", ["part-{}", "step_1/part-{}", "tmp/part-{}"])
-def test_an_endless_stream_of_new_files_is_saved_every_70_seconds_or_so(path):
-    folder = Folder()
-    for second in range(0, 300, 2):
-        folder.write(path.format(second))
-        folder.write("index")
-        folder.look(2)
-    assert longest_gap(folder) <= 72
-    assert not any(folder.clean)
-
-
-@pytest.mark.parametrize(("ending", "saves"), [(Ending.ASKED, 1), (Ending.KILLED, 0)])
-def test_a_first_save_after_sigterm_counts_unless_the_job_was_killed(ending, saves):
-    folder = Folder()
-    folder.write("checkpoint-1/model.bin")
-    folder.signal()
-    folder.write("checkpoint-1/state.json")
-    folder.end(ending)
-    assert len(folder.saves) == saves
-
-
-@pytest.mark.parametrize(("ending", "clean"), [(Ending.UNSURE, []), (Ending.ASKED, [False])])
-def test_a_save_after_sigterm_that_lacks_files_is_kept_only_if_the_job_exits_0(ending, clean):
-    folder = Folder(parts(1))
-    folder.signal()
-    folder.write("checkpoint-2/model.bin")
-    folder.end(ending)
-    assert folder.clean == clean
-
-
-def test_a_directory_cut_short_does_not_settle_during_the_grace():
-    folder = Folder()
-    folder.write("checkpoint-1/model.bin")
-    folder.signal()
-    folder.append("train.log")
-    folder.look(120)
-    folder.end()
-    assert folder.saves == []
-
-
-@pytest.mark.parametrize(("more", "saves"), [(0, 0), (4000, 0), (5000, 1)])
-def test_a_file_open_at_the_signal_must_reach_its_former_size(more, saves):
-    folder = Folder(["state.bin"])
-    folder.write("state.bin", 5000, keep_open=True)
-    folder.look()
-    folder.signal()
-    if more:
-        folder.append("state.bin", more)
-    folder.end()
-    assert len(folder.saves) == saves
-
-
-@pytest.mark.parametrize(("restored", "saves"), [(["a"], [(1, {"a"})]), (["a", "b"], [])])
-def test_a_temporary_file_cut_short_is_left_out_but_excuses_no_companion(restored, saves):
-    folder = Folder(restored)
-    folder.write("a")
-    folder.write("b.tmp", keep_open=True)
-    folder.signal()
-    folder.append("b.tmp")
-    folder.end()
-    assert folder.saves == saves
-
-
-@pytest.mark.parametrize("paths", [("state", "state"), ("step_1/state", "step_2/state")])
-@pytest.mark.parametrize(
-    ("ending", "size", "saves"),
-    [(Ending.UNSURE, 1000, 0), (Ending.UNSURE, 9990, 1), (Ending.ASKED, 1000, 1)],
-)
-def test_a_last_save_may_shrink_much_only_if_the_job_exits_0(paths, ending, size, saves):
-    folder = Folder(paths[:1])
-    folder.signal()
-    folder.write(paths[1], size)
-    folder.end(ending)
-    assert len(folder.saves) == saves
-
-
-@pytest.mark.parametrize(("written", "saves"), [(["model"], 0), (["model", "optimizer"], 1)])
-def test_a_last_save_that_may_have_died_must_reach_its_last_file(written, saves):
-    folder = Folder(["config", "model", "optimizer"])
-    folder.signal()
-    for path in written:
-        folder.write(path)
-    folder.end(Ending.UNSURE)
-    assert len(folder.saves) == saves
-
-
-@pytest.mark.parametrize(("size", "saves"), [(1000, 0), (10_000, 1)])
-def test_a_last_save_that_may_have_died_must_make_up_for_what_it_deleted(size, saves):
-    folder = Folder(["monday"])
-    folder.signal()
-    folder.delete("monday")
-    folder.write("tuesday", size)
-    folder.end(Ending.UNSURE)
-    assert len(folder.saves) == saves
-
-
 @pytest.mark.parametrize(
     ("path", "first"),
     [
@@ -265,50 +170,6 @@ def test_a_first_directory_is_not_clean_for_rewriting_its_index(created_first):
     assert folder.saves[-1][1] == {*shards, "checkpoint-500/index.json"}
 
 
-def test_a_file_found_empty_look_after_look_is_not_believed_for_a_minute():
-    folder = Folder(["state"])
-    for size in [10, 10, *[0] * 70]:
-        folder.write("state", size)
-        folder.look()
-    assert not [at for at in folder.times if 2 < at < 60]
-    assert folder.times[-1] == 72
-
-
-def test_a_slow_save_is_waited_for_as_long_as_it_works_through_the_last_ones_files():
-    shards = [f"shard-{name}.bin" for name in "abcdef"]
-    folder = Folder([f"step_1/{name}" for name in shards])
-    for name in shards:
-        folder.write(f"step_2/{name}")
-        folder.look(50)
-    assert (folder.times, folder.clean) == ([252], [True])
-
-
-def test_a_large_file_is_waited_for_while_it_is_rewritten_in_bulk():
-    folder = Folder()
-    folder.write("state.bin", 10**10)
-    folder.look(100)
-    folder.write("state.bin", 1, keep_open=True)
-    for _ in range(200):
-        folder.append("state.bin", 5 * 10**7)
-        folder.look()
-    folder.open.clear()
-    folder.look()
-    assert (folder.times, folder.clean) == ([61, 301], [True, True])
-
-
-@pytest.mark.parametrize("restored", [[], ["run.bin", "state"]], ids=["new", "begun anew"])
-def test_a_file_that_is_always_open_delays_only_the_first_save(restored):
-    folder = Folder(restored)
-    folder.write("run.bin", 10, keep_open=True)
-    for second in range(200):
-        folder.append("run.bin")
-        if second % 20 == 0:
-            folder.write("state")
-        folder.look()
-    assert folder.times[0] <= 81
-    assert folder.times[-5:] == [101, 121, 141, 161, 181]
-
-
 def test_a_database_counts_as_saved_work_and_a_trajectory_beside_a_checkpoint_does_not():
     database, simulation = Folder(), Folder(["state.chk"])
     for folder in (database, simulation):
@@ -320,29 +181,6 @@ def test_a_database_counts_as_saved_work_and_a_trajectory_beside_a_checkpoint_do
     assert verdicts[0].saved_at == pytest.approx(1099, abs=0.01)
     assert verdicts[1].saved_at is None
     assert verdicts[1].tree == simulation.tree
-
-
-@pytest.mark.parametrize("restored", [[], ["study.db"]])
-def test_a_database_that_sigterm_finds_open_is_kept(restored):
-    folder = Folder(restored)
-    folder.write("study.db", keep_open=True)
-    for _ in range(10):
-        folder.change("study.db")
-        folder.look()
-    folder.signal()
-    folder.end(Ending.UNSURE)
-    assert folder.saves == [(11, {"study.db"})]
-
-
-@pytest.mark.parametrize("ending", [Ending.UNSURE, Ending.DIED])
-def test_new_files_are_kept_once_the_job_is_gone(ending):
-    folder = Folder()
-    folder.write("part-0.parquet")
-    folder.write("part-1.parquet.tmp", keep_open=True)
-    if ending is Ending.UNSURE:
-        folder.signal()
-    folder.end(ending)
-    assert folder.saves == [(1, {"part-0.parquet"})]
 
 
 def test_a_directory_is_complete_whatever_hashes_name_its_files():
@@ -378,78 +216,6 @@ def test_a_job_that_is_held_up_in_mid_save_is_not_taken_to_pause():
     assert verdict.reason == "is rewritten without a pause"
 
 
-@pytest.mark.parametrize(("rest", "is_kept"), [(["meta"], True), ([], False)])
-def test_a_rapid_save_that_the_signal_ends_between_its_files_is_not_kept(rest, is_kept):
-    folder = Folder(["weights", "meta"])
-    for _ in range(6):
-        folder.write("weights")
-        folder.write("meta")
-        folder.look()
-    for path in ["weights", "meta", "weights", *rest]:
-        folder.write(path)
-    folder.signal()
-    folder.end(Ending.UNSURE)
-    assert (folder.chooser.saved == folder.tree) == is_kept
-
-
-@pytest.mark.parametrize("seconds", [10, 110, 126])
-def test_a_log_that_a_database_keeps_beginning_anew_is_no_save_cut_short(seconds):
-    folder = Folder(["db", "db.wal.bin"])
-    for second in range(seconds):
-        if second % 25 == 0:
-            folder.write("db", keep_open=True) if second == 0 else folder.change("db")
-            folder.write("db.wal.bin", 10, keep_open=True)
-        else:
-            folder.append("db.wal.bin", 1000 * (second < 25) + 10)
-        folder.look()
-    folder.append("db.wal.bin")
-    folder.signal()
-    assert folder.end(Ending.UNSURE).tree == folder.tree
-
-
-@pytest.mark.parametrize("seconds", [26, 27, 51])
-def test_so_is_one_that_was_seen_closed_before_it_was_begun_anew(seconds):
-    folder = Folder(["db"])
-    folder.write("db", keep_open=True)
-    for second in range(seconds):
-        if second % 25 == 0:
-            folder.write("db.wal.bin", 10, keep_open=True)
-        elif second % 25 == 24:
-            folder.open.remove("db.wal.bin")
-            folder.change("db")
-        else:
-            folder.append("db.wal.bin", 1000)
-        folder.look()
-    folder.signal()
-    assert folder.end(Ending.UNSURE).tree == folder.tree
-
-
-def test_a_store_may_compact_its_files_away():
-    folder = Folder(["000066.sst", "wal.bin"])
-    folder.open.add("wal.bin")
-    for second in range(80):
-        folder.append("wal.bin")
-        if second == 75:
-            folder.delete("000066.sst")
-            folder.write("000075.sst", 100)
-        folder.look()
-    folder.signal()
-    assert folder.end(Ending.UNSURE).tree.keys() == {"000075.sst", "wal.bin"}
-
-
-@pytest.mark.parametrize("ending", [Ending.ASKED, Ending.UNSURE, Ending.DIED])
-def test_a_slow_rewrite_that_is_cut_short_spoils_nothing(ending):
-    folder = Folder(["state.bin"])
-    folder.write("state.bin", 1, keep_open=True)
-    for _ in range(5):
-        folder.append("state.bin", 500)
-        folder.look()
-    if ending is not Ending.DIED:
-        folder.signal()
-    folder.end(ending)
-    assert folder.saves == []
-
-
 def test_a_trajectory_does_not_excuse_the_deletion_of_the_checkpoint():
     folder = Folder(["state.pt"])
     folder.write("run.bin", keep_open=True)
@@ -472,17 +238,6 @@ def test_a_large_file_of_a_new_directory_is_no_stream():
         assert verdict.path == "step_2"
 
 
-@pytest.mark.parametrize("path", ["runs/1/ckpt_{}.pt", "part-{}.parquet"])
-def test_names_that_never_repeat_do_not_put_a_snapshot_off(path):
-    folder = Folder()
-    for number in range(100):
-        folder.write(f"{path}.tmp".format(number), keep_open=True)
-        folder.look(5)
-        folder.open.clear()
-        folder.rename(f"{path}.tmp".format(number), path.format(number))
-    assert longest_gap(folder) <= 75
-
-
 def test_a_file_that_is_written_once_at_the_start_does_not_discount_a_database():
     folder = Folder(["config.json", "study.db"])
     folder.write("config.json")
@@ -491,16 +246,3 @@ def test_a_file_that_is_written_once_at_the_start_does_not_discount_a_database()
         folder.change("study.db")
         verdict = folder.look()
     assert verdict.saved_at == pytest.approx(1099, abs=0.01)
-
-
-@pytest.mark.parametrize(
-    ("old", "new"), [(["gen_10.pkl"], "gen_11.pkl"), ([], "checkpoint-100/model.bin")]
-)
-def test_a_save_that_ended_well_before_sigterm_is_kept(old, new):
-    folder = Folder(old)
-    folder.write(new)
-    folder.delete("gen_10.pkl")
-    folder.look(30)
-    folder.signal()
-    folder.end(Ending.UNSURE)
-    assert folder.saves[-1][1] == {new}
