@@ -4,6 +4,7 @@ examples:
   skynomad simulate --work 14h --deadline 24h --policy forecast --policy optimal
   skynomad simulate --trace my-trace --work 30h --deadline 45h --checkpoint-gb 50
   skynomad simulate --work 14h --actual-work 16h --deadline 24h --save-time 2m --sold-out 50
+  skynomad simulate --work 20h --deadline 24h --save-time 30s --save-every 1h --no-saves-on-stop
   skynomad simulate --suite scenarios.json --json
 
 It exits 1 if a policy misses a deadline.
@@ -14,6 +15,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -49,11 +51,14 @@ _FIELD_FLAGS = {
 _WORLD_FLAGS = {
     "history": "start with the two-hourly samples of this much time before, such as 72h",
     "save_time": "what a save takes; a preemption then loses the work since the last one",
-    "save_every": "with --save-time, the work between saves; default: when the scheduler asks",
+    "save_every": "the work between the job's own saves, or never; default: it saves when asked",
+    "checkpoint_interval": "what the policy is told of that; default: nothing",
+}
+_SWITCHES = {
+    "saves_on_stop": "whether the job saves on SIGTERM; default: it does",
+    "reports_progress": "whether the job reports its fraction done; default: it does not",
 }
 _MOST_CHECKPOINT_GB = 1_000_000
-_LEAST_SAVE_EVERY_SECONDS = 1
-"""Every save is followed, and millions of them would take minutes."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -68,6 +73,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     world = parser.add_argument_group("beyond the paper's model")
     for name, text in _WORLD_FLAGS.items():
         world.add_argument(flag(name), metavar="TIME", help=text)
+    for name, text in _SWITCHES.items():
+        world.add_argument(flag(name), action=argparse.BooleanOptionalAction, help=text)
     for name, (metavar, text) in _FIELD_FLAGS.items():
         world.add_argument(flag(name), metavar=metavar, help=text)
     job = parser.add_argument_group("one job")
@@ -115,27 +122,36 @@ def _with_history(cases: list[Case], arguments: argparse.Namespace) -> list[Case
 
 
 def _with_saves(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
-    save, every = _seconds(arguments, "save_time"), _seconds(arguments, "save_every")
-    if save is None and every is None:
-        return cases
-    if save is None and any(case.save_seconds is None for case in cases):
+    """A flag replaces what a suite says."""
+    from airflow_skynomad.simulation.model import LEAST_SAVE_EVERY_SECONDS
+
+    save = _seconds(arguments, "save_time")
+    every = math.inf if arguments.save_every == "never" else _seconds(arguments, "save_every")
+    if every and save is None and any(case.save_seconds is None for case in cases):
         raise BadArgument("--save-every needs --save-time: without it, no work is ever lost.")
     if save is not None and save >= (longest := max(case.deadline_seconds for case in cases)):
         raise BadArgument(
             f"--save-time {arguments.save_time} must be less than the deadline of "
             f"{format_duration(longest)}. Give the time that one save takes, such as 2m."
         )
-    if every is not None and every < _LEAST_SAVE_EVERY_SECONDS:
+    if every is not None and every < LEAST_SAVE_EVERY_SECONDS:
         raise BadArgument(
-            f"--save-every {arguments.save_every} must be {_LEAST_SAVE_EVERY_SECONDS}s or more. "
+            f"--save-every {arguments.save_every} must be {LEAST_SAVE_EVERY_SECONDS}s or more. "
             "Give the work between two saves, such as 30m."
         )
-    if "optimal" in (arguments.policy or ()):
+    if (save or every) and "optimal" in (arguments.policy or ()):
         note("optimal knows when to save, and is not charged for it.")
-    return [
-        replace(case, save_seconds=save or case.save_seconds, save_every_seconds=every)
-        for case in cases
-    ]
+    given: dict[str, Any] = {
+        "save_seconds": save,
+        "save_every_seconds": every,
+        "checkpoint_interval_seconds": _seconds(arguments, "checkpoint_interval"),
+        **{name: getattr(arguments, name) for name in _SWITCHES},
+    }
+    if given := {name: value for name, value in given.items() if value is not None}:
+        cases = [replace(case, **given) for case in cases]
+        for case in cases:
+            case.check_fits()
+    return cases
 
 
 def _in_the_field(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
@@ -232,7 +248,7 @@ def _note_misses(policy: str, reports: Sequence[Report]) -> None:
         return
     cases = [report.case for report in late]
     text = f"{policy} missed the deadline in {len(late)} of {len(reports)} jobs."
-    if count := sum(c.needed_seconds + c.cold_start_seconds > c.deadline_seconds for c in cases):
+    if count := sum(c.uninterrupted_seconds > c.deadline_seconds for c in cases):
         text += f" In {count}, the work and one cold start are longer than the deadline."
     if count := sum(not report.is_finished for report in late):
         text += f" It gave up on {count}, whose cost is only what was spent until then."

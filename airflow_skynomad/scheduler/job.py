@@ -56,6 +56,8 @@ class JobSpec:
     """How much longer than its `work` the job may take, as a fraction, and still be on time."""
     machine_types: dict[str, list[MachineType]] = field(default_factory=dict)
     """What each placement's `gpus=` came to, by a digest of that placement. A retry keeps it."""
+    checkpoint_interval_seconds: float | None = None
+    """The user's estimate of the work between two of the job's own saves."""
 
 
 def account_key(region: Region) -> str:

@@ -34,7 +34,9 @@ class Machine:
     def obey(self, orders: Orders, now: float) -> None:
         self.catch_up(now)
         self.has_orders = True
-        if orders.action is Action.STOP:
+        if orders.action is Action.STOP and not self.case.saves_on_stop:
+            self.end_by(now)
+        elif orders.action is Action.STOP:
             self._interval = 0.0
             has_unsaved = self.work_seconds > self.saved_seconds
             self.end_by((self._saving_until or now + self._save_seconds) if has_unsaved else now)
@@ -43,6 +45,7 @@ class Machine:
             if self.ready_at is None:
                 self.ready_at = self._at = max(now, self.launched_at + self.case.cold_start_seconds)
                 restored = orders.restore.work_seconds if orders.restore else 0.0
+                restored /= self.case.run_seconds_per_work_second
                 self.work_seconds = self.saved_seconds = restored
 
     def end_by(self, at: float) -> None:

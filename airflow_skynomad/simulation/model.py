@@ -18,6 +18,8 @@ from airflow_skynomad.work_error import DEFAULT_WORK_ERROR
 LONGEST_STEP_SECONDS = 600.0
 HISTORY_STEP_SECONDS = 7200
 SOLD_OUT_SECONDS = 6 * 3600
+LEAST_SAVE_EVERY_SECONDS = 1
+"""Every save is followed, and millions of them would take minutes."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,8 @@ class Case:
     save_seconds: float | None = None
     """What a save takes; a preemption then loses the work since the last. None: no work is lost."""
     save_every_seconds: float | None = None
-    """The work between saves. None: the job saves when it is asked to."""
+    """The work between the job's own saves, infinite if it makes none. With None, the job saves
+    when it is asked to."""
     actual_work_seconds: float | None = None
     """What the job really needs. The policy is told only `work_seconds`."""
     work_error: float = 0.0
@@ -52,10 +55,32 @@ class Case:
     """In the place of those."""
     stride_seconds: float = 0.0
     """The loop may sleep this long through a time in which little can change, to run faster."""
+    saves_on_stop: bool = True
+    """Whether the job saves on SIGTERM. If not, leaving a machine loses its unsaved work."""
+    reports_progress: bool = False
+    checkpoint_interval_seconds: float | None = None
+    """The operator's argument: what the policy is told of `save_every_seconds`."""
 
     @property
     def needed_seconds(self) -> float:
         return self.actual_work_seconds or self.work_seconds
+
+    @property
+    def run_seconds_per_work_second(self) -> float:
+        """An agent cannot tell a job's own saves from its work, so it counts both as run time."""
+        return 1 + (self.save_seconds or 0.0) / (self.save_every_seconds or math.inf)
+
+    @property
+    def told_work_seconds(self) -> float:
+        """The operator's `work`. Where that is exact, it includes the job's own saves."""
+        is_exact = self.actual_work_seconds is None
+        return self.work_seconds * (self.run_seconds_per_work_second if is_exact else 1.0)
+
+    @property
+    def uninterrupted_seconds(self) -> float:
+        """How long the job takes on one machine, with its cold start and its own saves."""
+        saves = self.needed_seconds // (self.save_every_seconds or math.inf)
+        return self.cold_start_seconds + self.needed_seconds + saves * (self.save_seconds or 0.0)
 
     def known_exactly(self) -> Case:
         return replace(self, work_seconds=self.needed_seconds)
@@ -87,7 +112,7 @@ class Case:
     @property
     def window_seconds(self) -> float:
         """The deadline, or the least that the job takes if that is longer."""
-        return max(self.deadline_seconds, self.needed_seconds + self.cold_start_seconds)
+        return max(self.deadline_seconds, self.uninterrupted_seconds)
 
     @property
     def history_ages_seconds(self) -> range:
@@ -99,6 +124,16 @@ class Case:
         """Refuse a job that could not be played, or only on a trace that has started over."""
         if self.poll_seconds is not None and self.poll_seconds < 1:
             raise BadArgument(f"A poll of {self.poll_seconds:g} s is too short. Give 1 s or more.")
+        if self.save_seconds is None and (self.save_every_seconds or not self.saves_on_stop):
+            raise BadArgument(
+                "A job with its own way of saving needs the time that a save takes: give "
+                "--save-time, or save_seconds in a suite. Without it, no work is ever lost."
+            )
+        if (self.save_every_seconds or math.inf) < LEAST_SAVE_EVERY_SECONDS:
+            raise BadArgument(
+                f"The work between two saves must be {LEAST_SAVE_EVERY_SECONDS}s or more, and it "
+                f"is {self.save_every_seconds:g}s."
+            )
         for what, seconds in [("save", self.save_seconds), ("refusal", self.refusal_seconds)]:
             if (seconds or 0.0) >= self.deadline_seconds:
                 raise BadArgument(
@@ -189,4 +224,4 @@ class Report:
     def on_demand_cost_usd(self) -> float:
         case = self.case
         price = min(trace.on_demand_usd_per_hour for trace in case.market.values())
-        return price * case.num_nodes * (case.needed_seconds + case.cold_start_seconds) / 3600
+        return price * case.num_nodes * case.uninterrupted_seconds / 3600

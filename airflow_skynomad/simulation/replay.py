@@ -248,7 +248,7 @@ class Replay:
             machine.stage if at == machine.ends_at else stage,
             at,
             machine.ready_at if started else None,
-            machine.work_seconds,
+            *self._as_counted(machine.work_seconds),
             save_seconds=None if case.save_every_seconds else case.save_seconds,
         )
 
@@ -256,9 +256,16 @@ class Replay:
         saved_seconds = self._machine(mailbox).saved_seconds
         if self._case.poll_seconds and not saved_seconds:
             return Head(())  # By the paper's rules a move pays egress even then.
-        return Head((Checkpoint((mailbox.root,), self._checkpoint_bytes, saved_seconds),))
+        counted = self._as_counted(saved_seconds)
+        return Head((Checkpoint((mailbox.root,), self._checkpoint_bytes, *counted),))
 
     seal = head
+
+    def _as_counted(self, work_seconds: float) -> tuple[float, float | None]:
+        """Return the run time and the fraction done that an agent would report for this work."""
+        case = self._case
+        fraction = work_seconds / case.needed_seconds if case.reports_progress else None
+        return work_seconds * case.run_seconds_per_work_second, fraction
 
     async def transfer(
         self, source: Region, target: Region, manifests: Sequence[str], mailbox: Mailbox

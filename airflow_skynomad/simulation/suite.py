@@ -29,6 +29,10 @@ _DEFAULTS: Mapping[str, object] = {
     "actual_work_seconds": None,
     "work_error": None,
     "save_seconds": None,
+    "save_every_seconds": None,
+    "saves_on_stop": Case.saves_on_stop,
+    "reports_progress": Case.reports_progress,
+    "checkpoint_interval_seconds": None,
     "refusal_seconds": Case.refusal_seconds,
     "sold_out_percent": Case.sold_out_percent,
     "poll_seconds": None,
@@ -102,6 +106,10 @@ def _cases(scenario: object, load: _Load) -> list[Case]:
             market=load(_text("trace", given["trace"]), zones),
             actual_work_seconds=actual,
             save_seconds=optional("save_seconds"),
+            save_every_seconds=optional("save_every_seconds", above_zero=True),
+            saves_on_stop=_truth("saves_on_stop", given["saves_on_stop"]),
+            reports_progress=_truth("reports_progress", given["reports_progress"]),
+            checkpoint_interval_seconds=optional("checkpoint_interval_seconds", above_zero=True),
             refusal_seconds=_number("refusal_seconds", given["refusal_seconds"]),
             sold_out_percent=sold_out,
             poll_seconds=optional("poll_seconds", above_zero=True),
@@ -132,6 +140,12 @@ def _number(name: str, value: object, *, above_zero: bool = False) -> float:
         return value
     least = "above 0" if above_zero else "of 0 or more"
     raise BadArgument(f"{name} is {json.dumps(value)}. Write a number {least}.")
+
+
+def _truth(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise BadArgument(f"{name} is {json.dumps(value)}. Write true or false, without quotes.")
+    return value
 
 
 def _text(name: str, value: object) -> str:
