@@ -23,7 +23,7 @@ from airflow_skynomad.cli.output import flag, print_table, print_task_log, print
 from airflow_skynomad.cli.task import chosen_values, next_run, with_defaults
 from airflow_skynomad.durations import format_duration, parse_duration
 from airflow_skynomad.errors import BadArgument, SkyNomadError
-from airflow_skynomad.operators.declared import is_mapped
+from airflow_skynomad.operators.declared import is_mapped, task_argument
 from airflow_skynomad.placements import Local, Placement
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ _ARGUMENTS = {
     "num_nodes": ("N", "machines that run together"),
     "cold_start": ("TIME", "from a launch to the first work"),
     "checkpoint_gb": ("GB", "what a move carries"),
+    "checkpoint_interval": ("TIME", "between the job's own saves"),
     "policy": ("NAME", "what chooses machines"),
     "probe_interval": ("TIME", "between probes of other zones"),
     "poll_interval": ("TIME", "between decisions"),
@@ -55,6 +56,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for name, (unit, meaning) in _ARGUMENTS.items():
         group.add_argument(flag(name), metavar=unit, help=meaning)
     add = parser.add_argument
+    add("--saves-on-stop", action="store_true", help="the job saves on SIGTERM")
+    add("--saves-when-asked", action="store_true", help="the job follows $SKYNOMAD_SAVE_FILE")
+    add("--reports-progress", action="store_true", help="default: if the task has progress=")
     add("--upstream", default="0s", metavar="TIME", help="from the run's start to the task's")
     add("--json", action="store_true", help="print one JSON object")
 
@@ -70,6 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
     given, dag = with_defaults(values | {"placements": places}), task.dag if task else None
 
     from airflow_skynomad.operators.chain import deadline_rule
+    from airflow_skynomad.simulation.habits import Habits
     from airflow_skynomad.simulation.plan import make_plan
 
     facts, is_scheduled = next_run(dag, datetime.now(UTC).replace(microsecond=0))
@@ -79,7 +84,13 @@ def run(arguments: argparse.Namespace) -> int:
     resolved = where.resolved(places)
     world = where.connect(resolved.placements)
     spec = replace(given.job_spec(), machine_types=resolved.machine_types)
-    plan = make_plan(world, spec, start, deadline, _trace(arguments.trace, places))
+    habits = Habits(
+        spec.checkpoint_interval_seconds,
+        arguments.saves_on_stop,
+        arguments.saves_when_asked,
+        arguments.reports_progress or _has_progress(task),
+    )
+    plan = make_plan(world, spec, habits, start, deadline, _trace(arguments.trace, places))
     name = f"{task.dag_id}.{task.task_id}" if task else None
     warnings = _warnings(plan, spec)
     if arguments.json:
@@ -98,6 +109,11 @@ def run(arguments: argparse.Namespace) -> int:
             "Start earlier, move the deadline, or list a faster machine."
         )
     return 0
+
+
+def _has_progress(task: object) -> bool:
+    """A bar can only lengthen the estimate of a job, so it does not count as a report."""
+    return task is not None and task_argument(task, "progress") not in (None, "tqdm")
 
 
 def _trace(given: Path | None, places: tuple[Placement, ...]) -> Recorded | None:
@@ -178,6 +194,11 @@ def _show(plan: Plan, spec: JobSpec, start_source: str) -> None:
             _line(label, f"{_figures(each)}: " + (f"saves ${usd:,.2f}" if usd > 0 else "no saving"))
         else:
             _line(label, "No sure saving: the median, mean or 90th percentile simulates dearer.")
+    for other in plan.other_saving:
+        usd = round(plan.likely.mean_usd - other.estimate.mean_usd, 2)
+        is_sure = usd > 0.01 * plan.likely.mean_usd
+        gain = f"saves ${usd:,.2f} on average" if is_sure else "no sure saving"
+        _line(f"Saving {other.change}", f"{_figures(other.estimate)}: {gain}")
     print()
     _show_alternatives(plan)
     for index, assumption in enumerate(plan.assumptions):

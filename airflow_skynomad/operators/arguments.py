@@ -177,12 +177,14 @@ class Arguments:
     stall_timeout: timedelta | None = field(metadata=_optional(parse_duration))
     work_error: float = field(metadata=_required(read_work_error))
     progress: str | None = field(metadata=_optional(read_progress))
+    checkpoint_interval: timedelta | None = field(metadata=_optional(parse_duration))
 
     def job_spec(self) -> JobSpec:
         # Imported here, since they would double what a DAG parse pays for the operator.
         from airflow_skynomad.agent.protocol import Program
         from airflow_skynomad.scheduler.job import JobSpec
 
+        interval = self.checkpoint_interval
         return JobSpec(
             program=Program(
                 argv=self.command,
@@ -208,6 +210,7 @@ class Arguments:
             secrets=self.secrets,
             stall_seconds=self.stall_timeout.total_seconds() if self.stall_timeout else None,
             work_error=self.work_error,
+            checkpoint_interval_seconds=interval.total_seconds() if interval else None,
         )
 
 

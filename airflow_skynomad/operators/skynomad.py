@@ -86,6 +86,7 @@ class SkyNomadOperator(Lineage, BaseOperator):
     :param max_cost_usd: Stop the job before it costs more, over all tries. Its checkpoint is kept.
     :param cold_start: A first estimate of the time from a launch to the command's start.
     :param checkpoint_gb: A first estimate of a checkpoint's size.
+    :param checkpoint_interval: A first estimate of the time between two of the job's own saves.
     :param policy: What chooses machines: a built-in name, or an import path such as
         ``"my_pkg.policies:Mine"`` that both the worker and the triggerer can import.
     :param probe_interval: How often to test other zones for spot capacity.
@@ -140,6 +141,7 @@ class SkyNomadOperator(Lineage, BaseOperator):
         stall_timeout: Duration | None = None,
         work_error: float | str | XComArg | None = None,
         progress: str | re.Pattern[str] | XComArg | None = None,
+        checkpoint_interval: Duration | None = None,
         on_deadline_at_risk: Callback | Sequence[Callback] | None = None,
         **kwargs: Any,
     ) -> None:
@@ -170,6 +172,7 @@ class SkyNomadOperator(Lineage, BaseOperator):
         self.stall_timeout = stall_timeout
         self.work_error = work_error
         self.progress = progress
+        self.checkpoint_interval = checkpoint_interval
         self.on_deadline_at_risk = read_callbacks(on_deadline_at_risk)
         check_known_arguments(self._argument_values())
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -36,6 +37,10 @@ class Zone(NamedTuple):
     region: Region
     name: str
     machine_type: str
+
+
+Pool = tuple[Zone, Mode, str]
+"""What a launch asks for. The last part is the name of its `Capacity`, if it has one."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +80,18 @@ class Offer:
     free_hours: float = 0.0
     """A machine that is preempted this soon after its launch is not billed."""
     capacity: Capacity | None = None
+    is_speed_known: bool = True
+    """False where `speed` is a guess."""
+    leave_by_hours: float = math.inf
+    """When the job must begin to leave, because the cloud will take this capacity back."""
+
+    @property
+    def usd_per_work_hour(self) -> float:
+        return self.usd_per_hour / self.speed
+
+    @property
+    def pool(self) -> Pool:
+        return self.zone, self.mode, self.capacity.name if self.capacity else ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,7 +108,7 @@ class Job:
     """Beyond a step and a cold start: to notice a loss, move the checkpoint and ride out faults."""
     probe_interval_hours: float = 2.0
     save_interval_hours: float = 0.0
-    """The work that has gone unsaved between two checkpoints on spot, as last seen."""
+    """The work that goes unsaved between two of the job's own saves. Zero until that is known."""
     save_hours: float | None = None
     """What a save takes, if the job has been seen to save when asked."""
     overrun_hours: float = 0.0
@@ -102,6 +119,15 @@ class Job:
     """Kept in case no zone sells on-demand just when it is needed."""
     has_outlived: bool = False
     """It has run for longer than any estimate, so `work_hours` is a guess."""
+    shared_hours: float = 0.0
+    """In a tight window, further time that is kept for those margins while the job waits or
+    changes machine. Only a running machine's unsaved work may use it."""
+    saves_on_stop: bool | None = None
+    """Whether the job saves on SIGTERM. None until it has been seen to be stopped."""
+    least_work_hours: float | None = None
+    """The shortest that the job may turn out to be. None means `work_hours`."""
+    move_usd: float = 0.0
+    """The most that it costs to move the job's checkpoint between two of its regions."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -115,6 +141,8 @@ class Running:
     free_hours: float = 0.0
     """What is left of its offer's."""
     age_hours: float = 0.0
+    since_save_hours: float = 0.0
+    """How long ago its newest checkpoint arrived, or else its command started."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -134,6 +162,12 @@ class Situation:
     last_probe_hours: float | None = None
     last_zone: Zone | None = None
     """Where the job runs, or last ran."""
+    spent_usd: float = 0.0
+    """What the job has cost so far, less what its own failures in earlier tries have wasted."""
+    idle_hours: float = 0.0
+    """How long the job has been without a machine."""
+    longest_unsaved_hours: float = 0.0
+    """The most work that has gone unsaved since the job last saved by itself."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,98 +1,170 @@
-"""The deadline guarantee: slack, the safety net and the fallback. Any policy can use them."""
+"""The deadline guarantee: slack, the safety net and the fallback.
+
+At any instant the job could lose its machine, and would then have to finish on on-demand from its
+newest checkpoint. Its *slack* is the time that it would have to spare. The *reserve* is the part of
+the slack that it takes to notice the loss and start again. What is left is the job's *room*, which
+it can spend on waiting, on cold starts and on unsaved work. When the room runs out, the *safety
+net* puts the job on on-demand.
+"""
 
 from __future__ import annotations
 
-from airflow_skynomad.policy.model import Choice, Decision, Job, Mode, Offer, Running, Situation
+from collections.abc import Callable
+
+from airflow_skynomad.policy.model import (
+    Choice,
+    Decision,
+    Job,
+    Mode,
+    Offer,
+    Running,
+    Situation,
+    Zone,
+)
 
 # A machine launched with the least slack allowed ends its cold start exactly on the safety net's
 # line, where a rounding error must not count as crossing it.
 _ROUNDING_HOURS = 1e-6
 
+IsHome = Callable[[Zone], bool]
+"""Says in which zones a policy would rather keep the job."""
+
 
 def spot_offers(situation: Situation) -> list[Offer]:
-    """In the order listed."""
+    """Return the spot offers, in the order listed."""
     return [offer for offer in situation.offers if offer.mode is Mode.SPOT]
 
 
 def unsaved_work_hours(situation: Situation) -> float:
-    """The work that a new machine is expected to have to do."""
+    """Return the work that a new machine is expected to have to do."""
     return max(0.0, situation.job.work_hours - situation.saved_hours)
 
 
+def longest_work_hours(situation: Situation) -> float:
+    """Return the most work that the guarantee allows a new machine to have to do."""
+    return unsaved_work_hours(situation) + situation.job.overrun_hours
+
+
 def fallback_cost_usd(offer: Offer, situation: Situation) -> float:
-    """The price of finishing on `offer`, from the newest checkpoint."""
+    """Return the price of finishing on `offer`, from the newest checkpoint."""
     hours = unsaved_work_hours(situation) / offer.speed + situation.job.cold_start_hours
     return offer.usd_per_hour * hours + offer.egress_usd
 
 
-def fallbacks(situation: Situation, mode: Mode = Mode.ON_DEMAND) -> list[Offer]:
-    """Offers by the cost of finishing on them. Those too slow for the deadline come last."""
+def fallbacks(
+    situation: Situation, mode: Mode = Mode.ON_DEMAND, is_home: IsHome | None = None
+) -> list[Offer]:
+    """Rank offers by the cost of finishing on them. Those too slow for the deadline come last."""
     restart_hours = situation.job.cold_start_hours + situation.job.recovery_hours
 
-    def lateness_and_cost(offer: Offer) -> tuple[float, float]:
-        late_hours = max(0.0, restart_hours - _slack_at(offer.speed, situation))
-        return late_hours, fallback_cost_usd(offer, situation)
+    def rank(offer: Offer) -> tuple[float, bool, float]:
+        late_hours = max(0.0, restart_hours - slack_at(offer.speed, situation))
+        is_abroad = is_home is not None and not is_home(offer.zone)
+        return late_hours, is_abroad, fallback_cost_usd(offer, situation)
 
-    return sorted((o for o in situation.offers if o.mode is mode), key=lateness_and_cost)
+    return sorted((o for o in situation.offers if o.mode is mode), key=rank)
+
+
+def fallback_speed(situation: Situation) -> float:
+    """Return the speed of the machine that the safety net would launch."""
+    speeds = {offer.speed for offer in situation.offers}
+    if len(speeds) == 1:  # This is the usual case, and is asked at every step.
+        return speeds.pop()
+    return (fallbacks(situation) or fallbacks(situation, Mode.SPOT))[0].speed
+
+
+def slack_at(speed: float, situation: Situation) -> float:
+    """Return the time to spare if a machine of this speed went on from the checkpoint now."""
+    hours_left = situation.job.deadline_hours - situation.now_hours
+    return hours_left - longest_work_hours(situation) / speed
 
 
 def slack_hours(situation: Situation) -> float:
-    """The time to spare if the fallback went on from the newest checkpoint this instant."""
-    speeds = {offer.speed for offer in situation.offers}
-    if len(speeds) == 1:  # The usual case, and asked at every step: skip the ranking.
-        return _slack_at(speeds.pop(), situation)
-    fallback = (fallbacks(situation) or fallbacks(situation, Mode.SPOT))[0]
-    return _slack_at(fallback.speed, situation)
+    """Return the time to spare if the fallback went on from the newest checkpoint now."""
+    return slack_at(fallback_speed(situation), situation)
 
 
 def reserve_hours(job: Job) -> float:
-    """The slack that it takes to notice a loss and start again on another machine."""
+    """Return the slack that it takes to notice a loss and start again on another machine."""
     return job.step_hours + job.recovery_hours + job.shortage_hours + job.cold_start_hours
 
 
-def can_gamble(situation: Situation) -> bool:
-    """Whether the job can wait, or spend a cold start on a machine that it may lose at once."""
-    job = situation.job
-    return slack_hours(situation) >= job.cold_start_hours + reserve_hours(job)
+def room_hours(situation: Situation) -> float:
+    """Return the slack beyond the reserve. Every test of being short of time starts from this."""
+    return slack_hours(situation) - reserve_hours(situation.job)
+
+
+def launch_room_hours(situation: Situation) -> float:
+    """Return the room that would be left for waiting, were a machine launched and lost at once."""
+    return room_hours(situation) - situation.job.cold_start_hours - situation.job.shared_hours
+
+
+def has_room_to_launch(situation: Situation) -> bool:
+    """Return whether the job can wait, or spend a cold start on a machine that it may lose."""
+    return launch_room_hours(situation) >= 0
+
+
+def is_dependable(offer: Offer, work_hours: float, from_hours: float) -> bool:
+    """Return whether a machine that starts on this much work then is sure to see it through."""
+    lasts = from_hours + work_hours / offer.speed <= offer.leave_by_hours
+    return offer.mode is Mode.ON_DEMAND and offer.is_speed_known and lasts
+
+
+def is_on_dependable_machine(situation: Situation) -> bool:
+    """Return whether the job's machine will finish it, so that unsaved work counts too."""
+    if (running := situation.running) is None:
+        return False
+    job, ready_hours = situation.job, situation.now_hours + running.cold_start_left_hours
+    work_hours = max(0.0, job.work_hours - situation.progress_hours) + job.overrun_hours
+    return is_dependable(running.offer, work_hours, ready_hours)
 
 
 def forced_decision(situation: Situation) -> Decision | None:
-    """What the thrifty rule or the deadline dictates; None while a policy is free to choose."""
+    """Return what the deadline dictates, or None while a policy is free to choose."""
+    return deadline_decision(situation)
+
+
+def deadline_decision(
+    situation: Situation, is_home: IsHome | None = None, *, keeps_machine: bool = True
+) -> Decision | None:
+    """Return `forced_decision`, for a policy that has a home or may leave the net's machine."""
     running = situation.running
     if situation.progress_hours >= situation.job.work_hours:
         done = "the work is done"
         return Decision([Choice(None, done)] if running else [], done)
-    if running and running.is_safety_net:
+    if running and running.is_safety_net and keeps_machine and not _is_stopgap(situation, running):
         return Decision(reason="the safety net's machine runs to the end", safety_net=True)
-    if can_gamble(situation):
+    if has_room_to_launch(situation):
         return None
     if running is None:
-        return _safety_net(situation, fallbacks(situation) + fallbacks(situation, Mode.SPOT))
-    if rescues := _rescues(situation, running):
+        spot = [o for o in fallbacks(situation, Mode.SPOT) if is_home is None or is_home(o.zone)]
+        return _safety_net(situation, fallbacks(situation, is_home=is_home) + spot)
+    if rescues := _rescues(situation, running, is_home):
         return _safety_net(situation, rescues)
     return Decision(reason="the deadline leaves no time for a move")
 
 
-def _slack_at(speed: float, situation: Situation) -> float:
-    hours_left = situation.job.deadline_hours - situation.now_hours
-    return hours_left - (unsaved_work_hours(situation) + situation.job.overrun_hours) / speed
+def _is_stopgap(situation: Situation, running: Running) -> bool:
+    """Return whether it is an on-demand machine that may end too soon, or is of unknown speed."""
+    return running.offer.mode is Mode.ON_DEMAND and not is_on_dependable_machine(situation)
 
 
-def _rescues(situation: Situation, running: Running) -> list[Offer]:
-    """The offers for which the running machine must be left now. Usually none."""
+def _rescues(situation: Situation, running: Running, is_home: IsHome | None) -> list[Offer]:
+    """Return the offers for which the running machine must be left now. Usually there are none."""
     job = situation.job
-    if slack_hours(situation) >= reserve_hours(job) - _ROUNDING_HOURS:
+    if room_hours(situation) >= -_ROUNDING_HOURS:
         return []
-    if running.offer.mode is Mode.SPOT:
+    if not is_on_dependable_machine(situation):
         # Past every estimate there is no guarantee, and a machine that is nearly done is a better
         # bet than one that would do more of the work again than is thought to be left.
         unsaved_hours = situation.progress_hours - situation.saved_hours
-        is_nearly_done = unsaved_hours > job.work_hours - situation.progress_hours
-        return [] if job.has_outlived and is_nearly_done else fallbacks(situation)
+        if job.has_outlived and unsaved_hours > job.work_hours - situation.progress_hours:
+            return []
+        return fallbacks(situation, is_home=is_home)
 
     # On-demand is not preempted, so it is left only if it is too slow and another is sooner done.
     def finish_hours(offer: Offer) -> float:
-        work_hours = (unsaved_work_hours(situation) + job.overrun_hours) / offer.speed
+        work_hours = longest_work_hours(situation) / offer.speed
         return situation.now_hours + job.recovery_hours + job.cold_start_hours + work_hours
 
     work_hours = job.work_hours + job.overrun_hours - situation.progress_hours
@@ -102,7 +174,7 @@ def _rescues(situation: Situation, running: Running) -> list[Offer]:
         return []
     return [
         offer
-        for offer in fallbacks(situation)
+        for offer in fallbacks(situation, is_home=is_home)
         if offer.speed > running.offer.speed and finish_hours(offer) < own_finish_hours
     ]
 

@@ -22,8 +22,9 @@ from airflow_skynomad.scheduler.report.log_keeper import complete_files, locate_
 from airflow_skynomad.scheduler.report.summary import log_summary, outcome
 from airflow_skynomad.scheduler.sharing.earlier_runs import recall
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Ending, Input, Journal, data_prefix
+from airflow_skynomad.scheduler.state.journal import Ending, Input, Journal, Saving, data_prefix
 from airflow_skynomad.scheduler.state.lease import Lease, LeaseLost, lease_seconds
+from airflow_skynomad.scheduler.state.progress import saved_seconds
 from airflow_skynomad.scheduler.state.tries import (
     Start,
     check_accounts,
@@ -121,6 +122,9 @@ def _reopen(world: World, journal: Journal, start: Start) -> None:
     if start is Start.CLEARED:
         journal.is_falling_back = journal.has_fallen_back_in_vain = False
         journal.proven_work_seconds, journal.spare_seconds, journal.rates = 0.0, None, {}
+        journal.saving, journal.unsaved_seconds = Saving(), 0.0
+    if journal.verdict or start is Start.CLEARED:
+        _write_off(journal, world.fleet.timing.speedup)
     for saved in journal.saved:
         world.fleet.cloud_of(saved.region)  # Raises if the checkpoint is out of reach.
     journal.verdict, journal.is_done = None, False
@@ -134,6 +138,13 @@ def _reopen(world: World, journal: Journal, start: Start) -> None:
     elif start is Start.CLEARED:
         for launch in journal.launches:
             state.stop(launch, Ending.LEFT)
+
+
+def _write_off(journal: Journal, speedup: float) -> None:
+    """What a failed try has wasted is no loss from trying spot, so the limit leaves it out."""
+    saved_hours = saved_seconds(journal) * speedup / 3600
+    worth_usd = saved_hours * (journal.on_demand_usd_per_work_hour or 0.0)
+    journal.written_off_usd = max(journal.written_off_usd, journal.spent_usd - worth_usd)
 
 
 async def drive(

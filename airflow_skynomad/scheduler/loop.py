@@ -1,16 +1,18 @@
-"""The one loop: observe, decide, act, record."""
+"""The one loop: observe, plan, act, record."""
 
 from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator
-from dataclasses import replace
 
-from airflow_skynomad.policy.model import Decision, Policy, Situation, Zone
+from airflow_skynomad.policy.model import Choice, Policy, Situation, Zone
+from airflow_skynomad.policy.planner.conditions import Conditions
+from airflow_skynomad.policy.planner.plan import Plan, plan, zones_to_probe
+from airflow_skynomad.policy.planner.view import narrow
 from airflow_skynomad.policy.rules import reserve_hours
 from airflow_skynomad.scheduler.act.orders import advise_saves
-from airflow_skynomad.scheduler.decide.cached_policy import CachedPolicy
-from airflow_skynomad.scheduler.decide.margins import announce_margins
+from airflow_skynomad.scheduler.decide.dead_ends import waiting_for_the_user, why_hopeless
+from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.observe.boots import check_boots
 from airflow_skynomad.scheduler.observe.limits import check_limits
 from airflow_skynomad.scheduler.observe.stalls import may_be_last_stall
@@ -27,10 +29,12 @@ BeforeStep = Callable[[], Awaitable[None]]
 
 
 class Loop:
+    """Drives one job. Only `plan` decides where it runs."""
+
     def __init__(self, parts: Parts, policy: Policy) -> None:
         self._parts, self._state, self._journal = parts, parts.state, parts.state.journal
-        self._policy, self._cached_policy = policy, CachedPolicy(policy)
-        self._steps = 0
+        self._policy, self._steps = policy, 0
+        self._last_plan: Plan | None = None
         self._journal.timeline.speedup = parts.state.timing.speedup
 
     async def until_done(self, on_step: OnStep | None, before_step: BeforeStep | None) -> None:
@@ -52,96 +56,119 @@ class Loop:
             self._parts.mover.abandon()
 
     async def _step(self) -> None:
-        await self._observe()
-        if self._may_decide():
-            seen = await self._act(*await self._decide())
+        parts = self._parts
+        await parts.prices.refresh()
+        await self._observe_machines()
+        await parts.flex_start.observe()
+        await parts.history.exchange(self._zones(), at_once=self._journal.verdict is not None)
+        # What earlier steps have journalled is carried on first. That takes no decision.
+        await parts.launcher.resume()
+        await self._advance_launches()
+        self._take_stock()
+        if self._is_open():
+            seen = await self._plan_and_act()
             # Probes go after the launch, or they could take the quota that it needs.
             if await self._probe(seen):
-                await self._act(*await self._decide())
+                await self._plan_and_act()
         await self._record()
 
     # Observe
 
-    async def _observe(self) -> None:
-        parts = self._parts
-        await parts.prices.refresh()
-        await parts.launcher.resume()
-        await self._observe_machines()
-        await parts.history.exchange(self._zones(), at_once=self._journal.verdict is not None)
-
     async def _observe_machines(self) -> None:
-        parts, journal, now = self._parts, self._journal, self._state.now
-        for launch in journal.machines:
-            if launch.phase is not Phase.ENDING:
-                await parts.watcher.watch(launch)
-        parts.capacity.leave_in_time()
-        parts.prices.bill()
-        await self._advance_launches()
+        for launch in self._journal.machines:
+            if launch.phase not in (Phase.REQUESTED, Phase.ENDING):
+                await self._parts.watcher.watch(launch)
+        self._parts.prices.bill()
+
+    def _take_stock(self) -> None:
+        parts, journal, now = self._parts, self._journal, self._state.now()
         work = progress(journal)
         note_length(journal, work)
         if journal.rates:
             parts.notices.speeds(journal)
-        parts.notices.progress(journal, work, now())
-        sample = Sample(now(), work.done_seconds, work.saved_seconds)
+        parts.notices.progress(journal, work, now)
+        sample = Sample(now, work.done_seconds, work.saved_seconds)
         journal.timeline.sample(sample, journal.deadline.at - journal.started_at)
 
-    # Decide
-
-    def _may_decide(self) -> bool:
-        """False once the job has ended, which a limit that is checked here can bring about."""
+    def _is_open(self) -> bool:
+        """Return whether the job goes on. A limit that is checked here can end it."""
         parts, state, journal = self._parts, self._state, self._journal
         if journal.verdict or not (quotes := parts.prices.quotes):
             return False
         check_limits(state, parts.notices, quotes)
         if journal.failed_boots:
-            check_boots(state, quotes, parts.eligibility.waiting_for_the_user(quotes))
-        if journal.verdict or may_be_last_stall(journal):
-            return False
+            check_boots(state, quotes, waiting_for_the_user(parts.refusals, quotes))
+        return not (journal.verdict or may_be_last_stall(journal))
+
+    def _facts(self) -> tuple[Situation, Conditions]:
+        parts, work = self._parts, progress(self._journal)
+        known = parts.conditions.conditions(work, parts.flex_start.turn_reason)
+        return parts.situations.situation(work), known
+
+    # Plan
+
+    async def _plan_and_act(self) -> Situation:
+        """Return how things stand afterwards."""
+        (situation, known), requests = self._facts(), self._journal.requests
+        made = plan(situation, self._policy, known, self._last_plan)
+        self._note(made)
+        # Quotas and failed buckets take calls to read, so only those that matter are read.
+        if (more := await self._parts.conditions.looked_into(made, known)) is not known:
+            made = plan(situation, self._policy, known := more, made)
+        self._last_plan = made
+        if await self._act(made):
+            await self._advance_launches()
+            await self._observe_machines()
+            await self._advance_launches()
+            self._take_stock()
+        else:
+            self._wait(made, known)
+            if self._journal.requests == requests:
+                return made.situation
+        return narrow(*self._facts(), made.view).situation
+
+    def _note(self, made: Plan) -> None:
+        state, journal, hour = self._state, self._journal, self._state.span_hours(1.0)
+        journal.timeline.reserve_seconds = reserve_hours(made.situation.job) / hour
         if journal.spare_seconds is None:
-            announce_margins(state, parts.situations, parts.eligibility.shown(quotes))
-        return True
-
-    async def _decide(self) -> tuple[Decision, Situation]:
-        parts, state, seen = self._parts, self._state, self._situation()
-        overruled = parts.capacity.overrule(seen)
-        decision, is_new = (overruled, True) if overruled else self._cached_policy.decide(seen)
-        decision = parts.capacity.with_reservations(decision, seen)
-        decision = await parts.eligibility.amended(decision, seen, parts.prices.quotes)
-        self._journal.timeline.reserve_seconds = reserve_hours(seen.job) / state.span_hours(1.0)
-        if is_new and (current := self._journal.current):
-            advise_saves(state, current, seen)
-        return decision, seen
-
-    def _situation(self) -> Situation:
-        parts = self._parts
-        return parts.situations.situation(parts.eligibility.shown(parts.prices.quotes))
+            seconds = (hours / hour for hours in made.view.margins)
+            journal.spare_seconds, journal.shared_seconds, journal.first_save_by_seconds = seconds
+            self._parts.guarantees.announce(made.situation.job)
+        self._parts.guarantees.watch(made)
+        if made.save_every_hours is not None and journal.current:
+            advise_saves(state, journal.current, made.save_every_hours)
 
     # Act
 
-    async def _act(self, decision: Decision, seen: Situation) -> Situation:
-        """Returns how things stand afterwards."""
-        parts, journal, requests = self._parts, self._journal, self._journal.requests
-        if winner := await parts.flex_start.keep(parts.capacity.flex_start_offers(decision, seen)):
-            decision = replace(decision, attempts=[winner])
-        # One move at a time, unless the deadline is at stake.
-        elif decision.safety_net or not (
-            journal.current and journal.current.phase is Phase.STARTING
-        ):
-            winner = await parts.launcher.act(decision)
+    async def _act(self, made: Plan) -> Choice | None:
+        """Return the choice that changed where the job runs, if any did."""
+        parts = self._parts
+        winner = await parts.flex_start.carry_out(made) or await parts.launcher.carry_out(made)
         if winner:
-            journal.timeline.turn(self._state.now(), decision, winner, seen.offers)
-            await self._advance_launches()
-            await self._observe_machines()
-        return self._situation() if winner or journal.requests > requests else seen
+            self._journal.timeline.turn(self._state.now(), made, winner)
+        return winner
+
+    def _wait(self, made: Plan, known: Conditions) -> None:
+        """Queue for the quotas that kept the job from what it wanted, or fail if it has no hope."""
+        parts, state, journal = self._parts, self._state, self._journal
+        if not known.can_resume:
+            return
+        for offer in filter(None, (choice.offer for choice in made.wanted)):
+            if offer.pool in known.contested_pools or parts.refusals.is_for_quota(offer):
+                parts.queue.join(offer.zone, offer.mode)
+        if journal.current:
+            return
+        if not (parts.queue.is_waiting or journal.queued):
+            parts.notices.waiting(made)
+        if reasons := why_hopeless(state, parts.prices, parts.refusals, parts.queue):
+            state.conclude(Result.FAILED, f"No machine can be launched.\n{reasons}")
 
     async def _probe(self, seen: Situation) -> bool:
-        """Whether the policy asked for any."""
+        """Return whether the policy asked for any."""
         parts = self._parts
-        if self._journal.verdict or parts.capacity.is_settled(seen):
+        if self._journal.verdict or not (zones := zones_to_probe(seen, self._policy)):
             return False
-        if not (zones := self._policy.probes(seen)):
-            return False
-        zones = await parts.eligibility.admitted_probes(zones)
+        zones = [zone for zone in zones if await parts.queue.admits_probe(zone)]
         await parts.prober.probe(await parts.history.claim_probes(zones))
         await parts.history.exchange(self._zones(), at_once=True)
         return True

@@ -9,13 +9,13 @@ from airflow_skynomad.scheduler.act.move import Mover
 from airflow_skynomad.scheduler.act.orders import OrderSender
 from airflow_skynomad.scheduler.act.probe import Prober
 from airflow_skynomad.scheduler.act.stop import Stopper
-from airflow_skynomad.scheduler.decide.capacity import CapacityRules
-from airflow_skynomad.scheduler.decide.eligibility import Eligibility
+from airflow_skynomad.scheduler.decide.conditions import ConditionsBuilder
 from airflow_skynomad.scheduler.decide.refusals import Refusals
 from airflow_skynomad.scheduler.decide.situation import SituationBuilder
 from airflow_skynomad.scheduler.observe.buckets import BucketHealth
 from airflow_skynomad.scheduler.observe.machines import MachineWatcher
 from airflow_skynomad.scheduler.observe.prices import Prices
+from airflow_skynomad.scheduler.report.guarantees import Guarantees
 from airflow_skynomad.scheduler.report.log_keeper import LogKeeper
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.sharing.market_history import MarketHistory
@@ -38,14 +38,14 @@ class Parts:
         self.prices = prices = Prices(state, fleet, notices)
         self.watcher = MachineWatcher(state, fleet, channel, buckets, log, notices)
 
-        refusals = Refusals(state, notices)
-        self.eligibility = eligibility = Eligibility(state, refusals, self.queue, buckets)
-        self.situations = SituationBuilder(state, fleet)
-        self.capacity = CapacityRules(state, prices, eligibility, self.situations)
+        self.refusals = refusals = Refusals(state, notices)
+        self.situations = SituationBuilder(state, fleet, prices)
+        self.conditions = ConditionsBuilder(state, prices, refusals, self.queue, buckets)
+        self.guarantees = Guarantees(state)
 
-        self.launcher = Launcher(state, fleet, channel, prices, eligibility, refusals, notices)
-        self.flex_start = FlexStart(state, fleet, self.launcher, eligibility, refusals, notices)
-        self.prober = Prober(state, prices, eligibility, refusals, notices)
+        self.launcher = Launcher(state, fleet, channel, prices, self.queue, refusals, notices)
+        self.flex_start = FlexStart(state, fleet, self.launcher, refusals, notices)
+        self.prober = Prober(state, prices, self.conditions, refusals, notices)
         self.mover = Mover(state, world, buckets, notices)
         self.orders = OrderSender(state, channel, log)
         self.stopper = Stopper(state, fleet, channel, self.watcher, buckets, notices)

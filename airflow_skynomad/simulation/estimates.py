@@ -16,6 +16,7 @@ from airflow_skynomad.policy import rules
 from airflow_skynomad.policy.model import Situation
 from airflow_skynomad.scheduler.job import JobSpec
 from airflow_skynomad.simulation import scenarios
+from airflow_skynomad.simulation.habits import Habits
 from airflow_skynomad.simulation.model import LONGEST_STEP_SECONDS, Case
 from airflow_skynomad.simulation.scenarios import (
     Candidate,
@@ -31,10 +32,10 @@ EXTRA_SLACK = (0.25, 1.0)
 MOST_ZONES = 6
 STRIDES = 24
 """In the job's run time. These two keep a plan to seconds."""
-SAVE_SECONDS = 120.0
+SAVE_SECONDS = 30.0
 REFUSAL_SECONDS = 20.0
 SOLD_OUT_PERCENT = 50.0
-"""As in the benchmark's field suite."""
+"""As in the benchmark's ordinary suite."""
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,32 @@ class Alternative:
 
 
 @dataclass(frozen=True)
+class OtherSaving:
+    """The job, were it changed to save in another way."""
+
+    save_every_seconds: float | None
+    saves_on_stop: bool
+    change: str
+    """The change in words, such as "on SIGTERM"."""
+    estimate: Estimate
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The likely cost, and what each change to the job would make of it."""
+
+    likely: Estimate
+    more_slack: Sequence[Estimate]
+    other_saving: Sequence[OtherSaving]
+    alternatives: Sequence[Alternative]
+    assumptions: Sequence[str]
+
+
+@dataclass(frozen=True)
 class _Variant:
     zones: tuple[Candidate, ...]
     speed: float
+    habits: Habits
     extra_seconds: float = 0.0
 
 
@@ -85,12 +109,15 @@ class _Experiment:
         for each in self.variants:
             market, start = self.scenarios.market(index, each.zones)
             work = self.case.work_seconds / each.speed
+            case = each.habits.applied_to(self.case, each.speed)
+            # `work` includes the saves that the job makes today, and not any that it might add.
+            bare = work / self.case.run_seconds_per_work_second
             case = replace(
-                self.case,
+                case,
                 market=_at_one_speed(market, each.zones, each.speed),
                 start_seconds=start,
-                work_seconds=work,
-                actual_work_seconds=work * max(0.5, 1 + error),
+                work_seconds=bare * case.run_seconds_per_work_second,
+                actual_work_seconds=bare * max(0.5, 1 + error),
                 deadline_seconds=self.case.deadline_seconds + each.extra_seconds,
                 stride_seconds=max(LONGEST_STEP_SECONDS, work / STRIDES),
             )
@@ -102,15 +129,17 @@ class _Experiment:
 def estimates(
     at_start: Situation,
     spec: JobSpec,
+    habits: Habits,
     zones: Sequence[Candidate],
     trace: Recorded | None,
     timing: Timing,
-) -> tuple[Estimate, list[Estimate], list[Alternative], list[str]]:
+) -> Estimates:
     """Seconds here are the market's, which pass `speedup` times faster than the wall clock's."""
     job, speed, speedup = at_start.job, rules.fallbacks(at_start)[0].speed, timing.speedup
     work, reserve = job.work_hours * 3600 / speed, rules.reserve_hours(job) * 3600
-    case = _case(at_start, spec, timing)
-    notes = _assumptions(case, speedup)
+    habits = habits.in_market_time(speedup, job.work_hours)
+    case = habits.applied_to(_case(at_start, spec, timing), 1.0)
+    notes = _assumptions(case, habits, speedup)
     extras = [
         max(0.0, work + reserve - case.deadline_seconds) + share * work for share in EXTRA_SLACK
     ]
@@ -122,19 +151,23 @@ def estimates(
     known = [each for each in zones if each.is_speed_known]
     if not any(each.on_demand_usd_per_hour for each in known):
         known = list(zones)
-    main = _Variant(_shortlist(known, recorded), speed)
+    main = _Variant(_shortlist(known, recorded), speed, habits)
     kinds = {
         kind: [z for z in zones if z.gpus == kind]
         for kind in dict.fromkeys(z.gpus for z in zones)
         if kind
     }
     alone = {
-        kind: _Variant(_shortlist(own, recorded), own[0].speed)
+        kind: _Variant(_shortlist(own, recorded), own[0].speed, habits)
         for kind, own in kinds.items()
         if len(kinds) > 1
     }
     slacker = [replace(main, extra_seconds=extra) for extra in extras]
-    variants = list(dict.fromkeys([main, *slacker, *alone.values()]))
+    changed = {
+        change: replace(main, habits=other)
+        for change, other in habits.improvements(job.work_hours, speedup).items()
+    }
+    variants = list(dict.fromkeys([main, *slacker, *changed.values(), *alone.values()]))
     if len(main.zones) < len(known):
         notes.append(f"Of {len(known)} pools, the best {len(main.zones)} are simulated.")
     if len(known) < len(zones):
@@ -166,7 +199,13 @@ def estimates(
         for kind, each in alone.items()
     ]
     _, *more_slack = itertools.accumulate((found[each] for each in [main, *slacker]), _at_best)
-    return found[main], more_slack, alternatives, [*played.assumptions, *notes]
+    other_saving = [
+        OtherSaving(every and every / speedup, each.habits.saves_on_stop, change, found[each])
+        for change, each in changed.items()
+        for every in [each.habits.save_every_seconds]
+    ]
+    assumptions = [*played.assumptions, *notes]
+    return Estimates(found[main], more_slack, other_saving, alternatives, assumptions)
 
 
 def _case(at_start: Situation, spec: JobSpec, timing: Timing) -> Case:
@@ -193,15 +232,16 @@ def _case(at_start: Situation, spec: JobSpec, timing: Timing) -> Case:
     )
 
 
-def _assumptions(case: Case, speedup: float) -> list[str]:
+def _assumptions(case: Case, habits: Habits, speedup: float) -> list[str]:
     launch, save = (
         format_duration((each or 0) / speedup)
         for each in (case.cold_start_seconds, case.save_seconds)
     )
     notes = [
         f"The job's true length is within {case.work_error:.0%} of its work. A launch takes "
-        f"{launch}, and a move carries {case.checkpoint_gb:g} GB. The job saves when asked, in "
-        f"{save}, and a preemption loses what it has not saved.",
+        f"{launch}, and a move carries {case.checkpoint_gb:g} GB. A save takes {save}, and a "
+        "preemption loses what has not been saved.",
+        habits.describe(case.work_seconds, speedup),
         "Buckets, copies of inputs and discounts are not counted.",
     ]
     if case.sold_out_percent:

@@ -24,6 +24,8 @@ class Machine:
     ready_at: float | None = None
     work_seconds: float = 0.0
     saved_seconds: float = 0.0
+    saved_before_seconds: float = 0.0
+    """The work in the save before the newest, if that was on this machine."""
     saves_seconds: list[float] = field(default_factory=list)
     has_orders: bool = False
     _at: float = math.inf
@@ -48,6 +50,15 @@ class Machine:
                 restored /= self.case.run_seconds_per_work_second
                 self.work_seconds = self.saved_seconds = restored
 
+    def save_near(self, now: float, until: float) -> float:
+        """Return when a poll would find the job's last own save before `until`, or else `until`."""
+        period = self._interval + self._save_seconds
+        since = (self.ready_at or math.inf) + self.case.step_seconds / 2
+        if until - since < period:
+            return until
+        at = until - (until - since) % period
+        return at if at > now + _ROUNDING_SECONDS else until
+
     def end_by(self, at: float) -> None:
         if at < self.ends_at:
             self.ends_at, self.is_preempted = at, False
@@ -58,11 +69,14 @@ class Machine:
                 self._work(until)
             elif self._saving_until <= until + _ROUNDING_SECONDS:
                 self._at, self._saving_until = self._saving_until, None
+                self.saved_before_seconds = self.saved_seconds if self.saves_seconds else 0.0
                 self.saved_seconds = self.work_seconds
                 self.saves_seconds.append(self._at)
             else:
                 self._at = until
-        if self.case.save_seconds is None:
+        if self.case.save_seconds is None and self.work_seconds > self.saved_seconds:
+            # A job that never loses work is one that saves all the time.
+            self.saved_before_seconds = max(self.saved_seconds, self.work_seconds - 1.0)
             self.saved_seconds = self.work_seconds
 
     def _work(self, until: float) -> None:

@@ -11,14 +11,16 @@ from airflow_skynomad.clouds.interface import Quote
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy import rules
 from airflow_skynomad.policy.model import Mode
-from airflow_skynomad.scheduler.decide.margins import describe_margin, settle_margins
+from airflow_skynomad.policy.planner.view import narrow
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Try
 from airflow_skynomad.scheduler.parts import Parts
+from airflow_skynomad.scheduler.report.guarantees import describe_margin
 from airflow_skynomad.scheduler.state.journal import Journal
 from airflow_skynomad.scheduler.state.progress import earliest_finish, progress
 from airflow_skynomad.scheduler.state.speeds import kind_of, stated_speeds
 from airflow_skynomad.scheduler.world import World
-from airflow_skynomad.simulation.estimates import Alternative, Estimate, estimates
+from airflow_skynomad.simulation.estimates import Alternative, Estimate, OtherSaving, estimates
+from airflow_skynomad.simulation.habits import Habits
 from airflow_skynomad.simulation.scenarios import Candidate, Recorded
 
 
@@ -38,6 +40,7 @@ class Plan:
     more_slack: Sequence[Estimate] = ()
     alternatives: Sequence[Alternative] = ()
     assumptions: Sequence[str] = field(default_factory=list)
+    other_saving: Sequence[OtherSaving] = ()
 
     @property
     def can_meet_deadline(self) -> bool:
@@ -45,7 +48,12 @@ class Plan:
 
 
 def make_plan(
-    world: World, spec: JobSpec, start: float, deadline: Deadline, trace: Recorded | None
+    world: World,
+    spec: JobSpec,
+    habits: Habits,
+    start: float,
+    deadline: Deadline,
+    trace: Recorded | None,
 ) -> Plan:
     """Blocks. The job is shown to the loop's own rules, by a journal that is never saved."""
     world = replace(world, now=lambda: start)
@@ -59,28 +67,29 @@ def make_plan(
     zones = _candidates(prices.quotes, spec)
     earliest = earliest_finish(journal, progress(journal), prices.quotes, start)
     plan = Plan(start, deadline, earliest, zones)
-    situations, quotes = parts.situations, parts.eligibility.shown(prices.quotes)
-    margin = describe_margin(state, settle_margins(state, situations, quotes))
-    at_start = situations.situation(quotes)
+    work = progress(journal)
+    situation, known = parts.situations.situation(work), parts.conditions.conditions(work)
+    at_start = narrow(situation, known).situation
+    margin = describe_margin(state, at_start.job)
     if not (fallbacks := rules.fallbacks(at_start)):
         return plan
     hour = 3600 / state.timing.speedup
     reserve_hours = rules.reserve_hours(at_start.job)
     # A later start may fall back on a faster, dearer machine, so the fastest sets the limit.
     fastest = replace(at_start, offers=[max(fallbacks, key=lambda offer: offer.speed)])
-    likely, more_slack, alternatives, assumptions = estimates(
-        at_start, spec, zones, trace, state.timing
-    )
+    found = estimates(at_start, spec, habits, zones, trace, state.timing)
+    assumptions = list(found.assumptions)
     if prices.other_quotes:
         assumptions.append("Reservations and flex-start are left out, and can only lower the cost.")
     return replace(
         plan,
-        latest_safe_start=start + (rules.slack_hours(fastest) - reserve_hours) * hour,
+        latest_safe_start=start + (rules.room_hours(fastest) - at_start.job.shared_hours) * hour,
         reserve_seconds=reserve_hours * hour,
         on_demand_cost_usd=rules.fallback_cost_usd(fallbacks[0], at_start),
-        likely=likely,
-        more_slack=more_slack,
-        alternatives=alternatives,
+        likely=found.likely,
+        more_slack=found.more_slack,
+        other_saving=found.other_saving,
+        alternatives=found.alternatives,
         assumptions=[*assumptions, *filter(None, [margin])],
     )
 

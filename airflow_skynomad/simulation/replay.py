@@ -32,6 +32,7 @@ from airflow_skynomad.scheduler.sharing.market_history import absorb
 from airflow_skynomad.scheduler.state.journal import Journal, zone_key
 from airflow_skynomad.scheduler.state.lease import Lease
 from airflow_skynomad.scheduler.state.progress import progress
+from airflow_skynomad.scheduler.state.saves import save_interval_seconds
 from airflow_skynomad.scheduler.world import Fleet, World
 from airflow_skynomad.simulation.machine import Machine
 from airflow_skynomad.simulation.model import Case, Probe, Stint
@@ -110,17 +111,21 @@ class Replay:
         if (has_asked and in_vain_until <= now) or journal.verdict:
             return
         work, launch = progress(journal), journal.current
-        longest = work.estimate_seconds + min(work.error_seconds, journal.spare_seconds or 0.0)
+        kept = (journal.spare_seconds or 0.0) + journal.shared_seconds
+        longest = work.estimate_seconds + min(work.error_seconds, kept)
         free = journal.deadline.at - now - max(longest, work.total_seconds) + work.saved_seconds
         free -= journal.timeline.reserve_seconds + case.cold_start_seconds
+        if launch is None:
+            free -= max(save_interval_seconds(journal), 2 * journal.saving.longest_unsaved_seconds)
         seconds = max(free, self.timing.allowance_seconds / 2)
-        if launch:  # On spot, only saves take from the slack: a third of the time at most.
-            seconds = (
-                math.inf
-                if launch.mode is Mode.ON_DEMAND
-                else max(3 * seconds, LEAST_STRIDE_SECONDS)
-            )
+        if launch and launch.mode is Mode.ON_DEMAND:
+            seconds = math.inf
+        elif launch and not case.save_every_seconds:
+            # Only requested saves take from the slack, and a third of the time at most.
+            seconds = max(3 * seconds, LEAST_STRIDE_SECONDS)
         events = [now + min(seconds, case.stride_seconds)]
+        if launch and case.save_every_seconds:  # The job may move only just after a save.
+            events = [self._machines[launch.number].save_near(now, events[0])]
         if has_asked:
             events += [in_vain_until, *([] if launch else [now + max(0.0, free)])]
         for each in self._unended.values():
@@ -253,11 +258,16 @@ class Replay:
         )
 
     async def head(self, region: Region, mailbox: Mailbox) -> Head:
-        saved_seconds = self._machine(mailbox).saved_seconds
-        if self._case.poll_seconds and not saved_seconds:
+        machine, size = self._machine(mailbox), self._checkpoint_bytes
+        if self._case.poll_seconds and not machine.saved_seconds:
             return Head(())  # By the paper's rules a move pays egress even then.
-        counted = self._as_counted(saved_seconds)
-        return Head((Checkpoint((mailbox.root,), self._checkpoint_bytes, *counted),))
+        saves = filter(None, [machine.saved_before_seconds])
+        return Head(
+            tuple(
+                Checkpoint((mailbox.root,), size, *self._as_counted(seconds))
+                for seconds in (machine.saved_seconds, *saves)
+            )
+        )
 
     seal = head
 

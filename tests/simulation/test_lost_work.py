@@ -30,7 +30,7 @@ def test_the_save_before_a_move_is_not_taken_for_the_jobs_pace_of_saving():
     shown = []
 
     class MovesOnce(Forecast):
-        def decide(self, situation):
+        def choose(self, situation):
             shown.append((situation.now_hours, situation.job.save_interval_hours))
             [offer] = [o for o in spot_offers(situation) if o.zone.name == "ab"[len(shown) > 12]]
             return Decision([Choice(offer, "told to")])

@@ -28,7 +28,6 @@ def confined(
     on_demand = [i for i, c in enumerate(attempts) if c.offer and c.offer.mode is Mode.ON_DEMAND]
     if not on_demand:
         return decision
-    # Ahead of the safety net's spot attempts, which guarantee nothing.
     after = on_demand[-1] + 1
     attempts[after:after] = [
         Choice(offer, "no on-demand machine is to be had where the policy keeps the job")

@@ -6,20 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from airflow_skynomad.policy.baselines.confinement import confined, first_zone
+from airflow_skynomad.policy.guarded import GuardedPolicy
 from airflow_skynomad.policy.model import Choice, Decision, Mode, Situation, Zone
-from airflow_skynomad.policy.rules import fallbacks, forced_decision, spot_offers
+from airflow_skynomad.policy.rules import fallbacks, spot_offers
 
 
 @dataclass(frozen=True)
-class OnDemand:
+class OnDemand(GuardedPolicy):
     """The on-demand machine that finishes the job for the least."""
 
-    def probes(self, situation: Situation) -> Sequence[Zone]:
-        return []
-
-    def decide(self, situation: Situation) -> Decision:
+    def choose(self, situation: Situation) -> Decision:
         choices = [Choice(offer, "the cheapest on-demand") for offer in fallbacks(situation)]
-        return forced_decision(situation) or _take_and_keep(situation, choices, Mode.ON_DEMAND)
+        return _take_and_keep(situation, choices, Mode.ON_DEMAND)
 
 
 @dataclass(frozen=True)
@@ -36,19 +34,18 @@ class SpotOnly:
 
 
 @dataclass(frozen=True)
-class SageMakerSpot:
+class SageMakerSpot(GuardedPolicy):
     """The paper's model of SageMaker Managed Spot: one region, any price, a safety net."""
 
-    def probes(self, situation: Situation) -> Sequence[Zone]:
-        return []
+    def is_home(self, situation: Situation, zone: Zone) -> bool:
+        return zone.region == first_zone(situation).region
 
-    def decide(self, situation: Situation) -> Decision:
+    def choose(self, situation: Situation) -> Decision:
         def at_home(seen: Situation) -> Decision:
             choices = [Choice(offer, "it has capacity") for offer in spot_offers(seen)]
-            return forced_decision(seen) or _take_and_keep(seen, choices, Mode.SPOT)
+            return _take_and_keep(seen, choices, Mode.SPOT)
 
-        home = first_zone(situation).region
-        return confined(at_home, situation, lambda zone: zone.region == home)
+        return confined(at_home, situation, lambda zone: self.is_home(situation, zone))
 
 
 def _take_and_keep(situation: Situation, choices: list[Choice], mode: Mode) -> Decision:

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from airflow_skynomad.policy.baselines.confinement import confined, first_zone
+from airflow_skynomad.policy.guarded import GuardedPolicy
 from airflow_skynomad.policy.history import Seen
 from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Situation, Zone
 from airflow_skynomad.policy.paper.policy import periodic_probes
-from airflow_skynomad.policy.rules import fallbacks, forced_decision, spot_offers
+from airflow_skynomad.policy.rules import fallbacks, spot_offers
 
 WINDOW_SAMPLES = 5
 _ANSWERED_WITHIN = 0.05
@@ -18,28 +19,24 @@ _ANSWERED_WITHIN = 0.05
 
 
 @dataclass(frozen=True)
-class Uniform:
+class Uniform(GuardedPolicy):
     """UP: one zone."""
 
-    def probes(self, situation: Situation) -> Sequence[Zone]:
-        return []
+    def is_home(self, situation: Situation, zone: Zone) -> bool:
+        return zone == first_zone(situation)
 
-    def decide(self, situation: Situation) -> Decision:
+    def choose(self, situation: Situation) -> Decision:
         def at_home(seen: Situation) -> Decision:
             return _keep_pace(seen, [Choice(o, "it has capacity") for o in spot_offers(seen)])
 
-        home = first_zone(situation)
-        return confined(at_home, situation, lambda zone: zone == home)
+        return confined(at_home, situation, lambda zone: self.is_home(situation, zone))
 
 
 @dataclass(frozen=True)
-class UniformSwitching:
+class UniformSwitching(GuardedPolicy):
     """UP(S): after a preemption, the cheapest zone with capacity, in another region if it can."""
 
-    def probes(self, situation: Situation) -> Sequence[Zone]:
-        return []
-
-    def decide(self, situation: Situation) -> Decision:
+    def choose(self, situation: Situation) -> Decision:
         left = situation.last_zone.region if situation.last_zone else None
         ranked = sorted(
             spot_offers(situation),
@@ -49,7 +46,7 @@ class UniformSwitching:
 
 
 @dataclass(frozen=True)
-class UniformByAvailability:
+class UniformByAvailability(GuardedPolicy):
     """UP(A): the zone that most often had capacity of late. It moves when the ranking does."""
 
     rounds: int = WINDOW_SAMPLES
@@ -58,7 +55,7 @@ class UniformByAvailability:
     def probes(self, situation: Situation) -> Sequence[Zone]:
         return periodic_probes(situation)
 
-    def decide(self, situation: Situation) -> Decision:
+    def choose(self, situation: Situation) -> Decision:
         spot, running = spot_offers(situation), situation.running
         shares = {offer.zone: availability(situation, offer.zone, self.rounds) for offer in spot}
         scores = {offer.zone: self._score(offer, shares[offer.zone]) for offer in spot}
@@ -75,7 +72,7 @@ class UniformByAvailability:
             if scores[offer.zone] > scores.get(running.offer.zone, math.inf)
             and _had_capacity_last(situation, offer.zone)
         ]
-        return forced_decision(situation) or Decision(better, "no better zone has capacity")
+        return Decision(better, "no better zone has capacity")
 
     def _score(self, offer: Offer, share: float) -> float:
         return share
@@ -113,8 +110,6 @@ def _had_capacity_last(situation: Situation, zone: Zone) -> bool:
 
 def _keep_pace(situation: Situation, spot: list[Choice]) -> Decision:
     """Spot whenever there is some, and on-demand to stay on the line p = t * P / T."""
-    if forced := forced_decision(situation):
-        return forced
     job, running = situation.job, situation.running
 
     def is_behind(at_hours: float) -> bool:

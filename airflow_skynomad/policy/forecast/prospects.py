@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from airflow_skynomad.policy.forecast.outlook import Outlook
 from airflow_skynomad.policy.forecast.saving import waste
@@ -36,25 +37,42 @@ class Prospect:
     """With its cold start and its egress."""
 
 
+class Work(NamedTuple):
+    """What is left of a job."""
+
+    job: Job
+    hours: float
+    interval_hours: float
+    """The work between two of its own saves."""
+
+
 def prospect(
     offer: Offer,
     outlook: Outlook | None,
-    job: Job,
-    work_hours: float,
+    work: Work,
     cold_hours: float | None = None,
     running: Running | None = None,
 ) -> Prospect:
-    """For `work_hours` that are left, after `cold_hours` or else a whole cold start.
+    """Return what a machine should yield after `cold_hours`, or else after a whole cold start.
 
     `running` is given for the machine that the job has already.
     """
+    job, work_hours = work.job, work.hours
     cold_hours = job.cold_start_hours if cold_hours is None else cold_hours
     needed_hours = cold_hours + work_hours / offer.speed
     paid_hours, risk, unbilled_hours = needed_hours, 0.0, 0.0
     if outlook:
         paid_hours, risk = outlook.hours_within(needed_hours), outlook.risk_within(needed_hours)
-        ready_hours = max(1e-9, paid_hours - outlook.hours_within(cold_hours))
-        work_hours = ready_hours * offer.speed / (1 + waste(job, ready_hours / max(1e-9, risk)))
+        if job.save_hours is None:
+            # The work of each interval is kept if the machine lives to its end. That sum is close
+            # to the time that the machine lives, were everything half an interval later.
+            later_hours = min(work.interval_hours, work_hours) / offer.speed / 2
+            kept_hours = outlook.hours_within(needed_hours + later_hours)
+            kept_hours -= outlook.hours_within(cold_hours + later_hours)
+        else:
+            kept_hours = max(1e-9, paid_hours - outlook.hours_within(cold_hours))
+            kept_hours /= 1 + waste(job.save_hours, kept_hours / max(1e-9, risk))
+        work_hours = max(1e-9, kept_hours) * offer.speed
         if free_hours := min(needed_hours, (running or offer).free_hours):
             unbilled_hours = _unbilled_hours(
                 outlook, free_hours, running.age_hours if running else 0
@@ -94,11 +112,11 @@ def last_hour_price(
 
 
 def slack_premium(
-    saving_per_hour: float, restarts: float, cold_hours: float, free_hours: float
+    saving_per_hour: float, restarts: float, restart_hours: float, free_hours: float
 ) -> float:
-    """Every return to spot takes a cold start out of the slack, so the last of it is precious.
+    """Every return to spot takes some time out of the slack, so the last of it is precious.
 
     This lifts the value of work above the on-demand price, and the job then bridges long outages
     on on-demand while it can still come back.
     """
-    return SCARCITY * saving_per_hour * math.sqrt(restarts) * cold_hours / free_hours
+    return SCARCITY * saving_per_hour * math.sqrt(restarts) * restart_hours / free_hours

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from airflow_skynomad.policy.guarded import GuardedPolicy
 from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Situation, Zone
 from airflow_skynomad.policy.paper.lifetimes import LifetimePredictor, expected_lifetime_hours
 from airflow_skynomad.policy.paper.utility import utility, value_of_progress
-from airflow_skynomad.policy.rules import forced_decision
 
 
 class _State(NamedTuple):
@@ -26,7 +26,7 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Paper:
+class Paper(GuardedPolicy):
     predict_lifetime: LifetimePredictor = expected_lifetime_hours
     hysteresis: float = 0.05
     """The least gain worth a change, as a share of the dearer of the two hourly prices."""
@@ -34,10 +34,8 @@ class Paper:
     def probes(self, situation: Situation) -> Sequence[Zone]:
         return periodic_probes(situation)
 
-    def decide(self, situation: Situation) -> Decision:
+    def choose(self, situation: Situation) -> Decision:
         """Every state that is clearly better than the current one, best first."""
-        if forced := forced_decision(situation):
-            return forced
         value_per_hour = value_of_progress(situation)
         current, others = self._states(situation, value_per_hour)
         better = [state for state in others if self._is_worth_changing(current, state)]
@@ -92,12 +90,10 @@ class Paper:
 
 
 def periodic_probes(situation: Situation) -> list[Zone]:
-    """Every spot zone, once in each probe interval, while there is still a choice to make."""
+    """Every spot zone, once in each probe interval."""
     last_hours, running = situation.last_probe_hours, situation.running
     interval_hours = situation.job.probe_interval_hours
     if last_hours is not None and situation.now_hours < last_hours + interval_hours:
-        return []
-    if forced_decision(situation):
         return []
     # Our own spot machine already tells us about its zone.
     return [

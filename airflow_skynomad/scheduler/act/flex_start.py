@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from airflow_skynomad.clouds.interface import FLEX_START_SECONDS, Cause, Refused, State
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.policy.model import Choice, Offer
+from airflow_skynomad.policy.planner.plan import Plan
 from airflow_skynomad.scheduler.act.launch import Launcher
-from airflow_skynomad.scheduler.decide.eligibility import Eligibility
 from airflow_skynomad.scheduler.decide.refusals import Refusals, pool_of
 from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.report.task_log import Notices, log
@@ -20,49 +19,52 @@ from airflow_skynomad.scheduler.world import Fleet
 
 
 class FlexStart:
+    """Follows the job's request in a cloud's queue, and makes or withdraws it as a plan says."""
+
     def __init__(
         self,
         state: JobState,
         fleet: Fleet,
         launcher: Launcher,
-        eligibility: Eligibility,
         refusals: Refusals,
         notices: Notices,
     ) -> None:
         self._state, self._fleet, self._launcher = state, fleet, launcher
-        self._eligibility, self._refusals, self._notices = eligibility, refusals, notices
+        self._refusals, self._notices = refusals, notices
+        self.turn_reason: str | None = None
+        """This is set while the request has a machine that the job has not taken."""
 
-    async def keep(self, wanted: Sequence[Offer]) -> Choice | None:
-        """Have a request queued for one of `wanted`, or for none. The choice, once it is met."""
-        launches = self._state.journal.launches
-        launch = next((each for each in launches if each.is_queued and not each.ending), None)
+    async def observe(self) -> None:
+        launch, self.turn_reason = self._state.journal.queued, None
+        if launch and await self._is_met(launch):
+            waited = format_duration(self._state.now() - launch.launched_at)
+            self.turn_reason = f"its turn has come, after {waited}"
+
+    async def carry_out(self, plan: Plan) -> Choice | None:
+        """Have a request queued where the plan says. Return the choice if the job takes it."""
+        launch = self._state.journal.queued
         if launch is None:
-            await self._request(wanted)
-        elif offer := next((each for each in wanted if pool_of(each) == pool_of(launch)), None):
-            if await self._is_met(launch) and await self._eligibility.can_resume():
-                return self._take(launch, offer)
-        else:
-            log.info(
-                "Leaving the queue for flex-start in %s, as it would no longer pay",
-                launch.zone.name,
-            )
+            if plan.queue_for:
+                await self._request(plan.queue_for)
+        elif plan.queue_for is None:
+            zone = launch.zone.name
+            log.info("Leaving the queue for flex-start in %s, as it would no longer pay", zone)
             self._state.stop(launch, Ending.LEFT)
+        elif plan.attempts and plan.attempts[0].offer is plan.queue_for:
+            self._take(launch, plan.queue_for, plan.attempts[0])
+            return plan.attempts[0]
         return None
 
-    async def _request(self, wanted: Sequence[Offer]) -> None:
+    async def _request(self, offer: Offer) -> None:
         journal = self._state.journal
-        for offer in wanted:
-            if not await self._eligibility.may_launch(offer, is_safety_net=False):
-                continue
-            launch = self._launcher.enter(offer, is_safety_net=False)
-            launch.is_queued, launch.meter.usd_per_hour = True, 0.0
-            if launch.region not in journal.regions_used:
-                journal.regions_used.append(launch.region)
-            await self._state.save()
-            if await self._launcher.send(launch):
-                price = task_log.usd(offer.usd_per_hour)
-                log.info("Queued for flex-start in %s (%s/h)", launch.zone.name, price)
-            return  # One in a step, so that refusals do not hold up the job's other launches.
+        launch = self._launcher.enter(offer, is_safety_net=False)
+        launch.is_queued, launch.meter.usd_per_hour = True, 0.0
+        if launch.region not in journal.regions_used:
+            journal.regions_used.append(launch.region)
+        await self._state.save()
+        if await self._launcher.send(launch):
+            price = task_log.usd(offer.usd_per_hour)
+            log.info("Queued for flex-start in %s (%s/h)", launch.zone.name, price)
 
     async def _is_met(self, launch: Launch) -> bool:
         state, region = self._state, launch.region
@@ -78,15 +80,12 @@ class FlexStart:
                 state.stop(launch, Ending.LEFT)
         return False
 
-    def _take(self, launch: Launch, offer: Offer) -> Choice:
+    def _take(self, launch: Launch, offer: Offer, choice: Choice) -> None:
         assert launch.capacity
         state, now = self._state, self._state.now()
-        choice = Choice(
-            offer, f"its turn has come, after {format_duration(now - launch.launched_at)}"
-        )
         launch.capacity = replace(launch.capacity, until=launch.launched_at + FLEX_START_SECONDS)
         launch.is_queued, launch.launched_at = False, now
         launch.meter = Meter(offer.usd_per_hour, state.hours(now), state.hours(now))
         task_log.launched(state.journal, offer, choice)
         self._launcher.accept(launch)
-        return choice
+        self.turn_reason = None

@@ -1,4 +1,4 @@
-"""Acting on a decision with a launch, which is journalled before it is sent."""
+"""Carries out a plan with a launch, which is journalled before it is sent."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ from collections.abc import Sequence
 from airflow_skynomad.agent.protocol import Boot
 from airflow_skynomad.clouds.interface import QUEUE_SECONDS, Refused, Request
 from airflow_skynomad.policy.history import Seen
-from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer
+from airflow_skynomad.policy.model import Choice, Mode, Offer
+from airflow_skynomad.policy.planner.plan import Plan
 from airflow_skynomad.scheduler.act.orders import hard_limit
 from airflow_skynomad.scheduler.act.rounds import next_round
-from airflow_skynomad.scheduler.decide.eligibility import Eligibility
-from airflow_skynomad.scheduler.decide.refusals import Pool, Refusals, pool_of
-from airflow_skynomad.scheduler.job import Result
+from airflow_skynomad.scheduler.decide.refusals import Refusals, pool_of
 from airflow_skynomad.scheduler.observe.prices import Prices
 from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.report.task_log import Notices
+from airflow_skynomad.scheduler.sharing.quota.queue import QuotaQueue
 from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.journal import Ending, Launch, Phase
 from airflow_skynomad.scheduler.state.ledger import Meter
@@ -29,80 +29,42 @@ _Attempt = tuple[Offer, Choice]
 
 
 class Launcher:
+    """Sends launches, and keeps the journal true to what became of them."""
+
     def __init__(
         self,
         state: JobState,
         fleet: Fleet,
         channel: Channel,
         prices: Prices,
-        eligibility: Eligibility,
+        queue: QuotaQueue,
         refusals: Refusals,
         notices: Notices,
     ) -> None:
         self._state, self._fleet, self._channel, self._prices = state, fleet, channel, prices
-        self._eligibility, self._refusals, self._notices = eligibility, refusals, notices
-        self._passed: set[Pool] = set()
-        """Asked in a pass over the offers that was cut short. They wait for the rest of it."""
+        self._queue, self._refusals, self._notices = queue, refusals, notices
 
-    async def act(self, decision: Decision) -> Choice | None:
-        """Try the choices, best first, and return the one that changed where the job runs."""
-        state, current = self._state, self._state.journal.current
-        if decision.attempts and not await self._eligibility.can_resume():
-            return None
-        waiting, pause = [], None
-        for choice in decision.attempts:
-            offer = choice.offer
-            if offer is None:
-                pause = choice
-                break
-            if current and pool_of(offer) == pool_of(current):
-                break
-            waiting.append((offer, choice))
-        lasting = self._refusals.lasting_count
-        winner = await self._pass_over(waiting, decision.safety_net)
-        if winner or self._passed:
-            return winner
-        # It may have meant to wait for an offer that has just proved not worth waiting for.
-        if current and pause and lasting == self._refusals.lasting_count:
-            task_log.pausing(current, pause)
-            state.stop(current, Ending.LEFT)
-            return pause
-        if current is None:
-            if not self._eligibility.is_queued:
-                self._notices.waiting(decision)
-            if reasons := self._eligibility.hopeless(
-                self._prices.quotes, self._prices.other_quotes
-            ):
-                state.conclude(Result.FAILED, f"No machine can be launched.\n{reasons}")
-        return None
-
-    async def _pass_over(self, waiting: list[_Attempt], is_safety_net: bool) -> Choice | None:
-        """Slow refusals use up slack that only the safety net may spend without asking again, so
-        any other pass is cut short, and goes on at the next step from where it stopped.
-        """
-        state, eligibility = self._state, self._eligibility
-        began_at, gambles = state.now(), 0
-        passed, self._passed = set() if is_safety_net else self._passed, set()
-        waiting = [each for each in waiting if pool_of(each[0]) not in passed]
-        while waiting:
-            if not await eligibility.may_launch(waiting[0][0], is_safety_net):
-                del waiting[0]
-                continue
-            if not is_safety_net and state.now() - began_at > state.timing.call_seconds / 2:
-                self._passed = passed
-                return None
-            count = next_round(waiting, eligibility.was_slow, gambles)
-            others = [
-                a for a in waiting[1:count] if await eligibility.may_launch(a[0], is_safety_net)
-            ]
-            attempts, waiting = [waiting[0], *others], waiting[count:]
-            if winner := await self._launch(attempts, is_safety_net):
+    async def carry_out(self, plan: Plan) -> Choice | None:
+        """Try the plan's attempts and then its pause. Return the one that changed anything."""
+        state, refusals, current = self._state, self._refusals, self._state.journal.current
+        waiting = [(choice.offer, choice) for choice in plan.attempts if choice.offer]
+        # The reserve holds the time for a launch, so that much may always be spent.
+        seconds = max(plan.ask_hours / state.span_hours(1.0), state.timing.call_seconds / 2)
+        until, lasting, surprises = state.now() + seconds, refusals.lasting_count, 0
+        while waiting and state.now() <= until:
+            count = next_round(waiting, refusals.was_slow, surprises and surprises + 1)
+            attempts, waiting = waiting[:count], waiting[count:]
+            # Each slow refusal that was not expected lets one more offer go in the next round.
+            hoped = [o for o, _ in attempts if plan.is_safety_net or not refusals.was_slow(o)]
+            if winner := await self._launch(attempts, plan.is_safety_net):
                 return winner
-            for offer, _ in attempts:
-                passed.add(pool_of(offer))
-                eligibility.passed_over(offer)
-                if is_safety_net and eligibility.was_slow(offer):
-                    gambles += 1 if gambles else 2
+            surprises += sum(map(refusals.was_slow, hoped))
+        # The pause may be for an offer that has just proved not to be worth waiting for.
+        is_stale = waiting or lasting != refusals.lasting_count
+        if current and plan.pause and not is_stale:
+            task_log.pausing(current, plan.pause)
+            state.stop(current, Ending.LEFT)
+            return plan.pause
         return None
 
     async def resume(self) -> None:
@@ -150,7 +112,7 @@ class Launcher:
             is_safety_net=is_safety_net and offer.mode is Mode.ON_DEMAND,
             free_until=now + offer.free_hours / state.span_hours(1.0) if offer.free_hours else 0.0,
             capacity=offer.capacity,
-            counted_speed=offer.speed if self._prices.is_speed_known(offer) else UNCOUNTED,
+            counted_speed=offer.speed if offer.is_speed_known else UNCOUNTED,
         )
         journal.launches.append(launch)
         return launch
@@ -234,5 +196,6 @@ class Launcher:
         if journal.last_zone and journal.last_zone.region != launch.region:
             journal.migrations += 1
         journal.last_zone = launch.zone
-        self._eligibility.launched(launch)
+        self._refusals.launched(pool_of(launch))
+        self._queue.launched()
         self._notices.forget("waiting")

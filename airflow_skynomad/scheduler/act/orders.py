@@ -6,8 +6,6 @@ import math
 from dataclasses import replace
 
 from airflow_skynomad.agent.protocol import Action, Orders
-from airflow_skynomad.policy.forecast.saving import save_interval_hours
-from airflow_skynomad.policy.model import Situation
 from airflow_skynomad.scheduler.observe.stalls import stall_seconds
 from airflow_skynomad.scheduler.report.log_keeper import LogKeeper
 from airflow_skynomad.scheduler.state.job_state import JobState
@@ -93,11 +91,8 @@ def hard_limit(state: JobState, now: float) -> float:
     return expected_end + _allowance_seconds(state)
 
 
-def advise_saves(state: JobState, launch: Launch, situation: Situation) -> None:
-    """Work out how often a job that follows our requests should save."""
-    if (save_seconds := state.journal.save_seconds) is None:
-        return
-    hours = save_interval_hours(situation, state.span_hours(max(1e-3, save_seconds)))
+def advise_saves(state: JobState, launch: Launch, hours: float) -> None:
+    """Tell a job that follows our requests how often to save, if that has changed by much."""
     advice, given = hours / state.span_hours(1.0), launch.save_every_seconds or math.inf
     if not given / ADVICE_DRIFT <= advice <= given * ADVICE_DRIFT:
         launch.save_every_seconds = advice if advice < math.inf else None

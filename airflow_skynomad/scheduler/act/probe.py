@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from airflow_skynomad.clouds.interface import Cause, Refused, Request
 from airflow_skynomad.policy.model import Mode, Zone
-from airflow_skynomad.scheduler.decide.eligibility import Eligibility
-from airflow_skynomad.scheduler.decide.refusals import Refusals
+from airflow_skynomad.scheduler.decide.conditions import ConditionsBuilder
+from airflow_skynomad.scheduler.decide.refusals import Refusals, pool_of
 from airflow_skynomad.scheduler.observe.prices import Prices
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
@@ -21,24 +21,25 @@ class Prober:
         self,
         state: JobState,
         prices: Prices,
-        eligibility: Eligibility,
+        conditions: ConditionsBuilder,
         refusals: Refusals,
         notices: Notices,
     ) -> None:
         self._state = state
         self._prices = prices
-        self._eligibility = eligibility
+        self._conditions = conditions
         self._refusals = refusals
         self._notices = notices
 
     async def probe(self, zones: Sequence[Zone]) -> None:
-        state = self._state
+        state, current = self._state, self._state.journal.current
+        known = self._conditions.resting_pools() | ({pool_of(current)} if current else set())
         requests = [
             Request(
                 state.journal.tag, token, zone, Mode.SPOT, state.spec.num_nodes, None, PROBE_SECONDS
             )
             for zone in zones
-            if self._eligibility.may_probe(zone)
+            if (zone, Mode.SPOT, "") not in known
             for token in [state.journal.new_token()]
         ]
         state.journal.last_probe_hours = state.hours(state.now())

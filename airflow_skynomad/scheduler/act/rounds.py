@@ -10,17 +10,17 @@ MOST_AT_ONCE = 8
 
 
 def next_round(
-    waiting: Sequence[tuple[Offer, Choice]], was_slow: Callable[[Offer], bool], gambles: int
+    waiting: Sequence[tuple[Offer, Choice]], was_slow: Callable[[Offer], bool], hopefuls: int
 ) -> int:
-    """How many of the first go side by side.
+    """Return how many of the first go side by side.
 
     Each that succeeds beside the best is billed a minute, so only those that were slow to refuse
-    last time go together, and up to `gambles` that may well succeed.
+    last time go together, and up to `hopefuls` that may well succeed.
     """
     first, count = waiting[0][0], 0
     for offer, _ in waiting[:MOST_AT_ONCE]:
-        gambles -= not was_slow(offer)
-        if gambles < 0 or offer.mode is not first.mode:
+        hopefuls -= not was_slow(offer)
+        if hopefuls < 0 or offer.mode is not first.mode:
             break
         count += 1
     return max(1, count)

@@ -27,6 +27,7 @@ from airflow_skynomad.scheduler.state.journal import (
     PastLaunch,
     Results,
 )
+from airflow_skynomad.scheduler.state.saves import note_stop
 from airflow_skynomad.scheduler.state.speeds import note_kept_work, whole_work
 from airflow_skynomad.scheduler.world import Channel, Fleet
 
@@ -92,6 +93,7 @@ class Stopper:
                 await self._watcher.read_status(launch, last_time=True)
                 if launch.number == journal.publisher:
                     take_checkpoints(state, launch, head)
+                    note_stop(journal, launch, head)
                 launch.is_sealed = True
                 _read_final_status(state, launch, head)
                 count_stall(state, launch, launch.has_saved(head))
@@ -149,7 +151,7 @@ def _read_final_status(state: JobState, launch: Launch, head: Head) -> None:
     stage, why = (status.stage, status.detail) if status else (None, "")
     was_preempted = launch.ending is Ending.PREEMPTED or bool(status and status.notice)
     kept = status if stage is Stage.SUCCEEDED else next(iter(head.checkpoints), None)
-    note_kept_work(journal, launch, kept.work_seconds if kept else 0.0)
+    note_kept_work(journal, launch, kept.work_seconds if kept else 0.0, state.timing.speedup)
     if status and stage is Stage.SUCCEEDED:
         finished_at = min(max(status.at, launch.launched_at), state.now())
         journal.results = Results(

@@ -1,1 +1,1 @@
-"""What the policy is shown, and what may be tried of its answer."""
+"""Turns what the loop has observed into the planner's input. The planner itself is in `policy`."""

@@ -7,13 +7,10 @@ from dataclasses import dataclass
 
 from airflow_skynomad.clouds.interface import Cause, Quote, Refused
 from airflow_skynomad.policy.history import Seen
-from airflow_skynomad.policy.model import Mode, Offer, Region, Zone
+from airflow_skynomad.policy.model import Mode, Offer, Pool, Region
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.journal import Launch, zone_key
-
-Pool = tuple[Zone, Mode, str]
-"""What is asked for: the last is the name of its `Capacity`, if it has one."""
 
 # In units of the cloud's `retry_seconds`. None stands for an error that we cannot sort.
 _REST = {
@@ -32,7 +29,7 @@ SLOW_SECONDS = 3.0
 """Refusals that are quicker than this can be heard one after another."""
 
 
-def pool_of(each: Offer | Quote | Launch) -> Pool:
+def pool_of(each: Quote | Launch) -> Pool:
     return each.zone, each.mode, each.capacity.name if each.capacity else ""
 
 
@@ -85,6 +82,14 @@ class Refusals:
         now = self._state.now()
         self._forget(pool)
         self.last = {key: r for key, r in self.last.items() if r.until > now or r.was_slow}
+
+    def was_slow(self, offer: Offer) -> bool:
+        refusal = self.last.get(offer.pool)
+        return refusal is not None and refusal.was_slow
+
+    def is_for_quota(self, offer: Offer) -> bool:
+        refusal = self.last.get(offer.pool)
+        return refusal is not None and refusal.cause is Cause.QUOTA and not offer.capacity
 
     def barred(self) -> set[Pool]:
         """The offers that are not worth waiting for."""

@@ -1,191 +1,172 @@
-"""From the journal and the prices to what a policy is shown."""
+"""Turns the journal and the prices into the planner's `Situation`."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from airflow_skynomad.clouds.interface import Quote
-from airflow_skynomad.policy.margins import sold_out_chance
-from airflow_skynomad.policy.model import Job, Mode, Offer, Region, Running, Situation
+from airflow_skynomad.policy.model import Capacity, Job, Mode, Offer, Region, Running, Situation
+from airflow_skynomad.scheduler.observe.prices import Prices
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Journal, Move, Phase, zone_key
+from airflow_skynomad.scheduler.state.journal import Journal, Launch, Phase, zone_key
 from airflow_skynomad.scheduler.state.progress import (
+    Progress,
     cold_start_left_seconds,
     cold_start_seconds,
-    progress,
+    least_work_seconds,
 )
+from airflow_skynomad.scheduler.state.saves import save_interval_seconds
 from airflow_skynomad.scheduler.world import Fleet
 
 
-class _Facts(NamedTuple):
-    """All that can change of a `Job`."""
+class _Data(NamedTuple):
+    """Where the job's checkpoint is, and what a move would take along."""
 
-    total_seconds: float
-    estimate_seconds: float
-    error_seconds: float
-    has_outlived: bool
-    move_bytes: float
-    largest_move: Move
-    cold_start_seconds: float
-    unsaved_seconds: float
-    save_seconds: float | None
-    spare_seconds: float
-    shortage_seconds: float
-    slowest_speed: float
-    gb_per_second: float
+    region: Region | None
+    checkpoint_bytes: float
+    inputs: list[tuple[int, int]]
+    """Each input's bytes, and the number of regions that it has been copied to."""
 
 
 class SituationBuilder:
-    """Makes a situation at every step, and its job and its offers only when they have changed."""
+    """Makes a situation at every step, and its job and offers only when they have changed."""
 
-    def __init__(self, state: JobState, fleet: Fleet) -> None:
-        self._state, self._fleet = state, fleet
+    def __init__(self, state: JobState, fleet: Fleet, prices: Prices) -> None:
+        self._state, self._fleet, self._prices = state, fleet, prices
         self._made_from: object = None
         self._offers: Sequence[Offer] = ()
         self._keys: dict[str, Offer] = {}
-        self._on_demand: dict[str, tuple[Region, str]] = {}
-        """By `zone_key`, its place. Machine types sell out together there."""
-        self._egress_usd: dict[Region, float] = {}
-        self._speed = 1.0
         self._gb_per_second = state.timing.copy_gb_per_second
-        self._job: Job | None = None
-        self._facts: _Facts | None = None
+        self._move_usd = 0.0
+        self._last_job: tuple[dict[str, Any], Job] | None = None
 
-    def situation(self, quotes: Sequence[Quote]) -> Situation:
-        state, journal, now = self._state, self._state.journal, self._state.now()
-        work, launch, hour = progress(journal), journal.current, state.span_hours(1.0)
-        source, size_bytes = _state_to_move(journal)
-        inputs = [(data.size_bytes, len(data.copied_to)) for data in journal.inputs]
-        if self._made_from != (made_from := (quotes, source, size_bytes, inputs)):
-            self._make_offers(quotes, source, size_bytes)
+    def situation(self, work: Progress) -> Situation:
+        """Return the job with every offer, and with the whole of its overrun."""
+        state, journal, prices = self._state, self._state.journal, self._prices
+        data, launch = _data(journal), journal.current
+        if self._made_from != (made_from := (prices.quotes, prices.other_quotes, data)):
+            self._make_offers([*prices.quotes, *prices.other_quotes], data)
             self._made_from = made_from
-        running = None
-        if launch:
-            running = Running(
-                Offer(
-                    launch.zone,
-                    launch.mode,
-                    launch.meter.usd_per_hour,
-                    speed=launch.speed,
-                    capacity=launch.capacity,
-                ),
-                cold_start_left_seconds(journal, launch, now) * hour,
-                launch.is_safety_net,
-                max(0.0, launch.free_until - now) * hour,
-                (now - launch.launched_at) * hour,
-            )
-        facts = _Facts(
-            work.total_seconds,
-            work.estimate_seconds,
-            work.error_seconds,
-            work.has_outlived,
-            size_bytes + sum([size for size, _ in inputs]),
-            journal.largest_move,
-            cold_start_seconds(journal),
-            journal.unsaved_seconds,
-            journal.save_seconds,
-            math.inf if journal.spare_seconds is None else journal.spare_seconds,
-            self._shortage_seconds(),
-            self._speed,
-            self._gb_per_second,
-        )
-        if self._job is None or facts != self._facts:
-            self._job, self._facts = _job(state, facts), facts
         return Situation(
-            job=self._job,
-            now_hours=state.hours(now),
+            job=self._job(work, data),
+            now_hours=state.hours(state.now()),
             progress_hours=state.span_hours(work.done_seconds),
             saved_hours=state.span_hours(work.saved_seconds),
-            running=running,
+            running=self._running(launch) if launch else None,
             offers=self._offers,
             history={offer.zone: journal.history.get(key, ()) for key, offer in self._keys.items()},
             last_probe_hours=journal.last_probe_hours,
             last_zone=journal.last_zone,
+            spent_usd=journal.spent_usd - journal.written_off_usd,
+            idle_hours=0.0 if launch else state.span_hours(state.now() - _idle_since(journal)),
+            longest_unsaved_hours=state.span_hours(journal.saving.longest_unsaved_seconds),
         )
 
-    def offer(self, quote: Quote) -> Offer:
-        """As of the last situation."""
-        return Offer(
-            quote.zone,
-            quote.mode,
-            quote.usd_per_hour,
-            self._egress_usd[quote.zone.region],
-            quote.speed,
-            quote.capacity_score,
-            self._state.span_hours(quote.free_seconds),
-            quote.capacity,
-        )
-
-    def _make_offers(self, quotes: Sequence[Quote], source: Region | None, size: float) -> None:
-        fleet = self._fleet
-        egress_usd = dict.fromkeys(fleet.regions, 0.0)
-        for region in egress_usd:
-            if source and size:
-                egress_usd[region] += fleet.egress_usd(source, region, size)
-            for data in self._state.journal.inputs:
-                if region not in data.copied_to:
-                    egress_usd[region] += fleet.egress_usd(data.region, region, data.size_bytes)
-        self._egress_usd = egress_usd
-        self._offers = tuple(map(self.offer, quotes))
-        disks = [q.disk_gb_per_second for q in quotes if q.mode is Mode.ON_DEMAND]
-        self._gb_per_second = min([self._state.timing.copy_gb_per_second, *filter(None, disks)])
-        self._keys = {zone_key(offer.zone): offer for offer in self._offers}
-        on_demand = [offer for offer in self._offers if offer.mode is Mode.ON_DEMAND]
-        self._on_demand = {zone_key(offer.zone): offer.zone[:2] for offer in on_demand}
-        self._speed = min((offer.speed for offer in on_demand), default=1.0)
-
-    def _shortage_seconds(self) -> float:
-        state = self._state
-        if not (state.timing.sellout_seconds and self._on_demand):
-            return 0.0
-        places, refused = (
-            self._on_demand,
-            sorted(state.journal.sold_out_at.items(), key=lambda item: item[1]),
-        )
-        ages = {
-            places[key]: state.span_hours(state.now() - at) for key, at in refused if key in places
+    def _job(self, work: Progress, data: _Data) -> Job:
+        state, journal, hour = self._state, self._state.journal, self._state.span_hours(1.0)
+        spec, timing, cold_seconds = state.spec, state.timing, cold_start_seconds(journal)
+        # What a measured move carried is part of its cold start, and only the rest is estimated.
+        move_bytes = data.checkpoint_bytes + sum([size for size, _ in data.inputs])
+        unmeasured_bytes = max(0.0, move_bytes - journal.largest_move.size_bytes)
+        copy_seconds = unmeasured_bytes / 1e9 / self._gb_per_second
+        copy_seconds += max(0.0, journal.largest_move.seconds - cold_seconds)
+        total_seconds = work.total_seconds
+        overrun_seconds = max(0.0, work.estimate_seconds + work.error_seconds - total_seconds)
+        recovery_seconds = timing.patience_seconds + copy_seconds + timing.allowance_seconds
+        facts: dict[str, Any] = {
+            "work_hours": total_seconds * hour,
+            "deadline_hours": state.hours(journal.deadline.at),
+            "cold_start_hours": cold_seconds * hour,
+            "step_hours": (spec.poll_seconds + timing.call_seconds) * hour,
+            "recovery_hours": recovery_seconds * hour,
+            "probe_interval_hours": state.span_hours(spec.probe_seconds),
+            "save_interval_hours": save_interval_seconds(journal) * hour,
+            "save_hours": None if journal.save_seconds is None else journal.save_seconds * hour,
+            "overrun_hours": overrun_seconds * hour,
+            "has_outlived": work.has_outlived,
+            "saves_on_stop": journal.saving.on_stop,
+            "least_work_hours": least_work_seconds(journal, work) * hour,
+            "move_usd": self._move_usd,
         }
-        return state.timing.sellout_seconds * sold_out_chance(
-            len(set(places.values())), list(ages.values())
+        if self._last_job is None or facts != self._last_job[0]:
+            self._last_job = facts, Job(**facts)
+        return self._last_job[1]
+
+    def _running(self, launch: Launch) -> Running:
+        state, now, hour = self._state, self._state.now(), self._state.span_hours(1.0)
+        offer = Offer(
+            launch.zone,
+            launch.mode,
+            launch.meter.usd_per_hour,
+            speed=launch.speed,
+            capacity=launch.capacity,
+            is_speed_known=not state.spec.machine_types or self._prices.is_speed_known(launch),
+            leave_by_hours=self._leave_by_hours(launch.capacity),
+        )
+        return Running(
+            offer,
+            cold_start_left_seconds(state.journal, launch, now) * hour,
+            launch.is_safety_net,
+            max(0.0, launch.free_until - now) * hour,
+            (now - launch.launched_at) * hour,
+            0.0 if launch.ready_at is None else (now - (launch.saved_at or launch.ready_at)) * hour,
         )
 
+    def _leave_by_hours(self, capacity: Capacity | None) -> float:
+        """The end of a reservation is a preemption that is known, so the job saves before it."""
+        if capacity is None or capacity.until is None:
+            return math.inf
+        state, timing = self._state, self._state.timing
+        leaving = 2 * timing.patience_seconds + timing.call_seconds + state.spec.poll_seconds
+        return state.hours(capacity.until - leaving)
 
-def _job(state: JobState, facts: _Facts) -> Job:
-    spec, timing, hours = state.spec, state.timing, state.span_hours
-    # What a measured move carried is part of its cold start, and only the rest is estimated.
-    unmeasured_bytes = max(0.0, facts.move_bytes - facts.largest_move.size_bytes)
-    copy_seconds = unmeasured_bytes / 1e9 / facts.gb_per_second
-    copy_seconds += max(0.0, facts.largest_move.seconds - facts.cold_start_seconds)
-    kept = min(facts.error_seconds, facts.spare_seconds * facts.slowest_speed)
-    still_spare = max(0.0, facts.spare_seconds - kept / facts.slowest_speed)
-    longest = max(facts.total_seconds, facts.estimate_seconds + kept)
-    return Job(
-        work_hours=hours(facts.total_seconds),
-        deadline_hours=state.hours(state.journal.deadline.at),
-        cold_start_hours=hours(facts.cold_start_seconds),
-        step_hours=hours(spec.poll_seconds + timing.call_seconds),
-        recovery_hours=hours(timing.patience_seconds + copy_seconds + timing.allowance_seconds),
-        probe_interval_hours=hours(spec.probe_seconds),
-        save_interval_hours=hours(facts.unsaved_seconds),
-        save_hours=None if facts.save_seconds is None else hours(facts.save_seconds),
-        overrun_hours=hours(longest - facts.total_seconds),
-        uncovered_hours=hours(max(0.0, facts.estimate_seconds + facts.error_seconds - longest)),
-        shortage_hours=hours(min(facts.shortage_seconds, still_spare)),
-        has_outlived=facts.has_outlived,
-    )
+    def _make_offers(self, quotes: Sequence[Quote], data: _Data) -> None:
+        fleet, state = self._fleet, self._state
+        source = data.region or fleet.home
+        moves = {r: fleet.egress_usd(source, r, data.checkpoint_bytes) for r in fleet.regions}
+        egress_usd = {region: usd if data.region else 0.0 for region, usd in moves.items()}
+        for region in egress_usd:
+            for each in state.journal.inputs:
+                if region not in each.copied_to:
+                    egress_usd[region] += fleet.egress_usd(each.region, region, each.size_bytes)
+        self._move_usd = max(moves.values())
+        self._offers = tuple(
+            Offer(
+                quote.zone,
+                quote.mode,
+                quote.usd_per_hour,
+                egress_usd[quote.zone.region],
+                quote.speed,
+                quote.capacity_score,
+                state.span_hours(quote.free_seconds),
+                quote.capacity,
+                quote.is_speed_known,
+                self._leave_by_hours(quote.capacity),
+            )
+            for quote in quotes
+        )
+        disks = [q.disk_gb_per_second for q in quotes if q.mode is Mode.ON_DEMAND]
+        self._gb_per_second = min([state.timing.copy_gb_per_second, *filter(None, disks)])
+        self._keys = {zone_key(offer.zone): offer for offer in self._offers}
 
 
-def _state_to_move(journal: Journal) -> tuple[Region | None, float]:
-    """Where the job's state is, and how many bytes a move would take along."""
+def _idle_since(journal: Journal) -> float:
+    if journal.machines:
+        return max(launch.heard_at for launch in journal.machines)
+    return journal.past[-1].ended_at if journal.past else journal.started_at
+
+
+def _data(journal: Journal) -> _Data:
     launch = journal.current
+    inputs = [(each.size_bytes, len(each.copied_to)) for each in journal.inputs]
     if resumable := journal.resumable:
         newest = resumable[0]
         arriving = launch and launch.phase is Phase.STARTING
         region = launch.region if launch and arriving else newest.region
-        return region, newest.checkpoint.size_bytes
+        return _Data(region, newest.checkpoint.size_bytes, inputs)
     gigabytes = journal.usual_checkpoint_gb
     if gigabytes is None:
         gigabytes = journal.spec.checkpoint_gb
-    return (launch.region if launch else None), gigabytes * 1e9
+    return _Data(launch.region if launch else None, gigabytes * 1e9, inputs)

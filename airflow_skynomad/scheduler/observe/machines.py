@@ -25,7 +25,8 @@ from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch, Move, Phase
 from airflow_skynomad.scheduler.state.kept_log import Segment, Source
 from airflow_skynomad.scheduler.state.progress import saved_seconds
-from airflow_skynomad.scheduler.state.speeds import note_report, work_in
+from airflow_skynomad.scheduler.state.saves import note_saves
+from airflow_skynomad.scheduler.state.speeds import note_report
 from airflow_skynomad.scheduler.world import Channel, Fleet
 
 COLD_STARTS_KEPT = 5
@@ -63,15 +64,13 @@ class MachineWatcher:
             groups = await self._fleet.cloud_of(launch.region).machines(
                 state.journal.tag, launch.region
             )
-        saved_before, status_before = saved_seconds(state.journal), launch.status
+        before = saved_seconds(state.journal), launch.status
         with self._buckets.using(launch.region):
             await self.read_status(launch)
             if launch.number == state.journal.publisher:
-                mailbox = state.journal.mailbox(launch.number)
-                take_checkpoints(state, launch, await self._channel.head(launch.region, mailbox))
-        if saved_seconds(state.journal) > saved_before and _saves_at_its_own_pace(launch):
-            done_before = work_in(state.journal, status_before) if status_before else 0.0
-            state.journal.unsaved_seconds = max(0.0, done_before - saved_before)
+                head = await self._channel.head(launch.region, state.journal.mailbox(launch.number))
+                take_checkpoints(state, launch, head)
+                note_saves(state.journal, launch, head, before, state.now())
         if (since := self._buckets.unreachable.get(launch.region)) is not None:
             launch.heard_at = state.now()  # We cannot tell its silence from our own deafness.
             if (
@@ -160,12 +159,6 @@ class MachineWatcher:
             except Refused as refusal:
                 self._notices.trouble(f"read a console in {launch.region.cloud}", refusal)
         return Console()
-
-
-def _saves_at_its_own_pace(launch: Launch) -> bool:
-    """A save on SIGTERM comes early, and tells nothing of how much work goes unsaved."""
-    is_working = launch.status is not None and launch.status.stage is Stage.RUNNING
-    return is_working and launch.mode is Mode.SPOT and launch.phase is Phase.RUNNING
 
 
 def _ready(state: JobState, launch: Launch, started_at: float) -> None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from airflow_skynomad.clouds.interface import Cloud, JobTag, Quote
 from airflow_skynomad.errors import BadArgument
-from airflow_skynomad.policy.model import Capacity, Mode, Offer, Zone
+from airflow_skynomad.policy.model import Capacity, Mode, Zone
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
@@ -67,7 +67,7 @@ class Prices:
             return next((quote for quote in named if quote.zone == zone), None)
         return next((q for q in self.quotes if q.mode is mode and q.zone == zone), None)
 
-    def is_speed_known(self, each: Offer | Launch) -> bool:
+    def is_speed_known(self, each: Launch) -> bool:
         quote = self.find(each.zone, each.mode, each.capacity)
         return quote is None or quote.is_speed_known
 

@@ -10,7 +10,7 @@ from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.journal import Launch
 from airflow_skynomad.scheduler.state.progress import Progress
-from airflow_skynomad.scheduler.state.speeds import work_in
+from airflow_skynomad.scheduler.state.saves import save_interval_seconds
 
 UNSAVED_HOURS = 0.5
 UNSAVED_SHARE = 0.25
@@ -19,6 +19,8 @@ SOONER = 3
 """For a job that has never saved, and is writing somewhere else."""
 MISSED_SAVES = 3
 """For one that has saved, how many of its usual gaps must have passed as well."""
+LATE_FIRST_SAVE = 1.25
+"""For one whose interval was given, or seen in an earlier run, the share of it that must pass."""
 
 
 def check_saving(state: JobState, notices: Notices, work: Progress) -> None:
@@ -36,6 +38,8 @@ def check_saving(state: JobState, notices: Notices, work: Progress) -> None:
         )
     else:
         limit /= SOONER if folder else 1
+        if (interval := save_interval_seconds(state.journal)) < work.total_seconds:
+            limit = max(limit, LATE_FIRST_SAVE * interval)
         news = (
             "The job has saved no checkpoint yet, so a preemption would start it over. Enough time "
             "is kept for that, at the price of an earlier move to on-demand."
@@ -67,8 +71,8 @@ def check_own_disk(state: JobState, notices: Notices, launch: Launch) -> None:
 def _usual_gap_seconds(state: JobState, launch: Launch) -> float:
     if state.journal.save_seconds is not None:  # It saves when we ask, which may be never.
         return launch.save_every_seconds or math.inf
-    newest, *older = (work_in(state.journal, each.checkpoint) for each in state.journal.resumable)
-    return newest - max((each for each in older if each < newest), default=0.0)
+    journal = state.journal
+    return max(journal.saving.gaps_seconds, default=save_interval_seconds(journal))
 
 
 def _advice(folder: str | None) -> str:

@@ -16,7 +16,8 @@ from airflow_skynomad.agent.protocol import Status
 from airflow_skynomad.clouds.machine_types import in_order
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.errors import SkyNomadError
-from airflow_skynomad.policy.model import Choice, Decision, Offer, Region
+from airflow_skynomad.policy.model import Choice, Offer, Region
+from airflow_skynomad.policy.planner.plan import Plan
 from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable, Launch
 from airflow_skynomad.scheduler.state.progress import Progress
 from airflow_skynomad.scheduler.state.speeds import measured_speeds, stated_speeds, work_in
@@ -79,9 +80,8 @@ class Notices:
         """One region's trouble never stops the loop."""
         return _Tolerance(self, doing, again)
 
-    def waiting(self, decision: Decision) -> None:
-        tried = any(choice.offer for choice in decision.attempts)
-        reason = "no offer worth taking has capacity" if tried else decision.reason
+    def waiting(self, plan: Plan) -> None:
+        reason = "no offer worth taking has capacity" if plan.wanted else plan.reason
         self.once("waiting", f"Waiting: {reason}")
 
     def probed(self, found: Mapping[str, bool | None]) -> None:

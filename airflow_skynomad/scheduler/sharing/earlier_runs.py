@@ -2,6 +2,7 @@
 
 The note has `runs`, each as its work, its cold start and its checkpoint's bytes, and `given`: the
 task's `cold_start` and `checkpoint_gb` at the time of the last. `speeds` has those of its GPUs.
+`saving` has how the job saved in the last, and the `checkpoint_interval` that it was given.
 """
 
 from __future__ import annotations
@@ -20,12 +21,14 @@ from airflow_skynomad.scheduler.job import JobId, JobSpec
 from airflow_skynomad.scheduler.report.task_log import log
 from airflow_skynomad.scheduler.sharing.notes import Note, amend
 from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.saves import NEVER_SECONDS
 from airflow_skynomad.scheduler.state.speeds import is_learning, measured_speeds, stated_speeds
 from airflow_skynomad.scheduler.world import World
 
 RUNS_KEPT = 5
 FAR_OFF = 0.25
 _ABSURD = 1e16
+_ON_STOP = {None: "", True: ", and it saved on SIGTERM", False: ", and it did not save on SIGTERM"}
 
 
 class Estimates(NamedTuple):
@@ -34,6 +37,8 @@ class Estimates(NamedTuple):
     checkpoint_gb: float | None = None
     longest_seconds: float | None = None
     speeds: Mapping[str, float] = {}
+    save_interval_seconds: float | None = None
+    saves_on_stop: bool | None = None
 
     def enter_in(self, journal: Journal) -> None:
         journal.usual_work_seconds = self.work_seconds
@@ -41,6 +46,9 @@ class Estimates(NamedTuple):
         journal.usual_checkpoint_gb = self.checkpoint_gb
         journal.usual_longest_seconds = self.longest_seconds
         journal.usual_speeds = dict(self.speeds)
+        journal.saving.usual_interval_seconds = self.save_interval_seconds
+        if journal.saving.on_stop is None:
+            journal.saving.on_stop = self.saves_on_stop
 
 
 async def recall(world: World, job: JobId, spec: JobSpec) -> Estimates:
@@ -67,7 +75,15 @@ async def recall(world: World, job: JobId, spec: JobSpec) -> Estimates:
         log.warning("work=%s is far from that. %s.", format_duration(spec.work_seconds), then)
     # Runs on several GPUs agree on their work because it is their unit, which proves nothing.
     longest = None if is_learning(spec) else _longest(works, spec.work_error)
-    return Estimates(usual, cold_start, gigabytes, longest, note.get("speeds", {}))
+    saving = note.get("saving", {})
+    # A user who has changed `checkpoint_interval` since has changed the job too.
+    is_same = saving.get("given") == spec.checkpoint_interval_seconds
+    interval, on_stop = saving.get("interval") if is_same else None, saving.get("on_stop")
+    if interval:
+        how = f"every {format_duration(interval)}" if interval < usual else "nothing"
+        log.info("In its last run the job saved %s%s", how, _ON_STOP[on_stop])
+    speeds = note.get("speeds", {})
+    return Estimates(usual, cold_start, gigabytes, longest, speeds, interval, on_stop)
 
 
 def _longest(works: Sequence[float], error: float) -> float:
@@ -90,18 +106,34 @@ async def remember(world: World, journal: Journal) -> None:
     run = [journal.results.work_seconds, max(journal.cold_starts_seconds), size]
     key = _key(world, journal.job, journal.spec)
     speeds = journal.usual_speeds | measured_speeds(journal)
+    facts: Note = {"given": _given(journal.spec), "saving": _saving(journal)}
+    facts |= {"speeds": speeds} if speeds else {}
     with contextlib.suppress(Exception):
-        await amend(world.notes, key, partial(_with_run, run, _given(journal.spec), speeds))
+        await amend(world.notes, key, partial(_with_run, run, facts))
+
+
+def _saving(journal: Journal) -> Note:
+    saving, interval = journal.saving, None
+    if saving.gaps_seconds:
+        interval = max(*saving.gaps_seconds, saving.longest_unsaved_seconds)
+    elif not any(each.checkpoint.work_seconds for each in journal.saved):
+        interval = NEVER_SECONDS
+    return {
+        # A job that follows our requests has no interval of its own.
+        "interval": interval if journal.save_seconds is None else None,
+        "on_stop": saving.on_stop,
+        "given": journal.spec.checkpoint_interval_seconds,
+    }
 
 
 def _given(spec: JobSpec) -> list[float]:
     return [spec.cold_start_seconds, spec.checkpoint_gb]
 
 
-def _with_run(run: list[float], given: list[float], speeds: dict[str, float], note: Note) -> Note:
+def _with_run(run: list[float], facts: Note, note: Note) -> Note:
     runs = _checked(note).get("runs", [])
     runs = (runs if run in runs else [*runs, run])[-RUNS_KEPT:]
-    return {"runs": runs, "given": given} | ({"speeds": speeds} if speeds else {})
+    return {"runs": runs} | facts
 
 
 def _checked(note: Note) -> Note:
@@ -113,6 +145,9 @@ def _checked(note: Note) -> Note:
         raise ValueError(rows)
     if not all(0 < speed < _ABSURD for speed in note.get("speeds", {}).values()):
         raise ValueError(note["speeds"])
+    saving = note.get("saving", {})
+    if not (0 <= (saving.get("interval") or 0) < _ABSURD and saving.get("on_stop") in _ON_STOP):
+        raise ValueError(saving)
     return note
 
 

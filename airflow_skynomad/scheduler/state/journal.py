@@ -114,6 +114,11 @@ class Launch:
     """What its agent counts work by. `speed` may be a guess, and changes once it is measured."""
     last_report: Rate | None = None
     """Its running time at the last change of the job's fraction, and that fraction."""
+    saved_at: float | None = None
+    """When, by the driver's clock, the newest of the job's own saves on it was noticed."""
+    last_saved_seconds: float = 0.0
+    last_unsaved_seconds: float = 0.0
+    """The job's saved and unsaved work when it was last seen running, before any SIGTERM."""
 
     @property
     def region(self) -> Region:
@@ -157,6 +162,20 @@ class BootFault:
     why: str = ""
     is_lasting: bool = False
     """The machine image cannot work on that type."""
+
+
+@dataclass
+class Saving:
+    """What the job has shown of its own way of saving."""
+
+    gaps_seconds: list[float] = field(default_factory=list)
+    """The work that had gone unsaved at each of its last few saves."""
+    longest_unsaved_seconds: float = 0.0
+    """The most work that has gone unsaved since the last of those, on any machine."""
+    on_stop: bool | None = None
+    """Whether it saves on SIGTERM, in this run or else in an earlier one."""
+    usual_interval_seconds: float | None = None
+    """The interval that earlier runs showed."""
 
 
 @dataclass(frozen=True)
@@ -245,7 +264,8 @@ class Journal:
     save_seconds: float | None = None
     """What a save takes, once the job has answered a request for one."""
     unsaved_seconds: float = 0.0
-    """How much work was waiting when a spot machine last published a checkpoint."""
+    """How much work had gone unsaved when the job last saved by itself."""
+    saving: Saving = field(default_factory=Saving)
     usual_work_seconds: float = 0.0
     usual_cold_start_seconds: float | None = None
     usual_checkpoint_gb: float | None = None
@@ -261,6 +281,12 @@ class Journal:
     """What the job has been seen to need, on machines that it may since have lost."""
     spare_seconds: float | None = None
     """The most of its window that may be kept for an overrun and for sold-out on-demand."""
+    shared_seconds: float = 0.0
+    """How much more is kept for an overrun while it waits or changes machine."""
+    first_save_by_seconds: float = 0.0
+    """Unsaved work may borrow that time, unless the job has done this much and never saved."""
+    written_off_usd: float = 0.0
+    """The part of the bill that is no loss from trying spot, such as a try that crashed."""
     sold_out_at: dict[str, float] = field(default_factory=dict)
     """By `zone_key`, when a zone last refused on-demand, unless it has sold some since."""
     ledger: Ledger = field(default_factory=Ledger)
@@ -313,6 +339,14 @@ class Journal:
     @property
     def machines(self) -> list[Launch]:
         return [launch for launch in self.launches if not launch.is_queued]
+
+    @property
+    def queued(self) -> Launch | None:
+        """The request that the job has in a cloud's queue."""
+        for launch in self.launches:
+            if launch.is_queued and not launch.ending:
+                return launch
+        return None
 
     @property
     def resumable(self) -> list[Saved]:

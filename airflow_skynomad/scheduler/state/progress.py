@@ -78,6 +78,16 @@ def progress(journal: Journal) -> Progress:
     return Progress(done, saved, done + left, max(error * left, beyond), done, fraction)
 
 
+def least_work_seconds(journal: Journal, work: Progress) -> float:
+    """Return the shortest that the job may turn out to be, if `work_error` holds both ways."""
+    spec = journal.spec
+    if work.fraction is not None and work.fraction >= TRUSTED_FRACTION:
+        left = work.estimate_seconds - work.done_seconds
+        return work.done_seconds + left / (1 + spec.work_error)
+    estimate = min(spec.work_seconds, journal.usual_work_seconds or math.inf)
+    return max(work.reached_seconds, estimate * max(0.5, 1 - spec.work_error))
+
+
 def note_length(journal: Journal, work: Progress) -> None:
     """Keep how long the job has proved to be, which a preemption does not undo."""
     if work.fraction is not None and work.fraction >= TRUSTED_FRACTION:

@@ -90,12 +90,14 @@ def note_report(journal: Journal, launch: Launch) -> None:
         )
 
 
-def note_kept_work(journal: Journal, launch: Launch, work_seconds: float) -> None:
+def note_kept_work(journal: Journal, launch: Launch, work_seconds: float, speedup: float) -> None:
     """Once for each launch, with what its last checkpoint or its success counts as."""
     if launch.counted_speed == UNCOUNTED:
         kind = kind_of(journal.spec, launch.zone.machine_type)
         seconds = max(0.0, work_seconds - launch.restored_seconds) / UNCOUNTED
         journal.uncounted_seconds[kind] = journal.uncounted_seconds.get(kind, 0.0) + seconds
+        # That work is kept, though it cannot be counted, so its price is not taken for a loss.
+        journal.written_off_usd += launch.meter.usd_per_hour * seconds * speedup / 3600
 
 
 def whole_work(journal: Journal, status: Status) -> float:

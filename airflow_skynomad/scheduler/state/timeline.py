@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import TypeVar
 
-from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Zone
+from airflow_skynomad.policy.model import Choice, Mode, Offer, Zone
+from airflow_skynomad.policy.planner.plan import Plan
 
 MAX_SAMPLES = 200
 MAX_TURNS = 60
@@ -105,22 +106,23 @@ class Timeline:
     def sample_gpus(self, sample: GpuSample, window_seconds: float) -> None:
         _append(self.gpu_samples, sample, window_seconds)
 
-    def turn(self, at: float, decision: Decision, winner: Choice, offers: Sequence[Offer]) -> None:
-        place = decision.attempts.index(winner)
+    def turn(self, at: float, plan: Plan, winner: Choice) -> None:
+        wanted, offers = plan.wanted, plan.situation.offers
+        place = len(wanted) if winner.offer is None else wanted.index(winner)
         fates = [Fate.REFUSED] * place + [Fate.CHOSEN] + [Fate.RANKED_LOWER] * MAX_CANDIDATES
         ranked = [
             _candidate(choice.offer, fate, choice)
-            for choice, fate in zip(decision.attempts, fates, strict=False)
+            for choice, fate in zip(wanted, fates, strict=False)
             if choice.offer
         ]
         # However many were refused, the winner stays in the list.
         del ranked[MAX_CANDIDATES - 2 : place]
-        tried = [choice.offer for choice in decision.attempts]
+        tried = [choice.offer for choice in wanted]
         others = sorted((o for o in offers if o not in tried), key=lambda o: o.usd_per_hour)
         ranked += [_candidate(offer, Fate.NOT_WORTH_IT) for offer in others[:MAX_CANDIDATES]]
-        turn = Turn(at, winner.reason, decision.safety_net, tuple(ranked[:MAX_CANDIDATES]))
+        turn = Turn(at, winner.reason, plan.is_safety_net, tuple(ranked[:MAX_CANDIDATES]))
         self.turns = [*self.turns, turn][-MAX_TURNS:]
-        self.is_at_risk |= decision.safety_net
+        self.is_at_risk |= plan.is_safety_net
 
     def begin_stall(self, since: float, zone: str) -> None:
         self.stalls = [*self.stalls, Stall(since, zone)][-MAX_STALLS:]

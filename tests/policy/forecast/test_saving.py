@@ -1,7 +1,11 @@
 import math
 
+import numpy as np
 import pytest
+from scipy import stats
 
+from airflow_skynomad.policy.forecast.outlook import Outlook
+from airflow_skynomad.policy.forecast.prospects import Work, prospect
 from airflow_skynomad.policy.forecast.saving import save_interval_hours, waste
 from airflow_skynomad.policy.model import Job, Running
 from tests.policy.situations import on_demand, situation, spans, spot
@@ -33,11 +37,19 @@ def test_a_machine_that_has_outlived_its_zones_short_lives_saves_less_often():
     assert (old**2 - young**2) / (2 * 0.035) == pytest.approx(0.5 * 7.5, abs=0.1)
 
 
-def test_a_job_that_saves_when_asked_loses_work_by_the_zones_pace_and_not_by_its_last():
-    own_pace, asked = (Job(9, 20, 0.1, save_interval_hours=3, save_hours=h) for h in (None, 0.04))
-    # Of a life of 8 hours, the first loses 1.5. The second saves every 0.8.
-    assert waste(own_pace, 8) == pytest.approx(1.5 / 6.5)
-    assert waste(asked, 8) == pytest.approx(1.5 * 0.8 / 8)
+def test_a_job_that_saves_when_asked_loses_work_by_the_zones_pace():
+    # In a life of 8 hours it saves every 0.8.
+    assert waste(0.04, 8) == pytest.approx(1.5 * 0.8 / 8)
+
+
+@pytest.mark.parametrize(("interval", "error"), [(0.5, 0.01), (2, 0.03), (8, 0.15)])
+def test_a_job_with_its_own_pace_keeps_only_the_intervals_that_its_machine_lives_through(
+    interval, error
+):
+    life = stats.lomax(2, scale=10)
+    kept = sum(interval * life.sf(0.1 + end) for end in np.arange(interval, 8.01, interval))
+    found = prospect(SPOT, Outlook(10, 4, 0, 1, None), Work(Job(8, 20, 0.1), 8, interval))
+    assert found.work_hours == pytest.approx(kept, rel=error)
 
 
 def test_it_saves_before_the_safety_net_would_take_the_job_away():

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from airflow_skynomad.policy.model import Running
 from airflow_skynomad.policy.paper.policy import Paper
+from airflow_skynomad.policy.planner.plan import zones_to_probe
 from tests.policy.situations import on_demand, situation, spans, spot, tried, zone
 
 
@@ -119,5 +120,7 @@ def test_only_our_own_spot_machine_replaces_a_probe():
 
 def test_nothing_is_probed_once_no_choice_is_left():
     offers = [spot("a", 1), on_demand("a", 4)]
-    assert Paper().probes(situation(offers, now=9.9)) == []
-    assert Paper().probes(situation(offers, running=Running(offers[1], is_safety_net=True))) == []
+    assert zones_to_probe(situation(offers), Paper()) == [offers[0].zone]
+    assert zones_to_probe(situation(offers, now=9.9), Paper()) == []
+    on_the_net = situation(offers, running=Running(offers[1], is_safety_net=True))
+    assert zones_to_probe(on_the_net, Paper()) == []

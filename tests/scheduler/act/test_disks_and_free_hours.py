@@ -8,7 +8,7 @@ import pytest
 
 from airflow_skynomad.clouds.interface import State
 from airflow_skynomad.policy.forecast.outlook import Outlook
-from airflow_skynomad.policy.forecast.prospects import prospect
+from airflow_skynomad.policy.forecast.prospects import Work, prospect
 from airflow_skynomad.policy.model import Job, Mode, Offer, Running
 from airflow_skynomad.scheduler import api
 from chaos.machine import Machine
@@ -72,11 +72,11 @@ async def test_a_cancel_does_not_wait_for_a_free_end():
 def test_the_policy_pays_nothing_for_lives_that_end_in_the_free_hour():
     # With a Lomax life of mean 1, a machine lives 0.9 of 9 hours. Three in four end in the first
     # hour, and those lives add up to 0.25 hours.
-    outlook, job = Outlook(1.0, 1.0, 0.0, 1.0, None), Job(9.0, 24.0, 0.0)
+    outlook, work = Outlook(1.0, 1.0, 0.0, 1.0, None), Work(Job(9.0, 24.0, 0.0), 9.0, 0.0)
     offer = Offer(Market("west-a").zone, Mode.SPOT, 1.0, free_hours=1.0)
-    assert prospect(offer, outlook, job, 9.0).usd_per_work_hour == pytest.approx(0.65 / 0.9)
+    assert prospect(offer, outlook, work).usd_per_work_hour == pytest.approx(0.65 / 0.9)
     running = Running(offer, free_hours=1.0, age_hours=0.2)
-    staying = prospect(offer, outlook, job, 9.0, 0.0, running)
+    staying = prospect(offer, outlook, work, 0.0, running)
     assert staying.usd_per_work_hour == pytest.approx((0.65 - 0.75 * 0.2) / 0.9)
 
 

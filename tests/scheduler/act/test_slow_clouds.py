@@ -8,7 +8,7 @@ import pytest
 
 from airflow_skynomad.clouds.interface import State
 from airflow_skynomad.policy.forecast.policy import Forecast
-from airflow_skynomad.policy.margins import sold_out_chance
+from airflow_skynomad.policy.planner.margins import sold_out_chance
 from tests.fakes.simulated import HOUR, Market, SimulatedCloud, Workload
 
 

@@ -51,7 +51,7 @@ async def test_a_reservation_goes_before_spot_and_costs_nothing_more(policy):
 @each_policy
 async def test_a_block_is_left_before_it_ends_and_no_work_is_lost(policy):
     cloud = cloud_of(Market("west-a", reserved_hours=4), policy=policy, save_every=math.inf)
-    outcome = await cloud.run()
+    outcome = await cloud.run(20)
     first, second, *_ = cloud.workers
     assert (kinds(cloud)[:2], first.state) == (["block", "spot"], State.ENDED)
     assert 3.8 * HOUR < first.ended_at < 4 * HOUR

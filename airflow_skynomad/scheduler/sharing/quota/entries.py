@@ -41,7 +41,9 @@ def as_holder(state: JobState, seen: Situation, launch: Launch) -> Holder:
     left_seconds = _seconds(state, seen.job.work_hours - seen.progress_hours) / launch.speed
     # One that is about to finish frees the quota as soon by going on.
     if launch is state.journal.current and left_seconds > 2 * state.timing.patience_seconds:
-        spare_until = latest_start - _seconds(state, reserve_hours(seen.job))
+        spare_until = latest_start - _seconds(
+            state, reserve_hours(seen.job) + seen.job.shared_hours
+        )
     return Holder(
         state.journal.key,
         _name(state.journal.job),

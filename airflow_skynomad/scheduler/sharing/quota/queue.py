@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from airflow_skynomad.checkpoints.store import Conflict
-from airflow_skynomad.policy.model import Choice, Decision, Mode, Situation, Zone
-from airflow_skynomad.policy.rules import can_gamble
+from airflow_skynomad.policy.model import Mode, Situation, Zone
 from airflow_skynomad.scheduler.sharing.notes import Note, amend
 from airflow_skynomad.scheduler.sharing.quota import messages
 from airflow_skynomad.scheduler.sharing.quota.entries import (
@@ -44,13 +43,8 @@ class _PauseRequest:
     until: float
 
 
-def _is_out_of_time(seen: Situation) -> bool:
-    """The time kept for a sell-out is there to be waited in, and nobody pauses to spare it."""
-    return not can_gamble(replace(seen, job=replace(seen.job, shortage_hours=0.0)))
-
-
 class QuotaQueue:
-    """In each step: `consider`, then what `Eligibility` asks and tells, then `keep`."""
+    """Keeps one job's place. Each step calls `begin_step` first, and `keep` last."""
 
     def __init__(self, state: JobState, notes: Notes | None) -> None:
         self._state, self._notes, self._job = state, notes, state.journal.key
@@ -82,38 +76,32 @@ class QuotaQueue:
     def is_moving(self) -> bool:
         return self._state.now() < self._hurry_until
 
-    async def consider(self, seen: Situation, decision: Decision) -> Decision:
-        """The policy's decision, or a pause if another task needs our machine more."""
-        state, launch = self._state, self._state.journal.current
-        if not self._notes:
-            return decision
-        self._seen, self._wanted = seen, {}
-        self._is_pressed = decision.safety_net and launch is None and _is_out_of_time(seen)
-        if (
-            not launch
-            or launch.capacity
-            or (quota := quota_of(launch.zone, launch.mode)) not in self._listed
-        ):
-            return decision
+    def begin_step(self, seen: Situation, *, is_pressed: bool) -> None:
+        if self._notes:
+            self._seen, self._wanted, self._is_pressed = seen, {}, is_pressed
+
+    async def give_way_reason(self) -> str | None:
+        """Return why the job should pause, if another task needs its machine more."""
+        state, seen, launch = self._state, self._seen, self._state.journal.current
+        if not (seen and launch and self._listed) or launch.capacity:
+            return None
+        if (quota := quota_of(launch.zone, launch.mode)) not in self._listed:
+            return None
         record = await self._read(quota)
         asker = next((each for each in record.waiting if self._job in each.asks), None)
         freed_at = state.now() + release_seconds(state)
         if asker and record.can_spare(as_holder(state, seen, launch), freed_at):
             self._said.add((quota, "behind"))
-            return Decision([Choice(None, messages.giving_way(quota.label, asker))])
-        return decision
+            return messages.giving_way(quota.label, asker)
+        return None
 
-    async def holds_back(self, zone: Zone, mode: Mode) -> bool:
-        """Whether a task with less slack waits for this quota. If so, the job joins the queue."""
+    async def is_contested(self, zone: Zone, mode: Mode) -> bool:
+        """Return whether a task with less slack is waiting for this quota."""
         if not self._seen:
             return False
-        quota, size = quota_of(zone, mode), size_of(zone, self._state.spec.num_nodes)
-        record = await self._read(quota)
-        if not (record.waiting and record.ahead_of(self._waiter(record, size))):
-            return False
-        self._explain(quota, record, size)
-        self.join(zone, mode)
-        return True
+        record = await self._read(quota_of(zone, mode))
+        size = size_of(zone, self._state.spec.num_nodes)
+        return bool(record.waiting and record.ahead_of(self._waiter(record, size)))
 
     async def admits_probe(self, zone: Zone) -> bool:
         """A probe holds quota for a while, so none is sent where anyone waits."""

@@ -1,0 +1,1 @@
+"""The one decision of each step. Start at `plan.py`."""

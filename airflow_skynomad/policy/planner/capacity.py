@@ -1,0 +1,77 @@
+"""When a reservation or a cloud's queue is worth taking. Policies are offered neither."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from airflow_skynomad.policy.model import Decision, Offer, Situation
+from airflow_skynomad.policy.planner.conditions import Conditions
+from airflow_skynomad.policy.rules import (
+    fallbacks,
+    has_room_to_launch,
+    is_dependable,
+    launch_room_hours,
+    longest_work_hours,
+    slack_at,
+)
+from airflow_skynomad.policy.saves import leaving_loss_hours
+
+LEAST_GAIN_HOURS = 0.15
+"""A move must save what the running machine costs in this time."""
+
+
+def worth_taking(offers: Sequence[Offer], decision: Decision, seen: Situation) -> list[Offer]:
+    """Return those of the offers that should go before the decision's own attempts."""
+    if not offers:
+        return []
+    if has_room_to_launch(seen):
+        return [offer for offer in offers if _saves_money(offer, seen)]
+    first = next((choice.offer for choice in decision.attempts if choice.offer), None)
+    if not (decision.safety_net and first):
+        return []
+    return [offer for offer in offers if _is_as_safe_as(offer, first, seen)]
+
+
+def worth_queueing_for(
+    queues: Sequence[Offer], decision: Decision, seen: Situation, known: Conditions
+) -> list[Offer]:
+    """Return the queues whose machine the job would take at this moment, best first."""
+    offers = worth_taking(queues, decision, seen)
+    if seen.running or not offers:
+        return offers
+    # An idle job keeps its place in the queue. It takes one if it would pay as much for another
+    # machine now, or if the wait might otherwise end on on-demand.
+    if known.queued_pool or launch_room_hours(seen) < known.queue_hours:
+        return offers
+    tried = [choice.offer.usd_per_work_hour for choice in decision.attempts if choice.offer]
+    most_usd = max([min(offer.usd_per_work_hour for offer in seen.offers), *tried])
+    return [offer for offer in offers if offer.usd_per_work_hour <= most_usd]
+
+
+def _is_as_safe_as(offer: Offer, fallback: Offer, seen: Situation) -> bool:
+    job = seen.job
+    is_in_time = slack_at(offer.speed, seen) >= job.recovery_hours + job.cold_start_hours
+    lasts = is_dependable(offer, longest_work_hours(seen), seen.now_hours + job.cold_start_hours)
+    return lasts and (is_in_time or offer.speed >= fallback.speed)
+
+
+def _saves_money(offer: Offer, seen: Situation) -> bool:
+    assert offer.capacity
+    job, running = seen.job, seen.running
+    hours = offer.leave_by_hours - seen.now_hours - job.cold_start_hours
+    left_hours = job.work_hours - seen.progress_hours
+    work_hours = min(left_hours, hours * offer.speed)
+    if running:
+        other, least_usd = running.offer, LEAST_GAIN_HOURS * running.offer.usd_per_hour
+        least_usd += other.usd_per_work_hour * (job.cold_start_hours + leaving_loss_hours(seen))
+    else:  # A queue competes with what the job would fall back on.
+        on_demand = fallbacks(seen)[:1] if offer.capacity.queues else []
+        if offer.capacity.queues and not on_demand:
+            return True
+        other = min(on_demand or seen.offers, key=lambda each: each.usd_per_work_hour)
+        least_usd = 0.0
+    if work_hours < left_hours:  # The job must come back.
+        least_usd += other.usd_per_hour * job.cold_start_hours + offer.egress_usd
+    saved_usd = (other.usd_per_work_hour - offer.usd_per_work_hour) * work_hours + other.egress_usd
+    start_usd = offer.egress_usd + offer.usd_per_hour * job.cold_start_hours
+    return hours > 0 and saved_usd - start_usd > least_usd

@@ -1,0 +1,224 @@
+"""Decides what the job does in one step. Nothing else decides, or overrules this.
+
+`plan` hides the offers that cannot work and takes the margins out of the window. If the deadline
+then leaves no choice, the safety net decides. Otherwise the policy does, among the offers that have
+time to reach a save. Reservations that pay go before either, and what cannot be asked just now is
+left out last.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from airflow_skynomad.policy import rules
+from airflow_skynomad.policy.forecast.saving import save_interval_hours
+from airflow_skynomad.policy.guarded import GuardedPolicy
+from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Policy, Situation, Zone
+from airflow_skynomad.policy.planner.answers import Answer, ask
+from airflow_skynomad.policy.planner.capacity import worth_queueing_for, worth_taking
+from airflow_skynomad.policy.planner.conditions import Conditions
+from airflow_skynomad.policy.planner.offers import Menu
+from airflow_skynomad.policy.planner.view import View, narrow
+from airflow_skynomad.policy.saves import room_at_first_save_hours
+
+LEAST_SAVE_HOURS = 1e-6
+"""A job that answers a request at once must not be asked without end."""
+
+
+@dataclass(slots=True)
+class Plan:
+    """What to do now, and why. With no attempt that succeeds and no pause, the job stays put."""
+
+    view: View
+    reason: str
+    """Why the job stays as it is, if it does. Each choice has a reason of its own."""
+    wanted: Sequence[Choice] = ()
+    """The machines that the job would rather have, best first."""
+    attempts: Sequence[Choice] = ()
+    """Those of them that can be asked for now."""
+    ask_hours: float = math.inf
+    """How long slow refusals may take in all, before the job needs a new plan."""
+    pause: Choice | None = None
+    """If this is set and every attempt is refused, the job ends its machine and waits."""
+    queue_for: Offer | None = None
+    """Where the job should have a request in a cloud's queue. Any other is withdrawn."""
+    is_safety_net: bool = False
+    is_pressed: bool = False
+    """The job has no machine and no time to wait, so it may ask other tasks for their quota."""
+    is_deadline_ignored: bool = False
+    """The safety net is due, and the policy, which answers for the deadline, does not follow it."""
+    save_every_hours: float | None = None
+    """How often to ask a job that follows requests to save. None leaves that as it is."""
+    answer: Answer | None = None
+    """The policy's answer, which the next plan uses again if it still stands."""
+
+    @property
+    def situation(self) -> Situation:
+        return self.view.situation
+
+
+def plan(
+    situation: Situation, policy: Policy, known: Conditions | None = None, last: Plan | None = None
+) -> Plan:
+    """Decide what the job does now. `situation` has every offer, and the whole of its overrun."""
+    known = known or Conditions(error_hours=situation.job.overrun_hours)
+    view = narrow(situation, known, last.view if last else None)
+    seen, menu, last_answer = view.situation, view.menu, last.answer if last else None
+    forced = _forced(seen, policy)
+    decision, answer = _decide(view, policy, forced, last_answer)
+    made = Plan(view, decision.reason, is_safety_net=decision.safety_net, answer=answer)
+    made.is_deadline_ignored = bool(forced and _on_demand(forced) and not _on_demand(decision))
+    if seen.running is None and decision.safety_net:
+        # The time kept for a sell-out is there to be waited in, so nobody pauses to spare it.
+        made.is_pressed = rules.launch_room_hours(seen) + seen.job.shortage_hours < 0
+    is_new = answer is None or answer is not last_answer
+    if seen.running and seen.job.save_hours is not None and is_new:
+        save_hours = max(LEAST_SAVE_HOURS, seen.job.save_hours)
+        made.save_every_hours = save_interval_hours(seen, save_hours)
+
+    made.queue_for = _queue_to_hold(worth_queueing_for(menu.queues, decision, seen, known), known)
+    if reason := _reason_to_leave(seen, known):
+        made.pause, made.is_safety_net = Choice(None, reason), False
+    elif known.turn_reason and made.queue_for and made.queue_for.pool == known.queued_pool:
+        made.wanted = [Choice(made.queue_for, known.turn_reason)]
+        made.attempts = made.wanted if known.can_resume else ()
+    elif decision.safety_net or not known.is_moving:  # Otherwise it makes one move at a time.
+        made.wanted, pause = _rank(decision, seen, menu)
+        if known.can_resume:  # Without its checkpoint, a new machine could only wait and be billed.
+            made.attempts = [c for c in made.wanted if _can_ask(c, known, decision.safety_net)]
+            made.pause = pause
+        if made.attempts and not decision.safety_net:
+            made.ask_hours = _ask_hours(seen, made.attempts)
+    return made
+
+
+def _forced(seen: Situation, policy: Policy) -> Decision | None:
+    if not isinstance(policy, GuardedPolicy):
+        return rules.forced_decision(seen)
+    is_home = partial(policy.is_home, seen)
+    return rules.deadline_decision(seen, is_home, keeps_machine=policy.keeps_safety_net_machine)
+
+
+def _decide(
+    view: View, policy: Policy, forced: Decision | None, last: Answer | None
+) -> tuple[Decision, Answer | None]:
+    """Return the safety net's decision or the policy's, with the policy's answer if it gave one."""
+    seen = view.situation
+    own = seen.running.offer if seen.running else None
+    # A policy knows nothing of reservations, and would take any on-demand machine for a safe one.
+    is_foreign = own and own.mode is Mode.ON_DEMAND and (own.capacity or not own.is_speed_known)
+    if forced and (is_foreign or isinstance(policy, GuardedPolicy)):
+        return forced, None
+    if own and own.capacity and not any(_is_cheaper(offer, own) for offer in seen.offers):
+        return Decision(reason="nothing is cheaper"), None
+    if not isinstance(policy, GuardedPolicy):
+        answer = ask(policy.decide, seen, None if forced else last)
+        return answer.decision, answer
+    timely = _with_timely_offers(seen, view.menu)
+    if own is None and timely is not seen and not rules.spot_offers(timely):
+        reason = "no spot machine could reach a save in the time that is left"
+        ranked = rules.fallbacks(seen, is_home=partial(policy.is_home, seen))
+        return Decision([Choice(offer, reason) for offer in ranked], reason), None
+    answer = ask(policy.choose, timely, last)
+    return answer.decision, answer
+
+
+def _with_timely_offers(seen: Situation, menu: Menu) -> Situation:
+    """Leave out the spot offers that the safety net would take away before their first save."""
+    too_slow = [speed for speed in menu.spot_speeds if room_at_first_save_hours(seen, speed) < 0]
+    if not too_slow or not rules.fallbacks(seen):  # Without on-demand, nothing is taken away.
+        return seen
+    offers = [o for o in seen.offers if o.mode is Mode.ON_DEMAND or o.speed not in too_slow]
+    return replace(seen, offers=offers)
+
+
+def _reason_to_leave(seen: Situation, known: Conditions) -> str | None:
+    """Return why the machine must be given up, whatever else the job could have."""
+    if seen.running is None:
+        return None
+    own = seen.running.offer
+    if own.capacity and own.leave_by_hours <= seen.now_hours:
+        return f"{own.capacity.label} is about to end"
+    return known.give_way_reason
+
+
+def _rank(decision: Decision, seen: Situation, menu: Menu) -> tuple[list[Choice], Choice | None]:
+    """Return every launch that is worth trying, best first, and the pause that follows them."""
+    own, chosen = seen.running.offer if seen.running else None, list(decision.attempts)
+    if own and own.capacity and not decision.safety_net:
+        # It never pauses, since it would then only take the same machine again.
+        chosen = [choice for choice in chosen if choice.offer and _is_cheaper(choice.offer, own)]
+    reserved = worth_taking(menu.reservations, decision, seen)
+    if decision.safety_net and chosen:
+        chosen = _with_last_resorts(chosen, reserved, seen, menu)
+    ranked = [Choice(offer, "it is already paid for") for offer in reserved] + chosen
+    for index, choice in enumerate(ranked):
+        if choice.offer is None:
+            return ranked[:index], choice if own else None
+        if own and choice.offer.pool == own.pool:
+            return ranked[:index], None
+    return ranked, None
+
+
+def _with_last_resorts(
+    chosen: list[Choice], reserved: list[Offer], seen: Situation, menu: Menu
+) -> list[Choice]:
+    """Add what the safety net alone may try. Every on-demand offer goes before any spot."""
+    own = seen.running.offer if seen.running else None
+    has_on_demand = own and own.mode is Mode.ON_DEMAND and not own.capacity
+    backups = [
+        Choice(offer, "safety net, as no other zone has an on-demand machine")
+        for offer in menu.backups
+        if offer.is_speed_known or not has_on_demand
+    ]
+    stopgaps = [
+        Choice(offer, "safety net, as nothing else launches")
+        for offer in (*menu.reservations, *menu.broken_reservations)
+        if own is None and offer not in reserved
+        if offer.leave_by_hours > seen.now_hours + seen.job.cold_start_hours
+    ]
+    first = sum(c.offer is not None and c.offer.mode is Mode.ON_DEMAND for c in chosen)
+    return [*chosen[:first], *backups, *chosen[first:], *stopgaps]
+
+
+def _can_ask(choice: Choice, known: Conditions, is_safety_net: bool) -> bool:
+    """The safety net never waits for another task's turn at a quota."""
+    assert choice.offer
+    pool = choice.offer.pool
+    return pool not in known.blocked_pools and (is_safety_net or pool not in known.contested_pools)
+
+
+def _ask_hours(seen: Situation, attempts: Sequence[Choice]) -> float:
+    """Return the room that refusals may use up before any of the attempts would come too late."""
+    speeds = {c.offer.speed for c in attempts if c.offer and c.offer.mode is Mode.SPOT}
+    hours = [room_at_first_save_hours(seen, speed) for speed in speeds]
+    return max(0.0, min([rules.launch_room_hours(seen), *hours]))
+
+
+def _queue_to_hold(queues: Sequence[Offer], known: Conditions) -> Offer | None:
+    if known.queued_pool:
+        return next((offer for offer in queues if offer.pool == known.queued_pool), None)
+    return next((offer for offer in queues if offer.pool not in known.blocked_pools), None)
+
+
+def zones_to_probe(seen: Situation, policy: Policy) -> Sequence[Zone]:
+    """Return the zones to probe now. `seen` is the situation of a `View`.
+
+    No probe is of use where there is no choice to make, as on a reservation that lasts.
+    """
+    capacity = seen.running.offer.capacity if seen.running else None
+    if capacity and not capacity.queues and rules.is_on_dependable_machine(seen):
+        return []
+    zones = policy.probes(seen)
+    return [] if zones and isinstance(policy, GuardedPolicy) and _forced(seen, policy) else zones
+
+
+def _on_demand(decision: Decision) -> bool:
+    return any(c.offer and c.offer.mode is Mode.ON_DEMAND for c in decision.attempts)
+
+
+def _is_cheaper(offer: Offer, other: Offer) -> bool:
+    return offer.usd_per_work_hour < other.usd_per_work_hour

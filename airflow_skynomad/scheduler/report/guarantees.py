@@ -1,0 +1,104 @@
+"""Says in the task log what is guaranteed, and what keeps the job off spot or its deadline."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from airflow_skynomad.durations import format_duration
+from airflow_skynomad.policy.model import Job, Mode, Situation
+from airflow_skynomad.policy.planner.plan import Plan
+from airflow_skynomad.policy.rules import (
+    launch_room_hours,
+    longest_work_hours,
+    room_hours,
+    spot_offers,
+)
+from airflow_skynomad.policy.saves import (
+    is_interval_known,
+    least_interval_hours,
+    room_at_first_save_hours,
+)
+from airflow_skynomad.scheduler.report.task_log import log
+from airflow_skynomad.scheduler.state.job_state import JobState
+from airflow_skynomad.scheduler.state.progress import progress
+
+LEAST_USEFUL_SHARE = 0.1
+"""With less of its work left than this, a job is not told how it could have used spot."""
+
+
+class Guarantees:
+    """Reads each plan, and says each thing once."""
+
+    def __init__(self, state: JobState) -> None:
+        self._state = state
+        self._has_warned_of_policy = self._has_advised = False
+
+    def announce(self, job: Job) -> None:
+        """Say for what length of job the deadline holds. Call this when the margins are settled."""
+        if text := describe_margin(self._state, job):
+            (log.warning if job.uncovered_hours else log.info)("%s", text)
+
+    def watch(self, plan: Plan) -> None:
+        if plan.is_deadline_ignored and not self._has_warned_of_policy:
+            self._has_warned_of_policy = True
+            log.warning(
+                "The deadline needs an on-demand machine now, and policy=%r does not ask for one, "
+                "so the deadline is no longer guaranteed. A policy keeps the guarantee by "
+                "returning forced_decision(situation) when that is not None.",
+                self._state.spec.policy,
+            )
+        running = plan.situation.running
+        if self._has_advised or not running or running.offer.mode is Mode.SPOT:
+            return
+        if not running.offer.capacity and (advice := _way_to_spot(self._state, plan.situation)):
+            self._has_advised = True
+            log.info("%s", advice)
+
+
+def describe_margin(state: JobState, job: Job) -> str | None:
+    """Return the length that is guaranteed, as a sentence. None for a job whose `work` is exact."""
+    work, hours = progress(state.journal), job.work_hours + job.overrun_hours
+    promise = f"The deadline is guaranteed for up to {_length(state, hours)} of work"
+    whole_hours = state.span_hours(work.estimate_seconds + work.error_seconds)
+    error, whole = f"work_error={state.spec.work_error:g}", _length(state, whole_hours)
+    if job.uncovered_hours:
+        return f"The window is too short for all of {error}. {promise}, not {whole}."
+    if whole_hours - hours > 1e-9:
+        return (
+            f"{promise} under any preemption. The window is tight, so unsaved work shares the time "
+            f"for {error}: a job of up to {whole} can be late only by losing such work."
+        )
+    return f"{promise}." if job.overrun_hours else None
+
+
+def _way_to_spot(state: JobState, seen: Situation) -> str | None:
+    """Return what would let the job use spot, if its saves are too far apart for its room."""
+    job, spot = seen.job, spot_offers(seen)
+    if not spot or job.work_hours - seen.progress_hours < LEAST_USEFUL_SHARE * job.work_hours:
+        return None
+    interval_hours = least_interval_hours(seen)
+    # The room comes back at each save, so it is judged as it will be then.
+    saved = replace(seen, saved_hours=seen.progress_hours)
+    speed, launch_hours = max(offer.speed for offer in spot), launch_room_hours(saved)
+    short_hours = -min(launch_hours, room_at_first_save_hours(saved, speed))
+    if short_hours <= 0 or interval_hours <= job.step_hours:
+        return None
+    if interval_hours >= longest_work_hours(saved) and not seen.saved_hours:
+        habit = "makes no save before it ends"
+    elif is_interval_known(seen):
+        habit = f"saves every {_length(state, interval_hours)}"
+    else:
+        habit = f"has gone {_length(state, interval_hours)} without a save"
+    later = f"a deadline at least {_length(state, short_hours)} later"
+    fitting_hours = room_hours(saved) - job.cold_start_hours
+    has_room = launch_hours >= 0 and fitting_hours > job.step_hours
+    fitting = _length(state, fitting_hours * speed)
+    way = f"a save at least every {fitting}, or {later}" if has_room else later
+    return (
+        f"The job stays on on-demand: it {habit}, and the deadline leaves no time to lose that "
+        f"much. To use spot it would need {way}."
+    )
+
+
+def _length(state: JobState, hours: float) -> str:
+    return format_duration(max(0.0, hours) / state.span_hours(1.0))

@@ -1,0 +1,75 @@
+"""Learns how often the job saves by itself, and whether it saves on SIGTERM."""
+
+from __future__ import annotations
+
+import math
+
+from airflow_skynomad.agent.protocol import Action, Stage, Status
+from airflow_skynomad.checkpoints.head import Head
+from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch, Phase
+from airflow_skynomad.scheduler.state.speeds import UNCOUNTED, is_measured_by_fraction, work_in
+
+NEVER_SECONDS = 1e10
+"""The interval of a job that never saves. It is longer than any job, and JSON can hold it."""
+NEARLY = 0.9
+GAPS_KEPT = 5
+TRUSTED_GAPS = 2
+"""An estimate from before the run stands until this many saves are seen, since the first may be
+only a file that the job writes as it starts."""
+
+
+def save_interval_seconds(journal: Journal) -> float:
+    """Return the most work that should go unsaved between two saves. Zero if it is not known."""
+    saving = journal.saving
+    gaps = saving.gaps_seconds or [journal.unsaved_seconds]
+    if len(gaps) >= TRUSTED_GAPS:
+        return max(gaps)
+    given = saving.usual_interval_seconds or journal.spec.checkpoint_interval_seconds
+    return max(*gaps, given or 0.0)
+
+
+def note_saves(
+    journal: Journal, launch: Launch, head: Head, before: tuple[float, Status | None], now: float
+) -> None:
+    """Take in a look at a machine. `before` is the saved work and the status at the last look."""
+    status, saving, (saved_before, status_before) = launch.status, journal.saving, before
+    if launch.phase is not Phase.RUNNING or not status or not _is_measurable(journal, launch):
+        return  # A save on SIGTERM comes early, and tells nothing of the job's own pace.
+    restored = work_in(journal, launch.restore) if launch.restore else 0.0
+    saves = [restored] + [work_in(journal, each) for each in head.checkpoints]
+    saved, is_stopping = max(saves), status.notice or status.stage is not Stage.RUNNING
+    if saved > max(saved_before, restored) and not is_stopping:
+        # A save counts only once it is uploaded, so more than the gap may have gone unsaved.
+        unsaved = (work_in(journal, status_before) if status_before else 0.0) - saved_before
+        journal.unsaved_seconds = max(saved - max(each for each in saves if each < saved), unsaved)
+        saving.gaps_seconds = [*saving.gaps_seconds, journal.unsaved_seconds][-GAPS_KEPT:]
+        saving.longest_unsaved_seconds, launch.saved_at = 0.0, now
+    unsaved = work_in(journal, status) - saved
+    saving.longest_unsaved_seconds = max(saving.longest_unsaved_seconds, unsaved)
+    if not is_stopping:
+        launch.last_saved_seconds, launch.last_unsaved_seconds = saved, unsaved
+
+
+def note_stop(journal: Journal, launch: Launch, head: Head) -> None:
+    """Take in the sealed head of a machine whose job was sent SIGTERM with work unsaved."""
+    status, unsaved = launch.status, launch.last_unsaved_seconds
+    if not (status and status.stage is Stage.STOPPED and unsaved > 0) or launch.is_stalled:
+        return
+    saved = max([work_in(journal, each) for each in head.checkpoints], default=0.0)
+    gap, interval = saved - launch.last_saved_seconds, save_interval_seconds(journal)
+    if gap <= 0:
+        # A preemption may have left it no time, and a job with next to nothing new had no need.
+        had_need = journal.saving.on_stop is None or unsaved > journal.spec.poll_seconds
+        if launch.ending is Ending.LEFT and launch.ordered is Action.STOP and had_need:
+            journal.saving.on_stop = False
+    # Otherwise that save was made before the signal, or was due anyway.
+    elif NEARLY * unsaved <= gap < NEARLY * (interval or math.inf):
+        journal.saving.on_stop = True
+
+
+def _is_measurable(journal: Journal, launch: Launch) -> bool:
+    """On a GPU of unknown speed, work is counted only by the job's own reports."""
+    if launch.counted_speed != UNCOUNTED:
+        return True
+    has_fraction = launch.status is not None and launch.status.fraction is not None
+    return has_fraction and is_measured_by_fraction(journal.spec)
