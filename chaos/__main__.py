@@ -13,7 +13,7 @@ from airflow_skynomad.simulation.clock import virtual_now
 from chaos.job import run_seed
 from chaos.judge import Findings
 
-PROMISES = ("leaked", "duplicated", "lost", "late")
+PROMISES = ("leaked", "duplicated", "lost", "late", "wasteful")
 
 
 def run_quietly(seed: int) -> Findings:
@@ -58,6 +58,9 @@ def main() -> int:
     print(
         f"{sum(each.launches for each in results)} machines. {len(beyond)} jobs had faults beyond "
         f"the allowance, and {sum(each.missed_deadline for each in beyond)} of those ended late."
+    )
+    print(
+        f"{sum(each.is_bill_limited for each in results)} jobs were held to the limit on the bill."
     )
     for each in results:
         for promise, how in each.broken.items():

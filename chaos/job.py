@@ -49,6 +49,9 @@ class Scenario:
             workload.follows_requests = False
         names = random.sample(["west-a", "west-b", "east-a", "north-a"], random.randint(1, 4))
         markets = [replace(_market(name, random), free_seconds=seed % 2 * HOUR) for name in names]
+        is_ordinary = seed % 5 == 2
+        if is_ordinary:
+            markets = _make_ordinary(workload, markets, Random(f"{seed} ordinary"))
         if seed % 4 == 1:
             markets = [_with_capacity(each, Random(f"{seed} {each.name}")) for each in markets]
         self.cloud = SimulatedCloud(markets, workload)
@@ -68,6 +71,10 @@ class Scenario:
             num_nodes=random.choice([1, 1, 1, 2, 3]),
             work_error=random.choice([0.0, 0.15, 0.15, 0.3]),
         )
+        if is_ordinary:
+            is_told = workload.save_every < math.inf and seed % 3 == 0
+            told = workload.save_every if is_told else None
+            self.spec = replace(self.spec, policy="forecast", checkpoint_interval_seconds=told)
         allowance = self.cloud.timing.allowance_seconds
         self.deadline = self.spec.work_seconds + 1800 + random.uniform(0, 0.7) * workload.seconds
         self.faults = Faults(random, random.choice([allowance, math.inf]), self.spec.poll_seconds)
@@ -100,7 +107,7 @@ class Scenario:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(GIVE_UP_SECONDS):
                 outcome = await self._tries(judge)
-        await judge.conclude(outcome)
+        await judge.conclude(outcome, self.spec)
         watching.cancel()
         for task in self._tasks:
             if task.done():
@@ -183,6 +190,21 @@ class Scenario:
                 driver.is_dead = True
 
         self._tasks.append(asyncio.create_task(live()))
+
+
+def _make_ordinary(workload: Workload, markets: list[Market], random: Random) -> list[Market]:
+    """Make it a script of some hours that was never adapted, and return the markets for it.
+
+    The job is long enough for the limit on the bill to matter. A third of these markets never
+    preempt, where any change of machine is the job's own doing.
+    """
+    workload.seconds = random.randrange(2 * 3600, 5 * 3600, 60)
+    workload.save_every = random.choice([600, 1200, 1800, 3600, math.inf])
+    workload.saves_when_asked = random.random() < 0.5
+    workload.follows_requests = workload.reports_fraction = False
+    if random.random() < 1 / 3:
+        return [replace(market, up=((0, math.inf),)) for market in markets]
+    return markets
 
 
 def _with_capacity(market: Market, random: Random) -> Market:

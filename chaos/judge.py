@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import json
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,11 +14,13 @@ from typing import Any
 
 from airflow_skynomad.checkpoints.head import Checkpoint, read_head
 from airflow_skynomad.clouds.interface import State
+from airflow_skynomad.durations import parse_duration
 from airflow_skynomad.policy.model import Region
-from airflow_skynomad.scheduler.job import Outcome, Result
+from airflow_skynomad.scheduler.job import JobSpec, Outcome, Result
 from airflow_skynomad.scheduler.report.log_files import LogReader, unkept_output
 from airflow_skynomad.scheduler.state.journal import journal_key, parse
 from airflow_skynomad.simulation.clock import virtual_now
+from chaos import waste
 from chaos.cloud import HOUR, SimulatedCloud
 from chaos.driver import Driver
 from chaos.faults import Fault, Faults
@@ -34,10 +37,11 @@ HARD_LIMIT_SECONDS = 3 * HOUR
 class Findings:
     seed: int
     broken: dict[str, str] = field(default_factory=dict)
-    """From "leaked", "duplicated", "lost" or "late" to the first such fault."""
+    """From "leaked", "duplicated", "lost", "late" or "wasteful" to the first such fault."""
     struck: Counter[str] = field(default_factory=Counter)
     is_within_allowance: bool = True
     missed_deadline: bool = False
+    is_bill_limited: bool = False
     launches: int = 0
     capacities: Counter[str] = field(default_factory=Counter)
     """Of those, by kind."""
@@ -177,10 +181,15 @@ class Judge:
         """The task log says for how much work the deadline is guaranteed."""
         journal, workload = self._journal(), self._cloud.workload
         work, error = journal["spec"]["work_seconds"], journal["spec"]["work_error"]
-        kept = min(error * work, journal["spare_seconds"] or 0.0)
-        return bool(workload.seconds + 2 * workload.transfer_seconds <= work + kept + 1e-6)
+        # The log rounds its figure down, and the job is held to the exact one too.
+        figures = [work + min(error * work, journal["spare_seconds"] or 0.0)]
+        for text in re.findall(
+            "guaranteed for up to (.+?) of work", whole_log(self._cloud, self._job)
+        ):
+            figures.append(parse_duration("the log's figure", text).total_seconds() - 0.5)
+        return bool(workload.seconds + 2 * workload.transfer_seconds <= max(figures) + 1e-6)
 
-    async def conclude(self, outcome: Outcome | None) -> None:
+    async def conclude(self, outcome: Outcome | None, spec: JobSpec) -> None:
         cloud, faults = self._cloud, self._faults
         if self.is_deserted:
             limit = max(self._deadline, virtual_now()) + HARD_LIMIT_SECONDS
@@ -196,7 +205,17 @@ class Judge:
         self.findings.is_within_allowance = is_within and self._is_as_long_as_promised()
         if not self.is_deserted:
             self._check_outcome(outcome)
+        if outcome and outcome.result is Result.SUCCEEDED:
+            self._check_waste(spec)
         self._check_log()
+
+    def _check_waste(self, spec: JobSpec) -> None:
+        cloud, faults = self._cloud, self._faults
+        if how := waste.churn(cloud, faults):
+            self._break("wasteful", how)
+        self.findings.is_bill_limited = waste.is_bill_limited(cloud, spec, faults)
+        if self.findings.is_bill_limited and (how := waste.overspending(cloud, spec, faults)):
+            self._break("wasteful", how)
 
     def _check_log(self) -> None:
         """Each machine's lines are there once and in order, as `skynomad logs` reads them."""

@@ -11,8 +11,10 @@ from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.checkpoints import chain, head
 from airflow_skynomad.checkpoints.memory import MemoryStore
 from airflow_skynomad.checkpoints.store import Conflict
+from airflow_skynomad.policy import saves
+from airflow_skynomad.policy.forecast import policy as forecast
 from airflow_skynomad.scheduler.act import launch, move, orders, stop
-from airflow_skynomad.scheduler.decide import situation
+from airflow_skynomad.scheduler.decide.situation import SituationBuilder
 from airflow_skynomad.scheduler.job import JobSpec
 from airflow_skynomad.scheduler.observe import limits
 from airflow_skynomad.scheduler.report import log_files
@@ -124,12 +126,21 @@ def the_last_checkpoint_is_deleted_too_soon(patch):
 
 
 def unsaved_work_is_counted(patch):
-    progress = situation.progress
+    seen = SituationBuilder.situation
     patch(
-        situation,
-        "progress",
-        lambda j: replace(progress(j), saved_seconds=progress(j).done_seconds),
+        SituationBuilder,
+        "situation",
+        lambda self, work: seen(self, replace(work, saved_seconds=work.done_seconds)),
     )
+
+
+def spot_is_launched_with_no_time_to_save(patch):
+    """The safety net takes the machine, SIGTERM wins the slack back, and it all starts over."""
+    patch(saves, "least_interval_hours", lambda situation: 0.0)
+
+
+def the_bill_has_no_limit(patch):
+    patch(forecast, "affordable", lambda situation, spot: spot)
 
 
 def output_is_not_kept(patch):
