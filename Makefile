@@ -7,7 +7,7 @@ export SHARED ?= ../shared
 # Without cached bytecode, each of the many processes that import Airflow compiles it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install chaos test test-slow test-upgrade test-versions test-vm lint demo demo-ui benchmark benchmark-pause benchmark-scale benchmark-transfer constraints
+.PHONY: install chaos test test-all test-slow test-upgrade test-versions test-vm lint demo demo-ui benchmark benchmark-pause benchmark-scale benchmark-transfer constraints
 
 install: $(INSTALLED)
 
@@ -23,6 +23,9 @@ $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/uv
 
 # Three workers even on two cores, since most tests wait. ARGS="-n 0" runs them in turn.
 test: install
+	$(BIN)/python -m pytest -n 3 --dist loadgroup -m 'not heavy' $(ARGS)
+
+test-all: install
 	$(BIN)/python -m pytest -n 3 --dist loadgroup $(ARGS)
 
 # Three releases at a time, since each waits for a good part of its run.

@@ -65,7 +65,7 @@ class Faults:
         self.struck = Counter[str]()
         self.outages: list[Outage] = []
         self.log: list[str] = []
-        self.struck_at: list[float] = []
+        self.struck_at: list[tuple[float, Fault]] = []
         self._budget_seconds = budget_seconds
         self._hangs = self._stalls = 0
         # Leaving kinds out lets the rarer ones meet each other.
@@ -84,7 +84,7 @@ class Faults:
         self.delay_seconds += delay_seconds
         self.absence_seconds += delay_seconds if delay_seconds < math.inf else 0.0
         self.struck[fault] += 1
-        self.struck_at.append(virtual_now())
+        self.struck_at.append((virtual_now(), fault))
         self.log.append(f"{virtual_now():8.0f}  FAULT: {fault} {where}")
         return True
 

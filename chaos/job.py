@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import math
+import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from random import Random
@@ -23,6 +24,7 @@ from chaos.machine import Workload
 JOB = JobId("chaos", "dag", "run", "task")
 RETRIES = 3
 GIVE_UP_SECONDS = 40 * HOUR
+ORDINARY_SEEDS = range(2, sys.maxsize, 5)
 
 
 def run_seed(seed: int) -> Findings:
@@ -49,9 +51,9 @@ class Scenario:
             workload.follows_requests = False
         names = random.sample(["west-a", "west-b", "east-a", "north-a"], random.randint(1, 4))
         markets = [replace(_market(name, random), free_seconds=seed % 2 * HOUR) for name in names]
-        is_ordinary = seed % 5 == 2
-        if is_ordinary:
-            markets = _make_ordinary(workload, markets, Random(f"{seed} ordinary"))
+        most_slack_share = 0.7
+        if is_ordinary := seed in ORDINARY_SEEDS:
+            markets, most_slack_share = _make_ordinary(workload, markets, Random(f"{seed} job"))
         if seed % 4 == 1:
             markets = [_with_capacity(each, Random(f"{seed} {each.name}")) for each in markets]
         self.cloud = SimulatedCloud(markets, workload)
@@ -76,7 +78,8 @@ class Scenario:
             told = workload.save_every if is_told else None
             self.spec = replace(self.spec, policy="forecast", checkpoint_interval_seconds=told)
         allowance = self.cloud.timing.allowance_seconds
-        self.deadline = self.spec.work_seconds + 1800 + random.uniform(0, 0.7) * workload.seconds
+        slack_seconds = 1800 + random.uniform(0, most_slack_share) * workload.seconds
+        self.deadline = self.spec.work_seconds + slack_seconds
         self.faults = Faults(random, random.choice([allowance, math.inf]), self.spec.poll_seconds)
         self._drivers: list[Driver] = []
         self._tasks: list[asyncio.Task[None]] = []
@@ -192,19 +195,25 @@ class Scenario:
         self._tasks.append(asyncio.create_task(live()))
 
 
-def _make_ordinary(workload: Workload, markets: list[Market], random: Random) -> list[Market]:
-    """Make it a script of some hours that was never adapted, and return the markets for it.
+def _make_ordinary(
+    workload: Workload, markets: list[Market], random: Random
+) -> tuple[list[Market], float]:
+    """Make it a script of some hours that was never adapted, so that waste has time to show.
 
-    The job is long enough for the limit on the bill to matter. A third of these markets never
-    preempt, where any change of machine is the job's own doing.
+    Return its markets, and the most slack that it gets as a share of its work.
     """
     workload.seconds = random.randrange(2 * 3600, 5 * 3600, 60)
     workload.save_every = random.choice([600, 1200, 1800, 3600, math.inf])
     workload.saves_when_asked = random.random() < 0.5
     workload.follows_requests = workload.reports_fraction = False
-    if random.random() < 1 / 3:
-        return [replace(market, up=((0, math.inf),)) for market in markets]
-    return markets
+    match random.choice(["calm", "futile", "mixed"]):
+        case "calm":  # Nothing is preempted, so any change of machine is the job's own doing.
+            return [replace(market, up=((0, math.inf),)) for market in markets], 0.3
+        case "futile":  # Every spot machine is lost before its first save.
+            hours = random.uniform(0.6, 1) * min(workload.save_every, HOUR) / HOUR
+            up = [(start, start + hours) for start in (n * (hours + 0.1) for n in range(200))]
+            return [replace(market, up=up) for market in markets], 1.5
+    return markets, 0.7
 
 
 def _with_capacity(market: Market, random: Random) -> Market:

@@ -17,6 +17,7 @@ from chaos.machine import Machine
 MOST_LOSS_SHARE = 0.10
 MOST_MACHINES_WITHOUT_CAUSE = 3
 """A job may try spot, fall back to on-demand, and go back to spot to finish."""
+_MAY_END_A_MACHINE = (Fault.STALL, Fault.CANCEL, Fault.CORRUPTION)
 _NO_ON_DEMAND = (Fault.SOLD_OUT, Fault.REFUSAL, Fault.REGION_DOWN, Fault.BUCKET_DOWN)
 
 
@@ -31,8 +32,8 @@ def churn(cloud: SimulatedCloud, faults: Faults) -> str | None:
 
 
 def _outside_events(cloud: SimulatedCloud, faults: Faults) -> Iterator[float]:
-    yield from faults.struck_at
-    yield from (outage.end for outage in faults.outages)
+    yield from (at for at, fault in faults.struck_at if fault in _MAY_END_A_MACHINE)
+    yield from (at for outage in faults.outages for at in (outage.start, outage.end))
     for market in cloud.markets.values():
         yield from (hours * HOUR for spell in market.up for hours in spell)
         yield market.reserved_hours * HOUR

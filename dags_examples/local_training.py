@@ -20,12 +20,15 @@ from airflow.sdk import DAG, task
 from airflow_skynomad import Local, SkyNomadOperator
 
 FOLDER = Path(os.environ.get("SKYNOMAD_DEMO_FOLDER", "~/skynomad-demo")).expanduser()
+TRACE = os.environ.get("SKYNOMAD_DEMO_TRACE") or None
+# Four hours after this, the synthetic market's cheapest region runs dry for the rest of the job.
+START_SECONDS = 0 if TRACE else 281 * 3600
 
 cloud = Local(
     FOLDER / "cloud",
-    trace=os.environ.get("SKYNOMAD_DEMO_TRACE") or None,
+    trace=TRACE,
     zones=os.environ.get("SKYNOMAD_DEMO_ZONES", "").split() or None,
-    trace_start=float(os.environ.get("SKYNOMAD_DEMO_TRACE_START", 0)),
+    trace_start=float(os.environ.get("SKYNOMAD_DEMO_TRACE_START") or START_SECONDS),
     speedup=720,
 )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 import signal
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ from demo.airflow import USER, Airflow
 from demo.opening import eventful_start
 from demo.reference import EXAMPLES, uninterrupted_weights
 from demo.runs import FINAL_STATES, Run, Task
+from demo.targets import saving, shortfalls
 from demo.waiting import wait_for
 
 REPORT = Path("demo-report.html")
@@ -46,7 +48,7 @@ def market_settings(args: argparse.Namespace) -> dict[str, str]:
     return {
         "SKYNOMAD_DEMO_TRACE": str(args.trace.resolve()) if args.trace else "",
         "SKYNOMAD_DEMO_ZONES": " ".join(zones),
-        "SKYNOMAD_DEMO_TRACE_START": str(start or 0),
+        "SKYNOMAD_DEMO_TRACE_START": "" if start is None else str(start),
     }
 
 
@@ -70,14 +72,17 @@ def show(task: Task) -> str:
     return wait_for(f"{task.task_id} to end", print_news, seconds=600)
 
 
-def report(run: Run) -> bool:
-    """Print the summary. True if the deadline was met and the interruptions left no mark."""
-    summary = run.task("train").result()
+def report(run: Run, *, is_default_market: bool) -> bool:
+    """Print the summary, and what fell short. Return whether nothing did."""
+    summary, log = run.task("train").result(), run.task("train").log().text()
+    machines = len(re.findall(r"^(?:Launching in|Moving) ", log, re.MULTILINE))
     published = Path(run.task("publish").result()).read_bytes()
     identical = published == uninterrupted_weights(Path(run.task("extract").result()))
     rows = {
         "Cost": f"${summary['cost_usd']:,.2f}",
         "Cost on demand": f"${summary['on_demand_cost_usd']:,.2f}",
+        "Saving": f"{saving(summary):.0%}",
+        "Machines": machines,
         "Preemptions": summary["preemptions"],
         "Moves between regions": summary["migrations"],
         "Deadline": "met" if summary["deadline_met"] else "MISSED",
@@ -86,16 +91,19 @@ def report(run: Run) -> bool:
     say("\n== summary")
     for name, value in rows.items():
         say(f"{name:<23}{value}")
-    return identical and bool(summary["deadline_met"])
+    missed = shortfalls(summary, machines) if is_default_market else []
+    for text in missed:
+        say(f"The demo fell short: {text}.")
+    return identical and bool(summary["deadline_met"]) and not missed
 
 
-def follow(run: Run) -> bool:
+def follow(run: Run, *, is_default_market: bool) -> bool:
     """Show each task in turn, then the summary. True if all went well."""
     for task_id in ("extract", "train", "publish"):
         if (state := show(run.task(task_id))) != "success":
             say(f"The task {task_id} ended as {state}.")
             return False
-    is_right = report(run)
+    is_right = report(run, is_default_market=is_default_market)
     save_page(run)
     return is_right
 
@@ -116,6 +124,7 @@ def invite(airflow: Airflow, run: Run) -> None:
 def main() -> int:
     args = command_line().parse_args()
     settings = market_settings(args)
+    is_default = not (args.trace or args.zones) and args.trace_start is None
     say("Starting Airflow on loopback: API server, scheduler, DAG processor and triggerer.")
     with (
         TemporaryDirectory(prefix="skynomad-demo-") as home,
@@ -123,9 +132,9 @@ def main() -> int:
     ):
         run = airflow.trigger("local_training")
         if not args.ui:
-            return 0 if follow(run) else 1
+            return 0 if follow(run, is_default_market=is_default) else 1
         invite(airflow, run)
-        follow(run)
+        follow(run, is_default_market=is_default)
         invite(airflow, run)  # The log has pushed the first one off the screen.
         airflow.serve()
 

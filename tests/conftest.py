@@ -6,6 +6,7 @@ import shutil
 import signal
 import sys
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -25,6 +26,33 @@ os.environ.update(
 # A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# `make test` leaves these out, and every test that starts a cloud's emulator.
+HEAVY = (
+    "chaos/",
+    "end_to_end/",
+    "packaging/",
+    "versions/",
+    "clouds/test_contract.py",
+    "clouds/test_first_run.py",
+    "cli/test_doctor.py",
+    "cli/test_logs.py",
+    "cli/test_report.py",
+    "operators/test_clouds.py",
+    "operators/test_whole_dag.py",
+    "triggers/test_accounts.py",
+    "scheduler/state/test_speeds.py",
+    "test_gangs.py",
+    "test_troubled_jobs.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        path = item.path.relative_to(Path(__file__).parent).as_posix()
+        if path.startswith(HEAVY) or {"aws", "gcp"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.heavy)
 
 
 def _account(fake, monkeypatch):

@@ -13,6 +13,7 @@ from airflow_skynomad.checkpoints.memory import MemoryStore
 from airflow_skynomad.checkpoints.store import Conflict
 from airflow_skynomad.policy import saves
 from airflow_skynomad.policy.forecast import policy as forecast
+from airflow_skynomad.policy.planner import plan
 from airflow_skynomad.scheduler.act import launch, move, orders, stop
 from airflow_skynomad.scheduler.decide.situation import SituationBuilder
 from airflow_skynomad.scheduler.job import JobSpec
@@ -25,7 +26,7 @@ from chaos.__main__ import replay
 from chaos.cloud import OUTPUT_URL, Market, SimulatedCloud
 from chaos.crowd import run_crowd
 from chaos.faults import Fault, Faults
-from chaos.job import Scenario, run_seed
+from chaos.job import ORDINARY_SEEDS, Scenario, run_seed
 from chaos.machine import Workload
 
 
@@ -137,6 +138,7 @@ def unsaved_work_is_counted(patch):
 def spot_is_launched_with_no_time_to_save(patch):
     """The safety net takes the machine, SIGTERM wins the slack back, and it all starts over."""
     patch(saves, "least_interval_hours", lambda situation: 0.0)
+    patch(plan, "MOST_EVICTIONS", math.inf)
 
 
 def the_bill_has_no_limit(patch):
@@ -169,3 +171,15 @@ def lateness_is_not_told(patch):
 def test_a_broken_invariant_is_caught(monkeypatch, sabotage, promise):
     sabotage(monkeypatch.setattr)
     assert any(promise in run_seed(seed).broken for seed in range(300))
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "how"),
+    [
+        (spot_is_launched_with_no_time_to_save, "with no outside cause"),
+        (the_bill_has_no_limit, "over its limit"),
+    ],
+)
+def test_waste_is_caught(monkeypatch, sabotage, how):
+    sabotage(monkeypatch.setattr)
+    assert any(how in run_seed(seed).broken.get("wasteful", "") for seed in ORDINARY_SEEDS[:120])

@@ -11,7 +11,7 @@ from tests.packaging.installs import CHECKOUT, build_wheel, run
 from tests.versions.clouds import CLOUDS
 from tests.versions.deployment import deployed, install_with_clouds
 
-RELEASED = ["0ca1dc9"]
+RELEASED = ["0ca1dc9", "4d75591"]
 SECRET = "planted-4d5e6f"
 
 pytestmark = pytest.mark.timeout(900)

@@ -1,4 +1,4 @@
-"""A test that uses `release` runs once for each. `make test` keeps to the oldest Airflow 3."""
+"""A test that uses `release` runs once for each. `make test-all` keeps to the oldest Airflow 3."""
 
 from pathlib import Path
 

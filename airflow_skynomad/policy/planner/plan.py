@@ -24,6 +24,8 @@ from airflow_skynomad.policy.planner.offers import Menu
 from airflow_skynomad.policy.planner.view import View, narrow
 from airflow_skynomad.policy.saves import room_at_first_save_hours
 
+MOST_EVICTIONS = 2
+"""A job whose slack comes and goes, as its own reports can make it, then stays on on-demand."""
 LEAST_SAVE_HOURS = 1e-6
 """A job that answers a request at once must not be asked without end."""
 
@@ -67,7 +69,7 @@ def plan(
     known = known or Conditions(error_hours=situation.job.overrun_hours)
     view = narrow(situation, known, last.view if last else None)
     seen, menu, last_answer = view.situation, view.menu, last.answer if last else None
-    forced = _forced(seen, policy)
+    forced = _forced(seen, policy, known.evictions)
     decision, answer = _decide(view, policy, forced, last_answer)
     made = Plan(view, decision.reason, is_safety_net=decision.safety_net, answer=answer)
     made.is_deadline_ignored = bool(forced and _on_demand(forced) and not _on_demand(decision))
@@ -95,11 +97,11 @@ def plan(
     return made
 
 
-def _forced(seen: Situation, policy: Policy) -> Decision | None:
+def _forced(seen: Situation, policy: Policy, evictions: int = 0) -> Decision | None:
     if not isinstance(policy, GuardedPolicy):
         return rules.forced_decision(seen)
-    is_home = partial(policy.is_home, seen)
-    return rules.deadline_decision(seen, is_home, keeps_machine=policy.keeps_safety_net_machine)
+    keeps = policy.keeps_safety_net_machine or evictions >= MOST_EVICTIONS
+    return rules.deadline_decision(seen, partial(policy.is_home, seen), keeps_machine=keeps)
 
 
 def _decide(

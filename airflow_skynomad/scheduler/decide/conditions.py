@@ -47,6 +47,7 @@ class ConditionsBuilder:
             is_moving=current is not None and current.phase is Phase.STARTING,
             queued_pool=pool_of(queued) if queued else None,
             turn_reason=turn_reason,
+            evictions=journal.evictions,
             queue_hours=QUEUE_SECONDS * hour,
             error_hours=work.error_seconds * hour,
             sellout_hours=state.timing.sellout_seconds * hour,

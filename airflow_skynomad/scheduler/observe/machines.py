@@ -24,6 +24,7 @@ from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch, Move, Phase
 from airflow_skynomad.scheduler.state.kept_log import Segment, Source
+from airflow_skynomad.scheduler.state.pace import note_fraction
 from airflow_skynomad.scheduler.state.progress import saved_seconds
 from airflow_skynomad.scheduler.state.saves import note_saves
 from airflow_skynomad.scheduler.state.speeds import note_report
@@ -110,6 +111,7 @@ class MachineWatcher:
             state.journal.save_seconds = statuses[0].save_seconds
         if is_news:
             note_report(state.journal, launch)
+            note_fraction(state.journal, launch)
             note_gpu_use(state.journal, launch, state.now())
         check_own_disk(state, self._notices, launch)
         topic = f"agent {launch.number}"

@@ -95,8 +95,8 @@ def _way_to_spot(state: JobState, seen: Situation) -> str | None:
     fitting = _length(state, fitting_hours * speed)
     way = f"a save at least every {fitting}, or {later}" if has_room else later
     return (
-        f"The job stays on on-demand: it {habit}, and the deadline leaves no time to lose that "
-        f"much. To use spot it would need {way}."
+        f"Spot is ruled out for now: the job {habit}, and the deadline leaves no time to lose that "
+        f"much. Spot would need {way}."
     )
 
 

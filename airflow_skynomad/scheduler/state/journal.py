@@ -63,6 +63,19 @@ class Rate:
     fraction: float = 0.0
 
 
+@dataclass(frozen=True)
+class Pace:
+    """The job's latest report of its fraction done, and the pace that its reports have shown."""
+
+    launch: int
+    work_seconds: float
+    """The work that it had done when that report was noticed."""
+    fraction: float
+    gap_seconds: float
+    """How much work may pass before the next report is overdue."""
+    measured: Rate
+
+
 @dataclass
 class Launch:
     number: int
@@ -275,8 +288,9 @@ class Journal:
     """By the label of a machine's GPUs, as earlier runs measured them."""
     rates: dict[str, Rate] = field(default_factory=dict)
     """By the same, what the job has reported in this run."""
+    pace: Pace | None = None
     uncounted_seconds: dict[str, float] = field(default_factory=dict)
-    """By the same, the running time that is in its checkpoint, at a speed that was not known."""
+    """By the label of its GPUs, the running time that is in its checkpoint, at a speed that was not known."""
     proven_work_seconds: float = 0.0
     """What the job has been seen to need, on machines that it may since have lost."""
     spare_seconds: float | None = None
@@ -293,6 +307,8 @@ class Journal:
     on_demand_usd_per_work_hour: float | None = None
     preemptions: int = 0
     migrations: int = 0
+    evictions: int = 0
+    """How many running spot machines the safety net has taken away."""
     losses_in_a_row: int = 0
     failed_boots: int = 0
     """In a row. These are not among the losses."""

@@ -8,12 +8,10 @@ from dataclasses import dataclass
 
 from airflow_skynomad.agent.printed.pattern import TQDM
 from airflow_skynomad.clouds.interface import Quote
-from airflow_skynomad.scheduler.state.journal import Journal, Launch
+from airflow_skynomad.scheduler.state.journal import Journal, Launch, Pace, Rate
+from airflow_skynomad.scheduler.state.pace import TRUSTED_FRACTION, left_seconds
 from airflow_skynomad.scheduler.state.speeds import is_measured_by_fraction, work_in
 
-TRUSTED_FRACTION = 0.1
-"""Until the job reports this much, the user's `work` makes up the rest of the evidence. It keeps
-a slow first minute from being taken for the pace of the whole job."""
 OVERRUN = 0.1
 """A job that has outlived every estimate, and reports no fraction, needs this share again."""
 
@@ -70,9 +68,8 @@ def progress(journal: Journal) -> Progress:
     if is_measured_by_fraction(journal.spec):  # The pace is in each machine's speed.
         total = journal.spec.work_seconds
         return Progress(done, saved, total, error * (total - done), done, fraction)
-    assumed = max(0.0, TRUSTED_FRACTION - fraction)
-    pace = (done + assumed * max(estimate, proven)) / (fraction + assumed)
-    left = max(1e-3, 1 - fraction) * pace
+    pace = journal.pace or Pace(0, done, fraction, 0.0, Rate(done, fraction))
+    left = left_seconds(pace, done, max(estimate, proven))
     # A bar may be of only one part of the job, so it tells nothing of what comes after it.
     beyond = longest - done - left if journal.spec.program.progress == TQDM else 0.0
     return Progress(done, saved, done + left, max(error * left, beyond), done, fraction)

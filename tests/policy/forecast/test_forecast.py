@@ -7,6 +7,7 @@ from airflow_skynomad.policy.forecast.outlook import Forecasts, Outlook
 from airflow_skynomad.policy.forecast.policy import Forecast
 from airflow_skynomad.policy.history import Seen, Span
 from airflow_skynomad.policy.model import Running
+from airflow_skynomad.policy.planner.plan import plan
 from tests.policy.situations import on_demand, situation, spans, spot, tried, zone
 
 CHEAP, DEAR, FALLBACK = spot("west1a", 1.0), spot("east1a", 3.0), on_demand("west1a", 5.0)
@@ -57,7 +58,8 @@ def test_it_bridges_a_long_outage_on_on_demand_while_it_can_still_come_back():
 
 @pytest.mark.parametrize("is_safety_net", [False, True])
 def test_it_leaves_on_demand_when_that_pays(is_safety_net):
-    assert attempts(OFFERS, running=Running(FALLBACK, is_safety_net=is_safety_net))[0] == CHEAP
+    seen = situation(OFFERS, running=Running(FALLBACK, is_safety_net=is_safety_net))
+    assert tried(plan(seen, Forecast()))[0] == CHEAP
 
 
 def test_it_stays_on_spot_at_the_edge_of_its_slack():
@@ -77,11 +79,13 @@ def test_it_does_not_move_for_a_little_into_a_zone_that_has_been_choppy():
 def test_it_waits_a_while_to_save_a_tenth_but_not_for_hours():
     near = spot("east1a", 1.1)
 
-    def takes_it(now):
-        history = {CHEAP.zone: spans(f"0- {now}-")}
+    def takes_it(before, now):
+        history = {CHEAP.zone: spans(f"{before} 0- {now}-")}
         return near in attempts([CHEAP, near, FALLBACK], now=now, deadline=200, history=history)
 
-    assert (takes_it(0.1), takes_it(1.1)) == (False, True)
+    assert (takes_it("0+", 0.1), takes_it("0+", 1.1)) == (False, True)
+    # It does not wait at all for a zone in which it has never seen capacity.
+    assert takes_it("", 0.1)
 
 
 @pytest.mark.parametrize(("usd_per_hour", "moves"), [(1.03, False), (1.3, True)])
@@ -105,19 +109,20 @@ def test_a_job_that_saves_seldom_stops_waiting_sooner():
         for minute in range(60, 600, 10):
             now = minute / 60
             history = {CHEAP.zone: spans(f"0+ 1- {now}-")}
-            seen = situation(OFFERS, now=now, progress=1, deadline=14, history=history)
+            seen = situation(OFFERS, now=now, progress=1, deadline=17, history=history)
             seen = replace(seen, job=replace(seen.job, save_interval_hours=save_interval_hours))
             if DEAR in tried(Forecast().decide(seen)):
                 return now
 
     # It must keep at least that hour in hand to reach a checkpoint.
-    assert gives_up_at(1) <= gives_up_at(0) - 1
+    assert gives_up_at(1) <= gives_up_at(0.01) - 1
 
 
-def test_a_job_whose_slack_is_all_set_aside_still_leaves_on_demand_for_spot():
-    seen = situation(OFFERS, now=1, progress=1, deadline=11.4, running=Running(FALLBACK))
+@pytest.mark.parametrize(("deadline", "moves"), [(11.1, False), (12.5, True)])
+def test_it_leaves_on_demand_only_with_room_for_a_cold_start_and_a_save(deadline, moves):
+    seen = situation(OFFERS, now=1, progress=1, deadline=deadline, running=Running(FALLBACK))
     seen = replace(seen, job=replace(seen.job, save_interval_hours=1))
-    assert tried(Forecast().decide(seen))[0] == CHEAP
+    assert (CHEAP in tried(plan(seen, Forecast()))) == moves
 
 
 def test_capacity_that_has_only_just_come_back_is_trusted_less():

@@ -33,6 +33,8 @@ async def test_slow_refusals_do_not_keep_a_job_from_the_dearest_of_twelve_zones(
 
 async def test_of_launches_sent_side_by_side_one_works_and_the_others_are_ended_and_billed():
     cloud = twelve_zones(cheap_up=((0.5, math.inf),), dearest_up=())
+    # The first is asked alone, as it was the first to refuse.
+    next(iter(cloud.markets.values())).up = ()
     driver = cloud.drive(await cloud.submit(12))
     await asyncio.sleep(HOUR)
     [worker] = with_orders(cloud)

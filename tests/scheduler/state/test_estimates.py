@@ -46,7 +46,7 @@ async def test_a_tight_job_keeps_what_fits_says_so_and_still_uses_spot(caplog):
     [warning] = [line for line in caplog.messages if "work_error" in line]
     assert warning == (
         "The window is too short for all of work_error=0.15. The deadline is guaranteed for up to "
-        "10h 32m of work, not 11h 30m."
+        "10h 31m of work, not 11h 30m."
     )
 
 
