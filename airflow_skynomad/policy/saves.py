@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from airflow_skynomad.policy.model import Job, Running, Situation
+from airflow_skynomad.policy.model import Job, Mode, Running, Situation
 from airflow_skynomad.policy.rules import longest_work_hours, room_hours
 
 OVERDUE_SHARE = 0.5
@@ -66,6 +66,19 @@ def room_at_first_save_hours(situation: Situation, speed: float) -> float:
     """
     hours = situation.job.cold_start_hours + first_save_hours(situation) / speed
     return room_hours(situation) - hours
+
+
+def has_time_to_save(situation: Situation, speed: float) -> bool:
+    """Return whether a spot machine of this speed, launched now, could reach a save.
+
+    A job that is on on-demand for want of that time stays there, even for its last stretch.
+    """
+    job, running = situation.job, situation.running
+    if running and running.offer.mode is Mode.ON_DEMAND and not follows_requests(job):
+        hours = job.cold_start_hours + job.save_interval_hours / speed
+        if room_hours(situation) < hours:
+            return False
+    return room_at_first_save_hours(situation, speed) >= 0
 
 
 def saves_when_left(job: Job) -> bool:

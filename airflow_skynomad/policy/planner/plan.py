@@ -22,7 +22,7 @@ from airflow_skynomad.policy.planner.capacity import worth_queueing_for, worth_t
 from airflow_skynomad.policy.planner.conditions import Conditions
 from airflow_skynomad.policy.planner.offers import Menu
 from airflow_skynomad.policy.planner.view import View, narrow
-from airflow_skynomad.policy.saves import room_at_first_save_hours
+from airflow_skynomad.policy.saves import has_time_to_save, room_at_first_save_hours
 
 MOST_EVICTIONS = 2
 """A job whose slack comes and goes, as its own reports can make it, then stays on on-demand."""
@@ -130,7 +130,7 @@ def _decide(
 
 def _with_timely_offers(seen: Situation, menu: Menu) -> Situation:
     """Leave out the spot offers that the safety net would take away before their first save."""
-    too_slow = [speed for speed in menu.spot_speeds if room_at_first_save_hours(seen, speed) < 0]
+    too_slow = [speed for speed in menu.spot_speeds if not has_time_to_save(seen, speed)]
     if not too_slow or not rules.fallbacks(seen):  # Without on-demand, nothing is taken away.
         return seen
     offers = [o for o in seen.offers if o.mode is Mode.ON_DEMAND or o.speed not in too_slow]

@@ -17,10 +17,11 @@ async def test_a_task_with_slack_saves_and_gives_its_machine_to_one_that_would_b
     )
     assert account.order == ["calm", "urgent", "calm"]
     assert (is_on_time(calm), is_on_time(urgent), calm.preemptions) == (True, True, 0)
-    # The safety net asks at 93.5 minutes. Then come two polls, the save and the quota's lag.
+    # The safety net asks at 92 minutes, as its tight window has lent out a little of the time for
+    # a sell-out. Then come two polls, the save and the quota's lag.
     assert 95 <= launched(account, "urgent") <= 98
     before, after = account.machines_of("calm")
-    assert after.restored_seconds == before.work_seconds >= (93.5 - 6) * MINUTE
+    assert after.restored_seconds == before.work_seconds >= (92 - 6) * MINUTE
     assert Seen.UNAVAILABLE not in {span.seen for span in calm.history["sim/account/west-a/gpu"]}
     for line in [
         "The deadline is at stake: asking dag.calm (run) to save and free the spot quota in west",

@@ -1,4 +1,4 @@
-"""What the first release stored still opens, and what a later one stores is refused."""
+"""What each release stored still opens, and what a later one stores is refused."""
 
 import asyncio
 import json
@@ -31,8 +31,10 @@ DATA = f"jobs/{TICKET.job}/0"
 CAUGHT_AT = 14_140
 
 
-def stored(name):
-    return json.loads((Path(__file__).parent / "first" / f"{name}.json").read_text())
+@pytest.fixture(params=["first", "second"], ids=["0ca1dc9", "4d75591"])
+def stored(request):
+    folder = Path(__file__).parent / request.param
+    return lambda name: json.loads((folder / f"{name}.json").read_text())
 
 
 def filled(store, texts):
@@ -50,7 +52,7 @@ def lost_from(old, new, path=""):
     return [] if old == new else [path]
 
 
-async def cloud_in_mid_move():
+async def cloud_in_mid_move(stored):
     """Both machines have gone while Airflow was upgraded."""
     cloud = SimulatedCloud([Market("west-a", 1.0), Market("east-a", 2.0)])
     cloud.secrets["the_token"] = "an example"
@@ -61,13 +63,13 @@ async def cloud_in_mid_move():
     return cloud
 
 
-def test_no_field_of_a_journal_is_lost():
+def test_no_field_of_a_journal_is_lost(stored):
     for old in (json.loads(stored("mid_move")["west"][JOURNAL]), stored("done")):
         new = json.loads(dump(parse(json.dumps(old).encode(), "")))
         assert set(lost_from(old, new)) <= {"/format"}
 
 
-def test_a_journal_in_mid_move_opens():
+def test_a_journal_in_mid_move_opens(stored):
     journal = parse(stored("mid_move")["west"][JOURNAL].encode(), "")
     assert (journal.job, JOB.key) == (JOB, TICKET.job)
     phases = [(launch.zone.name, launch.phase) for launch in journal.launches]
@@ -77,8 +79,8 @@ def test_a_journal_in_mid_move_opens():
 
 
 @virtually
-async def test_a_job_in_mid_move_is_driven_to_its_end():
-    cloud = await cloud_in_mid_move()
+async def test_a_job_in_mid_move_is_driven_to_its_end(stored):
+    cloud = await cloud_in_mid_move(stored)
     ended = await cloud.drive(TICKET)
     assert (ended.result, ended.summary["deadline_met"]) == (Result.SUCCEEDED, True)
     assert [machine.restored_seconds for machine in cloud.workers] == [10_320]
@@ -86,8 +88,8 @@ async def test_a_job_in_mid_move_is_driven_to_its_end():
 
 
 @virtually
-async def test_what_its_machine_printed_before_the_upgrade_is_kept_too():
-    cloud = await cloud_in_mid_move()
+async def test_what_its_machine_printed_before_the_upgrade_is_kept_too(stored):
+    cloud = await cloud_in_mid_move(stored)
     west, east = cloud.stores.values()
     journal = json.loads(west.get(JOURNAL))
     journal["launches"][0]["log_segments"] = {"0": 1}
@@ -100,7 +102,7 @@ async def test_what_its_machine_printed_before_the_upgrade_is_kept_too():
     assert (await cloud.journal()).log.url == f"memory://west/logs/{JOB.key}/"
 
 
-def test_a_finished_journal_and_its_event_give_the_same_summary():
+def test_a_finished_journal_and_its_event_give_the_same_summary(stored):
     task = SkyNomadOperator(
         task_id="t", dag=DAG("d"), command="true", work="1h", placements=[Local("/srv/cloud")]
     )
@@ -110,7 +112,7 @@ def test_a_finished_journal_and_its_event_give_the_same_summary():
     assert lost_from(summary, outcome(journal, 1).summary) == []
 
 
-def test_the_checkpoints_of_a_head_restore(tmp_path):
+def test_the_checkpoints_of_a_head_restore(stored, tmp_path):
     store = filled(MemoryStore(), stored("snapshot"))
     head = read_head(store, "head.json")
     assert (head.sealed, [each.work_seconds for each in head.checkpoints]) == (True, [1200, 600])
@@ -122,7 +124,7 @@ def test_the_checkpoints_of_a_head_restore(tmp_path):
     assert (script.st_mode & 0o777, script.st_mtime) == (0o755, 1_000_000)
 
 
-def test_an_old_agent_and_a_new_driver_understand_each_other():
+def test_an_old_agent_and_a_new_driver_understand_each_other(stored):
     texts = stored("snapshot")
     orders, status = decode(Orders, texts["orders.json"]), decode(Status, texts["status.json"])
     assert (orders.action, orders.program.argv) == (Action.RUN, ("python", "train.py"))
@@ -133,7 +135,7 @@ def test_an_old_agent_and_a_new_driver_understand_each_other():
 
 
 @pytest.mark.parametrize("kind", ["local", "aws", "gcp"])
-def test_a_deferred_trigger_is_rebuilt(kind):
+def test_a_deferred_trigger_is_rebuilt(stored, kind):
     path, arguments = stored("triggers")[kind]
     module, _, name = path.rpartition(".")
     trigger = getattr(import_module(module), name)(**arguments)
@@ -151,8 +153,8 @@ def as_newer(store, key):
 
 
 @virtually
-async def test_a_newer_journal_is_refused_and_left_as_it_is():
-    cloud = await cloud_in_mid_move()
+async def test_a_newer_journal_is_refused_and_left_as_it_is(stored):
+    cloud = await cloud_in_mid_move(stored)
     store = cloud.stores[cloud.regions[0]]
     as_newer(store, JOURNAL)
     before = store.read(JOURNAL)
@@ -165,8 +167,8 @@ async def test_a_newer_journal_is_refused_and_left_as_it_is():
     "key", ["snapshots/4-10320.0/manifest", "launches/4/head.json", "launches/4/status-0.json"]
 )
 @virtually
-async def test_a_newer_record_fails_the_try_and_a_release_that_reads_it_resumes(key):
-    cloud = await cloud_in_mid_move()
+async def test_a_newer_record_fails_the_try_and_a_release_that_reads_it_resumes(stored, key):
+    cloud = await cloud_in_mid_move(stored)
     east = cloud.stores[cloud.regions[1]]
     original = as_newer(east, f"{DATA}/{key}")
     refused = await asyncio.wait_for(cloud.drive(TICKET), 1200)
