@@ -31,9 +31,9 @@ class Scored(Forecast):
 
     scores: Mapping[str, float]
 
-    def decide(self, situation: Situation) -> Decision:
+    def choose(self, situation: Situation) -> Decision:
         offers = [replace(o, capacity_score=self.scores.get(o.zone.name)) for o in situation.offers]
-        return super().decide(replace(situation, offers=offers))
+        return super().choose(replace(situation, offers=offers))
 
 
 def with_scores(case: Case, *, truthful: bool) -> Report:

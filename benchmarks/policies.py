@@ -1,4 +1,4 @@
-"""Every policy's cost on the two suites, priced again by their audits, and their speed.
+"""Every policy's cost on the three suites, priced again by their audits, and their speed.
 
 Exits 1 if a target is missed, and 2 without the benchmark's files.
 """
@@ -22,7 +22,7 @@ from typing import Any
 from airflow_skynomad.cli.output import print_table
 from airflow_skynomad.policy.registry import POLICY_NAMES
 from airflow_skynomad.simulation.simulate import ORACLES
-from benchmarks.field import FIELD_FILES, field_targets
+from benchmarks.field import SUITES, audited_targets
 from benchmarks.policy_speed import decision_ms, tenfold_ratio
 
 MOST_MEAN_RATIO = 1.025
@@ -161,7 +161,8 @@ def main() -> int:
     parser.add_argument("folder", type=Path, help="with the suites, their references and audits")
     parser.add_argument("--policy", action="append", help="repeatable; default: all")
     arguments = parser.parse_args()
-    for name in ("scenarios.json", "reference.csv", "audit.py", *FIELD_FILES):
+    others = [name for suite in SUITES for name in suite.files]
+    for name in ("scenarios.json", "reference.csv", "audit.py", *others):
         if not (arguments.folder / name).is_file():
             parser.exit(
                 2,
@@ -170,7 +171,8 @@ def main() -> int:
                 "make benchmark SHARED=FOLDER\n",
             )
     policies = arguments.policy or list(dict.fromkeys(["forecast", *ORACLES, *POLICY_NAMES]))
-    field = field_targets(arguments.folder) if "forecast" in policies else []
+    suites = SUITES if "forecast" in policies else ()
+    field = [target for suite in suites for target in audited_targets(arguments.folder, suite)]
     reference = read_reference(arguments.folder)
     runs = {policy: run_suite(arguments.folder, policy) for policy in policies}
     print_comparison(runs, reference)

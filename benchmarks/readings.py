@@ -25,7 +25,7 @@ from airflow_skynomad.policy.history import Seen
 from airflow_skynomad.policy.model import Decision, Mode, Offer, Policy, Situation, Zone
 from airflow_skynomad.policy.paper.lifetimes import PRIOR_HOURS, nelson_aalen, virtual_lifetimes
 from airflow_skynomad.policy.paper.policy import Paper, _State
-from airflow_skynomad.policy.rules import forced_decision, spot_offers
+from airflow_skynomad.policy.rules import spot_offers
 from airflow_skynomad.simulation.model import Case
 from airflow_skynomad.simulation.simulate import run_policy
 from airflow_skynomad.simulation.suite import load_suite
@@ -40,7 +40,7 @@ _ROUNDING_HOURS = 1e-6
 class SwitchingAfterWork(UniformSwitching):
     """Avoids the region where it last worked: a machine lost in its cold start does not count."""
 
-    def decide(self, situation: Situation) -> Decision:
+    def choose(self, situation: Situation) -> Decision:
         # It never probes, so every life in the history is one of its own machines.
         worked = [
             (end.first_hours, zone)
@@ -50,7 +50,7 @@ class SwitchingAfterWork(UniformSwitching):
             if end.first_hours - start.first_hours
             > situation.job.cold_start_hours + _ROUNDING_HOURS
         ]
-        return super().decide(replace(situation, last_zone=max(worked)[1] if worked else None))
+        return super().choose(replace(situation, last_zone=max(worked)[1] if worked else None))
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,9 @@ class SteadyAvailabilityAndPrice(UniformByAvailabilityAndPrice):
 
     least_gain: float = 0.2
 
-    def decide(self, situation: Situation) -> Decision:
-        decision, running = super().decide(situation), situation.running
-        if running is None or running.offer.mode is Mode.ON_DEMAND or forced_decision(situation):
+    def choose(self, situation: Situation) -> Decision:
+        decision, running = super().choose(situation), situation.running
+        if running is None or running.offer.mode is Mode.ON_DEMAND:
             return decision
 
         def score(offer: Offer) -> float:

@@ -39,10 +39,13 @@ HEAVY = (
     "cli/test_logs.py",
     "cli/test_report.py",
     "operators/test_clouds.py",
+    "operators/test_timetables.py",
     "operators/test_whole_dag.py",
     "triggers/test_accounts.py",
     "scheduler/state/test_speeds.py",
+    "simulation/test_properties.py",
     "test_gangs.py",
+    "test_trust.py",
     "test_troubled_jobs.py",
 )
 

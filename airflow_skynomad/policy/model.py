@@ -146,6 +146,15 @@ class Running:
 
 
 @dataclass(frozen=True, slots=True)
+class Baseline:
+    """The on-demand machine that the job would have run on, had it never tried spot."""
+
+    zone: Zone
+    egress_usd: float
+    """What it would have cost to bring the job's data there at the start."""
+
+
+@dataclass(frozen=True, slots=True)
 class Situation:
     job: Job
     now_hours: float
@@ -168,6 +177,8 @@ class Situation:
     """How long the job has been without a machine."""
     longest_unsaved_hours: float = 0.0
     """The most work that has gone unsaved since the job last saved by itself."""
+    baseline: Baseline | None = None
+    """What the limit on the bill is measured against. None means today's fallback."""
 
 
 @dataclass(frozen=True, slots=True)

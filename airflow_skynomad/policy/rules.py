@@ -155,6 +155,10 @@ def _rescues(situation: Situation, running: Running, is_home: IsHome | None) -> 
     if room_hours(situation) >= -_ROUNDING_HOURS:
         return []
     if not is_on_dependable_machine(situation):
+        # The cheapest fallback may be out of time while a faster one is not.
+        fastest = max([offer.speed for offer in fallbacks(situation)], default=0.0)
+        if fastest and slack_at(fastest, situation) >= reserve_hours(job) - _ROUNDING_HOURS:
+            return []
         # Past every estimate there is no guarantee, and a machine that is nearly done is a better
         # bet than one that would do more of the work again than is thought to be left.
         unsaved_hours = situation.progress_hours - situation.saved_hours

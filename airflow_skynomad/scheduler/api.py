@@ -123,7 +123,7 @@ def _reopen(world: World, journal: Journal, start: Start) -> None:
         journal.is_falling_back = journal.has_fallen_back_in_vain = False
         journal.proven_work_seconds, journal.spare_seconds, journal.rates = 0.0, None, {}
         journal.saving, journal.unsaved_seconds = Saving(), 0.0
-        journal.pace, journal.evictions = None, 0
+        journal.pace, journal.baseline, journal.evictions = None, None, 0
     if journal.verdict or start is Start.CLEARED:
         _write_off(journal, world.fleet.timing.speedup)
     for saved in journal.saved:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 
-from airflow_skynomad.policy.model import Choice, Policy, Situation, Zone
+from airflow_skynomad.policy.model import Baseline, Choice, Policy, Situation, Zone
 from airflow_skynomad.policy.planner.conditions import Conditions
 from airflow_skynomad.policy.planner.plan import Plan, plan, zones_to_probe
 from airflow_skynomad.policy.planner.view import narrow
-from airflow_skynomad.policy.rules import reserve_hours
+from airflow_skynomad.policy.rules import fallbacks, reserve_hours
 from airflow_skynomad.scheduler.act.orders import advise_saves
 from airflow_skynomad.scheduler.decide.dead_ends import waiting_for_the_user, why_hopeless
 from airflow_skynomad.scheduler.job import Result
@@ -134,6 +134,8 @@ class Loop:
             seconds = (hours / hour for hours in made.view.margins)
             journal.spare_seconds, journal.shared_seconds, journal.first_save_by_seconds = seconds
             self._parts.guarantees.announce(made.situation.job)
+        if journal.baseline is None and (ranked := fallbacks(made.situation)):
+            journal.baseline = Baseline(ranked[0].zone, ranked[0].egress_usd)
         self._parts.guarantees.watch(made)
         if made.save_every_hours is not None and journal.current:
             advise_saves(state, journal.current, made.save_every_hours)

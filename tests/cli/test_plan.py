@@ -125,6 +125,26 @@ def test_a_dry_trace_saves_nothing(plan, dag, local):
     assert result["likely"]["deadlines_met"] == result["likely"]["simulations"]
 
 
+def test_it_assumes_an_unchanged_script_and_prices_better_ways_to_save(plan, dag):
+    flags = dag(PLAIN % 'work="16h", deadline="24h"')
+    assumed = plan(*flags)
+    text = "saves every 1h, does not save on SIGTERM and reports no progress. That interval is"
+    assert text in " ".join(assumed["assumptions"])
+    changes = [(each["change"], each["save_every_seconds"]) for each in assumed["other_saving"]]
+    assert changes == [("every 15m", 900), ("on SIGTERM", 3600)]
+    adapted = plan(*flags, "--saves-when-asked", "--reports-progress")
+    assert "when it is asked, saves on SIGTERM and reports its" in " ".join(adapted["assumptions"])
+    assert adapted["other_saving"] == []
+
+
+def test_a_job_that_saves_too_seldom_for_spot_is_shown_what_more_saves_would_save(plan, dag):
+    task = PLAIN % 'work="8h", deadline="11h", work_error=0, checkpoint_interval="4h"'
+    result = plan(*dag(task), "--saves-on-stop")
+    [often] = result["other_saving"]
+    assert (result["likely"]["mean_usd"], often["change"]) == (pytest.approx(81), "every 1h")
+    assert often["estimate"]["mean_usd"] == pytest.approx(8.1, abs=0.05)
+
+
 def test_a_deadline_that_cannot_be_met_says_by_how_much(dag, capsys):
     assert main(["plan", *map(str, dag(PLAIN % 'work="3h", deadline="2h"'))]) == 1
     out, err = capsys.readouterr()

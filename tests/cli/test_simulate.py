@@ -225,6 +225,8 @@ def test_rounding_by_the_optimum_is_said(simulate, monkeypatch):
         (f"{JOB} {PRICES} --save-time 3h", "--save-time 3h must be less than the deadline of 3h"),
         (f"{JOB} {PRICES} --save-every 30m", "--save-every needs --save-time"),
         (f"{JOB} {PRICES} --save-time 2m --save-every 30ms", "--save-every 30ms must be 1s or"),
+        (f"{JOB} {PRICES} --no-saves-on-stop", "needs the time that a save takes"),
+        (f"{JOB} {PRICES} --checkpoint-interval soon", "--checkpoint-interval='soon' is not a"),
         (f"{JOB} {PRICES} --sold-out 101", "--sold-out 101 must be a percentage from 0 to 100"),
         (f"{JOB} {PRICES} --sold-out half", "--sold-out half must be a percentage"),
         (f"{JOB} {PRICES} --refusal-time 3h", "A refusal of 3h must be shorter than the deadline"),
@@ -242,6 +244,15 @@ def test_bad_input_exits_2_with_the_cause(simulate, trace, flags, cause):
     code, lines, err = simulate(f"{flags} --trace", trace)
     assert (code, lines) == (2, [])
     assert cause in err
+
+
+@pytest.mark.parametrize(("flag", "saves"), [("--saves-on-stop", 1), ("--no-saves-on-stop", 0)])
+def test_a_job_that_never_saves_by_itself_may_still_save_on_sigterm(simulate, trace, flag, saves):
+    job = "--work 2h --deadline 3h --save-time 1m --save-every never --poll-interval 1m --json"
+    _, [line], _ = simulate(f"{job} {PRICES} {flag} --zones us-east-1a --trace", trace)
+    first, second = json.loads(line)["runs"]
+    assert (first["mode"], second["mode"], len(first["saves"])) == ("spot", "on_demand", saves)
+    assert (second["to"] - second["from"] < 2 * 3600) == bool(saves)
 
 
 def test_a_policy_in_the_current_folder_runs_in_the_workers_and_airflow_is_not_loaded(suite):

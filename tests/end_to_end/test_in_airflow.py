@@ -2,7 +2,7 @@
 
 import fcntl
 import os
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 import psutil
@@ -194,6 +194,13 @@ def bystanders(airflow):
     return jobs
 
 
+def has_stopped(process):
+    with suppress(psutil.NoSuchProcess):
+        threads = [psutil.Process(thread.id) for thread in process.threads()]
+        return all(thread.status() == psutil.STATUS_STOPPED for thread in threads)
+    return False
+
+
 @contextmanager
 def frozen(airflow, name):
     processes = airflow.processes(name)
@@ -206,9 +213,8 @@ def frozen(airflow, name):
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
             for process in processes:
                 process.suspend()
-            wait_for(
-                "it to stop", lambda: {p.status() for p in processes} == {psutil.STATUS_STOPPED}
-            )
+            # A thread that has yet to stop could take a lock as it is released.
+            wait_for("it to stop", lambda: all(map(has_stopped, processes)))
         yield
     finally:
         for process in processes:

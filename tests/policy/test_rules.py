@@ -114,3 +114,10 @@ def test_without_on_demand_a_late_job_takes_spot_and_keeps_it():
 def test_finished_work_is_not_paid_for():
     assert tried(decide(now=19, progress=10, running=Running(ON_DEMAND, 0, True))) == [None]
     assert tried(decide(now=25, progress=10)) == []
+
+
+def test_spot_is_not_left_for_a_slow_fallback_while_a_fast_one_has_time():
+    # The slow one is cheaper and would just be in time, but without its reserve.
+    offers = [SPOT, ON_DEMAND, on_demand("b", 1.9, speed=0.5)]
+    decision = decide(offers, now=9.3, progress=5, running=Running(SPOT))
+    assert (tried(decision), decision.safety_net) == ([], False)

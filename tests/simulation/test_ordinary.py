@@ -84,7 +84,7 @@ def test_where_no_save_comes_in_time_it_goes_to_on_demand_once_and_says_why(on_s
     report = simulate(job(zones(ALWAYS), 10, 13, 3, on_stop=on_stop), "forecast")
     assert (modes(report), report.deadline_met) == ([Mode.SPOT, Mode.ON_DEMAND], True)
     [advice] = [line for line in log.messages if line.startswith("Spot is ruled out")]
-    assert re.search("would need .*a deadline at least .* later", advice)
+    assert re.search("deadline .* later,? would leave the time", advice)
 
 
 def test_a_job_that_is_known_to_save_too_seldom_never_tries_spot_until_the_advice_is_taken(log):
@@ -94,9 +94,7 @@ def test_a_job_that_is_known_to_save_too_seldom_never_tries_spot_until_the_advic
         return modes(simulate(case, "forecast"))
 
     assert run(14, 4) == [Mode.ON_DEMAND]
-    found = re.search(
-        "saves every 4h,.* a save at least every (.*), or a deadline at least (.*) later", log.text
-    )
+    found = re.search("saves every 4h,.* A save every (.*), or a deadline (.*) later", log.text)
     every, later = (parse_duration("", text).total_seconds() / HOUR for text in found.groups())
     assert run(14, every - 0.02) == run(14 + later + 0.02, 4) == [Mode.SPOT]
 

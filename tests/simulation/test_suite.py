@@ -45,7 +45,20 @@ def test_work_is_exact_unless_a_scenario_says_what_the_job_really_needs(suite):
     assert [(c.needed_seconds, c.work_error) for c in cases] == [(600, 0), (540, 0.15), (660, 0.15)]
 
 
+def test_a_scenario_may_say_how_its_job_saves_and_reports(suite):
+    habits = {"save_every_seconds": 200, "saves_on_stop": False, "reports_progress": True}
+    habits |= {"save_seconds": 10, "checkpoint_interval_seconds": 150}
+    [case] = load_suite(suite(NIGHTLY | habits))
+    assert {name: getattr(case, name) for name in habits} == habits
+    # It saves three times, and the policy is told its length with those saves.
+    assert (case.told_work_seconds, case.uninterrupted_seconds) == (630, 360 + 630)
+
+
 BAD_FIELDS = {
+    'saves_on_stop is "no". Write true or false': {"saves_on_stop": "no"},
+    "save_every_seconds is 0": {"save_seconds": 1, "save_every_seconds": 0},
+    "between two saves must be 1s or more": {"save_seconds": 1, "save_every_seconds": 0.01},
+    "needs the time that a save takes": {"save_every_seconds": 60},
     "'checkpoint_gbs' is not a field. Did you mean 'checkpoint_gb'": {"checkpoint_gbs": 1},
     'work_seconds is "8h". Write a number above 0': {"work_seconds": "8h"},
     "work_seconds is 0": {"work_seconds": 0},

@@ -9,8 +9,9 @@ while the headroom covers that.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from airflow_skynomad.policy.model import Mode, Offer, Situation
+from airflow_skynomad.policy.model import Offer, Situation
 from airflow_skynomad.policy.rules import fallbacks, unsaved_work_hours
 from airflow_skynomad.policy.saves import is_interval_known, least_interval_hours
 
@@ -21,14 +22,18 @@ NOTICE_STEPS = 2
 """A save can be missed by a step of the loop, and a loss can be billed for another."""
 
 
-def on_demand_usd(situation: Situation, work_hours: float) -> float:
-    """Return the price of one uninterrupted run of this length on the cheapest on-demand."""
-    cold_hours = situation.job.cold_start_hours
-    return min(
-        offer.usd_per_hour * (cold_hours + work_hours / offer.speed)
-        for offer in situation.offers
-        if offer.mode is Mode.ON_DEMAND
-    )
+def _baseline_offer(situation: Situation, ranked: Sequence[Offer]) -> Offer:
+    """Return the job's first fallback as it was, unless the deadline now needs another speed."""
+    if baseline := situation.baseline:
+        for offer in ranked:
+            if offer.zone == baseline.zone and offer.speed == ranked[0].speed:
+                return replace(offer, egress_usd=baseline.egress_usd)
+    return ranked[0]
+
+
+def _run_usd(situation: Situation, offer: Offer, work_hours: float) -> float:
+    hours = situation.job.cold_start_hours + work_hours / offer.speed
+    return offer.egress_usd + offer.usd_per_hour * hours
 
 
 def affordable(situation: Situation, spot: Sequence[Offer]) -> list[Offer]:
@@ -37,10 +42,13 @@ def affordable(situation: Situation, spot: Sequence[Offer]) -> list[Offer]:
     if not (ranked and spot):
         return list(spot)
     least_hours = job.least_work_hours or job.work_hours
-    most_loss_usd = MOST_LOSS_SHARE * on_demand_usd(situation, least_hours)
+    baseline = _baseline_offer(situation, ranked)
+    most_loss_usd = MOST_LOSS_SHARE * _run_usd(situation, baseline, least_hours)
     longest_hours = job.work_hours + job.overrun_hours + job.shared_hours + job.uncovered_hours
-    headroom_usd = min(
-        _headroom_usd(situation, ranked[0], hours) for hours in (least_hours, longest_hours)
+    headroom_usd = -situation.spent_usd + min(
+        (1 + MOST_LOSS_SHARE) * _run_usd(situation, baseline, hours)
+        - _run_usd(situation, ranked[0], hours - situation.saved_hours)
+        for hours in (least_hours, longest_hours)
     )
     stakes = _stakes_usd(situation, spot, ranked)
     unknown_usd = UNKNOWN_STAKE_SHARE * most_loss_usd
@@ -49,12 +57,6 @@ def affordable(situation: Situation, spot: Sequence[Offer]) -> list[Offer]:
         return list(spot) if headroom_usd >= unknown_usd else []
     floor_usd = 0.0 if is_interval_known(situation) else unknown_usd
     return [o for o, usd in zip(spot, stakes, strict=True) if max(usd, floor_usd) <= headroom_usd]
-
-
-def _headroom_usd(situation: Situation, fallback: Offer, work_hours: float) -> float:
-    hours = situation.job.cold_start_hours + (work_hours - situation.saved_hours) / fallback.speed
-    bill_usd = situation.spent_usd + fallback.egress_usd + fallback.usd_per_hour * hours
-    return (1 + MOST_LOSS_SHARE) * on_demand_usd(situation, work_hours) - bill_usd
 
 
 def _stakes_usd(

@@ -216,7 +216,7 @@ class _View:
         hours = (job.least_work_hours or job.work_hours) - self.situation.progress_hours
         if own.mode is Mode.SPOT or hours <= 0:
             return choices
-        for offer in (each.offer for each in self.on_demand):
+        for offer in (each.offer for each in self.on_demand if each.offer.speed >= own.speed):
             start_usd = max(self.value, offer.usd_per_hour) * self.cold_hours + offer.egress_usd
             saved_usd = (own.usd_per_work_hour - offer.usd_per_work_hour) * hours
             gain_usd = saved_usd - start_usd - leaving_usd

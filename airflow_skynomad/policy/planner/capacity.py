@@ -14,7 +14,7 @@ from airflow_skynomad.policy.rules import (
     longest_work_hours,
     slack_at,
 )
-from airflow_skynomad.policy.saves import leaving_loss_hours
+from airflow_skynomad.policy.saves import has_time_to_save, leaving_loss_hours
 
 LEAST_GAIN_HOURS = 0.15
 """A move must save what the running machine costs in this time."""
@@ -25,7 +25,7 @@ def worth_taking(offers: Sequence[Offer], decision: Decision, seen: Situation) -
     if not offers:
         return []
     if has_room_to_launch(seen):
-        return [offer for offer in offers if _saves_money(offer, seen)]
+        return [offer for offer in offers if _saves_money(offer, seen) and _is_timely(offer, seen)]
     first = next((choice.offer for choice in decision.attempts if choice.offer), None)
     if not (decision.safety_net and first):
         return []
@@ -48,11 +48,23 @@ def worth_queueing_for(
     return [offer for offer in offers if offer.usd_per_work_hour <= most_usd]
 
 
+def _is_timely(offer: Offer, seen: Situation) -> bool:
+    """Like spot, one that may not see the job through must have time to reach a save."""
+    if _will_last(offer, seen) or not fallbacks(seen):
+        return True
+    return has_time_to_save(seen, offer.speed)
+
+
+def _will_last(offer: Offer, seen: Situation) -> bool:
+    return is_dependable(
+        offer, longest_work_hours(seen), seen.now_hours + seen.job.cold_start_hours
+    )
+
+
 def _is_as_safe_as(offer: Offer, fallback: Offer, seen: Situation) -> bool:
     job = seen.job
     is_in_time = slack_at(offer.speed, seen) >= job.recovery_hours + job.cold_start_hours
-    lasts = is_dependable(offer, longest_work_hours(seen), seen.now_hours + job.cold_start_hours)
-    return lasts and (is_in_time or offer.speed >= fallback.speed)
+    return _will_last(offer, seen) and (is_in_time or offer.speed >= fallback.speed)
 
 
 def _saves_money(offer: Offer, seen: Situation) -> bool:

@@ -55,7 +55,7 @@ class Conditions:
     queue_hours: float = 0.0
     """How long a request may stay in a cloud's queue."""
     evictions: int = 0
-    """How many running spot machines the safety net has taken away."""
+    """How many running machines the safety net has taken away."""
     margins: Margins | None = None
     """This is None until a plan has settled them."""
     error_hours: float = 0.0

@@ -188,7 +188,7 @@ class Launcher:
         state, journal = self._state, self._state.journal
         if previous := journal.current:
             state.stop(previous, Ending.LEFT)
-            journal.evictions += launch.is_safety_net and previous.mode is Mode.SPOT
+            journal.evictions += launch.is_safety_net and not previous.is_safety_net
         launch.phase, launch.heard_at = Phase.STARTING, state.now()
         if launch.mode is Mode.SPOT:
             state.see(launch.zone, Seen.AVAILABLE, state.now(), by_machine=True)

@@ -62,6 +62,7 @@ class SituationBuilder:
             spent_usd=journal.spent_usd - journal.written_off_usd,
             idle_hours=0.0 if launch else state.span_hours(state.now() - _idle_since(journal)),
             longest_unsaved_hours=state.span_hours(journal.saving.longest_unsaved_seconds),
+            baseline=journal.baseline,
         )
 
     def _job(self, work: Progress, data: _Data) -> Job:

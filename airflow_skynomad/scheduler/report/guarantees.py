@@ -31,7 +31,9 @@ class Guarantees:
 
     def __init__(self, state: JobState) -> None:
         self._state = state
-        self._has_warned_of_policy = self._has_advised = False
+        self._has_warned_of_policy = False
+        # Advice on spot is of no use to one who has asked for none.
+        self._has_advised = state.spec.policy == "on-demand"
 
     def announce(self, job: Job) -> None:
         """Say for what length of job the deadline holds. Call this when the margins are settled."""
@@ -89,14 +91,14 @@ def _way_to_spot(state: JobState, seen: Situation) -> str | None:
         habit = f"saves every {_length(state, interval_hours)}"
     else:
         habit = f"has gone {_length(state, interval_hours)} without a save"
-    later = f"a deadline at least {_length(state, short_hours)} later"
+    later = f"deadline {_length(state, short_hours)} later"
     fitting_hours = room_hours(saved) - job.cold_start_hours
     has_room = launch_hours >= 0 and fitting_hours > job.step_hours
     fitting = _length(state, fitting_hours * speed)
-    way = f"a save at least every {fitting}, or {later}" if has_room else later
+    way = f"A save every {fitting}, or a {later}," if has_room else f"A {later}"
     return (
         f"Spot is ruled out for now: the job {habit}, and the deadline leaves no time to lose that "
-        f"much. Spot would need {way}."
+        f"much. {way} would leave the time."
     )
 
 

@@ -188,7 +188,8 @@ def launched(journal: Journal, offer: Offer, choice: Choice) -> None:
 
 
 def pausing(launch: Launch, choice: Choice) -> None:
-    log.info("Pausing in %s: %s", launch.zone.name, choice.reason)
+    action = "Leaving" if launch.capacity else "Pausing in"
+    log.info("%s %s: %s", action, launch.zone.name, choice.reason)
 
 
 def adopted(launch: Launch) -> None:

@@ -116,8 +116,10 @@ def _saving(journal: Journal) -> Note:
     saving, interval = journal.saving, None
     if saving.gaps_seconds:
         interval = max(*saving.gaps_seconds, saving.longest_unsaved_seconds)
-    elif not any(each.checkpoint.work_seconds for each in journal.saved):
-        interval = NEVER_SECONDS
+    elif saving.longest_unsaved_seconds > (journal.spec.checkpoint_interval_seconds or 0.0):
+        # A run that was cut short may only have ended before its first save.
+        is_whole = saving.longest_unsaved_seconds > journal.spec.work_seconds / 2
+        interval = NEVER_SECONDS if is_whole else None
     return {
         # A job that follows our requests has no interval of its own.
         "interval": interval if journal.save_seconds is None else None,

@@ -16,7 +16,7 @@ from airflow_skynomad.checkpoints.head import Checkpoint, Head
 from airflow_skynomad.clouds.interface import JobTag
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.history import Span
-from airflow_skynomad.policy.model import Capacity, Mode, Region, Zone
+from airflow_skynomad.policy.model import Baseline, Capacity, Mode, Region, Zone
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
 from airflow_skynomad.scheduler.state.gpu_use import GpuUse
 from airflow_skynomad.scheduler.state.kept_log import KeptLog
@@ -288,9 +288,9 @@ class Journal:
     """By the label of a machine's GPUs, as earlier runs measured them."""
     rates: dict[str, Rate] = field(default_factory=dict)
     """By the same, what the job has reported in this run."""
-    pace: Pace | None = None
     uncounted_seconds: dict[str, float] = field(default_factory=dict)
-    """By the label of its GPUs, the running time that is in its checkpoint, at a speed that was not known."""
+    """By the same, the running time that is in its checkpoint, at a speed that was not known."""
+    pace: Pace | None = None
     proven_work_seconds: float = 0.0
     """What the job has been seen to need, on machines that it may since have lost."""
     spare_seconds: float | None = None
@@ -308,7 +308,8 @@ class Journal:
     preemptions: int = 0
     migrations: int = 0
     evictions: int = 0
-    """How many running spot machines the safety net has taken away."""
+    """How many running machines the safety net has taken away."""
+    baseline: Baseline | None = None
     losses_in_a_row: int = 0
     failed_boots: int = 0
     """In a row. These are not among the losses."""

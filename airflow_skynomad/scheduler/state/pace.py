@@ -24,7 +24,9 @@ def note_fraction(journal: Journal, launch: Launch) -> None:
         return
     if (fraction := status.fraction) is None or journal.spec.program.progress == TQDM:
         return
-    work = status.work_seconds
+    work, restored = status.work_seconds, launch.restore.fraction if launch.restore else None
+    if restored is not None and fraction <= restored:
+        return  # Many a script reports 0 as it starts, before it has loaded its checkpoint.
     if last and last.launch == launch.number:
         if fraction > last.fraction:
             gap, done = work - last.work_seconds, fraction - last.fraction
@@ -32,7 +34,7 @@ def note_fraction(journal: Journal, launch: Launch) -> None:
             journal.pace = Pace(launch.number, work, fraction, gap, measured)
         elif fraction < last.fraction:
             journal.pace = Pace(launch.number, work, fraction, last.gap_seconds, last.measured)
-    elif not (launch.restore and launch.restore.fraction == fraction):
+    else:
         gap = last.gap_seconds if last else max(work, FIRST_GAP_SHARE * journal.spec.work_seconds)
         first = Rate(work, fraction) if fraction >= TRUSTED_FRACTION else Rate()
         journal.pace = Pace(launch.number, work, fraction, gap, last.measured if last else first)

@@ -12,10 +12,11 @@ from airflow_skynomad.scheduler.state.speeds import UNCOUNTED, is_measured_by_fr
 NEVER_SECONDS = 1e10
 """The interval of a job that never saves. It is longer than any job, and JSON can hold it."""
 NEARLY = 0.9
+"""Two stretches of work count as the same if one is this share of the other."""
 GAPS_KEPT = 5
 TRUSTED_GAPS = 2
-"""An estimate from before the run stands until this many saves are seen, since the first may be
-only a file that the job writes as it starts."""
+"""An estimate from before the run stands until this many gaps between saves are measured."""
+START_UP_POLLS = 2
 
 
 def save_interval_seconds(journal: Journal) -> float:
@@ -41,9 +42,11 @@ def note_saves(
     if saved > max(saved_before, restored) and not is_stopping:
         # A save counts only once it is uploaded, so more than the gap may have gone unsaved.
         unsaved = (work_in(journal, status_before) if status_before else 0.0) - saved_before
-        journal.unsaved_seconds = max(saved - max(each for each in saves if each < saved), unsaved)
-        saving.gaps_seconds = [*saving.gaps_seconds, journal.unsaved_seconds][-GAPS_KEPT:]
-        saving.longest_unsaved_seconds, launch.saved_at = 0.0, now
+        previous, launch.saved_at = max(each for each in saves if each < saved), now
+        gap = max(saved - previous, unsaved)
+        if previous > restored or not _may_be_start_up(journal, gap):
+            saving.gaps_seconds = [*saving.gaps_seconds, gap][-GAPS_KEPT:]
+            journal.unsaved_seconds, saving.longest_unsaved_seconds = gap, 0.0
     unsaved = work_in(journal, status) - saved
     saving.longest_unsaved_seconds = max(saving.longest_unsaved_seconds, unsaved)
     if not is_stopping:
@@ -65,6 +68,12 @@ def note_stop(journal: Journal, launch: Launch, head: Head) -> None:
     # Otherwise that save was made before the signal, or was due anyway.
     elif NEARLY * unsaved <= gap < NEARLY * (interval or math.inf):
         journal.saving.on_stop = True
+
+
+def _may_be_start_up(journal: Journal, gap_seconds: float) -> bool:
+    """An early first save on a machine may be only a file that the job writes as it starts."""
+    known = max(save_interval_seconds(journal), journal.saving.longest_unsaved_seconds)
+    return gap_seconds < max(NEARLY * known, START_UP_POLLS * journal.spec.poll_seconds)
 
 
 def _is_measurable(journal: Journal, launch: Launch) -> bool:

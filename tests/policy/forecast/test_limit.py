@@ -6,7 +6,7 @@ import pytest
 
 from airflow_skynomad.policy.forecast import Forecast
 from airflow_skynomad.policy.forecast.limit import affordable
-from airflow_skynomad.policy.model import Running
+from airflow_skynomad.policy.model import Baseline, Running
 from tests.policy.situations import on_demand, situation, spot, tried
 
 CHEAP, DEAR, FALLBACK = spot("west1a", 2.0), spot("west1b", 4.0), on_demand("west1a", 10.0)
@@ -74,3 +74,17 @@ def test_dear_on_demand_is_left_for_the_cheapest_once_that_pays():
         return tried(Forecast().decide(seen))
 
     assert (moves(1), moves(9)) == ([FALLBACK], [])
+
+
+def test_what_on_demand_would_pay_too_is_no_loss():
+    inputs = [replace(offer, egress_usd=12.0) for offer in (CHEAP, FALLBACK)]
+    assert affordable(after(0, offers=inputs), inputs[:1]) == inputs[:1]
+    too_slow = on_demand("east1a", 1.0, speed=0.2)
+    assert allowed(0, offers=[CHEAP, DEAR, FALLBACK, too_slow]) == [CHEAP, DEAR]
+
+
+def test_the_way_back_to_where_the_job_began_is_a_loss():
+    offers = [CHEAP, replace(FALLBACK, egress_usd=5.0)]
+    seen = after(4, offers=offers)
+    assert affordable(seen, [CHEAP]) == [CHEAP]
+    assert affordable(replace(seen, baseline=Baseline(FALLBACK.zone, 0.0)), [CHEAP]) == []

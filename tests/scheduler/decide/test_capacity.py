@@ -196,3 +196,10 @@ async def test_a_reservation_whose_gpu_keeps_failing_is_left_for_spot():
     cloud.on_launch = lambda machine: machine.request.capacity and later(500, fail, machine)
     outcome = await cloud.run()
     assert (outcome.result, kinds(cloud)) == (Result.SUCCEEDED, ["reservation"] * 2 + ["spot"])
+
+
+@pytest.mark.parametrize("deadline_hours", [12, 12.5, 13])
+async def test_a_block_is_not_taken_again_and_again_with_no_time_to_save(deadline_hours):
+    cloud = cloud_of(Market("west-a", 3, reserved_hours=9), policy="forecast", save_every=2 * HOUR)
+    await cloud.run(deadline_hours, work_error=0.15, poll_seconds=60)
+    assert kinds(cloud) == ["block", "on_demand"]

@@ -8,6 +8,7 @@ from airflow_skynomad.policy import Choice, Decision, Mode
 from airflow_skynomad.policy.forecast import Forecast
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.state.saves import save_interval_seconds
+from chaos.machine import Agent
 from tests.fakes.simulated import HOUR, Market, SimulatedCloud, Workload
 from tests.scheduler.sharing.test_learning import run as run_named
 
@@ -95,3 +96,27 @@ async def test_the_log_warns_once_when_a_users_policy_lets_the_safety_net_pass(c
     assert (cloud.route, outcome.summary["deadline_met"]) == ([("west-a", "spot")], False)
     [warning] = [record for record in caplog.records if "forced_decision" in record.message]
     assert (warning.levelname, "policy='mine:OnlySpot'" in warning.message) == ("WARNING", True)
+
+
+async def test_a_file_that_is_written_at_each_start_is_no_sign_of_frequent_saves(monkeypatch):
+    restore = Agent._restore
+
+    async def and_write_a_file(agent, checkpoint):
+        await restore(agent, checkpoint)
+        agent._machine.work_seconds += 5
+        await agent._save(agent._machine.work_seconds)
+
+    monkeypatch.setattr(Agent, "_restore", and_write_a_file)
+    markets = [Market("west-a", 3.3, up=[(1.2 * n, 1.2 * n + 0.9) for n in range(30)])]
+    cloud = SimulatedCloud(markets, Workload(10 * HOUR, HOUR, False), Forecast())
+    summary = (await cloud.run(30, poll_seconds=60, checkpoint_interval_seconds=HOUR)).summary
+    assert summary["preemptions"] > 2
+    assert summary["cost_usd"] <= 1.10 * 101
+
+
+async def test_a_run_that_ends_before_its_first_save_does_not_show_that_it_never_saves():
+    cloud = SimulatedCloud([Market("west-a")], Workload(1200, 1800, False), Forecast())
+    await run_named(cloud, "a", work_hours=4, deadline_hours=7)
+    cloud.workload = Workload(4 * HOUR, 1800, False)
+    await run_named(cloud, "b", work_hours=4, deadline_hours=7)
+    assert cloud.route == [("west-a", "spot")] * 2
