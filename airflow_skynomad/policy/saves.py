@@ -15,7 +15,7 @@ OVERDUE_SHARE = 0.5
 """A save that is overdue is expected to come after this share of that time again."""
 USUAL_INTERVAL_HOURS = 1.0
 USUAL_INTERVAL_SHARE = 0.125
-"""A job that has not saved yet is expected to after the less of these, the second of its work."""
+"""Until a job has saved, its interval is taken as an hour, or as this share of a shorter job."""
 FRESH_SAVE_STEPS = 2
 """For this many steps of the loop after a save, leaving the machine loses little."""
 

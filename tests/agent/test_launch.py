@@ -15,7 +15,10 @@ def shell(command, **fields):
 
 
 def is_dead(pid):
-    return not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def test_shipped_code_runs_after_its_setup_and_its_output_is_delivered(machine, tmp_path):

@@ -21,7 +21,7 @@ from airflow_skynomad.policy.saves import (
 
 SPOT_HOURS = 0.5
 SPOT_SHARE = 0.05
-"""Spot needs room for waiting and cold starts: the more of these two, the second of the work."""
+"""Spot needs this much room for waiting and cold starts, or this share of the work if more."""
 SPOT_INTERVALS = 3.0
 """A window is tight if it leaves spot fewer save intervals than this. With room for only one, the
 first preemption would put the job on on-demand for good."""

@@ -41,7 +41,10 @@ def contained(command, image="trainer", **fields):
 
 
 def is_dead(pid):
-    return not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def test_the_command_finds_what_setup_installed_and_only_its_own_variables(machine, docker):
