@@ -13,7 +13,7 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
@@ -31,6 +31,8 @@ MOST_SUITE_SECONDS = {"forecast": 60, "optimal": 20}
 MOST_DECISION_MS = 20
 MOST_TENFOLD_RATIO = 12
 """About ten, with room for the noise of a timing."""
+TIMED = ("forecast", "paper")
+"""The baselines are too simple to grow slow, so each is timed only when it is named."""
 WITHOUT_GUARANTEE = ("spot-only",)
 
 Job = tuple[str, float]
@@ -143,8 +145,8 @@ def suite_targets(runs: dict[str, Run], reference: dict[str, Costs]) -> Iterator
             yield run.seconds < limit, f"{policy}: the suite in {run.seconds:.1f} s (limit {limit})"
 
 
-def speed_targets(policies: list[str]) -> Iterator[Target]:
-    for policy in ("forecast", "paper"):
+def speed_targets(policies: Sequence[str]) -> Iterator[Target]:
+    for policy in TIMED:
         if policy in policies:
             ms = decision_ms(policy)
             text = f"a decision over 50 zones and 30 days in {ms:.1f} ms"
@@ -178,7 +180,8 @@ def main() -> int:
     print_comparison(runs, reference)
     print(flush=True)
     missed = 0
-    for is_met, text in [*field, *suite_targets(runs, reference), *speed_targets(policies)]:
+    speeds = speed_targets(arguments.policy or TIMED)
+    for is_met, text in [*field, *suite_targets(runs, reference), *speeds]:
         print(f"{'met' if is_met else 'MISSED':8}{text}")
         missed += not is_met
     return int(missed > 0)
