@@ -21,8 +21,8 @@ from airflow_skynomad import Local, SkyNomadOperator
 
 FOLDER = Path(os.environ.get("SKYNOMAD_DEMO_FOLDER", "~/skynomad-demo")).expanduser()
 TRACE = os.environ.get("SKYNOMAD_DEMO_TRACE") or None
-# Four hours after this, the synthetic market's cheapest region runs dry for the rest of the job.
-START_SECONDS = 0 if TRACE else 281 * 3600
+# Some hours after this, the synthetic market's cheapest region runs dry for eight hours.
+START_SECONDS = 0 if TRACE else 248 * 3600
 
 cloud = Local(
     FOLDER / "cloud",
