@@ -1,4 +1,7 @@
-"""Pure decisions: no I/O, no clock, no Airflow. The names here are for writing a policy."""
+"""Policies decide where a job runs. They are pure: they use no I/O, no clock and no Airflow.
+
+The names exported here are those that users need to write a policy of their own.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ __all__ = ["Choice", "Decision", "Mode", "Offer", "Situation", "forced_decision"
 
 
 def __getattr__(name: str) -> Any:
-    # Lazy, because every DAG parse imports this package to check a policy's name.
+    # The names load on first use, because every DAG parse imports this package.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     home = "rules" if name == "forced_decision" else "model"

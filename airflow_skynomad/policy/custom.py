@@ -1,4 +1,4 @@
-"""A user's own policy: imported by its path, and held to the contract at every call."""
+"""This module imports a user's own policy, and checks each answer that the policy gives."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from airflow_skynomad.policy.model import Choice, Decision, Policy, Situation, Z
 
 
 def import_policy(path: str, module: str, attribute: str) -> Policy:
-    """From a policy, or from a class or a function that makes one from no arguments."""
+    """Import a user's policy, and return it in a wrapper that checks its answers.
+
+    The path may name a policy, or a class or function that makes one from no arguments.
+    """
     try:
         found = getattr(import_module(module), attribute)
     except (Exception, SystemExit) as error:
@@ -38,7 +41,10 @@ def import_policy(path: str, module: str, attribute: str) -> Policy:
 
 @dataclass(frozen=True)
 class _Checked:
-    """The loop would launch, and bill at its stated price, whatever offer it was handed."""
+    """This wrapper raises `BadArgument` when a user's policy gives an invalid answer.
+
+    Without it, the loop would launch any offer that the policy made up, at the price stated.
+    """
 
     path: str
     policy: Policy

@@ -1,4 +1,4 @@
-"""The base of the built-in policies that leave the deadline to the planner."""
+"""This module holds the base class of the built-in policies that the safety net protects."""
 
 from __future__ import annotations
 
@@ -12,23 +12,29 @@ from airflow_skynomad.policy.rules import deadline_decision
 
 
 class GuardedPolicy(ABC):
-    """A policy that the planner asks only while the deadline leaves a choice."""
+    """A guarded policy chooses only while there is time to spare, and then the safety net does."""
 
     keeps_safety_net_machine: ClassVar[bool] = True
     """Whether a machine that the safety net launched runs to the end, as in the paper."""
 
     @abstractmethod
     def choose(self, situation: Situation) -> Decision:
-        """Return what to try now, best first, given that there is time for any of the offers."""
+        """Return what to try now, best first.
+
+        The caller has checked that there is time to spare.
+        """
 
     def probes(self, situation: Situation) -> Sequence[Zone]:
         return []
 
     def is_home(self, situation: Situation, zone: Zone) -> bool:
-        """Return whether the safety net should try this zone before those for which it is false."""
+        """Return whether the policy prefers this zone, so that the safety net tries it first."""
         return True
 
     def decide(self, situation: Situation) -> Decision:
-        """Return a whole decision, for a user's own policy that builds on this one."""
+        """Return the safety net's decision if one is due, and otherwise the policy's own choice.
+
+        The planner does not call this: it is for users' policies that build on a built-in one.
+        """
         forced = deadline_decision(situation, partial(self.is_home, situation))
         return forced or self.choose(situation)

@@ -1,4 +1,4 @@
-"""A zone's observations, kept as runs of equal ones so that they stay small."""
+"""A zone's history records what was seen of its spot capacity, with repeats merged into spans."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ MAX_SPANS = 400
 
 
 class Seen(StrEnum):
+    """This says what one observation showed about a zone's spot capacity."""
+
     AVAILABLE = "available"
     """A probe or a launch succeeded, or our machine is still running."""
     UNAVAILABLE = "unavailable"
@@ -20,7 +22,7 @@ class Seen(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Span:
-    """Consecutive observations that all saw the same."""
+    """A span is a run of consecutive observations of a zone that all showed the same."""
 
     seen: Seen
     first_hours: float
@@ -28,13 +30,13 @@ class Span:
 
 
 def observe(spans: Sequence[Span], seen: Seen, at_hours: float) -> tuple[Span, ...]:
-    """The history with one more observation, dropping the oldest past `MAX_SPANS`."""
+    """Return the history with one more observation. Only the newest `MAX_SPANS` spans are kept."""
     if spans:
         last = spans[-1]
         if last.first_hours < 0 <= at_hours and last.seen is not Seen.LEFT:
-            # What others saw before the job's start is weighed apart, so no span crosses it.
+            # Observations from before the job's start get less weight, so no span may cross it.
             return observe(observe(spans, Seen.LEFT, last.last_hours), seen, at_hours)
-        # A preemption can be learnt of after a later probe; time still never runs backwards.
+        # A preemption may be reported after a later probe. Keep the times in order anyway.
         at_hours = max(at_hours, last.last_hours)
         if last.seen is seen:
             return (*spans[:-1], Span(seen, last.first_hours, at_hours))

@@ -1,4 +1,4 @@
-"""Policies by name or import path. Checking one imports nothing, since every DAG parse does it."""
+"""This module finds a policy by its built-in name or its import path."""
 
 from __future__ import annotations
 
@@ -28,6 +28,10 @@ _EXAMPLE_PATH = "'my_pkg.policies:Mine'"
 
 
 def check_policy_name(name: object, also: tuple[str, ...] = ()) -> str:
+    """Return `name`, or raise `BadArgument` if it is neither a built-in name nor an import path.
+
+    It imports no policy, because every DAG parse calls it. `also` lists further names to suggest.
+    """
     if not isinstance(name, str):
         raise BadArgument(
             f"policy={name!r} must be text: a name such as 'paper', or an import path such as "
@@ -47,6 +51,7 @@ def check_policy_name(name: object, also: tuple[str, ...] = ()) -> str:
 
 
 def load_policy(name: str) -> Policy:
+    """Import and return the policy that has this built-in name or import path."""
     if check_policy_name(name) not in _BUILT_IN:
         from airflow_skynomad.policy.custom import import_policy
 

@@ -1,10 +1,20 @@
-"""The deadline guarantee: slack, the safety net and the fallback.
+"""The safety net keeps the deadline by moving the job to on-demand while there is still time.
 
-At any instant the job could lose its machine, and would then have to finish on on-demand from its
-newest checkpoint. Its *slack* is the time that it would have to spare. The *reserve* is the part of
-the slack that it takes to notice the loss and start again. What is left is the job's *room*, which
-it can spend on waiting, on cold starts and on unsaved work. When the room runs out, the *safety
-net* puts the job on on-demand.
+A spot machine can be lost at any moment. So every step asks: if that happened now, could an
+on-demand machine still finish in time from the newest checkpoint? Unsaved work does not count,
+since it would be lost too. Four terms answer the question:
+
+- The *fallback* is the cheapest on-demand offer that is fast enough for the deadline.
+- *Slack* is the time to the deadline, less the time that the fallback needs for the remaining work.
+- The *reserve* is the time that it takes to notice a loss and start another machine.
+- *Room* is slack less the reserve. Waiting, cold starts and unsaved work all use it up.
+
+For example, a job with 10 h to its deadline and 7 h of work after its checkpoint has 3 h of slack.
+With a reserve of 0.5 h, it has 2.5 h of room.
+
+While the room covers another cold start, the policy is free to choose. Below that, an idle job
+launches the fallback, and a running job stays where it is. If the room runs out on a machine that
+may be lost, the job moves to the fallback.
 """
 
 from __future__ import annotations
@@ -22,12 +32,12 @@ from airflow_skynomad.policy.model import (
     Zone,
 )
 
-# A machine launched with the least slack allowed ends its cold start exactly on the safety net's
-# line, where a rounding error must not count as crossing it.
+# A machine that is launched at the last allowed moment ends its cold start with exactly no room. A
+# rounding error must not then trigger the safety net.
 _ROUNDING_HOURS = 1e-6
 
 IsHome = Callable[[Zone], bool]
-"""Says in which zones a policy would rather keep the job."""
+"""A function that says whether a policy prefers to keep the job in a zone."""
 
 
 def spot_offers(situation: Situation) -> list[Offer]:
@@ -36,12 +46,12 @@ def spot_offers(situation: Situation) -> list[Offer]:
 
 
 def unsaved_work_hours(situation: Situation) -> float:
-    """Return the work that a new machine is expected to have to do."""
+    """Return the expected hours of work that remain after the newest checkpoint."""
     return max(0.0, situation.job.work_hours - situation.saved_hours)
 
 
 def longest_work_hours(situation: Situation) -> float:
-    """Return the most work that the guarantee allows a new machine to have to do."""
+    """Return the work that remains after the newest checkpoint, plus the allowed overrun."""
     return unsaved_work_hours(situation) + situation.job.overrun_hours
 
 
@@ -54,7 +64,11 @@ def fallback_cost_usd(offer: Offer, situation: Situation) -> float:
 def fallbacks(
     situation: Situation, mode: Mode = Mode.ON_DEMAND, is_home: IsHome | None = None
 ) -> list[Offer]:
-    """Rank offers by the cost of finishing on them. Those too slow for the deadline come last."""
+    """Return the offers of one mode, sorted by the cost of finishing the job on them.
+
+    Offers that are too slow for the deadline come last. Among the rest, those in the zones for
+    which `is_home` is true come first.
+    """
     restart_hours = situation.job.cold_start_hours + situation.job.recovery_hours
 
     def rank(offer: Offer) -> tuple[float, bool, float]:
@@ -68,34 +82,34 @@ def fallbacks(
 def fallback_speed(situation: Situation) -> float:
     """Return the speed of the machine that the safety net would launch."""
     speeds = {offer.speed for offer in situation.offers}
-    if len(speeds) == 1:  # This is the usual case, and is asked at every step.
+    if len(speeds) == 1:  # This shortcut covers the usual case, which comes up at every step.
         return speeds.pop()
     return (fallbacks(situation) or fallbacks(situation, Mode.SPOT))[0].speed
 
 
 def slack_at(speed: float, situation: Situation) -> float:
-    """Return the time to spare if a machine of this speed went on from the checkpoint now."""
+    """Return the hours to spare if a machine of this speed resumed from the checkpoint now."""
     hours_left = situation.job.deadline_hours - situation.now_hours
     return hours_left - longest_work_hours(situation) / speed
 
 
 def slack_hours(situation: Situation) -> float:
-    """Return the time to spare if the fallback went on from the newest checkpoint now."""
+    """Return the hours to spare if the on-demand fallback resumed from the checkpoint now."""
     return slack_at(fallback_speed(situation), situation)
 
 
 def reserve_hours(job: Job) -> float:
-    """Return the slack that it takes to notice a loss and start again on another machine."""
+    """Return the time that it takes to notice a lost machine and start again on another."""
     return job.step_hours + job.recovery_hours + job.shortage_hours + job.cold_start_hours
 
 
 def room_hours(situation: Situation) -> float:
-    """Return the slack beyond the reserve. Every test of being short of time starts from this."""
+    """Return the slack less the reserve. Every check for being short of time is based on this."""
     return slack_hours(situation) - reserve_hours(situation.job)
 
 
 def launch_room_hours(situation: Situation) -> float:
-    """Return the room that would be left for waiting, were a machine launched and lost at once."""
+    """Return the room that would remain if a machine were launched now and lost before any work."""
     return room_hours(situation) - situation.job.cold_start_hours - situation.job.shared_hours
 
 
@@ -105,13 +119,16 @@ def has_room_to_launch(situation: Situation) -> bool:
 
 
 def is_dependable(offer: Offer, work_hours: float, from_hours: float) -> bool:
-    """Return whether a machine that starts on this much work then is sure to see it through."""
+    """Return whether a machine that starts `work_hours` of work at `from_hours` is sure to finish.
+
+    It must be on-demand, have a known speed, and not be taken back by the cloud before then.
+    """
     lasts = from_hours + work_hours / offer.speed <= offer.leave_by_hours
     return offer.mode is Mode.ON_DEMAND and offer.is_speed_known and lasts
 
 
 def is_on_dependable_machine(situation: Situation) -> bool:
-    """Return whether the job's machine will finish it, so that unsaved work counts too."""
+    """Return whether the running machine is sure to finish the job, so no work can be lost."""
     if (running := situation.running) is None:
         return False
     job, ready_hours = situation.job, situation.now_hours + running.cold_start_left_hours
@@ -127,7 +144,11 @@ def forced_decision(situation: Situation) -> Decision | None:
 def deadline_decision(
     situation: Situation, is_home: IsHome | None = None, *, keeps_machine: bool = True
 ) -> Decision | None:
-    """Return `forced_decision`, for a policy that has a home or may leave the net's machine."""
+    """Return what the deadline dictates, or None while a policy is free to choose.
+
+    The safety net tries the zones for which `is_home` is true first. With `keeps_machine` false,
+    the job may leave a machine that the safety net launched, once it has room again.
+    """
     running = situation.running
     if situation.progress_hours >= situation.job.work_hours:
         done = "the work is done"
@@ -139,18 +160,18 @@ def deadline_decision(
     if running is None:
         spot = [o for o in fallbacks(situation, Mode.SPOT) if is_home is None or is_home(o.zone)]
         return _safety_net(situation, fallbacks(situation, is_home=is_home) + spot)
-    if rescues := _rescues(situation, running, is_home):
-        return _safety_net(situation, rescues)
+    if moves := _forced_moves(situation, running, is_home):
+        return _safety_net(situation, moves)
     return Decision(reason="the deadline leaves no time for a move")
 
 
 def _is_stopgap(situation: Situation, running: Running) -> bool:
-    """Return whether it is an on-demand machine that may end too soon, or is of unknown speed."""
+    """Return whether the machine is on-demand, but may end too soon or has an unknown speed."""
     return running.offer.mode is Mode.ON_DEMAND and not is_on_dependable_machine(situation)
 
 
-def _rescues(situation: Situation, running: Running, is_home: IsHome | None) -> list[Offer]:
-    """Return the offers for which the running machine must be left now. Usually there are none."""
+def _forced_moves(situation: Situation, running: Running, is_home: IsHome | None) -> list[Offer]:
+    """Return the offers to which the deadline forces a running job to move. Usually none."""
     job = situation.job
     if room_hours(situation) >= -_ROUNDING_HOURS:
         return []
@@ -159,14 +180,14 @@ def _rescues(situation: Situation, running: Running, is_home: IsHome | None) -> 
         fastest = max([offer.speed for offer in fallbacks(situation)], default=0.0)
         if fastest and slack_at(fastest, situation) >= reserve_hours(job) - _ROUNDING_HOURS:
             return []
-        # Past every estimate there is no guarantee, and a machine that is nearly done is a better
-        # bet than one that would do more of the work again than is thought to be left.
+        # A job that has outrun every estimate has no guarantee. It keeps its machine if a move
+        # would redo more work than is thought to be left.
         unsaved_hours = situation.progress_hours - situation.saved_hours
         if job.has_outlived and unsaved_hours > job.work_hours - situation.progress_hours:
             return []
         return fallbacks(situation, is_home=is_home)
 
-    # On-demand is not preempted, so it is left only if it is too slow and another is sooner done.
+    # On-demand is not preempted. Leave it only if it is too slow and another would end sooner.
     def finish_hours(offer: Offer) -> float:
         work_hours = longest_work_hours(situation) / offer.speed
         return situation.now_hours + job.recovery_hours + job.cold_start_hours + work_hours

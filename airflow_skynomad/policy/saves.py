@@ -1,4 +1,4 @@
-"""What the job's own way of saving means for a change of machine.
+"""This module works out how a job's way of saving limits its changes of machine.
 
 Most jobs save every so many steps, and not when they are asked. Their work counts only at those
 saves, so a spot machine is of use only if it reaches one, and is best left just after one.
@@ -12,20 +12,23 @@ from airflow_skynomad.policy.model import Job, Mode, Running, Situation
 from airflow_skynomad.policy.rules import longest_work_hours, room_hours
 
 OVERDUE_SHARE = 0.5
-"""A save that is overdue is expected to come after this share of that time again."""
+"""An overdue save is expected after a further wait of this share of the time it is overdue."""
 USUAL_INTERVAL_HOURS = 1.0
 USUAL_INTERVAL_SHARE = 0.125
-"""Until a job has saved, its interval is taken as an hour, or as this share of a shorter job."""
+"""Until a job has saved, its save interval is taken as an hour, or this share of its work if that
+is less.
+"""
 FRESH_SAVE_STEPS = 2
-"""For this many steps of the loop after a save, leaving the machine loses little."""
+"""The number of loop steps after a save during which leaving the machine loses little work."""
 
 
 def follows_requests(job: Job) -> bool:
+    """Return whether the job has been seen to save when it is asked to."""
     return job.save_hours is not None
 
 
 def is_interval_known(situation: Situation) -> bool:
-    """Return whether the job's interval has been measured or given, and it has kept to that."""
+    """Return whether the job's save interval was measured or given, and the job has kept to it."""
     job, unsaved_hours = situation.job, situation.longest_unsaved_hours
     return job.save_interval_hours > 0 and unsaved_hours <= job.save_interval_hours + job.step_hours
 
@@ -40,14 +43,17 @@ def least_interval_hours(situation: Situation) -> float:
 
 
 def first_save_hours(situation: Situation) -> float:
-    """Return `least_interval_hours`, with more for a save that is overdue or has never come."""
+    """Return the work that a new machine is expected to do before its first save.
+
+    This is `least_interval_hours`, plus an allowance if a save is overdue or none has come yet.
+    """
     hours = least_interval_hours(situation)
     overdue_hours = max(0.0, hours - situation.job.save_interval_hours)
     return min(hours + OVERDUE_SHARE * overdue_hours, longest_work_hours(situation))
 
 
 def expected_interval_hours(situation: Situation) -> float:
-    """Return `first_save_hours`, or a usual interval for a job that has not shown its own."""
+    """Return the expected work between two saves, with a default for a job that has made none."""
     job, hours = situation.job, first_save_hours(situation)
     if job.save_interval_hours or follows_requests(job):
         return hours
@@ -55,23 +61,23 @@ def expected_interval_hours(situation: Situation) -> float:
 
 
 def usual_interval_hours(work_hours: float) -> float:
-    """Return the interval that is assumed for a job of this length, if nothing else is known."""
+    """Return the save interval that is assumed for a job of this length if none is known."""
     return min(USUAL_INTERVAL_HOURS, USUAL_INTERVAL_SHARE * work_hours)
 
 
 def room_at_first_save_hours(situation: Situation, speed: float) -> float:
-    """Return the room that a spot machine of this speed, launched now, would have at its save.
+    """Return the room that the job would have at its first save on a spot machine launched now.
 
-    Where this is below zero, the safety net would take the machine away before it had saved.
+    If this is below zero, the safety net would end the machine before it had saved.
     """
     hours = situation.job.cold_start_hours + first_save_hours(situation) / speed
     return room_hours(situation) - hours
 
 
 def has_time_to_save(situation: Situation, speed: float) -> bool:
-    """Return whether a spot machine of this speed, launched now, could reach a save.
+    """Return whether a spot machine launched now could save before the safety net ends it.
 
-    A job that is on on-demand for want of that time stays there, even for its last stretch.
+    A job that is on on-demand needs room for a whole save interval, even if less work is left.
     """
     job, running = situation.job, situation.running
     if running and running.offer.mode is Mode.ON_DEMAND and not follows_requests(job):
@@ -82,18 +88,24 @@ def has_time_to_save(situation: Situation, speed: float) -> bool:
 
 
 def saves_when_left(job: Job) -> bool:
-    """A job that follows requests is taken to save on SIGTERM too, until it is seen not to."""
+    """Return whether the job is expected to save on SIGTERM.
+
+    Until that has been observed, a job that saves on request is assumed to.
+    """
     return follows_requests(job) if job.saves_on_stop is None else job.saves_on_stop
 
 
 def leaving_loss_hours(situation: Situation) -> float:
-    """Return the work that it costs to leave the running machine now."""
+    """Return the hours of work that the job loses if it leaves its machine now."""
     job, unsaved_hours = situation.job, situation.progress_hours - situation.saved_hours
     return min(unsaved_hours, job.save_hours or 0.0) if saves_when_left(job) else unsaved_hours
 
 
 def free_to_leave_hours(job: Job, running: Running) -> float:
-    """Return for how much longer the machine can be left at little loss. Below zero, not now."""
+    """Return for how much longer the job can leave its machine without losing much work.
+
+    A negative result means that it should wait for its next save.
+    """
     if saves_when_left(job):
         return math.inf
     return FRESH_SAVE_STEPS * job.step_hours - running.since_save_hours

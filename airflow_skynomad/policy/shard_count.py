@@ -1,7 +1,7 @@
-"""Chooses how many shards a batch of files is split into.
+"""This module chooses how many shards a batch of files is split into.
 
-More shards leave each more slack in which to wait for cheap spot, and cost more cold starts. Each
-count is judged by showing its largest shard to the planner's own rules.
+With more shards, each has more slack in which to wait for cheap spot, but the batch pays for more
+cold starts. Each count is judged by applying the planner's rules to its largest shard.
 """
 
 from __future__ import annotations
@@ -13,53 +13,53 @@ from statistics import fmean
 
 from airflow_skynomad.policy import rules
 from airflow_skynomad.policy.forecast.outlook import PRIOR_LIFETIME_HOURS
-from airflow_skynomad.policy.forecast.prospects import NEW_REGION
+from airflow_skynomad.policy.forecast.prospects import EXTRA_REGION_WEIGHT
 from airflow_skynomad.policy.model import Mode, Offer, Region, Situation
 from airflow_skynomad.policy.planner.conditions import Conditions
 from airflow_skynomad.policy.planner.view import narrow
 
 RESTARTS = 3
 RESTARTS_SHARE = 0.5
-"""A shard should have room for so many restarts, or for this share of its work if that is less."""
+"""A shard should have room for `RESTARTS` restarts, or for this share of its work if less."""
 LEAST_SAVING_SHARE = 0.02
-"""More shards are taken only if they should save this share of the bill."""
+"""More shards are chosen only if they should save this share of the bill."""
 POOL_MACHINES = (8, 32, 128)
-"""No cloud says how many spot machines a region can spare, so each of these is taken as likely."""
+"""Equally likely guesses at how many spot machines a region can spare, which no cloud tells."""
 _ROUNDING_HOURS = 1e-9
 
 
 @dataclass(frozen=True)
 class ShardCount:
-    """The number of shards that was chosen for a batch."""
+    """This holds the number of shards that was chosen for a batch, and the reason for it."""
 
     count: int
     reason: str
-    """Whole sentences for the task log, with the figures that decided it."""
+    """The explanation for the task log, in whole sentences and with the deciding figures."""
     fits: bool
     """False if even the most shards allowed cannot meet the deadline."""
     expected_usd: float | None
     on_demand_usd: float | None
-    """Both are for the whole batch, and None where a price is lacking."""
+    """Both costs are for the whole batch. Each is None if a price that it needs is unknown."""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """A batch of files that is yet to be split. Times are the market's hours."""
+    """This describes a batch of files that is yet to be split. Its times are in market hours."""
 
     whole: Situation
-    """The batch as one job at its start. Each offer's egress is that of all the files."""
+    """The batch as a single job at its start. Each offer's egress covers all the files."""
     known: Conditions
     files: int
     limits: Mapping[str, int] = field(default_factory=dict)
-    """The upper limits on the count, each under its name in words."""
+    """The upper limits on the number of shards, keyed by the name that messages use for each."""
     least: int = 1
     fetch_hours: float = 0.0
-    """What one machine would take to fetch all the files."""
+    """The time that one machine would take to download all the files."""
     task_start_hours: float = 0.0
-    """How long after one shard's task the next one starts."""
+    """The delay between the starts of two consecutive shards' tasks."""
     spot_quota: float = math.inf
     on_demand_quota: float = math.inf
-    """How many shards the quotas hold at once."""
+    """How many shards the spot quota and the on-demand quota each allow at once."""
     is_priced: bool = True
     """False if no price could be read, so that the offers are only placeholders."""
     speedup: float = 1.0
@@ -68,14 +68,14 @@ class Batch:
 
 @dataclass(frozen=True)
 class _Split:
-    """What one count means for the batch, and for its largest shard if that starts last."""
+    """A split describes one shard count by its worst case: the largest shard, started last."""
 
     count: int
     work_hours: float
     finish_hours: float
-    """When the shard ends at best."""
+    """The earliest time at which that shard can finish."""
     longest_finish_hours: float
-    """When it ends if it uses the whole of its `work_error`."""
+    """The time at which that shard finishes if it overruns by its whole `work_error`."""
     room_hours: float
     is_guaranteed: bool
     has_room_to_restart: bool
@@ -83,7 +83,10 @@ class _Split:
 
 
 def choose_count(batch: Batch) -> ShardCount:
-    """Return the count with the least expected cost among those that keep the guarantee."""
+    """Return the shard count with the lowest expected cost among those that keep the deadline.
+
+    If no count guarantees the deadline, return one that finishes about as early as any.
+    """
     most, limit = _most(batch)
     splits = [_split(batch, count) for count in _counts(batch, most)]
     guaranteed = [each for each in splits if each.is_guaranteed]
@@ -100,7 +103,7 @@ def choose_count(batch: Batch) -> ShardCount:
 
 
 def _most(batch: Batch) -> tuple[int, str]:
-    """Return the most shards allowed, and the name of the limit that says so."""
+    """Return the most shards allowed, and the name of the limit that sets that number."""
     limits: dict[str, float] = {"the number of files": batch.files, **batch.limits}
     limits["the account's quota"] = max(batch.least, batch.spot_quota + batch.on_demand_quota)
     name = min(limits, key=limits.__getitem__)
@@ -108,7 +111,7 @@ def _most(batch: Batch) -> tuple[int, str]:
 
 
 def _counts(batch: Batch, most: int) -> Iterator[int]:
-    """Yield each count at which the largest shard has fewer files than at the one before."""
+    """Yield the shard counts worth comparing: those at which the largest shard gets smaller."""
     count = max(1, min(batch.least, most))
     while count <= most:
         yield count
@@ -151,7 +154,7 @@ def _split(batch: Batch, count: int) -> _Split:
 
 
 def _expected_usd(batch: Batch, count: int, shard: Situation) -> float:
-    """Return the batch's bill, if its work spills from each offer to the next dearer one."""
+    """Return the batch's expected bill, if work that finds no capacity goes to dearer offers."""
 
     def bill(offer: Offer) -> float:
         return _bill_usd(batch, count, offer)
@@ -163,7 +166,7 @@ def _expected_usd(batch: Batch, count: int, shard: Situation) -> float:
         return bill(fallback)
     usd, chances, regions = bill(spot[0]), 0.0, set[Region]()
     for offer, dearer in zip(spot, [*spot[1:], fallback], strict=True):
-        chances += 0.0 if offer.zone.region in regions else NEW_REGION if regions else 1.0
+        chances += 0.0 if offer.zone.region in regions else EXTRA_REGION_WEIGHT if regions else 1.0
         regions.add(offer.zone.region)
         work_hours = shard.job.work_hours / offer.speed
         busy_machines = count * work_hours / (work_hours + room_hours)
@@ -176,10 +179,10 @@ def _expected_usd(batch: Batch, count: int, shard: Situation) -> float:
 
 
 def spilled_share(busy_share: float, chances: float) -> float:
-    """Return the share of the work that some zones are expected to leave to dearer ones.
+    """Return the expected share of the work that a group of zones has no capacity for.
 
-    The machines must run for `busy_share` of their time. The share of it in which one zone has
-    capacity is equally likely to be anything, and the zones offer the best of `chances` such draws.
+    The machines need to run for `busy_share` of the time. The share of the time in which the zones
+    have capacity is modelled as the best of `chances` uniform draws between 0 and 1.
     """
     if busy_share >= 1:
         return 1 - chances / (chances + 1) / busy_share
@@ -198,7 +201,7 @@ def _bill_usd(batch: Batch, count: int, offer: Offer) -> float:
 
 
 def _on_demand_usd(batch: Batch, splits: list[_Split]) -> float | None:
-    """Return the price of the fewest on-demand machines that end in time, or else soonest."""
+    """Return the price of the fewest on-demand machines that finish in time, or else soonest."""
     offers = rules.fallbacks(narrow(batch.whole, batch.known).situation)
     if not (offers and batch.is_priced):
         return None
@@ -213,7 +216,7 @@ def _cheapest(splits: list[_Split]) -> _Split:
 
 
 def _soonest(batch: Batch, splits: list[_Split]) -> _Split:
-    """Return the fewest shards that end nearly as soon as any, and in time if any can."""
+    """Return the smallest split that finishes nearly as soon as any, and in time if any can."""
     job, best = batch.whole.job, min(splits, key=lambda each: each.finish_hours)
     delay_hours = job.cold_start_hours
     if best.finish_hours <= job.deadline_hours + _ROUNDING_HOURS:
@@ -269,7 +272,7 @@ def _shards(count: int) -> str:
 
 
 def _span(batch: Batch, hours: float) -> str:
-    """Return a time of the market's as one of the wall clock."""
+    """Format a duration in market hours as wall-clock time."""
     seconds = 3600 * hours / batch.speedup
     if seconds < 120:
         return f"{seconds:.0f} s"

@@ -1,4 +1,4 @@
-"""Short ways to write what a policy is shown."""
+"""These functions build the situations that tests show to a policy."""
 
 from airflow_skynomad.policy.history import Seen, observe
 from airflow_skynomad.policy.model import Job, Mode, Offer, Region, Situation, Zone
@@ -37,7 +37,7 @@ def situation(
 
 
 def spans(observations):
-    """From text such as "0+ 2+ 4- 6x": hours, then available, unavailable or left."""
+    """Parse a history like "0+ 2- 6x": each hour was available (+), unavailable (-) or left (x)."""
     marks = {"+": Seen.AVAILABLE, "-": Seen.UNAVAILABLE, "x": Seen.LEFT}
     history = ()
     for word in observations.split():

@@ -1,4 +1,4 @@
-"""Users' own policies, by import path."""
+"""These tests load users' own policies by their import paths."""
 
 import asyncio
 import re

@@ -1,4 +1,4 @@
-"""The policy played step by step against markets, in the paper's model of a job."""
+"""These tests play a policy step by step against markets, in the paper's model of a job."""
 
 import math
 
@@ -15,7 +15,7 @@ STEP = 1 / 6
 
 
 def play(market, *, work, deadline, cold_start=0.1, save_every=0.0, spot_speed=1.0, start=0.0):
-    """The hour at which the job ends, and the offers that it ran on."""
+    """Return the hour at which the job ends, and the offers that it ran on."""
     offers = [spot(name, z.spot_usd_per_hour(0), speed=spot_speed) for name, z in market.items()]
     offers += [on_demand(name, z.on_demand_usd_per_hour) for name, z in market.items()]
     job = {"work": work, "deadline": deadline, "cold_start": cold_start, "step": STEP}

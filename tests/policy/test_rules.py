@@ -10,7 +10,7 @@ OFFERS = [SPOT, CHEAP_SPOT, ON_DEMAND]
 
 
 def decide(offers=OFFERS, **state):
-    """Gambling takes 2 * 0.5 + 0.25 + 0.125 = 1.375 h of slack, and recovering 0.875 h."""
+    """A spot launch needs 2 * 0.5 + 0.25 + 0.125 = 1.375 h of slack. The reserve is 0.875 h."""
     return Paper().decide(situation(offers, cold_start=0.5, step=0.25, recovery=0.125, **state))
 
 

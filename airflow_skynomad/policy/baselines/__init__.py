@@ -1,1 +1,1 @@
-"""Simpler policies, to compare with."""
+"""These simpler policies serve as baselines against which the default policy is compared."""

@@ -1,4 +1,4 @@
-"""Keeping a policy to one zone or region, which the job leaves only if on-demand fails there."""
+"""These functions confine a policy to one zone or region, unless on-demand fails there."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from airflow_skynomad.policy.rules import fallbacks
 
 
 def first_zone(situation: Situation) -> Zone:
-    """The first listed that has a spot market, if any has."""
+    """Return the first listed zone that has a spot offer, or else the first listed zone."""
     spot = (offer for offer in situation.offers if offer.mode is Mode.SPOT)
     return next(spot, situation.offers[0]).zone
 
@@ -18,7 +18,10 @@ def first_zone(situation: Situation) -> Zone:
 def confined(
     decide: Callable[[Situation], Decision], situation: Situation, is_home: Callable[[Zone], bool]
 ) -> Decision:
-    """What `decide` makes of the offers at home, with on-demand elsewhere as a last resort."""
+    """Return what `decide` chooses among the offers in the zones for which `is_home` is true.
+
+    On-demand offers in other zones are added as a last resort.
+    """
     home = [offer for offer in situation.offers if is_home(offer.zone)]
     abroad = [offer for offer in fallbacks(situation) if not is_home(offer.zone)]
     if all(offer.mode is Mode.SPOT for offer in home):

@@ -1,4 +1,4 @@
-"""Baselines that never weigh spot against on-demand: they keep to one until forced."""
+"""These baselines use only spot or only on-demand, unless the deadline forces a change."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from airflow_skynomad.policy.rules import fallbacks, spot_offers
 
 @dataclass(frozen=True)
 class OnDemand(GuardedPolicy):
-    """The on-demand machine that finishes the job for the least."""
+    """This policy runs the job on the on-demand machine that finishes it at the lowest cost."""
 
     def choose(self, situation: Situation) -> Decision:
         choices = [Choice(offer, "the cheapest on-demand") for offer in fallbacks(situation)]
@@ -22,7 +22,7 @@ class OnDemand(GuardedPolicy):
 
 @dataclass(frozen=True)
 class SpotOnly:
-    """The cheapest spot machine with capacity. It ignores the deadline."""
+    """This policy takes the cheapest spot machine that has capacity, and ignores the deadline."""
 
     def probes(self, situation: Situation) -> Sequence[Zone]:
         return []
@@ -35,7 +35,10 @@ class SpotOnly:
 
 @dataclass(frozen=True)
 class SageMakerSpot(GuardedPolicy):
-    """The paper's model of SageMaker Managed Spot: one region, any price, a safety net."""
+    """This policy is the paper's model of SageMaker Managed Spot.
+
+    It takes spot at any price in one region, and relies on the safety net for the deadline.
+    """
 
     def is_home(self, situation: Situation, zone: Zone) -> bool:
         return zone.region == first_zone(situation).region

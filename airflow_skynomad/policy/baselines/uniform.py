@@ -1,4 +1,8 @@
-"""Uniform Progress (Wu et al., NSDI 2024), and the SkyNomad paper's multi-zone variants of it."""
+"""These baselines are Uniform Progress (Wu et al., NSDI 2024) and its multi-zone variants.
+
+Uniform Progress (UP) runs on spot whenever it can, and on on-demand whenever the job falls behind
+an even pace towards its deadline. The variants are from the SkyNomad paper.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +19,12 @@ from airflow_skynomad.policy.rules import fallbacks, spot_offers
 
 WINDOW_SAMPLES = 5
 _ANSWERED_WITHIN = 0.05
-"""The share of a probe interval by which the answers to a round of probes are in."""
+"""The share of a probe interval within which a round of probes is taken to be answered."""
 
 
 @dataclass(frozen=True)
 class Uniform(GuardedPolicy):
-    """UP: one zone."""
+    """This policy is UP: Uniform Progress in a single zone."""
 
     def is_home(self, situation: Situation, zone: Zone) -> bool:
         return zone == first_zone(situation)
@@ -34,7 +38,10 @@ class Uniform(GuardedPolicy):
 
 @dataclass(frozen=True)
 class UniformSwitching(GuardedPolicy):
-    """UP(S): after a preemption, the cheapest zone with capacity, in another region if it can."""
+    """This policy is UP(S), which moves to the cheapest zone with capacity after a preemption.
+
+    It prefers a region other than the one that it has just left.
+    """
 
     def choose(self, situation: Situation) -> Decision:
         left = situation.last_zone.region if situation.last_zone else None
@@ -47,10 +54,13 @@ class UniformSwitching(GuardedPolicy):
 
 @dataclass(frozen=True)
 class UniformByAvailability(GuardedPolicy):
-    """UP(A): the zone that most often had capacity of late. It moves when the ranking does."""
+    """This policy is UP(A), which runs in the zone that recent probes most often found available.
+
+    It moves the job when another zone takes the lead.
+    """
 
     rounds: int = WINDOW_SAMPLES
-    """How many rounds of probes "of late" covers."""
+    """The number of recent probe rounds over which availability is measured."""
 
     def probes(self, situation: Situation) -> Sequence[Zone]:
         return periodic_probes(situation)
@@ -80,17 +90,17 @@ class UniformByAvailability(GuardedPolicy):
 
 @dataclass(frozen=True)
 class UniformByAvailabilityAndPrice(UniformByAvailability):
-    """UP(AP): the zone with the most availability for its price."""
+    """This policy is UP(AP), which runs in the zone with the best availability for its price."""
 
     def _score(self, offer: Offer, share: float) -> float:
         return share * offer.speed / offer.usd_per_hour if offer.usd_per_hour else math.inf
 
 
 def availability(situation: Situation, zone: Zone, rounds: int = WINDOW_SAMPLES) -> float:
-    """The share of the last rounds of probes after which the latest news was capacity.
+    """Return the share of the last `rounds` probe rounds in which the zone had capacity.
 
-    The history keeps no count of probes, so it is read at the times of the rounds. Those before
-    the first news do not count, and a zone with none is presumed available.
+    The history does not count probes, so it is sampled at the time of each round. Rounds before the
+    zone's first observation are skipped, and a zone that was never observed counts as available.
     """
     samples: list[bool] = []
     at_hours, interval_hours = situation.now_hours, situation.job.probe_interval_hours
@@ -109,7 +119,7 @@ def _had_capacity_last(situation: Situation, zone: Zone) -> bool:
 
 
 def _keep_pace(situation: Situation, spot: list[Choice]) -> Decision:
-    """Spot whenever there is some, and on-demand to stay on the line p = t * P / T."""
+    """Choose spot where there is some, and on-demand while the job is behind an even pace."""
     job, running = situation.job, situation.running
 
     def is_behind(at_hours: float) -> bool:

@@ -1,9 +1,10 @@
-"""The limit on the bill: trying spot may lose at most a tenth of the price of on-demand.
+"""This module limits what trying spot may lose to a tenth of the job's on-demand price.
 
-At any moment the job could finish on on-demand from its checkpoint. What that would leave of the
-limit is its *headroom*. Saved work on spot adds to it, and cold starts, egress and lost work take
-from it. A spot launch *stakes* all that it can cost before its first save, and is allowed only
-while the headroom covers that.
+The bill may therefore reach 110% of that price. The job's *headroom* is this limit, less what it
+has spent, less the cost of finishing on on-demand from its checkpoint. Work that is saved on spot
+adds to the headroom, and cold starts, egress and lost work take from it. The *stake* of a spot
+launch is the most that it can cost before its first save. A launch is allowed only while the
+headroom covers its stake.
 """
 
 from __future__ import annotations
@@ -16,14 +17,20 @@ from airflow_skynomad.policy.rules import fallbacks, unsaved_work_hours
 from airflow_skynomad.policy.saves import is_interval_known, least_interval_hours
 
 MOST_LOSS_SHARE = 0.1
+"""The most that trying spot may lose, as a share of the job's on-demand price."""
 UNKNOWN_STAKE_SHARE = 0.5
-"""A launch whose stake is not known, or could never be covered, needs this share of that loss."""
+"""The headroom that a launch needs if its stake is unknown or too large ever to be covered, as a
+share of the allowed loss.
+"""
 NOTICE_STEPS = 2
-"""A save can be missed by a step of the loop, and a loss can be billed for another."""
+"""The loop steps of billed time that a stake includes: one to notice a save, and one a loss."""
 
 
 def _baseline_offer(situation: Situation, ranked: Sequence[Offer]) -> Offer:
-    """Return the job's first fallback as it was, unless the deadline now needs another speed."""
+    """Return the on-demand offer against which the limit is measured.
+
+    That is the best one at the job's start, unless the deadline now needs another speed.
+    """
     if baseline := situation.baseline:
         for offer in ranked:
             if offer.zone == baseline.zone and offer.speed == ranked[0].speed:
@@ -37,7 +44,7 @@ def _run_usd(situation: Situation, offer: Offer, work_hours: float) -> float:
 
 
 def affordable(situation: Situation, spot: Sequence[Offer]) -> list[Offer]:
-    """Return those of the spot offers that the job can lose and still keep within the limit."""
+    """Return the spot offers that could be preempted without taking the bill past its limit."""
     job, ranked = situation.job, fallbacks(situation)
     if not (ranked and spot):
         return list(spot)
@@ -53,7 +60,9 @@ def affordable(situation: Situation, spot: Sequence[Offer]) -> list[Offer]:
     stakes = _stakes_usd(situation, spot, ranked)
     unknown_usd = UNKNOWN_STAKE_SHARE * most_loss_usd
     if min(stakes) > most_loss_usd:
-        # No policy could both use spot and be sure of the limit, and spot is much the better bet.
+        # Every stake exceeds the whole allowed loss, so no policy could both use spot and be sure
+        # of the limit. Spot is still much cheaper on average, so it is allowed while headroom
+        # lasts.
         return list(spot) if headroom_usd >= unknown_usd else []
     floor_usd = 0.0 if is_interval_known(situation) else unknown_usd
     return [o for o, usd in zip(spot, stakes, strict=True) if max(usd, floor_usd) <= headroom_usd]
@@ -62,8 +71,10 @@ def affordable(situation: Situation, spot: Sequence[Offer]) -> list[Offer]:
 def _stakes_usd(
     situation: Situation, spot: Sequence[Offer], on_demand: Sequence[Offer]
 ) -> list[float]:
+    """Return, for each spot offer, the most that a launch can cost before its first save."""
     job, best, work_hours = situation.job, on_demand[0], least_interval_hours(situation)
-    # From another region, the job pays either to come back or for the dearer on-demand there.
+    # A job that falls back from another region pays either to move back or for the dearer on-demand
+    # machine there.
     return_usd: dict[object, float] = {}
     for offer in on_demand:
         dearer_usd = offer.usd_per_work_hour - best.usd_per_work_hour

@@ -1,7 +1,11 @@
-"""What to expect of each zone, learnt quickly from few observations.
+"""This module predicts each zone's spot capacity from the few observations that a job has.
 
-Lifetimes are heavy-tailed, as they are in the traces: the longer capacity has lasted, the longer
-it is expected to go on. Each zone's outages and hours of capacity set the scale.
+A zone's usual lifetime is its observed hours of capacity divided by its observed outages. One job
+sees few of either, so the estimate starts from the average of the whole market and borrows from the
+other zones of the region. Older observations count for less.
+
+Lifetimes are heavy-tailed, as they are in the recorded traces: the longer a zone has had capacity,
+the longer that is expected to go on.
 """
 
 from __future__ import annotations
@@ -16,62 +20,84 @@ from airflow_skynomad.policy.model import Offer, Region, Situation, Zone
 from airflow_skynomad.policy.rules import spot_offers
 
 PRIOR_LIFETIME_HOURS = 5.0
-"""Between two outages, until the market as a whole has shown its own."""
-PRIOR_AVAILABILITY = 0.9
-MEMORY = 0.6
-"""Evidence fades over this share of the time left: near the deadline only the present matters."""
-OUTAGE_HOURS = 0.6
-"""How long a new outage is expected to last, and so how long a look at a zone holds."""
+"""The time between two outages that is assumed before anything has been observed."""
+PRIOR_AVAILABILITY_SHARE = 0.9
+"""The share of the time that a zone is assumed to have capacity before it has been observed."""
+MEMORY_SHARE_OF_TIME_LEFT = 0.6
+"""An observation's weight falls by a factor of e over this share of the time to the deadline.
+
+Near the deadline, only recent observations count.
+"""
+NEW_OUTAGE_HOURS = 0.6
+"""How long a new outage is expected to last, and how long an observation counts as current."""
 UNSEEN_OUTAGE_HOURS = 1.3
-"""How long a zone has been down, if it already was when we first looked."""
-KINSHIP = 0.17
-"""The weight of evidence from another zone of the same region."""
-FOUND = 2.5
-RELAPSE = 0.75
-"""Capacity that is found at a random moment is more often part of a long life, and should last
-`FOUND` times the zone's usual one. That which has only just come back lasts this share of it."""
-SCORE_EFFECT = 1.5
-"""A cloud's best score lengthens a zone's prior lifetime so many times. Its worst shortens it."""
+"""How long an outage is assumed to have lasted already, if its start was not observed."""
+SAME_REGION_WEIGHT = 0.17
+"""The weight of an observation from another zone of the region, where the zone's own has 1."""
+FOUND_LIFETIME_FACTOR = 2.5
+"""A new machine's expected life, as a multiple of its zone's usual time between outages.
+
+It is above 1 because a random moment is more likely to fall in a long stretch of capacity.
+"""
+AFTER_OUTAGE_LIFETIME_FACTOR = 0.75
+"""The factor that shortens a machine's expected life in a zone that is just out of an outage."""
+SCORE_LIFETIME_FACTOR = 1.5
+"""The cloud's best capacity score multiplies a zone's prior lifetime by this factor.
+
+Its worst score divides the lifetime by the same factor.
+"""
 RECENT_SPANS = 24
-PAST_WEIGHT = 0.4
+"""The number of a zone's newest spans that are read, which bounds the time of a decision."""
+PAST_ZONE_WEIGHT = 0.4
+"""The weight of an observation from before the job's start, in the estimate for its zone."""
 PAST_MARKET_WEIGHT = 0.1
-"""What others saw before the job's start counts for less, for a zone and for the whole market."""
-SAMPLE_HOURS = 2.0
-MISSED_OUTAGES = 2.0
-"""What a lone observation from then stands for, and how many outages such sparse ones miss for
-each that they find."""
+"""The weight of an observation from before the job's start, in the market's average."""
+PAST_SAMPLE_HOURS = 2.0
+"""The time that one isolated observation from before the job's start is taken to cover."""
+MISSED_OUTAGES_PER_SEEN = 2.0
+"""The outages that isolated observations are assumed to miss, for each one that they find."""
 
 
 @dataclass(slots=True)
 class Outlook:
-    """A machine's remaining life follows a Lomax distribution of shape 2."""
+    """An outlook is the prediction for one spot zone.
+
+    The remaining life of a machine there follows a Lomax distribution of shape 2 and mean
+    `mean_hours`. Its formulas are written out because a decision needs them for every offer, and
+    `scipy.stats.lomax` is far slower.
+    """
 
     mean_hours: float
     life_hours: float
     """The zone's usual time between outages."""
     age_hours: float
-    """How long it has been seen to have capacity, if it still had a moment ago."""
+    """How long the zone has had capacity without a break. Zero if that is not currently known."""
     availability: float
-    """The share of the time left in which it should have capacity."""
+    """The share of the time until the deadline in which the zone should have capacity."""
     down_for_hours: float | None
-    """How long it has been without capacity, if it still was a moment ago."""
+    """How long the zone's current outage has lasted. None if no outage is currently known."""
 
     def hours_within(self, limit_hours: float) -> float:
-        """How much of the next `limit_hours` a machine can expect to live."""
+        """Return how many of the next `limit_hours` a machine is expected to live."""
         return self.mean_hours * limit_hours / (self.mean_hours + limit_hours)
 
     def risk_within(self, limit_hours: float) -> float:
+        """Return the chance that a machine is preempted within `limit_hours`."""
         return 1 - (self.mean_hours / (self.mean_hours + limit_hours)) ** 2
 
 
 @dataclass(slots=True)
 class _Evidence:
+    """This holds weighted sums of observations, for one zone or for several."""
+
     up_hours: float = 0.0
     down_hours: float = 0.0
     outages: float = 0.0
     lived_hours: float = 0.0
     preemptions: float = 0.0
-    """For the market's rate: known stretches of capacity, and the outages that ended them."""
+    """`lived_hours` and `preemptions` feed the market's average: they are the observed hours of
+    capacity, and the outages that were seen to end them.
+    """
 
     def add(self, other: _Evidence, weight: float = 1.0) -> None:
         self.up_hours += weight * other.up_hours
@@ -82,13 +108,15 @@ class _Evidence:
 
 
 class Forecasts:
-    """The evidence on every spot zone in one situation."""
+    """This class weighs the history of every spot zone in a situation, and predicts from it."""
 
     def __init__(self, situation: Situation) -> None:
         now, step = situation.now_hours, situation.job.step_hours
         self._now, self._history = now, situation.history
-        self._fresh_hours = OUTAGE_HOURS + 1.5 * step
-        self._memory_hours = MEMORY * max(situation.job.deadline_hours - now, step, 1e-3)
+        self._fresh_hours = NEW_OUTAGE_HOURS + 1.5 * step
+        self._memory_hours = MEMORY_SHARE_OF_TIME_LEFT * max(
+            situation.job.deadline_hours - now, step, 1e-3
+        )
         self._own: dict[Zone, _Evidence] = {}
         self._regions = defaultdict[Region, _Evidence](_Evidence)
         market = _Evidence()
@@ -98,17 +126,18 @@ class Forecasts:
                 self._regions[offer.zone.region].add(evidence)
                 market.add(evidence)
         self.typical_hours = (PRIOR_LIFETIME_HOURS + market.lived_hours) / (1 + market.preemptions)
-        """The market's usual time between outages, which counts as one of each zone's own."""
+        """The market's average time between outages. Each zone's estimate starts from it."""
 
     def outlook(self, offer: Offer) -> Outlook:
+        """Return the prediction for the zone of a spot offer."""
         seen, spans = _Evidence(), self._history.get(offer.zone, ())
         if region := self._regions.get(offer.zone.region):
-            seen.add(region, KINSHIP)
+            seen.add(region, SAME_REGION_WEIGHT)
         if own := self._own.get(offer.zone):
-            seen.add(own, 1 - KINSHIP)
+            seen.add(own, 1 - SAME_REGION_WEIGHT)
         prior_hours = self.typical_hours
         if offer.capacity_score is not None:
-            prior_hours *= SCORE_EFFECT ** (2 * offer.capacity_score - 1)
+            prior_hours *= SCORE_LIFETIME_FACTOR ** (2 * offer.capacity_score - 1)
         life_hours = (prior_hours + seen.up_hours) / (1 + seen.outages)
         age_hours, down_for_hours = 0.0, None
         if spans and self._now - (last := spans[-1]).last_hours < self._fresh_hours:
@@ -118,10 +147,11 @@ class Forecasts:
                 age_hours = last.last_hours - last.first_hours
         is_new = down_for_hours is not None or self._was_seen_to_return(spans)
         return Outlook(
-            FOUND * life_hours * (RELAPSE if is_new else 1.0) + age_hours,
+            FOUND_LIFETIME_FACTOR * life_hours * (AFTER_OUTAGE_LIFETIME_FACTOR if is_new else 1.0)
+            + age_hours,
             life_hours,
             age_hours,
-            (PRIOR_AVAILABILITY * self._memory_hours + seen.up_hours)
+            (PRIOR_AVAILABILITY_SHARE * self._memory_hours + seen.up_hours)
             / (self._memory_hours + seen.up_hours + seen.down_hours),
             down_for_hours,
         )
@@ -135,6 +165,7 @@ class Forecasts:
 
 
 def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) -> _Evidence:
+    """Sum a zone's recent hours of capacity, hours without it and outages, discounted by age."""
     evidence, recent = _Evidence(), spans[-RECENT_SPANS:]
     for index, span in enumerate(recent):
         if span.seen is Seen.LEFT:
@@ -149,10 +180,10 @@ def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) 
         hours = memory_hours * (events - math.exp((span.first_hours - now) / memory_hours))
         for_zone = for_market = 1.0
         if span.first_hours < 0:
-            for_zone, for_market = PAST_WEIGHT, PAST_MARKET_WEIGHT
+            for_zone, for_market = PAST_ZONE_WEIGHT, PAST_MARKET_WEIGHT
             sparseness = _sparseness(span, ended_by) if is_up else _sparseness(previous, span)
-            hours += events * SAMPLE_HOURS * sparseness
-            events *= 1 + MISSED_OUTAGES * sparseness
+            hours += events * PAST_SAMPLE_HOURS * sparseness
+            events *= 1 + MISSED_OUTAGES_PER_SEEN * sparseness
         elif not is_up and not (previous and previous.seen is Seen.AVAILABLE):
             hours += events * UNSEEN_OUTAGE_HOURS
         if is_up:
@@ -166,7 +197,7 @@ def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) 
 
 
 def _sparseness(earlier: Span | None, later: Span | None) -> float:
-    """From 0 for a change that a running machine saw, to 1 for one between two lone samples."""
+    """Return the unobserved gap between two spans, from 0 for none to 1 for isolated samples."""
     if not (earlier and later):
         return 1.0
-    return min(1.0, (later.first_hours - earlier.last_hours) / SAMPLE_HOURS)
+    return min(1.0, (later.first_hours - earlier.last_hours) / PAST_SAMPLE_HOURS)

@@ -1,4 +1,8 @@
-"""The default policy: the paper's utility model, with a forecast of the market as its inputs."""
+"""The default policy decides here whether to launch, wait, move or pause.
+
+It follows the paper's utility model, with predicted lifetimes and prices as the inputs. The
+package's docstring explains the idea.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import math
 from collections.abc import Sequence
 
 from airflow_skynomad.policy.forecast.limit import affordable
-from airflow_skynomad.policy.forecast.outlook import OUTAGE_HOURS, Forecasts
+from airflow_skynomad.policy.forecast.outlook import NEW_OUTAGE_HOURS, Forecasts
 from airflow_skynomad.policy.forecast.prospects import (
     Prospect,
     Work,
@@ -14,7 +18,7 @@ from airflow_skynomad.policy.forecast.prospects import (
     prospect,
     slack_premium,
 )
-from airflow_skynomad.policy.forecast.saving import kept_hours
+from airflow_skynomad.policy.forecast.saving import room_to_save_hours
 from airflow_skynomad.policy.guarded import GuardedPolicy
 from airflow_skynomad.policy.history import Seen
 from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Running, Situation
@@ -26,31 +30,41 @@ from airflow_skynomad.policy.saves import (
     leaving_loss_hours,
 )
 
-OUTAGE_GROWTH = 0.15
-"""An outage is expected to go on for `OUTAGE_HOURS` and this share of its age."""
-REGRET = 0.45
-"""The weight of what a launch wastes if a cheaper zone soon comes back."""
-PAUSE = 4.5
-"""A pause must promise this many times its restart, or the job would stop and start in turn."""
-RETURN = 0.7
-"""The chance that a preemption undoes a move, and costs its egress again."""
-NEAR = 1.125
-PATIENCE_HOURS = 1.0
-"""An offer at most `NEAR` times the cheapest is passed over only for one that had capacity within
-this time, and for no longer than this."""
+OUTAGE_HOURS_PER_HOUR_DOWN = 0.15
+"""How much longer an outage is expected to go on, for each hour that it has already lasted."""
+WASTED_LAUNCH_WEIGHT = 0.45
+"""The weight of the money that a launch wastes if a cheaper zone soon has capacity again."""
+LEAST_PAUSE_GAIN_RESTARTS = 4.5
+"""The least that a pause must save, as a multiple of the cost of the restart after it.
+
+With less, the job would keep stopping and starting.
+"""
+REPEAT_EGRESS_CHANCE = 0.7
+"""The chance that a preemption undoes a move, so that the job pays its egress again."""
+NEAR_CHEAPEST_FACTOR = 1.125
+"""An offer counts as nearly the cheapest if its price is at most this multiple of the lowest."""
+NEAR_CHEAPEST_WAIT_HOURS = 1.0
+"""The longest that an idle job passes over a nearly cheapest offer to wait for a cheaper one.
+
+It waits only for a zone that also had capacity within this time.
+"""
 LEAST_GAIN_HOURS = 0.15
-"""A move must save what the running machine costs in this time."""
-STANDS_HOURS = 0.16
+"""The least that a move must save, in hours of the running machine's price."""
+DECISION_CACHE_HOURS = 0.16
+"""How long a decision may be reused while only the time and the job's progress change."""
 
 
 class Forecast(GuardedPolicy):
-    """The default policy. It sends no probes, since a launch is free when it fails."""
+    """This is the default policy, which runs the job where work is expected to cost the least.
 
-    # The job may turn out shorter than was feared, and then on-demand can be left again.
+    It sends no probes, because a launch that fails costs nothing and tells as much.
+    """
+
+    # The job may turn out shorter than estimated, and can then go back to spot.
     keeps_safety_net_machine = False
 
     def choose(self, situation: Situation) -> Decision:
-        running, stands_hours = situation.running, STANDS_HOURS
+        running, stands_hours = situation.running, DECISION_CACHE_HOURS
         if running and _is_cheapest_spot(running, situation):
             return Decision(reason="nothing is cheaper", stands_hours=stands_hours)
         if running and (free_hours := free_to_leave_hours(situation.job, running)) < 0:
@@ -58,12 +72,12 @@ class Forecast(GuardedPolicy):
         spot = spot_offers(situation)
         allowed = affordable(situation, spot)
         if running:
-            choices = _View(situation, allowed).moves(running)
+            choices = _Valuation(situation, allowed).moves(running)
             stands_hours = min(stands_hours, free_hours)
             return Decision(choices, "no move would pay for itself", stands_hours=stands_hours)
         if spot and not allowed:
             return _at_the_limit(situation)
-        choices = _View(situation, allowed).launches()
+        choices = _Valuation(situation, allowed).launches()
         return Decision(
             choices,
             "every offer costs too much now, and cheaper spot should come in time",
@@ -72,13 +86,14 @@ class Forecast(GuardedPolicy):
 
 
 def _at_the_limit(situation: Situation) -> Decision:
+    """Return the decision for a job that may risk no more on spot: on-demand, if there is any."""
     reason = "another loss on spot could take the bill past its limit"
     choices = [Choice(offer, reason) for offer in fallbacks(situation)]
     choices += [
         Choice(offer, "no on-demand machine is to be had")
         for offer in fallbacks(situation, Mode.SPOT)
     ]
-    return Decision(choices, reason, stands_hours=STANDS_HOURS)
+    return Decision(choices, reason, stands_hours=DECISION_CACHE_HOURS)
 
 
 def _is_cheapest_spot(running: Running, situation: Situation) -> bool:
@@ -88,16 +103,17 @@ def _is_cheapest_spot(running: Running, situation: Situation) -> bool:
 
 
 def _free_hours(situation: Situation, typical_hours: float) -> float:
-    """The slack that the job can afford to spend on waiting."""
+    """Return the time that the job can afford to spend on waiting."""
     job = situation.job
     free_hours = launch_room_hours(situation) - job.uncovered_hours + job.step_hours
-    unspent_hours = free_hours - kept_hours(situation, typical_hours)
-    # Slack that is priced as if none were left would never be used, not even to leave on-demand.
+    unspent_hours = free_hours - room_to_save_hours(situation, typical_hours)
+    # Keep a floor. If slack were priced as if none were left, the job would never spend any, not
+    # even to leave on-demand.
     return max(1e-6, job.step_hours, unspent_hours, min(free_hours, 2 * job.cold_start_hours))
 
 
-class _View:
-    """The market as it looks in one situation."""
+class _Valuation:
+    """This class prices every offer in one situation, and ranks the launches and moves."""
 
     def __init__(self, situation: Situation, spot: Sequence[Offer]) -> None:
         self.situation, self.job = situation, situation.job
@@ -107,7 +123,7 @@ class _View:
         self.free_hours = _free_hours(situation, self.forecasts.typical_hours)
         self.work = Work(self.job, self.work_hours, first_save_hours(situation))
         self.spot = [prospect(offer, self.forecasts.outlook(offer), self.work) for offer in spot]
-        # Their cold start is left out: whoever falls back pays it sooner or later.
+        # On-demand is priced without a cold start, since a job that falls back pays that anyway.
         self.on_demand = [
             prospect(offer, None, self.work, 0.0)
             for offer in situation.offers
@@ -116,14 +132,16 @@ class _View:
         self.spot.sort(key=_price)
         self.on_demand.sort(key=_price)
         self.cheapest = min([*self.spot[:1], *self.on_demand[:1]], key=_price)
-        # With no on-demand to make up for it later, or no room for an overrun, waiting is unsafe.
+        # Waiting is unsafe if no on-demand machine can make up for it later, or if the window has
+        # no room for the job to overrun.
         self.may_wait = bool(self.on_demand) and not self.job.uncovered_hours
         self.value = self._value()
-        """The paper's V: what an hour of work done now saves later."""
+        """The value of work, the paper's V: the dollars that an hour of work now saves later."""
         self.slack_usd = (self.value - _price(self.cheapest)) * self.cheapest.offer.speed
-        """What an hour of slack is worth: the most that an hour can gain."""
+        """The value of an hour of slack, in dollars: what the cheapest offer would gain in it."""
 
     def _value(self) -> float:
+        """Return what an hour of work is expected to cost if the job leaves it for later."""
         if not self.on_demand:
             return _price(self.spot[-1])
         on_demand_usd = _price(self.on_demand[0])
@@ -132,21 +150,22 @@ class _View:
         )
         saving = shortage * (on_demand_usd - _price(self.cheapest))
         restarts = self.work_hours / self.forecasts.typical_hours
-        # Besides a cold start, a preemption can take an interval of work, or the machine's life.
+        # Besides a cold start, a preemption loses up to one save interval of work.
         interval_hours = expected_interval_hours(self.situation)
         lost_hours = min(interval_hours, self.work_hours, self.forecasts.typical_hours)
         price += slack_premium(saving, restarts, self.cold_hours + lost_hours, self.free_hours)
-        # However hopeful the forecast, a long wait must come to every offer that beats on-demand.
+        # In case the forecast is too hopeful, a long wait raises the value towards the on-demand
+        # price, so that the job in the end accepts every offer that is cheaper than that.
         idle_hours, cheapest_usd = self.situation.idle_hours, _price(self.cheapest)
         waited = idle_hours / (idle_hours + self.free_hours)
         return max(price, cheapest_usd + waited**2 * (on_demand_usd - cheapest_usd))
 
     def _with_time(self, each: Prospect) -> float:
-        """The price of an hour of work, with that of the time which it takes."""
+        """Return the offer's price per hour of work, plus the value of the time that it takes."""
         return _price(each) + self.slack_usd * each.paid_hours / each.work_hours
 
     def launches(self) -> list[Choice]:
-        """For an idle job: the offers that beat waiting, best first."""
+        """Return the offers on which an idle job should launch rather than wait, best first."""
         on_demand_usd = _price(self.on_demand[0]) if self.on_demand else math.inf
 
         def rank(each: Prospect) -> tuple[bool, float]:
@@ -160,28 +179,33 @@ class _View:
         return choices
 
     def _beats_waiting(self, each: Prospect) -> bool:
+        """Return whether launching here now should cost less than waiting for a cheaper zone."""
         usd, cheapest_usd = _price(each), _price(self.cheapest)
         cheaper = [other for other in self.spot if _price(other) < usd]
-        if usd <= NEAR * cheapest_usd and not any(map(self._may_soon_return, cheaper)):
+        if usd <= NEAR_CHEAPEST_FACTOR * cheapest_usd and not any(
+            map(self._may_soon_return, cheaper)
+        ):
             return True
         outages = [other.outlook.down_for_hours for other in cheaper if other.outlook]
         youngest = min((age for age in outages if age is not None), default=math.inf)
-        useful_hours = min(each.work_hours, OUTAGE_HOURS + OUTAGE_GROWTH * youngest)
-        switch_usd = self.value * self.cold_hours + RETURN * each.offer.egress_usd
-        regret_usd = REGRET * min(switch_usd, (usd - cheapest_usd) * each.work_hours)
+        useful_hours = min(
+            each.work_hours, NEW_OUTAGE_HOURS + OUTAGE_HOURS_PER_HOUR_DOWN * youngest
+        )
+        switch_usd = self.value * self.cold_hours + REPEAT_EGRESS_CHANCE * each.offer.egress_usd
+        regret_usd = WASTED_LAUNCH_WEIGHT * min(switch_usd, (usd - cheapest_usd) * each.work_hours)
         return (self.value - usd) * useful_hours >= regret_usd - 1e-9
 
     def _may_soon_return(self, each: Prospect) -> bool:
         gone_hours = self.situation.now_hours - self._last_seen_hours(each)
-        return max(gone_hours, self.situation.idle_hours) < PATIENCE_HOURS
+        return max(gone_hours, self.situation.idle_hours) < NEAR_CHEAPEST_WAIT_HOURS
 
     def _last_seen_hours(self, each: Prospect) -> float:
-        """Return when its zone was last known to have capacity."""
+        """Return when the offer's zone was last seen to have capacity."""
         spans = reversed(self.situation.history.get(each.offer.zone, ()))
         return next((span.last_hours for span in spans if span.seen is Seen.AVAILABLE), -math.inf)
 
     def moves(self, running: Running) -> list[Choice]:
-        """For a running job: the changes that should pay for themselves, best first."""
+        """Return the moves, or the pause, that should save a running job money, best first."""
         own, restart_usd = running.offer, self.value * self.cold_hours
         outlook = self.forecasts.outlook(own) if own.mode is Mode.SPOT else None
         cold_hours = running.cold_start_left_hours if outlook else 0.0
@@ -192,21 +216,22 @@ class _View:
         for each in self.spot:
             if (each.offer.zone, each.offer.mode) == (own.zone, own.mode):
                 continue
-            preemption_usd = restart_usd + RETURN * each.offer.egress_usd
+            preemption_usd = restart_usd + REPEAT_EGRESS_CHANCE * each.offer.egress_usd
             saved_usd = (staying_usd - self._with_time(each)) * each.work_hours
             gain_usd = saved_usd - leaving_usd - each.risk * preemption_usd
             if gain_usd > LEAST_GAIN_HOURS * own.usd_per_hour:
                 reason = f"should save ${gain_usd:.2f}"
-                if each.offer.speed != own.speed:  # Much of that gain is time, which no bill shows.
+                # Across speeds, much of the gain is time and not money, so quote prices instead.
+                if each.offer.speed != own.speed:
                     reason = f"${_price(each):.2f} per hour of work, against ${_price(staying):.2f}"
                 choices.append(_choice(each, reason, gain_usd / each.paid_hours))
         choices += self._cheaper_on_demand(own, leaving_usd)
         choices.sort(key=lambda choice: -(choice.utility or 0.0))
-        later_usd = max(self.value, NEAR * _price(self.cheapest))
+        later_usd = max(self.value, NEAR_CHEAPEST_FACTOR * _price(self.cheapest))
         pause_usd = own.usd_per_hour / own.speed - later_usd
         pause_usd *= min(self.work_hours, self.free_hours)
-        pays = self.may_wait and pause_usd > PAUSE * restart_usd + leaving_usd
-        # A machine is not given up in the hope of a cheaper one that nobody has ever seen.
+        pays = self.may_wait and pause_usd > LEAST_PAUSE_GAIN_RESTARTS * restart_usd + leaving_usd
+        # Pause only for a cheaper zone that has been seen to have capacity at some time.
         cheaper = (each for each in self.spot if _price(each) < own.usd_per_work_hour)
         if pays and any(self._last_seen_hours(each) > -math.inf for each in cheaper):
             reason = (
@@ -217,7 +242,10 @@ class _View:
         return choices
 
     def _cheaper_on_demand(self, own: Offer, leaving_usd: float) -> list[Choice]:
-        """The job may have taken a dear on-demand machine because the cheapest was sold out."""
+        """Return the moves from an on-demand machine to a cheaper one that would save money.
+
+        The job may have taken a dear machine because the cheapest was sold out.
+        """
         job, choices = self.job, list[Choice]()
         hours = (job.least_work_hours or job.work_hours) - self.situation.progress_hours
         if own.mode is Mode.SPOT or hours <= 0:
@@ -242,7 +270,8 @@ def _why_launch(each: Prospect, waiting_usd: float, on_demand_usd: float) -> str
         reason += ", as an early preemption is not billed"
     elif offer.mode is Mode.SPOT:
         reason += " with restarts and egress"
-    if waiting_usd > on_demand_usd:  # That figure is the worth of slack, and no price.
+    # Above on-demand, the figure includes the value of slack and is no real price.
+    if waiting_usd > on_demand_usd:
         return f"{reason}, and the deadline leaves little time to wait"
     if round(waiting_usd, 2) > round(usd, 2):
         return f"{reason}, and ${waiting_usd:.2f} if the job waited for another offer"

@@ -1,4 +1,4 @@
-"""What each offer would yield, and from that, what an hour of work is worth."""
+"""This module estimates what work costs on each offer, and what it costs if left for later."""
 
 from __future__ import annotations
 
@@ -11,39 +11,41 @@ from airflow_skynomad.policy.forecast.outlook import Outlook
 from airflow_skynomad.policy.forecast.saving import waste
 from airflow_skynomad.policy.model import Job, Offer, Region, Running
 
-NEW_REGION = 0.36
-"""How much of an independent chance one more region adds, since outages come together. One more
-zone of a region adds none."""
-GLOOM = 1.4
-"""The odds of being without capacity, against those that the zones' own records suggest."""
-SPREAD = 0.85
-"""How far the true odds may be from those, on a log scale."""
-SCARCITY = 1.8
-"""The weight of the premium on slack."""
+EXTRA_REGION_WEIGHT = 0.36
+"""How much each further region counts as an independent source of capacity, from 0 to 1.
+
+It is low because outages coincide. A further zone of the same region counts for nothing.
+"""
+OUTAGE_ODDS_FACTOR = 1.4
+"""The factor by which the odds of having no capacity exceed what the zones' histories suggest."""
+OUTAGE_LOG_ODDS_SCALE = 0.85
+"""How uncertain those odds are: the scale of a logistic distribution of their logarithm."""
+SLACK_PREMIUM_FACTOR = 1.8
+"""The factor on the premium that scarce slack adds to the value of an hour of work."""
 
 
 @dataclass(slots=True)
 class Prospect:
-    """One launch, from its start until it is preempted or the job ends. All are expectations."""
+    """A prospect is the expected outcome of one launch, up to its preemption or the job's end."""
 
     offer: Offer
     outlook: Outlook | None
-    """None for on-demand."""
+    """The prediction for a spot offer's zone. None for on-demand."""
     paid_hours: float
     work_hours: float
     risk: float
-    """The chance that it is preempted before the job ends."""
+    """The chance that the machine is preempted before the job ends."""
     usd_per_work_hour: float
-    """With its cold start and its egress."""
+    """The expected price of an hour of saved work, including the cold start and the egress."""
 
 
 class Work(NamedTuple):
-    """What is left of a job."""
+    """This describes the work that a job has left to do."""
 
     job: Job
     hours: float
     interval_hours: float
-    """The work between two of its own saves."""
+    """The work between two of the saves that the job makes by itself."""
 
 
 def prospect(
@@ -53,9 +55,10 @@ def prospect(
     cold_hours: float | None = None,
     running: Running | None = None,
 ) -> Prospect:
-    """Return what a machine should yield after `cold_hours`, or else after a whole cold start.
+    """Return the expected outcome of running the remaining work on `offer`.
 
-    `running` is given for the machine that the job has already.
+    `cold_hours` is the part of the cold start that is still to come, by default all of it. Pass
+    `running` when the offer is the machine that the job already has.
     """
     job, work_hours = work.job, work.hours
     cold_hours = job.cold_start_hours if cold_hours is None else cold_hours
@@ -64,8 +67,9 @@ def prospect(
     if outlook:
         paid_hours, risk = outlook.hours_within(needed_hours), outlook.risk_within(needed_hours)
         if job.save_hours is None:
-            # The work of each interval is kept if the machine lives to its end. That sum is close
-            # to the time that the machine lives, were everything half an interval later.
+            # An interval's work is kept only if the machine lives to the end of the interval. The
+            # sum over all intervals is close to the machine's life in a window half an interval
+            # later.
             later_hours = min(work.interval_hours, work_hours) / offer.speed / 2
             kept_hours = outlook.hours_within(needed_hours + later_hours)
             kept_hours -= outlook.hours_within(cold_hours + later_hours)
@@ -82,7 +86,11 @@ def prospect(
 
 
 def _unbilled_hours(outlook: Outlook, free_hours: float, age_hours: float) -> float:
-    """A preemption within `free_hours` cancels the whole bill, that for its age so far too."""
+    """Return the expected hours that go unbilled because the machine is preempted early.
+
+    A preemption within `free_hours` cancels the machine's whole bill, including its `age_hours` so
+    far.
+    """
     risk = outlook.risk_within(free_hours)
     return outlook.hours_within(free_hours) - (1 - risk) * free_hours + risk * age_hours
 
@@ -90,10 +98,10 @@ def _unbilled_hours(outlook: Outlook, free_hours: float, age_hours: float) -> fl
 def last_hour_price(
     spot: Sequence[Prospect], on_demand_usd: float, work_hours: float, free_hours: float
 ) -> tuple[float, float]:
-    """The expected price of the dearest hour that the job will need; the chance it is on-demand.
+    """Return the expected price of the job's dearest hour of work, and the chance it is on-demand.
 
-    The job can sit out `free_hours`. So it needs the next dearer offer in `spot`, which is sorted,
-    just when all the cheaper ones together are useless for longer than that.
+    `spot` is sorted by price. The job can wait for `free_hours` in all, so it needs a dearer offer
+    only if all the cheaper ones together make no progress for longer than that.
     """
     worthwhile = [each for each in spot if each.usd_per_work_hour < on_demand_usd]
     prices = [each.usd_per_work_hour for each in worthwhile] + [on_demand_usd]
@@ -101,12 +109,12 @@ def last_hour_price(
     for each, dearer in zip(worthwhile, prices[1:], strict=True):
         assert each.outlook
         region = each.offer.zone.region
-        independence = 0.0 if region in regions else NEW_REGION if regions else 1.0
+        independence = 0.0 if region in regions else EXTRA_REGION_WEIGHT if regions else 1.0
         regions.add(region)
         efficiency = each.work_hours / each.offer.speed / each.paid_hours
         log_useless += independence * math.log1p(-each.outlook.availability * efficiency)
-        odds = GLOOM / math.expm1(-log_useless)
-        chance = 1 / (1 + (free_hours / work_hours / odds) ** (1 / SPREAD))
+        odds = OUTAGE_ODDS_FACTOR / math.expm1(-log_useless)
+        chance = 1 / (1 + (free_hours / work_hours / odds) ** (1 / OUTAGE_LOG_ODDS_SCALE))
         price += chance * (dearer - each.usd_per_work_hour)
     return price, chance
 
@@ -114,9 +122,10 @@ def last_hour_price(
 def slack_premium(
     saving_per_hour: float, restarts: float, restart_hours: float, free_hours: float
 ) -> float:
-    """Every return to spot takes some time out of the slack, so the last of it is precious.
+    """Return the dollars per hour that scarce slack adds to the value of work.
 
-    This lifts the value of work above the on-demand price, and the job then bridges long outages
-    on on-demand while it can still come back.
+    Each restart on spot uses up slack, and a job without slack must finish on on-demand. The
+    premium can lift the value of work above the on-demand price. The job then sits out a long
+    outage on on-demand, and keeps enough slack to return to spot afterwards.
     """
-    return SCARCITY * saving_per_hour * math.sqrt(restarts) * restart_hours / free_hours
+    return SLACK_PREMIUM_FACTOR * saving_per_hour * math.sqrt(restarts) * restart_hours / free_hours

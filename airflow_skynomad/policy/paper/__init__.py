@@ -1,4 +1,4 @@
-"""The SkyNomad paper's policy."""
+"""This package implements the policy of the SkyNomad paper."""
 
 from airflow_skynomad.policy.paper.policy import Paper
 

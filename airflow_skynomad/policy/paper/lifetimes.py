@@ -1,4 +1,8 @@
-"""How long a spot machine will last, by survival analysis of a zone's virtual instances."""
+"""This module predicts how long a spot machine will last, by survival analysis.
+
+The data are the lives of a zone's *virtual instance*: an imagined machine that starts whenever the
+zone is seen to have capacity, and is preempted whenever it is seen to have none.
+"""
 
 from __future__ import annotations
 
@@ -14,32 +18,35 @@ from airflow_skynomad.policy.model import Situation, Zone
 
 PRIOR_HOURS = 4.0
 PRIOR_SHAPE = 2.0
-"""Beyond the lifetimes seen, survival follows (1 + age / PRIOR_HOURS) ** -PRIOR_SHAPE.
+"""Beyond the longest life seen, survival follows (1 + age / PRIOR_HOURS) ** -PRIOR_SHAPE.
 
-So a new machine is expected to last 4 hours, and an old one 4 hours more than its age.
+With no data, a machine is therefore expected to last another 4 hours plus its age.
 """
 
 LEAST_EXPECTED_PREEMPTIONS = 1.0
-"""A window counts as at least this exposed, so one early preemption is not yet a burst."""
+"""The floor on a window's expected preemptions, so that a single early one is not a burst."""
 
 RECENT_SPANS = 48
-"""About 24 lives, so that a step of a long job takes no longer than one of a short job."""
+"""The number of newest spans that are read (about 24 lives), which bounds the time of a step."""
 
 LifetimePredictor = Callable[[Situation, Zone], float]
-"""The hours that a spot machine in the zone has left from now: 0 to infinity."""
+"""A function that returns the hours that a spot machine in a zone has left, from 0 to infinity."""
 
 Lifetime = tuple[float, bool]
-"""Hours lived, and whether it ended in a preemption. If not, we left, and it is censored."""
+"""The hours that a machine lived, and whether it was preempted. If not, the life is censored."""
 
 
 @dataclass(frozen=True, slots=True)
 class Survival:
-    """The cumulative hazard H as a step function, continued by the prior."""
+    """This is a survival curve, stored as a step function of the cumulative hazard H.
+
+    Beyond the longest life seen, the prior continues it.
+    """
 
     hours: Sequence[float]
-    """0, then each distinct lifetime seen, ascending."""
+    """The ages at which H may step: 0, and then each distinct lifetime seen, in ascending order."""
     hazards: Sequence[float]
-    """H from each of those hours to the next."""
+    """The value of H from each of those ages to the next."""
 
     def cumulative_hazard(self, age_hours: float) -> float:
         longest_hours = self.hours[-1]
@@ -49,7 +56,7 @@ class Survival:
         return self.hazards[-1] + PRIOR_SHAPE * math.log(growth)
 
     def remaining_hours(self, age_hours: float, volatility: float = 1.0) -> float:
-        """E[L - age | L > age]: the area under exp(-volatility * H), rescaled, past the age."""
+        """Return the expected remaining life at this age, with the hazard times `volatility`."""
         first = bisect_right(self.hours, age_hours)
         hazard_so_far = self.hazards[first - 1]
         area_hours, from_hours, surviving = 0.0, age_hours, 1.0
@@ -61,7 +68,7 @@ class Survival:
 
 
 def virtual_lifetimes(spans: Sequence[Span]) -> tuple[Lifetime, ...]:
-    """The finished lives of a machine imagined to run whenever the zone has one, oldest first."""
+    """Return the finished lives of the zone's virtual instance, oldest first."""
     available, unavailable = Seen.AVAILABLE, Seen.UNAVAILABLE
     lives = [
         (end.first_hours - start.first_hours, end.seen is unavailable)
@@ -72,14 +79,18 @@ def virtual_lifetimes(spans: Sequence[Span]) -> tuple[Lifetime, ...]:
 
 
 def virtual_age_hours(spans: Sequence[Span], now_hours: float) -> float:
-    """The age of the zone's virtual instance. Without one, a launch would start it: 0."""
+    """Return the age of the zone's virtual instance, or 0 if it is not running."""
     if spans and spans[-1].seen is Seen.AVAILABLE:
         return max(0.0, now_hours - spans[-1].first_hours)
     return 0.0
 
 
 def nelson_aalen(lifetimes: Sequence[Lifetime]) -> Survival:
-    """H(l): the sum, over lifetimes up to l, of those preempted over those at risk."""
+    """Fit a survival curve to lifetimes with the Nelson-Aalen estimator.
+
+    SciPy has no such estimator. The tests derive one from `stats.ecdf`, but that is too slow
+    for a decision over many zones.
+    """
     hours, hazards = [0.0], [0.0]
     at_risk = len(lifetimes)
     for shorter, (lived_hours, was_preempted) in enumerate(sorted(lifetimes)):
@@ -93,7 +104,7 @@ def nelson_aalen(lifetimes: Sequence[Lifetime]) -> Survival:
 
 
 def volatility_ratio(lifetimes: tuple[Lifetime, ...], age_hours: float) -> float:
-    """Preemptions seen over preemptions expected, in the worst window ending now; at least 1."""
+    """Return the highest ratio of seen to expected preemptions in any recent window, at least 1."""
     survival, windows = _fit(lifetimes)
     expected_of_current = survival.cumulative_hazard(age_hours) if age_hours else 0.0
     worst = 1.0
@@ -105,23 +116,28 @@ def volatility_ratio(lifetimes: tuple[Lifetime, ...], age_hours: float) -> float
 
 
 def expected_lifetime_hours(situation: Situation, zone: Zone) -> float:
-    """The paper's predictor: remaining life given the age, shortened in a volatile period."""
+    """Return the remaining life of a spot machine in the zone, as the paper predicts it.
+
+    The prediction depends on the age of the zone's capacity, and is shorter during a burst of
+    preemptions.
+    """
     spans = situation.history.get(zone, ())[-RECENT_SPANS:]
     return _remaining_hours(virtual_lifetimes(spans), virtual_age_hours(spans, situation.now_hours))
 
 
 @lru_cache(maxsize=512)
 def _remaining_hours(lifetimes: tuple[Lifetime, ...], age_hours: float) -> float:
-    """A zone without capacity has no age, so its answer stands from one step to the next."""
+    """Return the expected remaining life. The cache serves zones that stay without capacity."""
     survival, _ = _fit(lifetimes)
     return survival.remaining_hours(age_hours, volatility_ratio(lifetimes, age_hours))
 
 
 @lru_cache(maxsize=512)
 def _fit(lifetimes: tuple[Lifetime, ...]) -> tuple[Survival, Sequence[tuple[int, float]]]:
-    """The curve, and the preemptions (seen, expected) in the last life, the last two and so on.
+    """Return the survival curve, and the seen and expected preemptions of each recent window.
 
-    Both change only when a life ends, which is rare beside the steps that ask for them.
+    The windows are the last life, the last two lives, and so on. The result is cached because it
+    changes only when a life ends.
     """
     survival = nelson_aalen(lifetimes)
     hazard_at = dict(zip(survival.hours, survival.hazards, strict=True))

@@ -1,4 +1,4 @@
-"""The SkyNomad paper's policy: its Algorithm 1."""
+"""This module implements Algorithm 1 of the SkyNomad paper."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from airflow_skynomad.policy.paper.utility import utility, value_of_progress
 
 
 class _State(NamedTuple):
-    """The paper's s: an offer to run on, or None for idle."""
+    """A state, the paper's s, is an offer to run on (or None for idle) with its utility."""
 
     offer: Offer | None
     utility: float
@@ -27,15 +27,17 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class Paper(GuardedPolicy):
+    """This is the paper's policy, which moves the job to the offer with the highest utility."""
+
     predict_lifetime: LifetimePredictor = expected_lifetime_hours
     hysteresis: float = 0.05
-    """The least gain worth a change, as a share of the dearer of the two hourly prices."""
+    """The least gain that justifies a change, as a share of the higher of the two hourly prices."""
 
     def probes(self, situation: Situation) -> Sequence[Zone]:
         return periodic_probes(situation)
 
     def choose(self, situation: Situation) -> Decision:
-        """Every state that is clearly better than the current one, best first."""
+        """Return every option that is clearly better than the current state, best first."""
         value_per_hour = value_of_progress(situation)
         current, others = self._states(situation, value_per_hour)
         better = [state for state in others if self._is_worth_changing(current, state)]
@@ -51,7 +53,7 @@ class Paper(GuardedPolicy):
         return Decision(reason="no offer is worth its price yet")
 
     def _states(self, situation: Situation, value_per_hour: float) -> tuple[_State, list[_State]]:
-        """The current state and all the others."""
+        """Return the job's current state, and the states that it could change to."""
 
         def on(offer: Offer, cold_start_hours: float) -> _State:
             is_spot = offer.mode is Mode.SPOT
@@ -68,7 +70,8 @@ class Paper(GuardedPolicy):
         # The price may have changed since the launch.
         own = next((o for o in situation.offers if _is_same(o, running.offer)), running.offer)
         current = on(replace(own, egress_usd=0.0), running.cold_start_left_hours)
-        # Utility is by the hour, so where all work is at a loss, the slowest would seem the best.
+        # Utility is per hour, so when every offer runs at a loss, the slowest would look best. A
+        # slower offer is therefore considered only if its work costs less than this.
         most_usd = max(value_per_hour, own.usd_per_hour / own.speed)
         # An offer that would not win even if it lasted for ever needs no prediction.
         rivals = (
@@ -90,7 +93,7 @@ class Paper(GuardedPolicy):
 
 
 def periodic_probes(situation: Situation) -> list[Zone]:
-    """Every spot zone, once in each probe interval."""
+    """Return the spot zones to probe now: all of them once per probe interval, otherwise none."""
     last_hours, running = situation.last_probe_hours, situation.running
     interval_hours = situation.job.probe_interval_hours
     if last_hours is not None and situation.now_hours < last_hours + interval_hours:
@@ -104,7 +107,7 @@ def periodic_probes(situation: Situation) -> list[Zone]:
 
 
 def _pause_can_pay(situation: Situation) -> bool:
-    """Whether even the best price on offer would make up for the cold start that a pause adds."""
+    """Return whether the lowest price on offer would repay the cold start that a pause adds."""
     if situation.running is None:
         return True
     own, job = situation.running.offer, situation.job

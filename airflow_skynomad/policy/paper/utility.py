@@ -1,4 +1,4 @@
-"""The unified cost model: what progress is worth, and what each way of making it nets."""
+"""This is the paper's cost model, which values progress and gives each offer a net utility."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ from airflow_skynomad.policy.model import Mode, Offer, Situation
 
 
 def value_of_progress(situation: Situation) -> float:
-    """The paper's V: dollars per hour of work. It is the on-demand price when on schedule."""
+    """Return the paper's V, the dollars that an hour of work is worth now.
+
+    It equals the on-demand price when the job is on schedule, and rises as the job falls behind.
+    """
     job, now_hours, progress_hours = situation.job, situation.now_hours, situation.progress_hours
     if now_hours >= job.deadline_hours:
         return math.inf
@@ -23,7 +26,10 @@ def value_of_progress(situation: Situation) -> float:
 def utility(
     offer: Offer, lifetime_hours: float, value_per_hour: float, cold_start_hours: float
 ) -> float:
-    """Net dollars per hour of running on `offer` until it is lost. On-demand lives for ever."""
+    """Return the net dollars per hour of running on `offer` until it is preempted.
+
+    For on-demand, `lifetime_hours` is infinite.
+    """
     if lifetime_hours <= 0:
         return -math.inf
     effectiveness = max(0.0, 1 - cold_start_hours / lifetime_hours)
@@ -32,6 +38,6 @@ def utility(
 
 
 def _anchor_usd_per_hour(situation: Situation) -> float:
-    """The cheapest on-demand price of an hour of work. Without one, the dearest spot price."""
+    """Return the lowest on-demand price of an hour of work, or else the highest spot price."""
     on_demand = [o.usd_per_hour / o.speed for o in situation.offers if o.mode is Mode.ON_DEMAND]
     return min(on_demand) if on_demand else max(o.usd_per_hour / o.speed for o in situation.offers)

@@ -1,4 +1,4 @@
-"""Ten hours of work in twenty, so an even pace is half an hour of work an hour."""
+"""The job here has ten hours of work due in twenty, so an even pace is half an hour an hour."""
 
 from dataclasses import replace
 

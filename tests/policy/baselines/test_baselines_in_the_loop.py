@@ -1,4 +1,4 @@
-"""The baselines on machines that lose unsaved work."""
+"""These tests run the baselines on machines that lose unsaved work."""
 
 import math
 

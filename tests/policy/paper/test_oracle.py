@@ -5,7 +5,7 @@ from tests.policy.situations import on_demand, situation, spot, tried
 
 
 def oracle():
-    """Hourly ticks, from the trace's second hour on."""
+    """Return the oracle for a job that starts at the second tick of an hourly trace."""
     counts = {"west-a": (1, 0, 0, 0, 0), "west-b": (0, 1, 1, 1, 0), "west-c": (1, 1, 1, 1, 1)}
     market = {
         name: ZoneTrace(name, "west-", "cloud", 3600, 9.0, ticks, ((0, 1.0),))
