@@ -1,4 +1,4 @@
-"""The flags that say which market a command is about."""
+"""This module defines and reads the flags that choose a market to simulate on."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from airflow_skynomad.markets.market import Market
 
 FLAGS = ("trace", "seed", "zones", "machine", "spot_price", "on_demand_price")
-"""Each is None unless it was given."""
+"""The names of the market flags. Each flag's value is None unless it was given."""
 _SYNTHETIC_DAYS = 14
 _MOST_SYNTHETIC_DAYS = 366
 
@@ -43,7 +43,10 @@ def add_zone_and_price_flags(group: argparse._ArgumentGroup) -> None:
 
 
 def market(arguments: argparse.Namespace, seconds: float) -> Market:
-    """A synthetic market lasts two weeks, or `seconds` if that is longer."""
+    """Return the recorded or synthetic market that the flags describe.
+
+    A synthetic market lasts `seconds`, but at least two weeks and at most a year.
+    """
     from airflow_skynomad.markets.synthetic import synthetic_market
 
     if arguments.trace:
@@ -61,6 +64,7 @@ def market(arguments: argparse.Namespace, seconds: float) -> Market:
 
 
 def recorded(folder: Path, arguments: argparse.Namespace) -> Market:
+    """Load a trace folder, with the zones, machine and prices that the flags give."""
     from airflow_skynomad.markets.traces import load_trace
 
     flat, zones = _flat_prices(arguments), _zones(arguments)
@@ -103,5 +107,8 @@ def _prices(flag: str, texts: Sequence[str]) -> dict[str, float]:
 
 
 def _items(text: str) -> list[str]:
-    """A comma separates only before a place, so that a decimal comma is refused, not misread."""
+    """Split a list of prices at each comma that comes before a `PLACE=`.
+
+    A decimal comma is therefore left in its number and refused, rather than misread.
+    """
     return re.split(r",(?=[^,=]*=)", text)

@@ -1,4 +1,4 @@
-"""Tables, progress and the task log, on a terminal."""
+"""This module prints tables, progress bars and the task log on a terminal."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], right: int = 0) -> None:
-    """The last `right` columns are aligned as numbers."""
+    """Print a plain table whose last `right` columns are aligned to the right."""
     from tabulate import tabulate
 
     cells = [[printable(cell) for cell in row] for row in [header, *rows]]
@@ -24,20 +24,23 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], right: int
 
 
 def printable(text: str) -> str:
-    """Users' text must not steer the terminal, or hold what its encoding cannot."""
+    """Return text that is safe to print on the terminal.
+
+    Control characters become spaces, and characters that its encoding lacks are escaped.
+    """
     encoding = sys.stdout.encoding or "utf-8"
     text = text.encode(encoding, "backslashreplace").decode(encoding)
     return "".join(c if c.isprintable() else " " for c in text)
 
 
 def printable_line(line: str) -> str:
-    """Return a line of a job's output as `printable` does, but with its tabs."""
+    """Return a line of a job's output made safe to print, with its tabs kept."""
     is_plain = line.isascii() and line.isprintable()
     return line if is_plain else "\t".join(map(printable, line.split("\t")))
 
 
 def print_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """Text that a spreadsheet would take for a formula gets a quote in front."""
+    """Print CSV, with a quote before any text that a spreadsheet would run as a formula."""
 
     def cell(value: object) -> object:
         if not isinstance(value, str):
@@ -48,24 +51,24 @@ def print_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
 
 
 def note(text: str) -> None:
-    """A remark beside the data, which does not change the exit code."""
+    """Print a remark on stderr, apart from the command's data."""
     print(f"skynomad: {printable(text)}", file=sys.stderr)
 
 
 def flag(name: str) -> str:
-    """An argument's name as the user types it."""
+    """Return the flag for an argument's name, such as `--cold-start` for `cold_start`."""
     return f"--{name.replace('_', '-')}"
 
 
 def progress(items: Iterable[T], total: int) -> Iterator[T]:
-    """The items, with a bar on stderr while each is waited for, if that is a terminal."""
+    """Yield the items, and show a progress bar on stderr if that is a terminal."""
     if not sys.stderr.isatty():
         yield from items
         return
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress
 
-    # Lines that are printed meanwhile go above the bar, but never out of a pipe or a file.
+    # Redirect stdout above the bar only if it is a terminal, so that a pipe or file keeps its data.
     columns, console = (
         (BarColumn(), MofNCompleteColumn()),
         Console(stderr=True, force_terminal=True),

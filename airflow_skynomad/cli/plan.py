@@ -127,7 +127,10 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _has_progress(task: object) -> bool:
-    """A bar can only lengthen the estimate of a job, so it does not count as a report."""
+    """Return whether the task reports its progress through `progress=`.
+
+    A tqdm bar does not count, because it can only lengthen the estimate of a job.
+    """
     return task is not None and task_argument(task, "progress") not in (None, "tqdm")
 
 
@@ -227,7 +230,11 @@ def _show(plan: Plan, spec: JobSpec, start_source: str) -> None:
 
 
 def _show_alternatives(plan: Plan) -> None:
-    """A GPU of unknown speed pays off from the speed at which it would cost the likely cost."""
+    """Print the cost on each kind of GPU alone.
+
+    For a GPU of unknown speed, the last column is the speed at which it would match the job's
+    likely cost.
+    """
     if not (plan.alternatives and plan.likely):
         return
     rows = [

@@ -1,4 +1,4 @@
-"""The part of `skynomad plan` that is for a batch of files: its shards, and its total cost."""
+"""This part of `skynomad plan` shows the shard count and the total cost of a batch of files."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def chosen_batch(task: Any, flags: argparse.Namespace) -> dict[str, Any] | None:
-    """Return the batch's own arguments, from the flags or the task. None for a plain job."""
+    """Return the batch's arguments from the flags or the task, or None if it is not a batch."""
     given = {name: value for name in _FLAGS if (value := getattr(flags, name)) is not None}
     if not (given or is_batch(task)):
         return None
@@ -67,7 +67,10 @@ def run(
     *,
     as_json: bool,
 ) -> int:
-    """It plans for every file that is there now, and by `work_per_file` as it is given."""
+    """Print the plan for a batch, and raise `SkyNomadError` if it cannot meet its deadline.
+
+    The plan covers every file that exists now, and takes `work_per_file` as given.
+    """
     from airflow_skynomad.batch.files import find_files
     from airflow_skynomad.batch.sizing import size_up
 

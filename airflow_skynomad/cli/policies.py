@@ -1,4 +1,4 @@
-"""The policies that `--policy` names, for the commands that replay them."""
+"""This module checks the `--policy` flag for the commands that simulate."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 
 def check_policies(names: Iterable[str]) -> None:
-    """An import path may name a module in the current folder."""
+    """Raise `BadArgument` if a policy cannot be loaded. Its module may be in the current folder."""
     from airflow_skynomad.simulation.simulate import check_policy
 
     # The installed script leaves that folder off the path. Workers inherit the path.

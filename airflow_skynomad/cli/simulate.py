@@ -88,7 +88,7 @@ def run(arguments: argparse.Namespace) -> int:
     from airflow_skynomad.simulation.simulate import simulate_all
 
     cases = _suite(arguments) if arguments.suite else [_job(arguments)]
-    cases = _in_the_field(_with_saves(_with_history(cases, arguments), arguments), arguments)
+    cases = _with_cloud_flags(_with_saves(_with_history(cases, arguments), arguments), arguments)
     by_policy: dict[str, list[Report]] = {name: [] for name in arguments.policy or [DEFAULT_POLICY]}
     check_policies(by_policy)
 
@@ -122,7 +122,7 @@ def _with_history(cases: list[Case], arguments: argparse.Namespace) -> list[Case
 
 
 def _with_saves(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
-    """A flag replaces what a suite says."""
+    """Return the cases with the flags about saving applied. A flag overrides the suite file."""
     from airflow_skynomad.simulation.model import LEAST_SAVE_EVERY_SECONDS
 
     save = _seconds(arguments, "save_time")
@@ -154,8 +154,11 @@ def _with_saves(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
     return cases
 
 
-def _in_the_field(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
-    """A flag replaces what a suite says."""
+def _with_cloud_flags(cases: list[Case], arguments: argparse.Namespace) -> list[Case]:
+    """Return the cases with the flags for refusals, sell-outs, polling and work error applied.
+
+    A flag overrides the suite file.
+    """
     given: dict[str, Any] = {
         "refusal_seconds": _seconds(arguments, "refusal_time", allow_zero=True),
         "poll_seconds": _seconds(arguments, "poll_interval"),

@@ -1,4 +1,4 @@
-"""What `skynomad simulate` prints: its jobs as JSON and as tables."""
+"""This module formats the results of `skynomad simulate` as JSON and as tables."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def as_json(report: Report) -> dict[str, object]:
+    """Return the object that `--json` prints for one simulated job."""
     fields: dict[str, object] = {
         "scenario": report.case.scenario,
         "start_seconds": _seconds(report.case.start_seconds),
@@ -52,13 +53,13 @@ def _run(stint: Stint, with_saves: bool) -> dict[str, object]:
 
 
 def _seconds(seconds: float) -> float:
-    """Without the noise of the virtual clock's sums."""
+    """Round to a microsecond, which removes the virtual clock's floating-point noise."""
     seconds = round(seconds, 6)
     return int(seconds) if seconds % 1 == 0 else seconds
 
 
 def print_job(reports: Sequence[Report]) -> None:
-    """One job under each policy: where it ran, and then what it cost."""
+    """Print where one job ran under each policy, and then a table of the costs."""
     for report in reports:
         if report.by_zone:
             print(f"{report.policy}, in each zone alone:")
@@ -97,7 +98,7 @@ def _print_costs(subject: str, names: Sequence[str], reports: Sequence[Report]) 
 
 
 def print_suite(by_policy: Mapping[str, Sequence[Report]]) -> None:
-    """A line for each scenario, and a column for each policy."""
+    """Print a table of mean costs, with a row for each scenario and a column for each policy."""
     scenarios: dict[str, dict[str, list[Report]]] = {}
     for policy, reports in by_policy.items():
         for report in reports:

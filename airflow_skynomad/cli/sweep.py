@@ -84,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         _save(scores, arguments.out)
     finally:
-        # Minutes of results are not lost to a full disk.
+        # Print the results even if saving them fails, since they took minutes to compute.
         _print(scores, as_json=arguments.json)
     return 0
 
@@ -164,7 +164,7 @@ def _save(scores: Sequence[Score], folder: Path) -> None:
 
 def _cell(value: object) -> object:
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"  # Or a spreadsheet would run it as a formula.
+        return f"'{value}"  # The quote stops a spreadsheet from running it as a formula.
     return f"{value:.6g}" if isinstance(value, float) else value
 
 

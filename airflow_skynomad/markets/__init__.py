@@ -1,1 +1,1 @@
-"""Spot markets as data: recorded traces, and seeded synthetic ones."""
+"""This package represents spot markets as data, either recorded or generated from a seed."""

@@ -1,4 +1,4 @@
-"""Prices that never change, given for a trace that has none or in place of its own."""
+"""Flat prices never change. They stand in for a trace's missing prices, or replace its own."""
 
 from __future__ import annotations
 
@@ -13,13 +13,16 @@ EVERYWHERE = ""
 
 @dataclass(frozen=True)
 class FlatPrices:
-    """Dollars per machine-hour by zone, by region or `EVERYWHERE`. The narrowest one holds."""
+    """This holds dollars per machine-hour, keyed by zone, by region or by `EVERYWHERE`.
+
+    The most specific key applies.
+    """
 
     spot: Mapping[str, float] = field(default_factory=dict)
     on_demand: Mapping[str, float] = field(default_factory=dict)
 
     def of(self, zone: str, region: str) -> tuple[float | None, float | None]:
-        """Spot and on-demand."""
+        """Return a zone's spot price and on-demand price. Each is None if none was given."""
         spot, on_demand = (
             prices.get(zone, prices.get(region, prices.get(EVERYWHERE)))
             for prices in (self.spot, self.on_demand)
@@ -27,7 +30,11 @@ class FlatPrices:
         return spot, on_demand
 
     def applied_to(self, market: Market, unused_places: Iterable[str] = ()) -> Market:
-        """A price for a place that is neither in the market nor unused is a misspelling."""
+        """Return the market with these prices in place of its own.
+
+        Raise `BadArgument` if a price names a place that is in neither the market nor
+        `unused_places`.
+        """
         places = {*market, *(trace.region for trace in market.values()), *unused_places}
         for place in [*self.spot, *self.on_demand]:
             if place != EVERYWHERE and place not in places:

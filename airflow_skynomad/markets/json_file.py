@@ -1,4 +1,4 @@
-"""JSON files as editors save them."""
+"""This module reads JSON files in whichever encoding an editor saved them."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from airflow_skynomad.markets.spreadsheet import read_text
 
 
 def read_json(path: Path, shape: str) -> object:
-    """`shape` ends each error, and says what the file should look like."""
+    """Return the parsed file, or raise `BadArgument` if it is invalid or repeats a key.
+
+    `shape` describes the expected contents, and is appended to the error message.
+    """
     text = unicodedata.normalize("NFC", read_text(path))
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)

@@ -1,4 +1,4 @@
-"""A spot market as it unfolds: each zone's capacity and price at any time."""
+"""A market gives each zone's spot capacity and prices at any time."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, slots=True)
 class ZoneTrace:
-    """One zone. Times are seconds into the trace, which starts over past its end."""
+    """A zone trace holds one zone's capacity and prices over time.
+
+    Times are seconds into the trace, which repeats after its end.
+    """
 
     name: str
     region: str
@@ -18,9 +21,9 @@ class ZoneTrace:
     tick_seconds: float
     on_demand_usd_per_hour: float
     counts: tuple[int, ...] = field(repr=False)
-    """The spot machines to be had in each tick. Never empty."""
+    """The number of spot machines available in each tick. Never empty."""
     spot_prices: tuple[tuple[float, float], ...] = field(repr=False)
-    """(from second, dollars per hour) in order of time. The first is from second 0."""
+    """Pairs of (start second, dollars per hour) in order of time. The first starts at second 0."""
     _losses: dict[int, list[int]] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
@@ -33,7 +36,7 @@ class ZoneTrace:
         return self.counts[self._tick(at_seconds) % len(self.counts)] >= num_nodes
 
     def lost_at(self, at_seconds: float, num_nodes: int = 1) -> float:
-        """The first time at or after `at_seconds` without capacity; infinity if there is none."""
+        """Return the first time from `at_seconds` on without capacity, or else infinity."""
         if not self.has_capacity(at_seconds, num_nodes):
             return at_seconds
         losses = self._loss_ticks(num_nodes)
@@ -48,14 +51,14 @@ class ZoneTrace:
         return self.spot_prices[after - 1][1]
 
     def priced_until(self, at_seconds: float) -> float:
-        """When the spot price may next change."""
+        """Return the next time at which the spot price may change."""
         into = at_seconds % self.length_seconds
         after = bisect_right(self.spot_prices, (into, math.inf))
         change = self.spot_prices[after][0] if after < len(self.spot_prices) else math.inf
         return at_seconds - into + min(change, self.length_seconds)
 
     def spot_usd(self, from_seconds: float, to_seconds: float) -> float:
-        """The bill of one spot machine, at the prices in force."""
+        """Return the cost of one spot machine between two times, following each price change."""
         usd, prices = 0.0, self.spot_prices
         at, left = from_seconds % self.length_seconds, to_seconds - from_seconds
         while left > 0:
@@ -81,11 +84,11 @@ class ZoneTrace:
 
 
 Market = Mapping[str, ZoneTrace]
-"""Zones by name."""
+"""A market maps the name of each zone to its trace."""
 
 
 def egress_usd_per_gb(source_region: str, target_region: str) -> float:
-    """Between the regions of a trace, as in the paper's evaluation."""
+    """Return the price of moving a GB between two regions, as in the paper's evaluation."""
     if source_region == target_region:
         return 0.0
     return 0.01 if {source_region, target_region} == {"us-east-1", "us-east-2"} else 0.02

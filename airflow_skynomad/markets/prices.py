@@ -1,4 +1,4 @@
-"""A trace's prices.csv."""
+"""This module reads and checks a trace's `prices.csv`."""
 
 from __future__ import annotations
 
@@ -19,15 +19,17 @@ _LONGEST_CLOUD = 40
 
 @dataclass(frozen=True, slots=True)
 class ZonePrices:
+    """This holds one zone's cloud, region and prices, as `prices.csv` gives them."""
+
     cloud: str
     region: str
     on_demand_usd_per_hour: float
     spot_prices: tuple[tuple[float, float], ...]
-    """(from second, dollars per hour) in order of time, starting at second 0."""
+    """Pairs of (start second, dollars per hour) in order of time. The first starts at second 0."""
 
 
 def read_prices(path: Path) -> dict[str, ZonePrices]:
-    """Prices by zone name. Rows may come in any order."""
+    """Return the file's prices by zone name. Its rows may come in any order."""
     table = read_table(path, COLUMNS, _NUMERIC)
     by_zone = defaultdict(list)
     for row in table.rows:
@@ -38,7 +40,7 @@ def read_prices(path: Path) -> dict[str, ZonePrices]:
 
 
 def _check_spellings(rows: Sequence[Row]) -> None:
-    """Refuse two spellings of one cloud or region, between which a move would be billed egress."""
+    """Raise if one cloud or region is spelt in two ways, which would add false egress costs."""
     for column in ("cloud", "region"):
         counts = Counter(row.cells[column].lower() for row in rows)
         first_with: dict[object, Row] = {}
@@ -56,11 +58,12 @@ def _check_spellings(rows: Sequence[Row]) -> None:
 
 
 def _likenesses(row: Row, column: str) -> Iterator[object]:
-    """Rows that have one of these in common mean the same cloud, or the same region."""
+    """Yield keys such that two rows with a key in common mean the same cloud or region."""
     yield _letters(row.cells[column])
     if place := cloud_and_region(row.cells["zone"]):
         yield place
-    if column == "cloud":  # Two clouds may both have a "us-east", but hardly with like names.
+    # Cloud names that differ by one letter and share a region's name are taken for a typo.
+    if column == "cloud":
         cloud = _letters(row.cells["cloud"])
         for index in range(min(len(cloud), _LONGEST_CLOUD) + 1):
             yield "one slip from", cloud[:index] + cloud[index + 1 :], row.cells["region"].lower()
@@ -77,7 +80,7 @@ def _letters(text: str) -> str:
 
 def _zone_prices(table: Table, zone: str, rows: Sequence[Row]) -> ZonePrices:
     def constants(row: Row) -> tuple[str, str, float]:
-        # Spreadsheets capitalise cells, and two spellings of a region would be billed egress.
+        # Ignore case, because spreadsheets capitalise cells.
         cloud, region = row.cells["cloud"].lower(), row.cells["region"].lower()
         return cloud, region, _price(table, row, "on_demand_usd_per_hour")
 

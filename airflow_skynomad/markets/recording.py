@@ -1,4 +1,4 @@
-"""Writing a trace folder, tick by tick, so that it can be read at any moment."""
+"""This module writes a trace folder tick by tick, so that it can be read at any moment."""
 
 from __future__ import annotations
 
@@ -16,33 +16,39 @@ from airflow_skynomad.markets.prices import COLUMNS
 
 @dataclass
 class ZoneRecording:
+    """A zone recording holds the capacity and the prices seen so far in one zone."""
+
     name: str
     cloud: str
     region: str
     machine_type: str
     on_demand_usd_per_hour: float
     spot_prices: list[tuple[float, float]]
-    """(from second, dollars per hour), starting at second 0."""
+    """Pairs of (start second, dollars per hour). The first starts at second 0."""
     seen: list[int | None] = field(default_factory=list)
-    """The machines found in each tick. None where nothing was learnt."""
+    """The number of machines found in each tick, or None if that tick's probe gave no answer."""
 
     @property
     def answers(self) -> list[int]:
         return [count for count in self.seen if count is not None]
 
     def counts(self) -> list[int]:
-        """A trace cannot say "unknown", and 0 would be a preemption, so the last answer holds."""
+        """Return the number of machines in each tick, repeating the last answer where none came.
+
+        A trace cannot say "unknown", and 0 would mean a preemption.
+        """
         last = self.answers[0]
         return [last := (last if count is None else count) for count in self.seen]
 
 
 def check_unused(folder: Path) -> None:
+    """Raise `BadArgument` unless the folder is missing or empty."""
     if os.path.lexists(folder) and (not os.path.isdir(folder) or os.listdir(folder)):
         raise BadArgument(f"{folder} is in use. Name a new or empty folder for each recording.")
 
 
 def claim(folder: Path) -> None:
-    """Of two recordings that begin together in one folder, one is refused."""
+    """Reserve an unused folder for a recording. If two recordings race for it, one is refused."""
     check_unused(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -52,13 +58,16 @@ def claim(folder: Path) -> None:
 
 
 def release_if_empty(folder: Path) -> None:
-    """So that the same command can be run again after a recording that learnt nothing."""
+    """Free the folder if nothing was recorded, so that the same command can be run again."""
     if not any(folder.glob("*.json")):
         (folder / "prices.csv").unlink(missing_ok=True)
 
 
 def write(folder: Path, zones: Sequence[ZoneRecording], metadata: Mapping[str, object]) -> None:
-    """A zone that has never answered gets no file. Prices go first, as a file needs them."""
+    """Write the trace so far, leaving out the file of any zone that has never answered.
+
+    Prices are written first, because a zone's file cannot be loaded without them.
+    """
     _replace(folder / "prices.csv", _prices_csv(zones))
     for zone in zones:
         if zone.answers:

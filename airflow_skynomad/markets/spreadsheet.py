@@ -1,4 +1,4 @@
-"""Text files and CSV tables as editors and spreadsheets save them."""
+"""This module reads text and CSV files in the encodings and formats that spreadsheets write."""
 
 from __future__ import annotations
 
@@ -37,6 +37,8 @@ _NUMBERS = {
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """A row holds one CSV line's cells by column name, and its position for error messages."""
+
     path: Path
     line: int
     cells: Mapping[str, str]
@@ -47,13 +49,15 @@ class Row:
 
 @dataclass(frozen=True, slots=True)
 class Table:
+    """A table holds the rows of a CSV file, and the decimal mark that its numbers use."""
+
     rows: Sequence[Row]
-    """No cell is empty."""
+    """The data rows, in which no cell is empty."""
     decimal_mark: str | None
-    """None if nothing in the file shows it."""
+    """A point or a comma, or None if the file does not show which it uses."""
 
     def number(self, row: Row, column: str) -> float:
-        """The cell as a finite number of zero or more."""
+        """Return a cell as a finite number of zero or more, or raise `BadArgument`."""
         text = row.cells[column]
         readings = _readings(text)
         if not readings:
@@ -75,7 +79,10 @@ class Table:
 
 
 def read_text(path: Path) -> str:
-    """The file in the encoding that it marks, else UTF-8. Undecodable bytes become U+FFFD."""
+    """Return a file's text, in the encoding that its first bytes show, or else UTF-8.
+
+    Undecodable bytes become U+FFFD.
+    """
     limit = MAX_FILE_MB * 2**20
     try:
         with path.open("rb") as file:
@@ -90,7 +97,10 @@ def read_text(path: Path) -> str:
 
 
 def read_table(path: Path, columns: Sequence[str], numeric: Sequence[str]) -> Table:
-    """The named columns, in any order and case. Other columns and blank rows are skipped."""
+    """Read the named columns of a CSV file, whatever their order and case.
+
+    Other columns and blank rows are skipped.
+    """
     text = unicodedata.normalize("NFC", read_text(path))
     lines = io.StringIO(text, newline=None).readlines()
     header_line, delimiter, header = _find_header(path, lines, columns)
@@ -99,8 +109,8 @@ def read_table(path: Path, columns: Sequence[str], numeric: Sequence[str]) -> Ta
         for column in numeric:
             if len(readings := _readings(row.cells[column])) == 1:
                 return Table(rows, next(iter(readings)))
-    # Spreadsheets separate with commas only where the decimal mark is a point. A comma inside a
-    # quoted number still leaves the doubt.
+    # Spreadsheets separate with commas only where the decimal mark is a point. But if a quoted
+    # number contains a comma, the mark is still unknown.
     has_comma = any("," in row.cells[column] for row in rows for column in numeric)
     return Table(rows, "." if delimiter == "," and not has_comma else None)
 
@@ -121,7 +131,7 @@ def _column_name(cell: str) -> str:
 def _find_header(
     path: Path, lines: Sequence[str], columns: Sequence[str]
 ) -> tuple[int, str, list[str]]:
-    """The line number, delimiter and names of the row that is most like the header."""
+    """Return the line number, delimiter and column names of the row most like the header."""
     found, number, delimiter, header = 0, 0, "", list[str]()
     for line_number, line in enumerate(lines[:MAX_HEADER_LINE], 1):
         for candidate in _DELIMITERS:
@@ -171,7 +181,7 @@ def _rows(
 
 
 def _readings(text: str) -> dict[str, float]:
-    """The value under each decimal mark with which the text is a number."""
+    """Return the text's value under each decimal mark with which it is a valid number."""
     bare = text.removeprefix("$").removesuffix("$").strip().removeprefix("+")
     readings = {}
     for mark, pattern in _NUMBERS.items():

@@ -1,4 +1,4 @@
-"""A made-up market, the same for the same seed, for when there is no recorded one."""
+"""This module generates a market from a seed, for use when there is no recorded trace."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _TICK_SECONDS = 600
 _TICKS_PER_HOUR = 3600 // _TICK_SECONDS
 _TICKS_PER_DAY = 24 * _TICKS_PER_HOUR
 _ON_DEMAND_USD_PER_HOUR = 4.0
-# Picked so that seed 0 opens with a preemption and a move between regions.
+# This offset makes seed 0 open with a preemption and a move between regions.
 _FIRST_SEED = 801
 
 
@@ -38,10 +38,11 @@ def synthetic_market(
     choppiness: float = 1.0,
     scarcity: float = 1.0,
 ) -> Market:
-    """Two zones a region, each dearer and steadier than the one before.
+    """Return a generated market, which is always the same for the same arguments.
 
-    `choppiness` makes capacity come and go that many times faster, and `scarcity` makes the dry
-    spells that many times longer. A zone with capacity has 8 to 32 machines.
+    Each region has two zones, and each zone is dearer and more reliable than the one before.
+    `choppiness` makes capacity come and go that many times faster, and `scarcity` makes outages
+    that many times longer. A zone with capacity has 8 to 32 machines.
     """
     shape = {"num_zones": num_zones, "days": days, "choppiness": choppiness, "scarcity": scarcity}
     for name, value in shape.items():
@@ -57,7 +58,7 @@ def synthetic_market(
         zone, region = _zone_name(index), _region_name(index // 2)
         dearness = index / max(1, num_zones - 1)
         own = spells(zone, up_hours=6 + 14 * dearness, down_hours=5 - 2 * dearness)
-        # Seeded by the region's name, so that its zones run dry together.
+        # The region's name is the seed, so that its zones share these outages.
         shared = spells(region, up_hours=24, down_hours=4)
         rng = random.Random(f"{_FIRST_SEED + seed} {zone} prices")
         usual_usd_per_hour = _ON_DEMAND_USD_PER_HOUR * (0.25 + 0.3 * dearness)
@@ -77,11 +78,12 @@ def synthetic_market(
 
 
 def _counts(rng: random.Random, up_hours: float, down_hours: float) -> Iterator[int]:
-    """Machines in each tick, for ever, in heavy-tailed spells of about the given mean lengths."""
-    # Only `random()` is promised to give the same numbers in every version of Python.
+    """Yield each tick's capacity for ever, in heavy-tailed spells of these mean lengths."""
+    # Only `random()` gives the same numbers in every version of Python. SciPy's samplers make no
+    # such promise, so the distribution is sampled by hand.
     is_up = rng.random() < up_hours / (up_hours + down_hours)
     while True:
-        # A Pareto distribution of shape 2, whose mean is twice its least value.
+        # This draws from a Pareto distribution of shape 2, whose mean is twice its minimum.
         hours = (up_hours if is_up else down_hours) / 2 / (1 - rng.random()) ** 0.5
         count = 8 + int(25 * rng.random()) if is_up else 0
         for _ in range(max(1, round(hours * _TICKS_PER_HOUR))):

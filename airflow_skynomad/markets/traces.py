@@ -1,4 +1,4 @@
-"""Recorded markets: a folder with one JSON file for each zone, and perhaps a `prices.csv`."""
+"""This module loads a trace: a folder with a JSON file per zone and an optional `prices.csv`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _SHAPE = 'A zone file looks like {"metadata": {"gap_seconds": 600}, "data": [1, 
 
 
 def trace_zones(folder: str | os.PathLike[str]) -> list[str]:
-    """The trace's zone names, sorted. It opens no file, so a DAG parse can afford it."""
+    """Return the trace's zone names, sorted. It opens no file, so a DAG parse can afford it."""
     return sorted(_zone_files(folder, None))
 
 
@@ -32,9 +32,9 @@ def load_trace(
     machine: str | None = None,
     flat: FlatPrices | None = None,
 ) -> Market:
-    """The market of the given zones, or of all that the folder has.
+    """Load the given zones of a trace folder, or all of them, as a market.
 
-    `machine` keeps only the files named `<zone>_<machine>.json`.
+    `machine` keeps only the files named `<zone>_<machine>.json`. `flat` overrides the prices.
     """
     files = _zone_files(folder, machine)
     known = sorted(files)

@@ -1,1 +1,1 @@
-"""The loop on a virtual clock."""
+"""The simulator runs the real scheduler loop on a virtual clock, against a market trace."""

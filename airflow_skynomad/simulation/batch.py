@@ -1,4 +1,4 @@
-"""A batch's shards on a trace, each through the product's loop, sharing each zone's capacity."""
+"""This module simulates a batch: each shard runs the real loop, and all share the capacity."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from airflow_skynomad.simulation.simulate import quietly, replayed, spec_of
 
 @dataclass(frozen=True)
 class BatchReport:
+    """A batch report holds the simulated result of each shard."""
+
     shards: Sequence[Report]
 
     @property
@@ -33,7 +35,7 @@ class BatchReport:
 
 
 def choose(whole: Case, files: int, limits: Mapping[str, int]) -> ShardCount:
-    """Return what `SkyNomadBatch` would choose for a batch that `whole` describes as one job."""
+    """Return the shard count that `SkyNomadBatch` would choose. `whole` is the batch as one job."""
 
     async def ask() -> ShardCount:
         due = Deadline(whole.start_seconds + whole.deadline_seconds, "given")
@@ -44,7 +46,7 @@ def choose(whole: Case, files: int, limits: Mapping[str, int]) -> ShardCount:
 
 
 def simulate_batch(whole: Case, files: int, count: int) -> BatchReport:
-    """Run a batch as `count` shards. They do not tell each other what they see of the market."""
+    """Simulate a batch as `count` shards, which do not share their observations of the market."""
     replays: list[Replay] = []
 
     async def run_shard(index: int) -> Report:
@@ -72,9 +74,9 @@ def simulate_batch(whole: Case, files: int, count: int) -> BatchReport:
 
 
 def cheapest_hours_usd(whole: Case) -> float:
-    """Return the price of the cheapest machine-hours in the window that hold the batch's work.
+    """Return a lower bound on a batch's cost: the price of the window's cheapest machine-hours.
 
-    No scheduler can pay less, since this has no cold start, no lost work and no egress.
+    No scheduler can pay less, since this counts no cold start, no lost work and no egress.
     """
     on_demand = min(zone.on_demand_usd_per_hour for zone in whole.market.values())
     end, offers = whole.start_seconds + whole.deadline_seconds, [(on_demand, math.inf)]
@@ -92,7 +94,11 @@ def cheapest_hours_usd(whole: Case) -> float:
 
 
 class _Sharing(Replay):
-    """A machine takes its zone's first free place, and is lost when the zone has fewer."""
+    """This replay shares each zone's capacity with the other shards.
+
+    A machine takes the lowest free place in its zone, and is preempted when the zone's capacity
+    falls below that place.
+    """
 
     def __init__(self, case: Case, everyone: Sequence[Replay]) -> None:
         super().__init__(case)

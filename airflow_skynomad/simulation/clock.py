@@ -1,4 +1,4 @@
-"""An event loop whose clock jumps to the next timer, so that days pass in milliseconds."""
+"""This event loop's clock jumps to the next timer, so that days pass in milliseconds."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-class _Skipper(selectors.SelectSelector):
-    """Where a real selector would wait, this one moves the time on."""
+class _SkippingSelector(selectors.SelectSelector):
+    """This selector advances the virtual time wherever a real one would wait."""
 
     now = 0.0
 
@@ -24,9 +24,9 @@ class _Skipper(selectors.SelectSelector):
 
 class _VirtualLoop(asyncio.SelectorEventLoop):
     def __init__(self) -> None:
-        self._skipper = _Skipper()
+        self._skipper = _SkippingSelector()
         super().__init__(self._skipper)
-        # Days in, a float no longer holds the real clock's nanosecond, and timers would not fire.
+        # After some days a float cannot resolve a nanosecond, and timers would never fire.
         self._clock_resolution = 1e-6
 
     def time(self) -> float:
@@ -34,11 +34,14 @@ class _VirtualLoop(asyncio.SelectorEventLoop):
 
 
 def virtual_now() -> float:
-    """Seconds since `run_virtually` began."""
+    """Return the virtual seconds since `run_virtually` began."""
     return asyncio.get_running_loop().time()
 
 
 def run_virtually(main: Coroutine[Any, Any, T]) -> T:
-    """As `asyncio.run`. The same input gives the same order of events, as no thread may be used."""
+    """Run a coroutine as `asyncio.run` does, but on a virtual clock.
+
+    It must use no threads, so that the same input always gives the same order of events.
+    """
     with asyncio.Runner(loop_factory=_VirtualLoop) as runner:
         return runner.run(main)

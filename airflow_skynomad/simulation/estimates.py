@@ -1,4 +1,7 @@
-"""What a planned job is likely to cost, from simulations under the field's rules."""
+"""This module estimates a planned job's cost by simulating it on many markets.
+
+The simulations include lost work, slow refusals and errors in the estimate of the work.
+"""
 
 from __future__ import annotations
 
@@ -28,18 +31,21 @@ from airflow_skynomad.simulation.simulate import on_every_core, simulate
 
 SIMULATIONS = 100
 EXTRA_SLACK = (0.25, 1.0)
-"""As shares of the run time."""
+"""The deadline extensions that a plan tries, as shares of the job's run time."""
 MOST_ZONES = 6
+"""The most zones that are simulated, which keeps a plan fast."""
 STRIDES = 24
-"""In the job's run time. These two keep a plan to seconds."""
+"""The simulator may skip ahead by the job's run time divided by this, which keeps a plan fast."""
 SAVE_SECONDS = 30.0
 REFUSAL_SECONDS = 20.0
 SOLD_OUT_PERCENT = 50.0
-"""As in the benchmark's ordinary suite."""
+"""These three assumptions match the benchmark's ordinary suite."""
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """An estimate summarises the cost and the lateness of one variant of a job over all markets."""
+
     extra_slack_seconds: float
     low_usd: float
     mean_usd: float
@@ -50,22 +56,22 @@ class Estimate:
     p90_usd: float
     late_chance: float
     uses_the_slack: bool = True
-    """False if it cost more with it. These are then the figures of leaving it to `margin`."""
+    """False if the extra slack made the job dearer. The figures are then those without it."""
 
 
 @dataclass(frozen=True)
 class Alternative:
-    """The job on one kind of GPU alone."""
+    """An alternative is the estimate for the job if it ran on only one kind of GPU."""
 
     gpus: str
     speed: float | None
-    """None if it is not known. It is then simulated as if it were as fast as the first."""
+    """The GPU's relative speed. If it is None (unknown), the GPU is simulated at speed 1."""
     estimate: Estimate
 
 
 @dataclass(frozen=True)
 class OtherSaving:
-    """The job, were it changed to save in another way."""
+    """This is the estimate for the job if its script were changed to save in another way."""
 
     save_every_seconds: float | None
     saves_on_stop: bool
@@ -76,7 +82,7 @@ class OtherSaving:
 
 @dataclass(frozen=True)
 class Estimates:
-    """The likely cost, and what each change to the job would make of it."""
+    """This holds the job's likely cost, and its cost after each change that a plan suggests."""
 
     likely: Estimate
     more_slack: Sequence[Estimate]
@@ -96,14 +102,14 @@ class _Variant:
 @dataclass(frozen=True)
 class _Experiment:
     case: Case
-    """At speed 1, and without a market."""
+    """The job at speed 1, with an empty market."""
     policy: str
     scenarios: Scenarios
     variants: Sequence[_Variant]
 
     def run(self, index: int) -> list[tuple[float, bool]]:
-        """Each variant's cost, and whether it was on time, in one market."""
-        # Spread evenly, and apart from the weather.
+        """Simulate every variant on market number `index`, and return each (cost, deadline met)."""
+        # Golden-ratio steps spread the errors evenly, and independently of the kind of market.
         error = self.case.work_error * (2 * (index * 0.618034 % 1) - 1)
         results = []
         for each in self.variants:
@@ -134,7 +140,11 @@ def estimates(
     trace: Recorded | None,
     timing: Timing,
 ) -> Estimates:
-    """Seconds here are the market's, which pass `speedup` times faster than the wall clock's."""
+    """Simulate the job and its variants on many markets, and return their costs.
+
+    The simulations run in market time, which passes `timing.speedup` times faster than the wall
+    clock.
+    """
     job, speed, speedup = at_start.job, rules.fallbacks(at_start)[0].speed, timing.speedup
     work, reserve = job.work_hours * 3600 / speed, rules.reserve_hours(job) * 3600
     habits = habits.in_market_time(speedup, job.work_hours)
@@ -191,14 +201,14 @@ def estimates(
         on_every_core(_Experiment(case, spec.policy, played, variants).run, range(SIMULATIONS))
     )
     found = {
-        each: _summed([run[index] for run in runs], each.extra_seconds / speedup)
+        each: _summarise([run[index] for run in runs], each.extra_seconds / speedup)
         for index, each in enumerate(variants)
     }
     alternatives = [
         Alternative(kind, each.speed if each.zones[0].is_speed_known else None, found[each])
         for kind, each in alone.items()
     ]
-    _, *more_slack = itertools.accumulate((found[each] for each in [main, *slacker]), _at_best)
+    _, *more_slack = itertools.accumulate((found[each] for each in [main, *slacker]), _cheaper_of)
     other_saving = [
         OtherSaving(every and every / speedup, each.habits.saves_on_stop, change, found[each])
         for change, each in changed.items()
@@ -253,7 +263,10 @@ def _assumptions(case: Case, habits: Habits, speedup: float) -> list[str]:
 
 
 def _shortlist(zones: Sequence[Candidate], recorded: Collection[str]) -> tuple[Candidate, ...]:
-    """The best for spot, one to a zone while there are others, and the best for on-demand."""
+    """Return the zones to simulate: the cheapest for on-demand, and the cheapest for spot.
+
+    Zones that the trace has are preferred, and so is one machine type from each zone.
+    """
     ranked = sorted(
         zones,
         key=lambda z: (
@@ -268,7 +281,7 @@ def _shortlist(zones: Sequence[Candidate], recorded: Collection[str]) -> tuple[C
     return tuple(each for each in zones if each in kept)
 
 
-def _summed(results: Sequence[tuple[float, bool]], extra_seconds: float) -> Estimate:
+def _summarise(results: Sequence[tuple[float, bool]], extra_seconds: float) -> Estimate:
     costs, met = [usd for usd, _ in results], sum(is_met for _, is_met in results)
     p90 = quantiles(costs, n=10, method="inclusive")[-1]
     return Estimate(
@@ -284,8 +297,11 @@ def _summed(results: Sequence[tuple[float, bool]], extra_seconds: float) -> Esti
     )
 
 
-def _at_best(tighter: Estimate, looser: Estimate) -> Estimate:
-    """Slack need not be used: `margin` takes it away again."""
+def _cheaper_of(tighter: Estimate, looser: Estimate) -> Estimate:
+    """Return the estimate with more slack, or the tighter one's figures if those are lower.
+
+    A user can always give up extra slack by setting `margin`.
+    """
     figures = ("median_usd", "mean_usd", "p90_usd")
     if any(getattr(looser, name) > 1.01 * getattr(tighter, name) for name in figures):
         return replace(
@@ -295,7 +311,11 @@ def _at_best(tighter: Estimate, looser: Estimate) -> Estimate:
 
 
 def _at_one_speed(market: Market, zones: Sequence[Candidate], speed: float) -> Market:
-    """The simulator has one speed, so a machine of twice that is one of half the price."""
+    """Return the market with its prices rescaled as if every machine ran at `speed`.
+
+    The simulator has only one speed, so a machine that is twice as fast becomes one at half the
+    price.
+    """
     return {
         zone.name: trace
         if zone.speed == speed

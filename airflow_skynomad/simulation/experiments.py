@@ -1,4 +1,4 @@
-"""The paper's experiments: one default job, with one thing varied at a time."""
+"""This module defines the paper's experiments, which each vary one setting of a default job."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from enum import StrEnum
 from airflow_skynomad.markets.market import Market, ZoneTrace
 from airflow_skynomad.simulation.model import Case
 
-# By the first word of a region's name, on AWS and Google Cloud.
+# A region's continent is told from the first word of its name, on AWS and Google Cloud.
 _CONTINENTS = {
     "North America": ("us", "ca", "mx", "northamerica"),
     "South America": ("sa", "southamerica"),
@@ -22,6 +22,8 @@ _CONTINENTS = {
 
 
 class Experiment(StrEnum):
+    """An experiment is named for the setting that it varies."""
+
     ACCELERATORS = "accelerators"
     DEADLINE = "deadline"
     REGIONS = "regions"
@@ -31,7 +33,7 @@ class Experiment(StrEnum):
 
 @dataclass(frozen=True)
 class Design:
-    """The default job, and the values that the experiments put in its place."""
+    """A design holds the default job's settings, and the values that the experiments try."""
 
     work_seconds: float
     deadline_ratio: float
@@ -47,18 +49,24 @@ class Design:
 
 @dataclass(frozen=True)
 class Point:
+    """A point is one value of one experiment, with the jobs that measure it."""
+
     experiment: Experiment
     trace: str
     value: str | float
-    """Of what the experiment varies."""
+    """The value of the setting that the experiment varies."""
     cases: Sequence[Case]
-    """One job, from each start."""
+    """The same job, once for each start time."""
 
 
 def points(
     traces: Mapping[str, Market], experiments: Sequence[Experiment], design: Design
 ) -> Iterator[Point]:
-    """Accelerators compares the traces. The others use the first, as in the paper."""
+    """Yield every point of the experiments.
+
+    As in the paper, the accelerators experiment compares all the traces, and the others use only
+    the first.
+    """
     for index, (name, market) in enumerate(traces.items()):
         default = _default_job(name, market, design)
         variants = [
@@ -115,12 +123,12 @@ def _with_deadline(job: Case, ratio: float) -> Case:
 
 
 def _whole_ticks(job: Case, seconds: float) -> float:
-    """The nearest, but never down to nothing. The optimum is exact on whole ticks."""
+    """Round a duration to whole ticks, on which the optimum is exact. Only zero becomes zero."""
     return job.step_seconds * max(1, round(seconds / job.step_seconds)) if seconds else 0.0
 
 
 def _starts(jobs: Sequence[Case], count: int) -> list[float]:
-    """Spread evenly, and the same for every point, so that points differ only in what is varied."""
+    """Return evenly spread start times that fit all the jobs, for every point to share."""
     tightest = min(jobs, key=lambda job: job.trace_seconds - job.deadline_seconds)
     tightest.check_fits()
     step = tightest.step_seconds

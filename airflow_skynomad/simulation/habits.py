@@ -1,4 +1,4 @@
-"""How a planned job is taken to save and report, and how it might do better."""
+"""This module describes how a planned job saves and reports, and suggests cheaper ways."""
 
 from __future__ import annotations
 
@@ -11,22 +11,24 @@ from airflow_skynomad.simulation.model import Case
 MORE_OFTEN = 4
 """A plan shows what the job would cost if it saved this many times as often."""
 LEAST_INTERVAL_SECONDS = 300.0
-"""A plan suggests no shorter interval, and simulates none: each save is followed."""
+"""The shortest save interval that a plan suggests or simulates, since each save takes time to
+simulate.
+"""
 
 
 @dataclass(frozen=True)
 class Habits:
-    """How a job saves and reports. The defaults are those of an unchanged script."""
+    """Habits say how a job saves and reports. The defaults describe an unchanged script."""
 
     save_every_seconds: float | None = None
-    """In seconds of `work`. None where the user has not said."""
+    """The seconds of `work` between two saves. None if the user has not said."""
     saves_on_stop: bool = False
     saves_when_asked: bool = False
     reports_progress: bool = False
     is_interval_assumed: bool = False
 
     def in_market_time(self, speedup: float, work_hours: float) -> Habits:
-        """Return these with an interval in the market's seconds, assuming one if there is none."""
+        """Return a copy with the save interval in market seconds, assuming one if needed."""
         if self.saves_when_asked:
             return replace(self, save_every_seconds=None, saves_on_stop=True)
         if self.save_every_seconds is None:
@@ -36,6 +38,7 @@ class Habits:
         return replace(self, save_every_seconds=max(least, self.save_every_seconds * speedup))
 
     def applied_to(self, case: Case, speed: float) -> Case:
+        """Return the case with these habits, for a machine of the given speed."""
         every = self.save_every_seconds and self.save_every_seconds / speed
         return replace(
             case,
@@ -46,7 +49,7 @@ class Habits:
         )
 
     def improvements(self, work_hours: float, speedup: float) -> dict[str, Habits]:
-        """Return other ways to save that may cost less, each under its change in words."""
+        """Return other ways to save that may cost less, keyed by a description of the change."""
         found = {}
         if self.save_every_seconds:
             usual = 3600 * usual_interval_hours(work_hours)
@@ -59,6 +62,7 @@ class Habits:
         return found
 
     def describe(self, work_seconds: float, speedup: float) -> str:
+        """Return these habits in words, for a plan's list of assumptions."""
         if self.save_every_seconds is None:
             saves = "saves when it is asked"
         elif self.save_every_seconds >= work_seconds:

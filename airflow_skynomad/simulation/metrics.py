@@ -1,4 +1,4 @@
-"""Where a policy ran, against where it could have run and where the optimum did."""
+"""These metrics compare a policy's schedule with the cheapest offers and with the optimum."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from airflow_skynomad.simulation.model import Case, Stint
 
 
 def selection_accuracy(case: Case, stints: Sequence[Stint]) -> float:
-    """The share of machine time spent at the lowest price that was to be had at that moment."""
+    """Return the share of machine time that was spent at the lowest price available at the time."""
     step, cheapest_seconds, all_seconds = case.step_seconds, 0.0, 0.0
     for stint in stints:
         trace = case.market[stint.zone]
@@ -31,16 +31,16 @@ def selection_accuracy(case: Case, stints: Sequence[Stint]) -> float:
 
 
 def overlap(market: Market, stints: Sequence[Stint], others: Sequence[Stint]) -> float:
-    """How alike two schedules divide their machine time among regions, from 0 to 1.
+    """Return how similarly two schedules divide their machine time among regions, from 0 to 1.
 
-    Zones would not do: those of a region often share a price, and the optimum picks any of them.
+    It compares regions because the zones of one often share a price, and the optimum picks any.
     """
     ours, theirs = _region_shares(market, stints), _region_shares(market, others)
     return sum(min(share, theirs.get(region, 0.0)) for region, share in ours.items())
 
 
 def standard_error(values: Sequence[float]) -> float | None:
-    """Of the mean. One value has none."""
+    """Return the standard error of the mean, or None for fewer than two values."""
     return statistics.stdev(values) / math.sqrt(len(values)) if len(values) > 1 else None
 
 

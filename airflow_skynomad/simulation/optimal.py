@@ -1,7 +1,8 @@
-"""The least that a job could cost if the whole trace were known: a dynamic programme.
+"""This module finds the cheapest schedule for a job when the whole trace is known in advance.
 
-Time is cut into slots. A state is a slot, the number of slots so far in which no work was done,
-and a place: on a machine, idle with the checkpoint in a region, or not yet started.
+It uses dynamic programming, with time cut into slots. A state is a slot, the number of slots so far
+in which no work was done, and a place: on a machine, idle with the checkpoint in a region, or not
+yet started.
 """
 
 from __future__ import annotations
@@ -22,13 +23,13 @@ from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.simulation.model import Case, Report, Stint
 
 MAX_STATES = 400_000_000
-"""A byte each."""
+"""The most states that the solver holds in memory, at one byte each."""
 _WAIT = 255
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A job in whole slots. Durations that do not divide are rounded to the safe side."""
+    """A grid gives a job's durations in whole slots, rounded so that the deadline still holds."""
 
     slot_seconds: float
     work: int
@@ -38,7 +39,7 @@ class Grid:
 
 
 def grid_of(case: Case) -> Grid:
-    """The coarsest slots on which every event falls, or else the finest that fit in memory."""
+    """Return the coarsest grid on which every event falls, or the finest that fits in memory."""
     ticks = [trace.tick_seconds for trace in case.market.values()]
     times = [*ticks, case.start_seconds, case.work_seconds, case.cold_start_seconds]
     times += [case.deadline_seconds, *_price_changes(case)]
@@ -54,9 +55,9 @@ def grid_of(case: Case) -> Grid:
         math.ceil(t / slot - 1e-9) for t in (case.work_seconds, case.cold_start_seconds)
     )
     slack = math.floor(case.deadline_seconds / slot + 1e-9) - work
-    # Where the deadline cannot be met, the least lateness takes its place.
+    # If the deadline cannot be met, solve for the earliest possible finish instead.
     slack = max(slack, cold_start)
-    # The programme does not know that the shortest launches are billed for longer.
+    # The solver ignores the minimum billed time, so it is inexact if a launch can be shorter.
     is_exact = slot == unit and (cold_start + 1) * slot >= MIN_BILLED_SECONDS
     return Grid(slot, work, cold_start, slack, is_exact)
 
@@ -67,6 +68,7 @@ def _price_changes(case: Case) -> list[float]:
 
 
 def optimal(case: Case) -> Report:
+    """Return the cheapest schedule that meets the job's deadline, and its cost."""
     if 2 * len(case.market) >= _WAIT:
         raise BadArgument(f"The optimal policy takes up to {_WAIT // 2} zones. Choose some.")
     grid = grid_of(case)
@@ -95,7 +97,7 @@ def optimal(case: Case) -> Report:
 
 
 def _until_done(case: Case, stints: list[Stint]) -> list[Stint]:
-    """Rounding to slots plans more work than the job has."""
+    """Trim the schedule to the job's real work, which rounding up to slots has lengthened."""
     left = case.work_seconds
     for index, stint in enumerate(stints):
         left -= stint.to_seconds - stint.from_seconds - case.cold_start_seconds
@@ -110,7 +112,10 @@ def _solve(
     egress_to: NDArray[np.float64],
     region_of: NDArray[np.int_],
 ) -> tuple[NDArray[np.bool_], NDArray[np.uint8]]:
-    """Backwards from the deadline: whether a machine stays, and what an idle job launches."""
+    """Return, for every state, whether a running job stays and what an idle job launches.
+
+    The tables are filled backwards from the deadline.
+    """
     (slots, machines), places, cold, width = (
         slot_usd.shape,
         len(egress_to),
@@ -123,7 +128,8 @@ def _solve(
     padded = np.vstack([slot_usd, np.full((cold, machines), np.inf)])
     launch_usd = np.lib.stride_tricks.sliding_window_view(padded, cold + 1, axis=0).sum(axis=2)
 
-    # The cost to go on each machine, for the next slots; and the same when idle, for the next one.
+    # These hold the remaining cost on each machine for the next few slots, and the remaining cost
+    # of an idle job for the next slot.
     running = deque([np.zeros((machines, width))] * (cold + 1), maxlen=cold + 1)
     idle = np.zeros((places, width))
     for slot in reversed(range(slots)):
@@ -145,7 +151,7 @@ def _solve(
 
 
 def _slot_usd(case: Case, grid: Grid, zone: str, mode: Mode) -> list[float]:
-    """Infinite where there is no capacity."""
+    """Return a machine's price in each slot, or infinity where its zone has no capacity."""
     trace, hours = case.market[zone], case.num_nodes * grid.slot_seconds / 3600
     starts = [
         case.start_seconds + slot * grid.slot_seconds for slot in range(grid.work + grid.slack)

@@ -1,4 +1,4 @@
-"""The paper's SkyNomad(o): its policy, told how long each zone's spot capacity will last."""
+"""This module builds the paper's SkyNomad(o), a policy that knows the true spot lifetimes."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ from airflow_skynomad.simulation.model import Case
 
 
 def paper_oracle(case: Case) -> Paper:
+    """Return the paper's policy with its predicted lifetimes replaced by those in the trace."""
+
     def true_lifetime_hours(situation: Situation, zone: Zone) -> float:
-        # Rounded, since hours do not always turn back into the same second.
+        # Round, because converting hours back to seconds does not always give the same second.
         now = round(case.start_seconds + situation.now_hours * 3600, 6)
         return (case.market[zone.name].lost_at(now, case.num_nodes) - now) / 3600
 

@@ -1,4 +1,4 @@
-"""What a job will face and is likely to cost, from prices alone. It launches and stores nothing."""
+"""This module works out what `skynomad plan` shows. It launches nothing and stores nothing."""
 
 from __future__ import annotations
 
@@ -26,14 +26,17 @@ from airflow_skynomad.simulation.scenarios import Candidate, Recorded
 
 @dataclass(frozen=True)
 class Plan:
-    """Times are Unix time, and durations are by the wall clock."""
+    """A plan holds a job's deadline, prices and likely cost before the job runs.
+
+    Its times are Unix times, and its durations are wall-clock seconds.
+    """
 
     start: float
     deadline: Deadline
     earliest_finish: float
     zones: Sequence[Candidate]
     latest_safe_start: float | None = None
-    """None without an on-demand price, and then there are no costs either."""
+    """None if no zone has an on-demand price. The costs are then None too."""
     reserve_seconds: float | None = None
     on_demand_cost_usd: float | None = None
     likely: Estimate | None = None
@@ -55,7 +58,11 @@ def make_plan(
     deadline: Deadline,
     trace: Recorded | None,
 ) -> Plan:
-    """Blocks. The job is shown to the loop's own rules, by a journal that is never saved."""
+    """Fetch prices, simulate the job and return its plan.
+
+    This call blocks. It builds a journal that is never saved, so that the scheduler's own rules
+    give the figures.
+    """
     world = replace(world, now=lambda: start)
     job = JobId("plan", "plan", "plan", "plan")
     journal = Journal(job, job.key, spec, start, deadline, "", Try(), "")
@@ -95,7 +102,7 @@ def make_plan(
 
 
 def _candidates(quotes: Sequence[Quote], spec: JobSpec) -> list[Candidate]:
-    """A GPU of unknown speed is listed as if it were as fast as the first."""
+    """Return each quoted zone with its prices for one machine. An unknown speed is taken as 1."""
     usd = {(quote.zone, quote.mode): quote.usd_per_hour / spec.num_nodes for quote in quotes}
     by_zone, kinds = {quote.zone: quote for quote in quotes}, stated_speeds(spec)
     return [

@@ -1,4 +1,4 @@
-"""A figure for each experiment. This is the only module that needs matplotlib."""
+"""This module draws a figure for each experiment. No other module needs matplotlib."""
 
 from __future__ import annotations
 
@@ -32,16 +32,17 @@ _AXES = {
     Experiment.CHECKPOINT: "Checkpoint size in GB (not to scale)",
 }
 _CLOSE_RATIO = 1.6
-"""The right panel stops here, or the dearest policies would flatten the ones worth comparing."""
+"""The top of the cost-ratio panel. Without it, the dearest policies would flatten the others."""
 
 
 def draw(scores: Sequence[Score], folder: Path) -> Iterator[Path]:
+    """Write one PNG file for each experiment into `folder`, and yield each path."""
     policies = list(dict.fromkeys(score.policy for score in scores))
     spare = cycle(_SPARE_STYLES)
     styles = {policy: _STYLES.get(policy) or next(spare) for policy in policies}
     for experiment in dict.fromkeys(score.experiment for score in scores):
         path = folder / f"{experiment}.png"
-        # A dollar sign is money here, and a trace's name is not a formula.
+        # Do not let matplotlib read dollar signs as the start of a formula.
         with rc_context({"text.parse_math": False}):
             _figure([s for s in scores if s.experiment is experiment], styles).savefig(path)
         yield path
@@ -71,7 +72,7 @@ def _figure(scores: Sequence[Score], styles: dict[str, tuple[str, str]]) -> Figu
         )
         ys = [score.ratio_to_optimal for score in own]
         ratios.plot(xs, ys, marker + line, color=colour, zorder=layer)
-        # No line leads the eye to these, so they would seem to be missing.
+        # Label the points above the panel's top, which would otherwise seem to be missing.
         for x, y in zip(xs, ys, strict=True):
             if y > _CLOSE_RATIO and not has_lines:
                 text = f"{y:.1f} \u2192"

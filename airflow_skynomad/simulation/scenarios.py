@@ -1,4 +1,4 @@
-"""The markets over which a plan is simulated, made from a job's candidate zones."""
+"""This module builds the markets on which a plan is simulated, from the job's candidate zones."""
 
 from __future__ import annotations
 
@@ -16,16 +16,16 @@ from airflow_skynomad.markets.synthetic import synthetic_market
 from airflow_skynomad.markets.traces import load_trace, trace_zones
 from airflow_skynomad.simulation.model import LONGEST_STEP_SECONDS
 
-# Choppiness and scarcity, from calm to choppy.
-_WEATHERS = ((0.5, 0.5), (2.0, 1.5), (8.0, 4.0), (1.0, 1.0), (4.0, 2.0), (1.0, 3.0))
+# Each pair is the choppiness and the scarcity of one kind of synthetic market.
+_MARKET_KINDS = ((0.5, 0.5), (2.0, 1.5), (8.0, 4.0), (1.0, 1.0), (4.0, 2.0), (1.0, 3.0))
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A zone, and its prices for one machine."""
+    """A candidate is a zone and machine type where the job may run, with one machine's prices."""
 
     name: str
-    """Unique, and what `skynomad record` would call it."""
+    """A unique name, the same that `skynomad record` would give it."""
     zone: str
     cloud: str
     region: str
@@ -34,20 +34,25 @@ class Candidate:
     spot_usd_per_hour: float | None
     on_demand_usd_per_hour: float | None
     gpus: str | None = None
-    """Where the placement asks by GPU."""
+    """The kind of GPU, if the placement asks for machines by GPU."""
     is_speed_known: bool = True
 
 
 @dataclass(frozen=True)
 class Recorded:
+    """This names a recorded trace on which a plan is simulated."""
+
     folder: Path
     plays_from_seconds: float | None = None
-    """Set where the placement itself plays this trace, and so bills its prices."""
+    """Where in the trace a `Local` placement starts, if it replays this trace.
+
+    The plan then uses the trace's prices.
+    """
 
 
 @dataclass(frozen=True)
 class Scenarios:
-    """The same markets whatever the deadline. Each is made when it is asked for."""
+    """This is a numbered series of markets, so that each variant of a job meets the same ones."""
 
     seconds: float
     assumptions: Sequence[str]
@@ -55,31 +60,36 @@ class Scenarios:
     starts: Sequence[float] = ()
 
     def market(self, index: int, zones: Sequence[Candidate]) -> tuple[Market, float]:
-        """With the second at which the job starts in it. Any so many zones get the same luck."""
+        """Return market number `index` for these zones, and the second at which the job starts.
+
+        Any two sets of the same number of zones get the same synthetic capacity.
+        """
         if self.recorded:
             return self.recorded, self.starts[index]
         # A synthetic market lists its cheapest, least reliable zones first.
         ranked = sorted(zones, key=spot_usd_per_work_hour)
         days = math.ceil(self.seconds / 86400) + 1
-        made_up = _made_up(index, len(ranked), days)
+        made_up = _synthetic_market(index, len(ranked), days)
         capacity = {each.name: trace for each, trace in zip(ranked, made_up.values(), strict=True)}
-        # On-demand sells out by the time into a market, so each has a start of its own.
+        # On-demand sell-outs depend on the time, so each market starts at a different time.
         return _at_live_prices(zones, capacity), index * days * 86400.0
 
 
 @lru_cache(maxsize=8)
-def _made_up(index: int, num_zones: int, days: int) -> Market:
-    choppiness, scarcity = _WEATHERS[index % len(_WEATHERS)]
+def _synthetic_market(index: int, num_zones: int, days: int) -> Market:
+    choppiness, scarcity = _MARKET_KINDS[index % len(_MARKET_KINDS)]
     return synthetic_market(
         index, num_zones=num_zones, days=days, choppiness=choppiness, scarcity=scarcity
     )
 
 
 def spot_usd_per_work_hour(each: Candidate) -> float:
+    """Return the spot price of an hour of work, or infinity if the zone has no spot price."""
     return (each.spot_usd_per_hour or math.inf) / each.speed
 
 
 def synthetic(count: int, seconds: float) -> Scenarios:
+    """Return a series of synthetic markets that each last at least `seconds`."""
     assumption = (
         f"Capacity is made up: {count} synthetic markets from calm to choppy, with 8 to 32 "
         "machines to a zone, at today's prices. `skynomad record` measures your own."
@@ -90,6 +100,7 @@ def synthetic(count: int, seconds: float) -> Scenarios:
 def recorded(
     candidates: Sequence[Candidate], trace: Recorded, count: int, seconds: float
 ) -> Scenarios:
+    """Return scenarios that replay a recorded trace from `count` evenly spread start times."""
     folder, known = trace.folder, trace_zones(trace.folder)
     names = {
         each.name: name
@@ -146,7 +157,7 @@ def _at_live_prices(
 
 
 def _coarsened(trace: ZoneTrace, seconds: float) -> ZoneTrace:
-    """A fine trace would be slow to send to each process that simulates."""
+    """Return the trace with longer ticks, since a fine one is slow to send to worker processes."""
     group = int(min(LONGEST_STEP_SECONDS, seconds / 100) // trace.tick_seconds)
     if group <= 1:
         return trace

@@ -1,4 +1,4 @@
-"""A suite file: scenarios, each one job on a trace from several starts."""
+"""This module reads a suite file, whose scenarios each run one job from several start times."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ _Load = Callable[[str, tuple[str, ...] | None], Market]
 
 
 def load_suite(path: Path) -> list[Case]:
-    """Every job, in the order of the file."""
+    """Return one case for each start time of each scenario, in the order of the file."""
     match read_json(path, _SHAPE):
         case {"scenarios": [_, *_] as scenarios}:
             pass

@@ -1,4 +1,4 @@
-"""Every policy at every point of the experiments, summed up over the starts."""
+"""A sweep runs every policy at every point of the experiments, and averages over the starts."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from airflow_skynomad.simulation.simulate import SINGLE_ZONE, simulate_all
 
 @dataclass(frozen=True)
 class Score:
-    """One policy at one point. The fields are the columns of the CSV."""
+    """A score summarises one policy at one point. Its fields are the columns of the CSV file."""
 
     experiment: Experiment
     trace: str
@@ -31,7 +31,7 @@ class Score:
 
 
 class Sweep:
-    """Points share jobs, such as the default one, and each is simulated once."""
+    """A sweep holds the simulations that the points need, and runs a shared one only once."""
 
     def __init__(self, points: Sequence[Point], policies: Sequence[str]) -> None:
         self._points = sorted(points, key=lambda point: list(Experiment).index(point.experiment))
@@ -49,16 +49,22 @@ class Sweep:
         return sum(map(len, self._cases.values()))
 
     def reports(self, workers: int | None = None) -> Iterator[Report]:
+        """Run the simulations on `workers` processes, and yield their reports."""
         for policy, cases in self._cases.items():
             yield from simulate_all(list(cases.values()), policy, workers)
 
     def scores(self, reports: Sequence[Report]) -> list[Score]:
+        """Return the score of every policy at every point, from the simulations' reports."""
         found = {(report.policy, _key(report.case)): report for report in reports}
         return [_score(point, policy, found) for point in self._points for policy in self._cases]
 
 
 def _runs(case: Case, policy: str) -> list[Case]:
-    """`up` keeps to one zone, and is averaged over the zones. Apart, points can share its runs."""
+    """Return the simulations that score a policy on a case.
+
+    The single-zone policy `up` needs one for each zone. They are listed separately so that points
+    can share them.
+    """
     if policy != SINGLE_ZONE:
         return [case]
     # It never moves, so one run serves every checkpoint size.

@@ -1,4 +1,4 @@
-"""Folders laid out as in skypilot-org/spot-traces."""
+"""These tests load folders that are laid out as in skypilot-org/spot-traces."""
 
 import json
 

@@ -15,7 +15,7 @@ REGIONS = {"a1": "us-east-1", "a2": "us-east-1", "b": "us-east-2", "c": "eu-west
 
 
 def zone(name, counts, prices, on_demand=10.0):
-    """With ticks of an hour, so that a price is the cost of a tick."""
+    """Return a zone with ticks of an hour, so that a price is the cost of a tick."""
     hourly = tuple((hour * HOUR, price) for hour, price in enumerate(prices))
     return ZoneTrace(name, REGIONS[name], "aws", HOUR, on_demand, tuple(counts), hourly)
 
@@ -55,7 +55,7 @@ def launch_usd(case, name, is_spot, hours, last_region):
 
 
 def brute_force(case):
-    """Tries every sequence of launches, each of any zone, mode, start and end."""
+    """Return the lowest cost over every sequence of launches, of any zone, mode, start and end."""
     start, cold = case.start_seconds // HOUR, case.cold_start_seconds // HOUR
     end = start + case.deadline_seconds // HOUR
 

@@ -1,4 +1,4 @@
-"""Jobs that save on their own schedule, through the loop, with a public cloud's timings."""
+"""These tests run jobs that save on their own schedule, with a public cloud's timings."""
 
 import logging
 import math

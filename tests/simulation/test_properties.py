@@ -1,4 +1,4 @@
-"""What holds on any market, checked through the real loop on seeded ones of many shapes."""
+"""These properties must hold on any market. They are checked on seeded ones of many shapes."""
 
 import functools
 import math
@@ -85,7 +85,7 @@ def report_of(seed, policy):
 
 
 def conduct(report, names=None):
-    """All that the policy did, and the bill."""
+    """Return everything that the policy did, and the bill."""
     names = names or {name: name for name in report.case.market}
     return (
         [replace(stint, zone=names[stint.zone]) for stint in report.stints],
@@ -95,7 +95,7 @@ def conduct(report, names=None):
 
 
 def with_the_unobserved_reversed(report):
-    """Capacity where there was none and none where there was some, wherever nobody looked."""
+    """Return the case with its capacity inverted wherever the policy did not look."""
     case, looks = report.case, [(p.zone, p.at_seconds, p.at_seconds) for p in report.probes]
     looks += [(s.zone, s.from_seconds, s.to_seconds) for s in report.stints if s.mode is Mode.SPOT]
     market = {}

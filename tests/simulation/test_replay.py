@@ -12,13 +12,13 @@ HOUR = 3600
 
 
 def zone(name, counts, prices, on_demand=12.0):
-    """Ticks of ten minutes. The last count holds for a day."""
+    """Return a zone with ticks of ten minutes, whose last count holds for a day."""
     counts = (*counts, *[counts[-1]] * 144)
     return {name: ZoneTrace(name, name[:-1], "aws", 600, on_demand, counts, tuple(prices.items()))}
 
 
 class InOrder:
-    """When idle, takes the first spot zone that has capacity. May probe once, at the start."""
+    """This policy takes the first spot zone with capacity. It may probe once, at the start."""
 
     def __init__(self, probed=()):
         self.probed = probed
