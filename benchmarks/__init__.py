@@ -1,1 +1,1 @@
-"""Measurements, run by hand. docs/internals/performance.md has their figures."""
+"""These benchmarks are run by hand. docs/internals/performance.md has their figures."""

@@ -1,4 +1,4 @@
-"""A batch of 200 hours that is due in 12, on the H100 traces, with its shards sharing capacity."""
+"""Simulate a batch of 200 hours that is due in 12, with its shards sharing the H100 traces."""
 
 from __future__ import annotations
 
@@ -26,13 +26,15 @@ AIM = 1.25
 
 
 class Run(NamedTuple):
+    """A run is the shard count, the cost and the lateness of one simulated batch."""
+
     shards: int
     usd: float
     is_late: bool
 
 
 def shared_market(traces: Path) -> Market:
-    """Return zones with 16 machines where a whole gang launched, and 1 where only some did."""
+    """Return the H100 market with 16 machines where a gang of 16 launched, and otherwise 0 or 1."""
     single, gang = (load_trace(traces / name) for name in ("gcp-h100", "gcp-h100-gang16"))
 
     def counts(zone: str) -> tuple[int, ...]:
@@ -43,7 +45,7 @@ def shared_market(traces: Path) -> Market:
 
 
 def cases(market: Market, offset: float = 0.0) -> list[Case]:
-    """Return batches at even steps through the trace, each within 15% of its estimate."""
+    """Return batches spread evenly over the trace, with real lengths within 15% of the estimate."""
     draws = random.Random(0)
     step = (min(zone.length_seconds for zone in market.values()) - WINDOW_HOURS * HOUR) / STARTS
     return [
@@ -63,7 +65,7 @@ def cases(market: Market, offset: float = 0.0) -> list[Case]:
 
 
 def fewest_that_fit(case: Case) -> int:
-    """Return the fewest shards that end in time on-demand, if each overruns by all of its error."""
+    """Return the fewest shards that end in time on on-demand, even with the largest overrun."""
     room_seconds = case.deadline_seconds - case.cold_start_seconds
     return math.ceil(case.work_seconds * (1 + case.work_error) / room_seconds)
 

@@ -1,4 +1,4 @@
-"""The default policy on the suites that lose work, as their own audits price and time it."""
+"""This module checks the default policy's cost and speed on the suites in which work is lost."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ MOST_SECONDS = 60
 
 @dataclass(frozen=True)
 class Suite:
-    """A suite's name, and the targets that the default policy must meet on it."""
+    """A suite names a set of scenarios, and the targets that the default policy must meet on it."""
 
     name: str
     most_late: int

@@ -1,7 +1,7 @@
-"""What importing and constructing the operator adds to the parse of a DAG.
+"""Measure the time that importing and constructing the operator adds to the parse of a DAG.
 
-Each sample is a new interpreter that has already built a DAG with one ordinary task.
-Exits 1 if the median is over the limit.
+Each sample is a new interpreter that has already built a DAG with one ordinary task. It exits 1 if
+the median is over the limit.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""The size of a long job's journal, on the virtual clock."""
+"""This module measures how a long job's journal grows, on the virtual clock."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ DAY = 86400.0
 
 
 def journal_sizes(market: Market, days: Sequence[int]) -> list[tuple[int, int]]:
-    """Its bytes, and the preemptions so far, on each of these days of a job that outlasts them."""
+    """Return the journal's bytes and the preemptions so far, on each given day of a long job."""
     return run_virtually(_watch(Case(market, days[-1] * DAY, 1.5 * days[-1] * DAY), days))
 
 

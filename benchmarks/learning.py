@@ -1,4 +1,4 @@
-"""What history, capacity scores and adaptive saving are worth to `forecast`."""
+"""Measure what history, capacity scores and saving on request are worth to the default policy."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ FIXED_MINUTES = (10, 30, 60, 120)
 
 @dataclass(frozen=True)
 class Scored(Forecast):
-    """The traces hold no capacity scores, so this adds stand-ins to the offers."""
+    """This is the default policy with made-up capacity scores, since the traces hold none."""
 
     scores: Mapping[str, float]
 
@@ -37,7 +37,10 @@ class Scored(Forecast):
 
 
 def with_scores(case: Case, *, truthful: bool) -> Report:
-    """A truthful score is the zone's share of capacity in the day before the job, hour by hour."""
+    """Simulate a job with capacity scores that are either truthful or random.
+
+    A truthful score is the share of the day before the job in which the zone had capacity.
+    """
     rng = random.Random(f"{case.scenario} {case.start_seconds}")
     hourly = [at for hour in range(1, 25) if (at := case.start_seconds - 3600 * hour) >= 0]
     scores = {
@@ -50,7 +53,7 @@ def with_scores(case: Case, *, truthful: bool) -> Report:
 
 
 def other_starts(cases: Sequence[Case], count: int) -> Iterator[Case]:
-    """Evenly spaced, from the first start with a whole history to the scenario's last."""
+    """Yield each scenario from `count` evenly spaced starts that all have a full history."""
     for last in {case.scenario: case for case in cases}.values():
         tick = next(iter(last.market.values())).tick_seconds
         gap = (last.start_seconds - HISTORY_SECONDS) / count
@@ -60,6 +63,8 @@ def other_starts(cases: Sequence[Case], count: int) -> Iterator[Case]:
 
 
 def worlds(cases: Sequence[Case]) -> Iterator[tuple[str, Iterable[Report]]]:
+    """Yield the name of each condition that is compared, with the jobs' reports under it."""
+
     def run(**changes: Any) -> Iterable[Report]:
         return simulate_all([replace(case, **changes) for case in cases], "forecast")
 

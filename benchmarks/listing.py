@@ -1,4 +1,4 @@
-"""`make benchmark-listing`: what it takes to list a batch's files and split them into shards.
+"""Measure the time and the memory that it takes to list a batch's files and split them.
 
 Each split runs in a process of its own, through the real SDK, against a loopback server.
 """
@@ -26,7 +26,7 @@ MOST_SECONDS, MOST_MB, MOST_TENFOLD_RATIO = 60, 1000, 13
 
 
 def split_here(cloud: str) -> None:
-    """Print the number of files and shards, the processor time and the peak memory."""
+    """Split a batch in this process, and print its files, shards, processor time and memory."""
     lake = f"{SCHEMES[cloud]}://{USER_BUCKET}"
     clouds = [LoopbackCloud(cloud, ["near"], "near", Path(), has_key=False)]
     spec = JobSpec(Program(("true",)), work_seconds=1, output_url=f"{lake}/out")
@@ -40,7 +40,7 @@ def split_here(cloud: str) -> None:
 
 
 def measure(cloud: str, files: int) -> tuple[float, float]:
-    """Print a row, and return its seconds and megabytes."""
+    """Measure a split of this many files, print its row, and return its seconds and megabytes."""
     with serving(Case(cloud, "same-region", files, 16, 0.0, 10.0)) as url:
         command = [sys.executable, "-m", "benchmarks.listing", "--split", cloud]
         printed = subprocess.check_output(command, env=client_variables(url))

@@ -1,4 +1,4 @@
-"""A suite's scenarios from other starts and with other lengths, as a check on the fit."""
+"""Run a suite from other starts and with other lengths, to check the policy for overfitting."""
 
 from __future__ import annotations
 

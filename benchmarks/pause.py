@@ -1,6 +1,6 @@
-"""The share of its time that a job is paused for snapshots, as the job itself measures it.
+"""Measure the share of its time that a job is paused for snapshots, as the job itself sees it.
 
-Each job runs under the real agent, with a folder for a bucket. Exits 1 if a target is missed.
+Each job runs under the real agent, with a folder for a bucket. It exits 1 if a target is missed.
 """
 
 from __future__ import annotations
@@ -31,19 +31,21 @@ from benchmarks import pause_jobs
 
 HEARTBEAT_SECONDS = 15.0
 LIMIT_UNSAVED_SECONDS = 120.0
-"""The 90 s within which a save is captured, and 30 s to copy it."""
+"""A save must be published within this time: 90 s to capture it, and 30 s to copy it."""
 STARVED_SECONDS = 240.0
 MAILBOX = Mailbox("job/", 0)
 MB, GB = 10**6, 10**9
 
 
 class Case(NamedTuple):
+    """A case is one way of saving a checkpoint of some size, with its target."""
+
     kind: str
     size: int
     limit: float
-    """Of the share of time paused."""
+    """The largest share of its time that the job may be paused."""
     delay_seconds: float = 0.0
-    """So that jobs which run side by side save at different times."""
+    """A delay at the start, so that jobs which run side by side save at different times."""
 
 
 CASES = {
@@ -59,16 +61,18 @@ ROUNDS = [list(CASES)[:4], list(CASES)[4:]]
 
 
 class Span(NamedTuple):
+    """A span is an interval between two Unix times."""
+
     start: float
     end: float
 
 
 class Failure(Exception):
-    """There is nothing to measure, or what was published is wrong."""
+    """This error says that a run measured nothing, or published a wrong snapshot."""
 
 
 class Run:
-    """One job under its agent."""
+    """A run starts one job under a real agent, and records its snapshots and pauses."""
 
     def __init__(self, case: Case, home: Path, seconds: float) -> None:
         self.case, self._home, self._seconds = case, home, seconds
@@ -82,12 +86,15 @@ class Run:
         (home / "boot.json").write_bytes(encode(boot))
         self._agent = subprocess.Popen(
             [sys.executable, "-m", "airflow_skynomad.agent", home / "boot.json", home / "work"],
-            start_new_session=True,  # Ctrl-C must leave it to us, who end its job too.
+            start_new_session=True,  # Keep Ctrl-C from the agent, so that `kill` ends its job too.
         )
         self._ended_at = 0.0
 
     def poll(self) -> bool:
-        """Whether it goes on. It ends just after a snapshot, so that it has only whole cycles."""
+        """Note any new snapshot, and return whether the agent is still running.
+
+        The run is ended just after a snapshot, so that it covers only whole cycles.
+        """
         if self._agent.poll() is not None:
             return False
         now, times = time.time(), [at for at, _ in self._published]
@@ -111,7 +118,7 @@ class Run:
             self._agent.wait()
 
     def report(self) -> tuple[list[str], bool]:
-        """Its row of the table, and whether it met its targets."""
+        """Return the run's row of the table, and whether it met its targets."""
         status = decode(Status, self._store.get(MAILBOX.status(0)))
         if not self._ended_at or not status.started_at:
             raise Failure(" ".join([f"it ended early: {status.detail}", *status.last_lines]))
@@ -146,7 +153,7 @@ class Run:
         ], met
 
     def _verify(self, step: int) -> None:
-        """The times unsaved rest on what the agent says that a snapshot holds."""
+        """Restore the last snapshot, and raise `Failure` unless it holds the expected step."""
         with tempfile.TemporaryDirectory(dir=self._home) as scratch:
             folder = Path(scratch, "restored")
             restore_snapshot(self._store, self._published[-1][1].manifests[0], folder)
@@ -172,7 +179,7 @@ def share(spans: Sequence[Span], window: Span) -> float:
 def measure(
     names: Sequence[str], folder: Path | None, seconds: float
 ) -> Iterator[tuple[list[str], bool]]:
-    """Side by side."""
+    """Run the named cases side by side, and yield each one's row and whether it met its targets."""
     with contextlib.ExitStack() as stack:
         runs = {}
         for name in names:

@@ -1,4 +1,4 @@
-"""The jobs of the pause benchmark: `pause_jobs.py KIND BYTES DELAY RECORDS`.
+"""These are the jobs of the pause benchmark, run as `pause_jobs.py KIND BYTES DELAY RECORDS`.
 
 Each notes its saves and its pauses in the folder `RECORDS`.
 """
@@ -31,10 +31,12 @@ Save = Callable[[int], None]
 
 
 class Kind(NamedTuple):
+    """A kind says how a job saves, how often, and how to check a restored save."""
+
     prepare: Callable[[Path, int], Save]
     every_seconds: float
     step_in: Callable[[Path, int], int]
-    """Of a restored folder. Raises `ValueError` unless it is whole."""
+    """Returns the step that a restored folder holds, or raises `ValueError` if it is not whole."""
 
 
 def write_state(path: Path, size: int, step: int) -> None:
@@ -118,7 +120,7 @@ KINDS = {
 
 
 def tick(records: Path) -> None:
-    """Notes each gap between two ticks that SIGCONT ended, and each long one that it did not."""
+    """Record each gap between two ticks: as a pause if SIGCONT ended it, or as noise if long."""
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGCONT])
     last = time.time()
     with open(records / "pauses", "w", 1) as pauses, open(records / "noise", "w", 1) as noise:

@@ -1,6 +1,6 @@
-"""Every policy's cost on the three suites, priced again by their audits, and their speed.
+"""Measure each policy's cost and speed on the benchmark suites, and audit the costs.
 
-Exits 1 if a target is missed, and 2 without the benchmark's files.
+It exits 1 if a target is missed, and 2 without the benchmark's files.
 """
 
 from __future__ import annotations
@@ -31,19 +31,21 @@ MOST_OPTIMAL_ERROR = 0.001
 MOST_SUITE_SECONDS = {"forecast": 60, "optimal": 20}
 MOST_DECISION_MS = 20
 MOST_TENFOLD_RATIO = 12
-"""About ten, with room for the noise of a timing."""
+"""Ten times the work may take this many times as long, which allows for noise in the timing."""
 TIMED = ("forecast", "paper")
-"""The baselines are too simple to grow slow, so each is timed only when it is named."""
+"""The policies whose speed is checked by default. A baseline is timed only when it is named."""
 WITHOUT_GUARANTEE = ("spot-only",)
 
 Job = tuple[str, float]
-"""A scenario and a start."""
+"""A job is identified by its scenario and its start time."""
 Costs = dict[Job, float]
 Target = tuple[bool, str]
 
 
 @dataclass(frozen=True)
 class Run:
+    """A run holds one policy's costs, late jobs, audit failures and run time on the suite."""
+
     costs: Costs
     late: int
     faults: list[str]
@@ -73,7 +75,7 @@ def run_suite(folder: Path, policy: str) -> Run:
 
 
 def _faults(folder: Path, jobs: dict[Job, Any], *, may_be_late: bool) -> Iterator[str]:
-    """By the audit's own pricing, which here also sees each zone's run behind a mean."""
+    """Yield each job that fails the suite's audit, including each zone's run behind a mean."""
     audit = runpy.run_path(str(folder / "audit.py"))
     for scenario in json.loads((folder / "scenarios.json").read_text())["scenarios"]:
         zones = audit["load_zones"](folder / scenario["trace"])
@@ -98,7 +100,7 @@ def read_reference(folder: Path) -> dict[str, Costs]:
 
 
 def ratios(costs: Costs, optimal: Costs) -> dict[str, float]:
-    """Each scenario's mean cost over the optimum's."""
+    """Return each scenario's mean cost divided by the optimum's."""
     jobs = defaultdict(list)
     for job in optimal:
         jobs[job[0]].append(job)

@@ -1,4 +1,4 @@
-"""How a policy's time grows with the zones, the history and the job. All in processor time."""
+"""This module measures how a policy's processor time grows with the zones and the job's length."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ SHORT_WORK_HOURS = 30
 
 
 def decision_ms(name: str) -> float:
-    """The median over markets, so that no cache in the policy has seen the history before."""
+    """Return the median milliseconds of one decision over 50 zones with 30 days of history.
+
+    Each sample uses a new market, so that the policy's caches do not help.
+    """
     policy = load_policy(name)
 
     def decide(situation: Situation) -> None:
@@ -31,9 +34,9 @@ def decision_ms(name: str) -> float:
 
 
 def tenfold_ratio(name: str) -> float:
-    """A job of 300 hours against ten of 30 hours that share the same stretch of market.
+    """Return how many times longer a job of 300 hours takes to simulate than one of 30 hours.
 
-    For the same hours played: the long job waits more, so it takes over ten times their steps.
+    Times are compared per simulated hour, because the long job waits more and so has more steps.
     """
     market, work = synthetic_market(days=30), SHORT_WORK_HOURS * HOUR
     short = [Case(market, work, 1.5 * work, start_seconds=1.5 * work * n) for n in range(10)]
@@ -45,12 +48,12 @@ def tenfold_ratio(name: str) -> float:
         played = [each for report in reports for each in report.by_zone or [report]]
         return taken / sum(each.elapsed_seconds for each in played)
 
-    # The ten are timed as one block: alone, each would find a quieter moment than the long job.
+    # Time the ten short jobs as one block, so that they meet as much noise as the long one.
     return 10 * median(seconds([long]) / seconds(short) for _ in range(5))
 
 
 def _idle_job(seed: int) -> Situation:
-    """It must weigh all 50 zones, each of which it has seen every ten minutes."""
+    """Return an idle job that has observed 50 zones every ten minutes for 30 days."""
     offers, history = [], {}
     for trace in synthetic_market(seed, num_zones=50, days=HISTORY_DAYS).values():
         zone = Zone(Region(trace.cloud, "account", trace.region), trace.name, "gpu")

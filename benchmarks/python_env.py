@@ -1,9 +1,9 @@
-"""What the job's Python environment costs to create, and how much sooner uv fills it than pip.
+"""Time the creation of a job's Python environment, and installs into it with pip and with uv.
 
 Each install starts from a new environment and empty caches, and ends with the first import, since
-uv leaves the compiling of bytecode until then. The time for uv includes installing uv. Run it
-with a Python that has pip and none of the packages. It downloads from the index that pip and uv
-are set up to use.
+uv leaves the compiling of bytecode until then. The time for uv includes installing uv. Run it with
+a Python that has pip and none of the packages. It downloads from the index that pip and uv are set
+up to use.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ INSTALLERS = {"pip": "pip install --quiet", "uv": "uv pip install --quiet"}
 
 
 def creation_seconds() -> tuple[float, float]:
-    """Return the medians for the job's environment and for `python -m venv --without-pip`."""
+    """Return the median seconds to create the job's environment, and to create a bare venv."""
     ours, standard = [], []
     for _ in range(CREATIONS):
         with tempfile.TemporaryDirectory() as folder:
@@ -42,7 +42,7 @@ def creation_seconds() -> tuple[float, float]:
 
 
 def install_seconds(installer: str, packages: list[str], modules: str) -> tuple[float, float]:
-    """Return the time on the clock and on the processors."""
+    """Return the wall-clock and processor seconds of an install and its first import."""
     with tempfile.TemporaryDirectory() as folder:
         variables = PythonEnv(Path(folder, "python"), is_own_machine=False).variables()
         if shutil.which("uv"):  # A cloud's image has none.

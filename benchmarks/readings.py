@@ -1,7 +1,7 @@
-"""Other readings of the paper's policies, and how near each comes to the authors' costs.
+"""Compare other interpretations of the paper's policies with the costs that its authors got.
 
-The readings are inferred from the costs in reference.csv, not from the authors' code. Each column
-adds one change to the column before. Exits 2 without the benchmark's files.
+The interpretations are inferred from the costs in reference.csv, not from the authors' code. Each
+column adds one change to the column before. It exits 2 without the benchmark's files.
 """
 
 from __future__ import annotations
@@ -32,13 +32,13 @@ from airflow_skynomad.simulation.suite import load_suite
 from benchmarks.policies import Costs, ratios, read_reference
 
 SAME_JOB = 0.01
-"""Two costs of a job agree within this share."""
+"""Two costs of a job count as equal if they differ by at most this share."""
 _ROUNDING_HOURS = 1e-6
 
 
 @dataclass(frozen=True)
 class SwitchingAfterWork(UniformSwitching):
-    """Avoids the region where it last worked: a machine lost in its cold start does not count."""
+    """This variant of UP(S) avoids the last region where a machine outlived its cold start."""
 
     def choose(self, situation: Situation) -> Decision:
         # It never probes, so every life in the history is one of its own machines.
@@ -55,7 +55,7 @@ class SwitchingAfterWork(UniformSwitching):
 
 @dataclass(frozen=True)
 class SteadyAvailabilityAndPrice(UniformByAvailabilityAndPrice):
-    """Leaves running spot only for a zone that scores clearly higher."""
+    """This variant of UP(AP) leaves a spot machine only for a zone that scores clearly higher."""
 
     least_gain: float = 0.2
 
@@ -75,7 +75,7 @@ class SteadyAvailabilityAndPrice(UniformByAvailabilityAndPrice):
 
 @dataclass(frozen=True)
 class ProbingOnce(Paper):
-    """After its first round of probes it learns only from its launches and preemptions."""
+    """This variant of the paper's policy probes once, then learns only from its machines."""
 
     def probes(self, situation: Situation) -> Sequence[Zone]:
         return super().probes(situation) if situation.last_probe_hours is None else []
@@ -83,7 +83,7 @@ class ProbingOnce(Paper):
 
 @dataclass(frozen=True)
 class Unpausing(ProbingOnce):
-    """It also never ends a machine in order to wait."""
+    """This variant probes once, and also never ends a machine in order to wait."""
 
     def _states(self, situation: Situation, value_per_hour: float) -> tuple[_State, list[_State]]:
         current, others = super()._states(situation, value_per_hour)
@@ -92,7 +92,7 @@ class Unpausing(ProbingOnce):
 
 @dataclass(frozen=True)
 class Shunning(Unpausing):
-    """It also never tries a zone where a machine is not expected to outlive its cold start."""
+    """This variant also skips zones where a machine is not expected to outlive its cold start."""
 
     def _states(self, situation: Situation, value_per_hour: float) -> tuple[_State, list[_State]]:
         current, others = super()._states(situation, value_per_hour)
@@ -100,7 +100,7 @@ class Shunning(Unpausing):
 
 
 def lifetime_without_tail(situation: Situation, zone: Zone) -> float:
-    """The paper's sum of S(l), times the widths, for a new machine. Nothing outlives the record."""
+    """Return a new machine's expected life, assuming that none outlives the longest one seen."""
     lifetimes = virtual_lifetimes(situation.history.get(zone, ()))
     if not any(was_preempted for _, was_preempted in lifetimes):
         return PRIOR_HOURS

@@ -1,4 +1,4 @@
-"""Policies on made-up markets that are choppier and drier than the benchmark's traces."""
+"""Compare policies on synthetic markets with more frequent and longer outages than the traces."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
-"""Snapshot and restore against the vendor SDKs' own parallel transfers, on loopback emulators.
+"""Time snapshot and restore against the vendor SDKs' parallel transfers, on loopback emulators.
 
-Each transfer runs in a new process, whose peak memory is its own. Exits 1 if a target is missed.
+Each transfer runs in a new process, whose peak memory is its own. It exits 1 if a target is missed.
 """
 
 from __future__ import annotations
@@ -24,17 +24,19 @@ from benchmarks.transfer_clients import Boto3, Ours, TransferManager, Transfers
 
 FILES = 32
 FILE_MIB = 64
-"""Small enough to go in one request: the emulators are slow to join or cut larger objects."""
+"""Each file fits in one request, because the emulators are slow to join or cut larger ones."""
 LIMIT_RATIO = 1.2
 LIMIT_MB = 300
 
 
 class Cloud(NamedTuple):
+    """A cloud names its emulator, and the vendor's transfer client to compare with."""
+
     module: str
-    """Of the emulator. Named, not imported, or the measured processes would load it too."""
+    """The emulator's module. It is imported late, so that the measured processes do not load it."""
     emulator: str
     variables: Callable[[Any], dict[str, str]]
-    """What leads an SDK to the running emulator."""
+    """Returns the environment variables that point an SDK at the running emulator."""
     vendor: Callable[[str], Transfers]
 
 
@@ -50,6 +52,8 @@ CLOUDS = {
 
 
 class Sample(NamedTuple):
+    """A sample is the time and the peak memory of one transfer."""
+
     seconds: float
     peak_mb: float
 
@@ -65,7 +69,7 @@ def measure(client: Callable[[str], Transfers], url: str, direction: str, folder
 
 
 def round_trip(cloud: Cloud, client: Callable[[str], Transfers], source: Path) -> list[Sample]:
-    """Up and down, through an emulator that holds nothing else."""
+    """Measure an upload and then a download of `source`, through a new emulator."""
     with (
         tempfile.TemporaryDirectory() as scratch,
         getattr(import_module(cloud.module), cloud.emulator)(Path(scratch)) as emulator,
@@ -86,7 +90,7 @@ def compare(name: str, source: Path, rounds: int) -> bool:
     cloud = CLOUDS[name]
     trips: dict[Callable[[str], Transfers], list[list[Sample]]] = {Ours: [], cloud.vendor: []}
     for number in range(rounds):
-        # Turn about, so that a drift in the machine's load falls on both.
+        # Alternate the order, so that a drift in the machine's load affects both alike.
         for client in list(trips)[:: -1 if number % 2 else 1]:
             trips[client].append(round_trip(cloud, client, source))
     ours, theirs = (list(zip(*each, strict=True)) for each in trips.values())

@@ -1,4 +1,4 @@
-"""The ways to move a folder to a bucket and back that `transfer.py` compares.
+"""These clients move a folder to a bucket and back, for `transfer.py` to compare.
 
 Each imports its SDK itself, so that a process holds only the one it uses.
 """
@@ -17,6 +17,8 @@ from airflow_skynomad.checkpoints.upload import Snapshot, upload_snapshot
 
 
 class Transfers(Protocol):
+    """This is the interface of a client that uploads and downloads a folder."""
+
     def upload(self, folder: Path) -> None: ...
 
     def download(self, folder: Path) -> None:
@@ -24,6 +26,8 @@ class Transfers(Protocol):
 
 
 class Ours:
+    """This client uses SkyNomad's snapshot and restore."""
+
     def __init__(self, url: str) -> None:
         self._store = open_store(url)
 
@@ -35,12 +39,14 @@ class Ours:
 
 
 class Boto3:
+    """This client transfers files with boto3, on a pool of threads."""
+
     def __init__(self, url: str) -> None:
         import boto3
         from boto3.s3.transfer import TransferConfig
 
         self._client = boto3.client("s3")
-        # Parts would flatter us: moto copies them together, and reads all of an object per range.
+        # Use no multipart transfers, which moto makes unfairly slow.
         self._whole = TransferConfig(multipart_threshold=2**40)
         self._bucket = url.split("/")[2]
 
@@ -62,6 +68,8 @@ class Boto3:
 
 
 class TransferManager:
+    """This client transfers files with Cloud Storage's transfer manager."""
+
     def __init__(self, url: str) -> None:
         from google.auth.credentials import AnonymousCredentials
         from google.cloud.storage import Client, transfer_manager

@@ -1,1 +1,1 @@
-"""Whole jobs through the real loop, journal and checkpoint logic, with seeded faults."""
+"""The fault campaign runs whole jobs through the real scheduler while it injects seeded faults."""

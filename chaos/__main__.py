@@ -1,4 +1,4 @@
-"""`python -m chaos [--runs N]`, or `python -m chaos --seed N` to replay one with its task log."""
+"""Run the fault campaign, or replay one of its jobs with `--seed N` and print its task log."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ PROMISES = ("leaked", "duplicated", "lost", "late", "wasteful")
 
 
 def run_quietly(seed: int) -> Findings:
+    """Run one seed without logging. A crash counts as a broken promise."""
     logging.disable()
     try:
         return run_seed(seed)
@@ -25,6 +26,7 @@ def run_quietly(seed: int) -> Findings:
 
 
 def replay(seed: int) -> Findings:
+    """Run one seed, and print its faults and its task log in order of time."""
     lines: list[str] = []
 
     class Recorder(logging.Handler):

@@ -1,4 +1,4 @@
-"""A cloud on the virtual clock, with buckets in memory."""
+"""This simulated cloud runs on the virtual clock, and keeps its buckets in memory."""
 
 from __future__ import annotations
 
@@ -34,23 +34,26 @@ QUOTA_LAG_SECONDS = 120.0
 
 @dataclass
 class Market:
-    """A zone, named like `west-a`, and the hours in which it has spot capacity."""
+    """A market is one simulated zone, named like `west-a`, with its prices and capacity.
+
+    `up` lists the (start, end) hours in which it has spot capacity.
+    """
 
     name: str
     spot: float = 1.0
     on_demand: float = 10.0
     up: Sequence[tuple[float, float]] = ((0, math.inf),)
     machines: int | None = None
-    """How many spot machines it has in those hours, if they are few."""
+    """The most spot machines that it has at once. None means no limit."""
     sells_out: bool = False
-    """In the other hours it refuses on-demand too."""
+    """Whether it also refuses on-demand while it has no spot capacity."""
     free_seconds: float = 0.0
-    """A spot machine that is preempted this soon is not billed."""
+    """A spot machine that is preempted within this time of its launch is not billed."""
     machine_type: str = "gpu"
     reserved_hours: float = 0.0
-    """Until when the account holds a reservation there. Its machines are killed at the end."""
+    """The hour at which the account's reservation there ends, and its machines are killed."""
     flex_start: float | None = None
-    """Its price, where it is sold."""
+    """The hourly price of flex-start, or None if the zone does not sell it."""
     queue_seconds: float = 0.0
 
     @property
@@ -67,6 +70,7 @@ class Market:
         return Zone(Region("sim", "account", self.name.split("-")[0]), self.name, self.machine_type)
 
     def lost_at(self, now: float) -> float:
+        """Return when spot capacity next ends, or `now` if there is none."""
         return next((end * HOUR for start, end in self.up if start <= now / HOUR < end), now)
 
 
@@ -76,6 +80,8 @@ def _ended(token: str, machine: Machine) -> MachineGroup:
 
 
 class SimulatedCloud:
+    """This cloud launches simulated machines in the given markets, and has no faults of its own."""
+
     def __init__(self, markets: Sequence[Market], workload: Workload) -> None:
         self.workload, self.timing = workload, Timing()
         self.markets = {market.zone: market for market in markets}
@@ -84,9 +90,9 @@ class SimulatedCloud:
         self.output, self.data = MemoryStore(OUTPUT_URL), MemoryStore(INPUT_URL)
         self.by_token: dict[str, Machine] = {}
         self.workloads: dict[str, Workload] = {}
-        """By job, for those that differ from `workload`."""
+        """The workloads of the jobs that do not run the default `workload`, by job key."""
         self.quotas: dict[tuple[str, Mode], int] = {}
-        """The machines allowed, by region's name and mode. No entry is no limit."""
+        """The most machines allowed, by region name and mode. A missing entry means no limit."""
         self.refusal_seconds = 0.0
         self.on_launch: Callable[[Machine], None] = lambda machine: None
         self._quotes = [
@@ -101,7 +107,7 @@ class SimulatedCloud:
 
     @property
     def workers(self) -> list[Machine]:
-        """In the order in which they came to the job."""
+        """Return the machines other than probes, in the order in which they joined their job."""
         found = [machine for machine in self.by_token.values() if machine.request.boot]
         return sorted(found, key=lambda machine: machine.joined_at)
 
@@ -168,7 +174,7 @@ class SimulatedCloud:
         return self.listing(job, region, virtual_now())
 
     def listing(self, job: JobTag, region: Region, at: float) -> list[MachineGroup]:
-        """As it was at a time."""
+        """Return the job's machines in a region as they were at the time `at`."""
         return [
             _ended(token, machine)
             if machine.ended_at is not None and machine.ended_at <= at

@@ -1,4 +1,4 @@
-"""`python -m chaos.crowd`: seeded crowds of jobs under one quota, with the line and without it."""
+"""Run seeded groups of jobs that share one quota, with and without the queue for that quota."""
 
 from __future__ import annotations
 
@@ -29,12 +29,18 @@ QUOTAS = {("west", Mode.SPOT): 2, ("west", Mode.ON_DEMAND): 1}
 
 
 def run_crowd(seed: int, *, has_line: bool = True) -> Counter[str]:
-    """How many jobs were `late`, `failed` or `lost` work, the machines `leaked`, and `cents`."""
+    """Run one group of jobs, with the quota queue if `has_line`, and return its counts.
+
+    They are the jobs that were `late`, `failed` or `lost` work, the machines `leaked`, and the cost
+    in `cents`.
+    """
     return run_virtually(_Crowd(seed, has_line).play())
 
 
 @dataclass(frozen=True)
 class _WithoutLines:
+    """This wrapper turns the quota queue off by failing every read of its notes."""
+
     notes: Notes
 
     async def read_note(self, key: str) -> Versioned | None:

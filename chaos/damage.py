@@ -1,4 +1,4 @@
-"""Stored records that go missing, are cut short or are altered. `KINDS` lists which."""
+"""This module deletes, truncates or alters stored records. `KINDS` lists the records at risk."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _ALPHABETS = (b"123456789", string.ascii_lowercase.encode())
 
 
 class Way(StrEnum):
+    """A way is one of the things that can happen to a damaged record."""
+
     MISSING = "goes missing"
     CUT_SHORT = "is cut short"
     ALTERED = "is altered"
@@ -25,18 +27,20 @@ class Way(StrEnum):
 
 @dataclass(frozen=True)
 class Kind:
+    """A kind describes one type of stored record, and when it may be damaged."""
+
     name: str
     keys: Callable[[SimulatedCloud], Iterable[str]]
-    """Returns those that are worth damaging now. One is chosen, in one bucket that holds it."""
+    """Returns the keys that are worth damaging now. One of them is damaged, in one bucket."""
     chances: Mapping[str, float]
-    """By a machine's moment: migration, boot, restore, start, upload, delivery or end."""
+    """The chance of damage at each event in a machine's life, such as "boot" or "upload"."""
     is_harmless: bool = False
-    """Damage to one such record must cost no saved work. It strikes once in a job."""
+    """Whether the job must survive the damage with no saved work lost. It strikes once per job."""
     delay_seconds: float = math.inf
 
 
 def _of_the_newest(is_wanted: Callable[[str], bool]) -> Callable[[SimulatedCloud], list[str]]:
-    """Return a function that finds such objects of the newest checkpoint."""
+    """Return a function that lists the newest checkpoint's objects whose names are wanted."""
 
     def keys(cloud: SimulatedCloud) -> list[str]:
         savers = [machine for machine in cloud.workers if machine.published]
@@ -55,7 +59,7 @@ def _at_home(name: str) -> Callable[[SimulatedCloud], list[str]]:
 
 
 def _in_the_mailbox(*names: str) -> Callable[[SimulatedCloud], list[str]]:
-    """Return a function that finds such records of the machines that can still publish."""
+    """Return a function that lists the named records of each machine that can still publish."""
 
     def keys(cloud: SimulatedCloud) -> list[str]:
         return [
@@ -100,7 +104,7 @@ KINDS = (
 
 
 def damage(store: Store, key: str, way: Way, random: Random) -> None:
-    """An altered record has one digit or letter changed, so its JSON mostly stays valid."""
+    """Damage one object. Altering changes one digit or letter, so JSON usually stays valid."""
     data = bytearray(store.get(key))
     if way is Way.MISSING:
         return store.delete([key])
@@ -113,7 +117,7 @@ def damage(store: Store, key: str, way: Way, random: Random) -> None:
 
 
 class Damage:
-    """What has been done to one job's records."""
+    """This class damages one job's stored records at random, and remembers which."""
 
     def __init__(self, cloud: SimulatedCloud, faults: Faults) -> None:
         self._cloud, self._faults = cloud, faults
@@ -134,7 +138,7 @@ class Damage:
                 self._strike(kind)
 
     def spoilt_checkpoints(self) -> list[Checkpoint]:
-        """Return those that need a damaged object, whenever they were saved."""
+        """Return the checkpoints that depend on a damaged object."""
         harmful = {key for key, kind in self._kinds.items() if not kind.is_harmless}
         machines = self._cloud.workers if harmful else ()
         return [each for m in machines for each, keys in m.keys.items() if keys & harmful]

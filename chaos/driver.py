@@ -1,4 +1,4 @@
-"""One triggerer's view of the cloud, in which any call can go wrong."""
+"""This module gives a simulated triggerer its view of the cloud, in which any call can fail."""
 
 from __future__ import annotations
 
@@ -18,18 +18,18 @@ from chaos.faults import FAILOVER_SECONDS, TIMEOUT_SECONDS, Fault, Faults
 
 T = TypeVar("T")
 
-# Most calls are reads of a quiet job, where a fault teaches little.
+# Reads rarely get a fault, because most come from a quiet job and would test little.
 CHANCES = {"launch": 0.04, "terminate": 0.06, "copy_from": 0.05, "delete": 0.03, "put": 0.05}
 CHANCES |= {"swap": 0.03, "journal": 0.002}
 QUIET_CHANCE = 0.0003
 
 
 class Killed(BaseException):
-    """The process is gone: nothing that it tries from now on has any effect."""
+    """This exception ends a simulated triggerer, whose later calls then have no effect."""
 
 
 class Driver:
-    """A `Cloud`, and the `World` around it."""
+    """A driver is one simulated triggerer: a `Cloud` that injects faults, and a `World` on it."""
 
     def __init__(
         self, name: str, cloud: SimulatedCloud, faults: Faults, on_stall: Callable[[], None]
@@ -107,6 +107,7 @@ class Driver:
             raise Killed
 
     def before(self, name: str, region: Region | None, outage: Fault) -> None:
+        """Inject the faults that can strike before a call takes effect."""
         faults = self._faults
         if self.is_dead:
             raise Killed
@@ -120,6 +121,7 @@ class Driver:
             raise ConnectionError(f"{region.name} is down")
 
     def after(self, name: str) -> None:
+        """Inject the faults that can strike after a call has taken effect."""
         faults = self._faults
         if faults.random.random() < 4 * CHANCES.get(name, QUIET_CHANCE):
             self._mishap(f"after {name}")

@@ -1,4 +1,4 @@
-"""Which faults strike, and when. Every choice comes from one seeded generator."""
+"""This module decides which faults strike and when, all from one seeded generator."""
 
 from __future__ import annotations
 
@@ -18,10 +18,12 @@ FAILOVER_SECONDS = 32.0
 TIMEOUT_SECONDS = 30.0
 MAX_FAULTS = 17
 MAX_HANGS = 2
-"""A third in a row fails the task by design, as a broken image would."""
+"""The most hangs in one job. A third in a row fails the task by design, as a bad image would."""
 
 
 class Fault(StrEnum):
+    """A fault is one kind of failure that the campaign injects."""
+
     DEATH = "the driver dies"
     TWIN = "two drivers at once"
     STALL = "a driver stalls and wakes up"
@@ -47,6 +49,8 @@ class Fault(StrEnum):
 
 @dataclass(frozen=True)
 class Outage:
+    """An outage is a period in which a region, its bucket or its on-demand supply is down."""
+
     fault: Fault
     region: Region
     start: float
@@ -54,29 +58,37 @@ class Outage:
 
 
 class Faults:
-    """`delay_seconds` adds up what the faults may have cost, as in docs/reference/guarantee.md."""
+    """This class draws one job's faults, and records those that struck.
+
+    `delay_seconds` adds up the time that they may have cost, as docs/reference/guarantee.md counts
+    it.
+    """
 
     def __init__(self, random: Random, budget_seconds: float, poll_seconds: float) -> None:
         self.random = random
         self.poll_seconds = poll_seconds
         self.delay_seconds = 0.0
         self.absence_seconds = 0.0
-        """The part of the delay in which a driver may have been unable to see or to speak."""
+        """The part of the delay in which a driver may have been unable to observe or to log."""
         self.struck = Counter[str]()
         self.outages: list[Outage] = []
         self.log: list[str] = []
         self.struck_at: list[tuple[float, Fault]] = []
         self._budget_seconds = budget_seconds
         self._hangs = self._stalls = 0
-        # Leaving kinds out lets the rarer ones meet each other.
+        # Each job gets only some kinds of fault, so that the rarer kinds also occur together.
         self._kinds = {fault for fault in Fault if random.random() < 0.6}
 
     @property
     def takeover_seconds(self) -> float:
-        """Airflow's failover, the lease, and a step."""
+        """Return the time that a new driver needs for Airflow's failover, the lease and a step."""
         return FAILOVER_SECONDS + 4 * self.poll_seconds
 
     def strikes(self, fault: Fault, chance: float, delay_seconds: float, where: str = "") -> bool:
+        """Return whether a fault strikes now, and record it if so.
+
+        It never does if its delay would exceed the job's budget.
+        """
         if fault not in self._kinds or self.random.random() >= chance:
             return False
         if len(self.log) >= MAX_FAULTS or self.delay_seconds + delay_seconds > self._budget_seconds:
@@ -96,7 +108,7 @@ class Faults:
         return seconds if self.strikes(Fault.SKEW, 0.2, abs(seconds), f"on {whose}") else 0.0
 
     def may_begin_outage(self, region: Region, chance: float) -> None:
-        """Outages begin at calls, so that they fall in the middle of something."""
+        """Start an outage with the given chance. Calls start them, so that they interrupt work."""
         fault = self.random.choice([Fault.REGION_DOWN, Fault.BUCKET_DOWN, Fault.REFUSAL])
         seconds, now = self.duration(3000), virtual_now()
         where = f"in {region.name} for {seconds:.0f} s"
@@ -104,7 +116,10 @@ class Faults:
             self.outages.append(Outage(fault, region, now, now + seconds))
 
     def is_down(self, fault: Fault, region: Region) -> bool:
-        """A region that is down takes its bucket along, and leaves its machines running."""
+        """Return whether this kind of outage affects the region now.
+
+        A region's outage includes its bucket, but leaves its machines running.
+        """
         now = virtual_now() if self.outages else 0.0
         return any(
             outage.fault in (fault, Fault.REGION_DOWN)
@@ -114,7 +129,11 @@ class Faults:
         )
 
     def endanger(self, machine: Machine, moment: str) -> None:
-        """The guarantee covers whatever befalls a spot machine, but no on-demand one that hangs."""
+        """Schedule a preemption, a hang or a stall of the machine, each with some chance.
+
+        A hang on on-demand counts as an infinite delay, since the guarantee covers only hangs on
+        spot.
+        """
         is_spot, loop = machine.request.mode is Mode.SPOT, asyncio.get_running_loop()
         after = self.random.uniform(
             0, 1200 if moment == "start" else machine.workload.transfer_seconds

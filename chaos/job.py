@@ -1,4 +1,4 @@
-"""One seeded job, under an Airflow that replaces dead triggerers and retries failed tries."""
+"""This module runs one seeded job under a simulated Airflow, with its failovers and retries."""
 
 from __future__ import annotations
 
@@ -32,11 +32,14 @@ MANY_OUTPUTS_SECONDS, FEW_OUTPUTS_SECONDS = 25.0, 900.0
 
 
 def run_seed(seed: int) -> Findings:
+    """Run the job that this seed generates, and return what the judge found."""
     with sequentially():
         return run_virtually(Scenario(seed).play())
 
 
 class Scenario:
+    """A scenario is the job, the markets and the faults that one seed generates."""
+
     def __init__(self, seed: int) -> None:
         self._seed, random = seed, Random(seed)
         workload = Workload(
@@ -92,7 +95,7 @@ class Scenario:
         self._tasks: list[asyncio.Task[None]] = []
 
     def _harshen(self) -> None:
-        """The faults that last for the whole job."""
+        """Draw the faults that last for the whole job."""
         faults, cloud, random = self.faults, self.cloud, self.faults.random
         if faults.strikes(Fault.SLOW_REFUSAL, 0.6, 0.0):
             cloud.refusal_seconds = random.choice([5, 20])
@@ -104,7 +107,7 @@ class Scenario:
         ):
             for market in scarce:
                 market.sells_out = True
-        # Whether it is within what was promised is for the judge to say.
+        # The judge decides later whether this overrun is within the guarantee.
         if faults.strikes(Fault.LONG_JOB, 0.7, 0.0):
             error = self.spec.work_error * random.choice([1, random.random(), 2 * random.random()])
             self.spec = replace(self.spec, work_seconds=self.spec.work_seconds / (1 + error))
@@ -136,7 +139,7 @@ class Scenario:
         return outcome
 
     async def _submit(self, number: int) -> Ticket:
-        # The worker's own faults fail the try before it has spent anything, so it has none here.
+        # The worker gets no faults, since one would only fail the try before it had spent anything.
         worker = Driver(f"worker{number}", self.cloud, Faults(Random(0), -1, 0), lambda: None)
         return await api.submit(
             worker.world,
@@ -205,9 +208,9 @@ class Scenario:
 def _make_ordinary(
     workload: Workload, markets: list[Market], random: Random
 ) -> tuple[list[Market], float]:
-    """Make it a script of some hours that was never adapted, so that waste has time to show.
+    """Turn the workload into an unadapted script that runs long enough for waste to show.
 
-    Return its markets, and the most slack that it gets as a share of its work.
+    Return its markets, and the most slack that it may get as a share of its work.
     """
     workload.seconds = random.randrange(2 * 3600, 5 * 3600, 60)
     workload.save_every = random.choice([600, 1200, 1800, 3600, math.inf])

@@ -1,4 +1,4 @@
-"""Watches a job from the cloud's side, and says which promises were broken."""
+"""The judge watches a job from the cloud's side, and reports which promises were broken."""
 
 from __future__ import annotations
 
@@ -33,25 +33,29 @@ from chaos.machine import Machine
 
 LOOK_SECONDS = 120.0
 UNWATCHED_SECONDS = 1200.0
-"""How long a machine may run that no open launch accounts for, outages apart."""
+"""How long a machine may run without an open launch in the journal, not counting outages."""
 
 
 @dataclass
 class Findings:
+    """Findings record the faults that struck one job, and the promises that it broke."""
+
     seed: int
     broken: dict[str, str] = field(default_factory=dict)
-    """From "leaked", "duplicated", "lost", "late" or "wasteful" to the first such fault."""
+    """The first violation of each promise: "leaked", "duplicated", "lost", "late" or "wasteful"."""
     struck: Counter[str] = field(default_factory=Counter)
     is_within_allowance: bool = True
     missed_deadline: bool = False
     is_bill_limited: bool = False
     launches: int = 0
     capacities: Counter[str] = field(default_factory=Counter)
-    """Of those, by kind."""
+    """The number of launches on each kind of reservation or flex-start."""
     fault_log: list[str] = field(default_factory=list)
 
 
 class Judge:
+    """A judge checks one job against every promise, both while it runs and after it ends."""
+
     def __init__(
         self,
         seed: int,
@@ -76,7 +80,7 @@ class Judge:
 
     @property
     def _damaged(self) -> set[float]:
-        """The work in each checkpoint that damage has spoilt."""
+        """Return the seconds of work in each checkpoint that damage has made unusable."""
         return {each.work_seconds for each in self._damage.spoilt_checkpoints()}
 
     def _break(self, promise: str, how: str) -> None:
@@ -111,7 +115,7 @@ class Judge:
         self._faults.endanger(machine, moment)
 
     def _check_upload(self, machine: Machine, key: str) -> None:
-        """A manifest in the bucket stands for a whole snapshot."""
+        """Check that a manifest reaches the bucket only after all the blobs that it lists."""
         # What a sealed machine builds on may have been pruned, and it can publish nothing.
         if (
             not key.endswith("/manifest.json")
@@ -127,7 +131,7 @@ class Judge:
             self._break("lost", f"a manifest is in the bucket without its blob {min(absent)}")
 
     def _check_whole(self, journal: Any) -> None:
-        """Nothing is deleted that a kept checkpoint needs."""
+        """Check that no object of a kept checkpoint has been deleted."""
         keys = {c.manifests[0]: k for m in self._cloud.workers for c, k in m.keys.items()}
         kept: list[tuple[str, Store]] = [
             (each["checkpoint"]["manifests"][0], self._cloud.stores[Region(*each["region"])])
@@ -146,7 +150,11 @@ class Judge:
                 self._break("lost", f"{min(absent)}, of a kept checkpoint, has been deleted")
 
     def _refuse_if_bad(self, machine: Machine) -> None:
-        """One at most, and only with a way back, so that the task has no excuse for failing."""
+        """Make the job fail to load its restored snapshot, with some chance.
+
+        At most one snapshot is bad, and only if the job can fall back from it, so the task must
+        still succeed.
+        """
         if not machine.restored:
             return
         saved = self._journal()["saved"]
@@ -162,7 +170,7 @@ class Judge:
 
     def _check_start(self, machine: Machine, others: Sequence[Machine]) -> None:
         if _is_sealed(machine):
-            return  # It will hear so in a moment, and nothing that it does can count.
+            return  # A sealed machine will stop in a moment, and can publish nothing.
         if machine.restore_error:
             self._break("lost", f"it resumed from damaged files: {machine.restore_error}")
         for other in others:
@@ -173,7 +181,7 @@ class Judge:
             ):
                 self._break("duplicated", "two machines run the job, and both can publish")
         saves = sorted((c.work_seconds for other in others for c in other.published), reverse=True)
-        # Two are kept, so each one that is damaged may cost one more.
+        # Two checkpoints are kept, so with one damaged, the job must resume from the other.
         owed = saves[0] if saves and not self._damaged else 0.0
         if len(self._damaged) == 1 and len(saves) > 1:
             owed = max(work for work in [*saves, 0.0] if work not in self._damaged)
@@ -188,6 +196,7 @@ class Judge:
             self._break("lost", f"it resumed from {machine.work_seconds} s, which was never saved")
 
     async def watch(self) -> None:
+        """Check the journal and the machines at regular intervals, until cancelled."""
         while True:
             await asyncio.sleep(LOOK_SECONDS)
             journal, now = self._journal(), virtual_now()
@@ -227,7 +236,7 @@ class Judge:
     def _earliest_finish(self) -> float:
         done = [each.exact_work_seconds for each in self._cloud.alive]
         done += [c.work_seconds for each in self._cloud.workers for c in each.published]
-        # Only as far as the driver could know, from `work` or from a fraction that it trusts.
+        # Use only the length that the driver could know, from `work` or from reported progress.
         workload, most = self._cloud.workload, max(done, default=0.0)
         seconds = workload.seconds
         if not (workload.reports_fraction and most >= 0.2 * seconds):
@@ -235,7 +244,7 @@ class Judge:
         return virtual_now() + seconds - most
 
     def _is_as_long_as_promised(self) -> bool:
-        """The task log says for how much work the deadline is guaranteed."""
+        """Return whether the job's real length is within what its deadline is guaranteed for."""
         journal, workload = self._journal(), self._cloud.workload
         work, error = journal["spec"]["work_seconds"], journal["spec"]["work_error"]
         # The log rounds its figure down, and the job is held to the exact one too.
@@ -247,9 +256,10 @@ class Judge:
         return bool(workload.seconds + 2 * workload.transfer_seconds <= max(figures) + 1e-6)
 
     async def conclude(self, outcome: Outcome | None, spec: JobSpec) -> None:
+        """Wait for the job's machines to end, and then check its outcome, cost and log."""
         cloud, faults = self._cloud, self._faults
         if self.is_deserted:
-            # The hard limit, which a late job's last driver set for the whole of its work.
+            # Wait for the machine's hard time limit, which a late job's last driver has extended.
             limit = max(self._deadline, virtual_now() + spec.work_seconds)
             limit += max(HOUR, spec.work_seconds / 4) + UNWATCHED_SECONDS
         else:
@@ -270,7 +280,7 @@ class Judge:
 
     def _check_waste(self, spec: JobSpec) -> None:
         cloud, faults = self._cloud, self._faults
-        # The paper's policy does pause and launch in turn, and is kept as it was published.
+        # The paper's policy does stop and start repeatedly, and is kept as it was published.
         if spec.policy == "forecast" and (how := waste.churn(cloud, faults)):
             self._break("wasteful", how)
         self.findings.is_bill_limited = waste.is_bill_limited(cloud, spec, faults)
@@ -278,7 +288,7 @@ class Judge:
             self._break("wasteful", how)
 
     def _check_log(self) -> None:
-        """Each machine's lines are there once and in order, as `skynomad logs` reads them."""
+        """Check that `skynomad logs` would show each machine's lines once and in order."""
         lines = whole_log(self._cloud, self._job).splitlines()
         for machine in self._cloud.workers:
             assert machine.request.boot
@@ -286,7 +296,7 @@ class Judge:
             node = f"{max(talkers)}| " if machine.request.num_nodes > 1 else "| "
             mark = f"{node}{machine.request.boot.mailbox.root} "
             kept = [line.removeprefix(node) for line in lines if line.startswith(mark)]
-            # One that outlives the job's success, in a region that is down, has no reader.
+            # If a machine in a region that is down outlives the job, nobody reads its last lines.
             owed = machine.printed if self._ended_in_time(machine) else machine.printed[: len(kept)]
             if journal_key(self._job) in self._damage.keys:  # Its backup may repeat some.
                 kept = list(dict.fromkeys(kept))
@@ -331,7 +341,7 @@ class Judge:
         return timing.patience_seconds + 2 * LOOK_SECONDS + faults.absence_seconds
 
     def _check_kept(self) -> None:
-        """A job that failed or was cancelled keeps its newest checkpoint."""
+        """Check that a failed or cancelled job still has its newest checkpoint."""
         saves, _ = _line_of_saves(self._cloud.workers)
         if not saves or self._damaged:
             return
@@ -341,6 +351,7 @@ class Judge:
 
 
 def whole_log(cloud: SimulatedCloud, job: str) -> str:
+    """Return the job's whole log, including output that is still only in the machines' buckets."""
     home = cloud.stores[cloud.regions[0]]
     found = read_journal(home, job)
     journal = found[0] if found else read_backup(home, job)
@@ -357,7 +368,7 @@ def _failed_on_its_snapshot(machine: Machine) -> bool:
 
 
 def _line_of_saves(machines: Sequence[Machine]) -> tuple[list[Checkpoint], bool]:
-    """Those that led to the latest, oldest first, and whether a job has failed on that one."""
+    """Return the checkpoints that led to the latest, and whether the job failed to load it."""
     line: list[Checkpoint] = []
     is_doubted = False
     for machine in machines:

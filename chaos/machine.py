@@ -1,6 +1,7 @@
-"""A machine that is a coroutine. It speaks the agent's protocol, and publishes with its code.
+"""A simulated machine is a coroutine that speaks the agent's protocol.
 
-The job's whole state follows from the number of seconds that it has worked.
+It publishes checkpoints with the real agent's code. The job's whole state follows from the number
+of seconds that it has worked.
 """
 
 from __future__ import annotations
@@ -29,30 +30,34 @@ UPLOAD_PATIENCE_SECONDS = 600.0
 
 @dataclass
 class Workload:
+    """A workload describes how a simulated job runs, saves and reports."""
+
     seconds: float = 36_000.0
     save_every: float = 600.0
     saves_when_asked: bool = True
     follows_requests: bool = False
-    """It saves as often as its orders ask, and not at its own pace."""
+    """Whether it saves at the interval that its orders ask for, instead of `save_every`."""
     reports_fraction: bool = False
     exit_code: int = 0
     has_failed_lines: bool = False
     boot_seconds: float = 360.0
     transfer_seconds: float = 0.0
-    """For a restore, an upload, or the results."""
+    """The time that each restore, upload or delivery of results takes."""
     checkpoint_bytes: int = 100
     output_every: float | None = None
-    """If set, it saves real files with the agent's code, and adds an output this often."""
+    """If set, the job saves real files through the agent's code, and adds an output this often."""
     prints: bool = False
-    """A line from each node at each heartbeat, from its first orders on."""
+    """Whether each node prints a line at every heartbeat, once it has its first orders."""
     fails_on: Callable[[float], bool] = lambda restored_seconds: False
     """Whether the command fails as it starts, given the work that it has restored."""
     is_clean: Callable[[float], bool] = lambda work_seconds: True
     speeds: Mapping[str, float] = field(default_factory=dict)
-    """The true ones, by machine type, where they are not 1."""
+    """The job's real speed on each machine type. The default is 1."""
 
 
 class Machine:
+    """A machine is one simulated launch. It records what happened on it for the judge."""
+
     def __init__(self, request: Request, workload: Workload, store: Store) -> None:
         self.request, self.workload, self.store = request, workload, store
         self.launched_at, self.preempted_at = virtual_now(), math.inf
@@ -62,30 +67,33 @@ class Machine:
         self.ended_at: float | None = None
         self.is_hung = False
         self.silent_rank: int | None = None
-        """A node that has hung. The others still report, and wait for it."""
+        """The rank of a node that has hung, if any.
+
+        The other nodes still report, and wait for it.
+        """
         self.stalled_at: float | None = None
-        """Since when its job has been quiet and idle."""
+        """When its job stopped making progress, if it has."""
         self.has_failed = False
         self.is_refused = False
-        """Its job cannot load what it restored."""
+        """Whether its job fails to load the restored checkpoint."""
         self.skew_seconds = 0.0
         self.restored: Checkpoint | None = None
         self.restored_seconds: float | None = None
         self.published: list[Checkpoint] = []
         self.keys: dict[Checkpoint, set[str]] = {}
-        """Of the objects of each checkpoint that it has published."""
+        """The object keys of each checkpoint that it has published."""
         self.restore_error: str | None = None
         """How the files that it restored differ from those that were saved."""
         self.printed: list[str] = []
         """The lines that have reached its bucket, the same from each node."""
         self.on_moment: Callable[[str], None] = lambda moment: None
-        """Told of each step at which a machine is vulnerable."""
+        """Called at each point where a fault may strike, such as "boot" or "upload"."""
         self.on_upload: Callable[[str], None] = lambda key: None
-        """Told of each object of a snapshot, once that is in the bucket."""
+        """Called with the key of each object of a snapshot, once that is in the bucket."""
         self.has_bucket: Callable[[], bool] = lambda: True
         self.work_seconds = 0.0
         self.working_from = self.working_until = 0.0
-        """The step of work in hand, which `work_seconds` counts only once it is over."""
+        """The span of the current step of work, which `work_seconds` counts only when it ends."""
         self._tasks: list[asyncio.Task[None]] = []
 
     def power_on(self) -> None:
@@ -105,7 +113,7 @@ class Machine:
 
     @property
     def joined_at(self) -> float:
-        """Other machines may be launched, and run, while a request is in its queue."""
+        """Return when the machine joined the job. For a queued request, that is after its wait."""
         if not self.queue_seconds:
             return self.launched_at
         return self.started_at or self.launched_at + self.queue_seconds
@@ -137,6 +145,8 @@ class Machine:
 
 
 class Agent:
+    """This simulated agent follows a machine's orders, and runs, saves and reports its job."""
+
     def __init__(self, machine: Machine) -> None:
         assert machine.request.boot
         self._machine, self._boot = machine, machine.request.boot
@@ -225,7 +235,7 @@ class Agent:
         self._lacks_orders = not found or found.version != self._orders_version
 
     async def _transfer(self, moment: str) -> None:
-        """Take the time of a transfer, and sit out an outage as the real agent does."""
+        """Wait for a transfer's duration, and for any bucket outage to end, as the agent does."""
         if self._workload.transfer_seconds:
             await self._machine.spend(self._workload.transfer_seconds, moment)
         give_up_at = virtual_now() + UPLOAD_PATIENCE_SECONDS
@@ -294,7 +304,7 @@ class Agent:
         return Stage.SUCCEEDED
 
     def _counted(self, work_seconds: float) -> float:
-        """An agent knows only for how long the job ran, and the speed that it was told."""
+        """Return the work that an agent would report: the time run, times the speed it was told."""
         machine = self._machine
         if not (self._workload.speeds and self._orders and self._started_at is not None):
             return work_seconds

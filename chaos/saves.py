@@ -1,4 +1,4 @@
-"""What a simulated job saves, and how that gets to the bucket and back."""
+"""This module defines what a simulated job saves, and how that is uploaded and restored."""
 
 from __future__ import annotations
 
@@ -21,21 +21,23 @@ Writes = list[tuple[str, bytes]]
 
 
 class Saves(Protocol):
+    """This is the interface through which a simulated machine saves and restores snapshots."""
+
     latest: Snapshot
-    """What the next save builds on."""
+    """The snapshot that the next save builds on."""
 
     def save(self, prefix: str, work_seconds: float) -> tuple[Snapshot, Writes]:
-        """Return a snapshot and its writes in order, which the machine spreads over time."""
+        """Return a snapshot and the writes that store it, for the machine to make in order."""
 
     def restore(self, key: str) -> tuple[float, str | None]:
         """Return the work in a snapshot and what is wrong with its files, or raise `Corrupt`."""
 
     def close(self) -> None:
-        """The machine has ended."""
+        """Release any local files, once the machine has ended."""
 
 
 class FileSaves:
-    """Real files, through the agent's own upload and restore.
+    """This class saves real files through the agent's own upload and restore.
 
     Each save replaces a step's file with a new one, rewrites another, and may add outputs. So
     snapshots share packs, and packs fall out of use.
@@ -90,7 +92,7 @@ class FileSaves:
 
 
 class BareSaves:
-    """One blob and no disk, for tests of the loop that have no use for files."""
+    """This class saves one blob and uses no disk, for tests of the loop that need no files."""
 
     def __init__(self, store: Store, size_bytes: int) -> None:
         self.latest = Snapshot()
@@ -119,7 +121,7 @@ class BareSaves:
 
 
 class _Outbox(MemoryStore):
-    """It holds writes back from a bucket, and reads as if they had been made."""
+    """This store holds writes back from a bucket, but reads as if they had been made."""
 
     def __init__(self, bucket: Store) -> None:
         super().__init__(bucket.url)

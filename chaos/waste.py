@@ -1,4 +1,4 @@
-"""Judges a finished job for waste, from the cloud's side: by its bill, and by its machines."""
+"""This module checks a finished job for waste: too high a bill, or too many machines."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _NO_ON_DEMAND = (Fault.SOLD_OUT, Fault.REFUSAL, Fault.REGION_DOWN, Fault.BUCKET_
 
 
 def churn(cloud: SimulatedCloud, faults: Faults) -> str | None:
-    """Return what is wrong, if the job changed machine again and again with no outside cause."""
+    """Return a complaint if the job kept changing machines with no outside cause, or else None."""
     events = sorted(_outside_events(cloud, faults))
     joined = [machine.joined_at for machine in cloud.workers if machine.printed]
     calm_spells = Counter(bisect.bisect_right(events, at) for at in joined)
@@ -53,7 +53,7 @@ def is_bill_limited(cloud: SimulatedCloud, spec: JobSpec, faults: Faults) -> boo
 
 
 def overspending(cloud: SimulatedCloud, spec: JobSpec, faults: Faults) -> str | None:
-    """Return what is wrong, if the job cost more than its limit."""
+    """Return a complaint if the job cost more than its limit, or else None."""
     workload, markets = cloud.workload, cloud.markets.values()
     seconds = spec.cold_start_seconds + workload.seconds + 2 * workload.transfer_seconds
     on_demand_usd = min(market.on_demand for market in markets) * seconds / HOUR
@@ -65,7 +65,7 @@ def overspending(cloud: SimulatedCloud, spec: JobSpec, faults: Faults) -> str | 
     stake_usd = max(spot, default=0.0) * stake_seconds / HOUR
     loss_usd = MOST_LOSS_SHARE * on_demand_usd
     limit_usd = on_demand_usd + max(loss_usd, loss_usd / 2 + stake_usd)
-    # The time that a fault takes is billed on top.
+    # The limit excludes the time that faults take.
     limit_usd += max(market.on_demand for market in markets) * faults.delay_seconds / HOUR
     limit_usd += sum(_bill_usd(cloud, m, cloud.timing.boot_seconds) for m in _hung(cloud))
     bill_usd = sum(_bill_usd(cloud, machine) for machine in cloud.by_token.values())

@@ -1,1 +1,1 @@
-"""A real Airflow on loopback, for the demo and the end-to-end tests. Not part of the wheel."""
+"""This package runs a real Airflow for the demo and the end-to-end tests. The wheel omits it."""

@@ -35,7 +35,7 @@ def command_line() -> argparse.ArgumentParser:
 
 
 def market_settings(args: argparse.Namespace) -> dict[str, str]:
-    """The command line, as the variables that the example DAG reads."""
+    """Return the command line's market as the environment variables that the example DAG reads."""
     zones, start = args.zones.replace(",", " ").split(), args.trace_start
     if args.trace:
         try:
@@ -57,7 +57,7 @@ def say(text: str) -> None:
 
 
 def show(task: Task) -> str:
-    """Print the task's log as it grows, less Airflow's routine lines. Returns its last state."""
+    """Print the task's log as it grows, without Airflow's own lines, and return its final state."""
     log = task.log()
 
     def print_news() -> str | None:
@@ -73,7 +73,7 @@ def show(task: Task) -> str:
 
 
 def report(run: Run, *, is_default_market: bool) -> bool:
-    """Print the summary, and what fell short. Return whether nothing did."""
+    """Print the run's summary and any missed targets, and return whether all were met."""
     summary, log = run.task("train").result(), run.task("train").log().text()
     machines = len(re.findall(r"^(?:Launching in|Moving) ", log, re.MULTILINE))
     published = Path(run.task("publish").result()).read_bytes()
@@ -98,7 +98,7 @@ def report(run: Run, *, is_default_market: bool) -> bool:
 
 
 def follow(run: Run, *, is_default_market: bool) -> bool:
-    """Show each task in turn, then the summary. True if all went well."""
+    """Show each task's log and then the summary, and return whether all went well."""
     for task_id in ("extract", "train", "publish"):
         if (state := show(run.task(task_id))) != "success":
             say(f"The task {task_id} ended as {state}.")
@@ -135,7 +135,7 @@ def main() -> int:
             return 0 if follow(run, is_default_market=is_default) else 1
         invite(airflow, run)
         follow(run, is_default_market=is_default)
-        invite(airflow, run)  # The log has pushed the first one off the screen.
+        invite(airflow, run)  # Print the address again, since the log has scrolled it away.
         airflow.serve()
 
 

@@ -1,4 +1,4 @@
-"""A real Airflow in a throw-away home, listening on loopback only."""
+"""This module runs a real Airflow in a temporary home, listening on loopback only."""
 
 from __future__ import annotations
 
@@ -47,10 +47,10 @@ SETTINGS = {
 
 
 class Airflow:
-    """Leaving the `with` block ends every process, and every `Local` machine under `home`.
+    """This context manager starts Airflow's components, and ends them on exit.
 
-    `env` is added to each component's environment, and can override any setting. `python`
-    is the interpreter in which Airflow is installed.
+    It also ends every `Local` machine under `home`. `env` is added to each component's environment,
+    and can override any setting. `python` is the interpreter in which Airflow is installed.
     """
 
     def __init__(
@@ -112,7 +112,7 @@ class Airflow:
         return run
 
     def command(self, *args: str) -> str:
-        """Run `airflow <args>` to its end and return what it printed. Raises if it fails."""
+        """Run `airflow <args>` and return its output, or raise `RuntimeError` if it fails."""
         name = "-".join(args[:2])
         self.spawn(name, *args)
         code = self._components[name].wait()
@@ -123,11 +123,11 @@ class Airflow:
         return output
 
     def output(self, name: str) -> str:
-        """What a component has printed since it was last started."""
+        """Return what a component has printed since it was last started."""
         return self._output(name).read_text(errors="replace")
 
     def add_connection(self, conn_id: str, as_json: str) -> None:
-        """To Airflow's database, from the text that an `AIRFLOW_CONN_` variable would hold."""
+        """Add a connection, given as the JSON that an `AIRFLOW_CONN_` variable would hold."""
         fields = json.loads(as_json)
         body = {**fields, "connection_id": conn_id, "extra": json.dumps(fields.get("extra", {}))}
         self.api.post("/connections", json=body).raise_for_status()
@@ -143,7 +143,7 @@ class Airflow:
         self.spawn(name, "triggerer", "--skip-serve-logs")
 
     def triggerer_of(self, task: Task) -> str | None:
-        """The component to which the task's trigger is assigned, once that has begun to run it."""
+        """Return the name of the triggerer that runs the task's trigger, or None if none does."""
         # Airflow knows a triggerer only by a number, which also ends the names of its log files.
         suffix = f".trigger.{task.triggerer_id()}.log"
         for name, component in self._components.items():
@@ -152,7 +152,7 @@ class Airflow:
         return None
 
     def processes(self, name: str) -> list[psutil.Process]:
-        """A component and its children, less the machines that it launched."""
+        """Return a component's process and its children, except the machines that it launched."""
         component = self._components[name]
         if component.poll() is not None:
             return []
@@ -160,7 +160,7 @@ class Airflow:
         return [p for p in (parent, *parent.children(recursive=True)) if not machines.machine_of(p)]
 
     def terminate(self, name: str) -> int:
-        """SIGTERM a component, and wait until it has shut itself down. Returns its exit code."""
+        """Send SIGTERM to a component, wait for it to exit, and return its exit code."""
         component = self._components[name]
         component.terminate()
         wait_for(f"the {name} to exit", lambda: component.poll() is not None)
@@ -179,14 +179,14 @@ class Airflow:
         del self._components[name]
 
     def serve(self) -> NoReturn:
-        """Until interrupted. Raises if a component dies."""
+        """Keep Airflow running until interrupted, and raise if a component dies."""
         while True:
             self.raise_if_any_died()
             time.sleep(1)
 
     @contextmanager
     def down(self, then_python: Path) -> Iterator[None]:
-        """No component runs in the block. They come back on another install, as in an upgrade."""
+        """Stop Airflow for the block, then restart it on another interpreter as in an upgrade."""
         self._kill_all()
         yield
         self.python = then_python

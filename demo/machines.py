@@ -1,4 +1,4 @@
-"""The machines of a `Local` cloud, seen from outside as a cloud's console would show them."""
+"""This module inspects a `Local` cloud's machines from outside, as a cloud's console would."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from demo.waiting import wait_for
 
 @dataclass(frozen=True)
 class Machine:
+    """A machine is the record of one launch on a `Local` cloud."""
+
     folder: Path
     zone: str
     mode: str
@@ -22,7 +24,7 @@ class Machine:
 
 
 def launched(root: Path) -> list[Machine]:
-    """Every machine that was launched to run a job, oldest first. Probes are left out."""
+    """Return every machine that was launched to run a job, oldest first. Probes are left out."""
     machines = []
     for path in root.glob("machines/*/machine.json"):
         record = json.loads(path.read_text())
@@ -33,7 +35,7 @@ def launched(root: Path) -> list[Machine]:
 
 
 def machine_of(process: psutil.Process) -> Path | None:
-    """The folder of the machine on which `process` runs, if it runs on one."""
+    """Return the folder of the machine on which `process` runs, or None if it runs on none."""
     try:
         folder = process.environ().get("SKYNOMAD_LOCAL_MACHINE")
     except psutil.Error:
@@ -42,7 +44,7 @@ def machine_of(process: psutil.Process) -> Path | None:
 
 
 def processes(folder: Path) -> list[psutil.Process]:
-    """The live processes of every machine under `folder`."""
+    """Return the live processes of every machine under `folder`."""
     return [
         process
         for process in psutil.process_iter()

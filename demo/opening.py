@@ -1,4 +1,4 @@
-"""Where to start a recorded trace. Most half-days of a real market hold no preemption to show."""
+"""This module picks a point in a recorded trace from which the demo should see a preemption."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ ROUGH_STEPS = 36
 
 
 def eventful_start(market: Market) -> int | None:
-    """The second from which one region is the cheapest for 3 hours, then driest in the next 6.
+    """Return a start from which one region is the cheapest for 3 hours and then loses capacity.
 
-    This reads only the market. What the policy makes of it is up to the policy.
+    It picks the one with the most outage in the 6 hours that follow, or None if there is none.
     """
     length = int(min(zone.length_seconds for zone in market.values()))
     times = range(0, length, STEP_SECONDS)

@@ -1,4 +1,4 @@
-"""A throw-away Postgres on loopback."""
+"""This module runs a temporary Postgres server on loopback."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from demo.waiting import wait_for
 
 
 def find_programs() -> Path | None:
-    """The folder of Postgres's programs, or None. Debian keeps them off the PATH."""
+    """Return the folder of Postgres's programs, or None. Debian keeps them off the PATH."""
     debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
     initdb = debian[-1] if debian else shutil.which("initdb")
     return Path(initdb).resolve().parent if initdb else None
@@ -27,7 +27,7 @@ def find_programs() -> Path | None:
 
 @contextmanager
 def running(programs: Path, log: Path) -> Iterator[str]:
-    """Yields the SQLAlchemy URL of an empty database."""
+    """Run Postgres for the block, and yield the SQLAlchemy URL of an empty database."""
     is_root = os.geteuid() == 0
     # Postgres refuses to run as root, and no other user may enter root's or pytest's folders.
     with (

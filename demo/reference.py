@@ -1,4 +1,4 @@
-"""The example's training run straight through, with no Airflow and no SkyNomad."""
+"""This module runs the example's training without Airflow or interruptions, for comparison."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ EXAMPLES = Path(__file__).parent.parent / "dags_examples"
 
 
 def uninterrupted_weights(data: Path, *args: str) -> bytes:
+    """Train the example's model in one go, and return the bytes of its weights file."""
     script = EXAMPLES / "jobs/spirals/train.py"
     with TemporaryDirectory() as folder:
         env = {

@@ -1,4 +1,4 @@
-"""A DAG run and its tasks, through Airflow's REST API."""
+"""This module controls a DAG run and its tasks through Airflow's REST API."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ FINAL_STATES = ("success", "failed", "upstream_failed", "skipped")
 
 @dataclass(frozen=True)
 class Run:
+    """A run is a handle on one DAG run in a live Airflow."""
+
     api: httpx.Client
     logs: Path
     dag_id: str
@@ -29,9 +31,9 @@ class Run:
         return str(self.api.get(self.path).raise_for_status().json()["state"])
 
     def delete(self) -> None:
-        """Airflow refuses to delete a running run, so it is first put back in the queue.
+        """Delete the run, after queueing it again because Airflow will not delete a running one.
 
-        Pause the DAG before, or the scheduler may start it again.
+        Pause the DAG first, or the scheduler may start the run again.
         """
         self.api.patch(self.path, json={"state": "queued"}).raise_for_status()
         self.api.delete(self.path).raise_for_status()
@@ -42,12 +44,14 @@ class Run:
 
 @dataclass(frozen=True)
 class Task:
+    """A task is a handle on one task instance of a run."""
+
     run: Run
     task_id: str
     map_index: int = -1
 
     def state(self) -> str | None:
-        """None until the task is scheduled, or while a mapped one is not yet expanded."""
+        """Return the task's state, or None if it is not yet scheduled or expanded."""
         response = self.run.api.get(self._instance)
         if response.status_code == httpx.codes.NOT_FOUND:
             return None
@@ -55,7 +59,7 @@ class Task:
         return state
 
     def wait(self) -> str:
-        """The state in which the task ends, after any retries."""
+        """Wait for the task to end, after any retries, and return its final state."""
         return wait_for(
             f"{self.task_id} to end",
             lambda: state if (state := self.state()) in FINAL_STATES else None,
@@ -66,7 +70,7 @@ class Task:
         return self.xcom("return_value")
 
     def xcom(self, key: str) -> Any:
-        """None until it has been pushed."""
+        """Return the task's XCom value for this key, or None if it has not been pushed."""
         response = self.run.api.get(
             f"{self.run.path}/taskInstances/{self.task_id}/xcomEntries/{key}",
             params={"map_index": self.map_index},
@@ -76,7 +80,7 @@ class Task:
         return response.raise_for_status().json()["value"]
 
     def mark(self, state: str) -> None:
-        """As "Mark as failed" or "Mark as success" in the UI."""
+        """Set the task's state, as "Mark as failed" or "Mark as success" does in the UI."""
         self.run.api.patch(self._instance, json={"new_state": state}).raise_for_status()
 
     def clear(self) -> None:

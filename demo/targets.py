@@ -1,4 +1,4 @@
-"""What the demo must show on its default market."""
+"""This module holds the targets that the demo must meet on its default market."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""One try's log, merged from the worker's file and each triggerer's as they grow."""
+"""This module merges a task's log from the worker's file and each triggerer's, as they grow."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class Line:
+    """A line is one parsed record of a task's log."""
+
     at: datetime
     level: str
     logger: str
@@ -17,17 +19,19 @@ class Line:
 
 
 class TaskLog:
+    """This class reads the log of one try of a task, in order of time."""
+
     def __init__(self, folder: Path, attempt: int) -> None:
         self._folder = folder
         self._pattern = f"attempt={attempt}.log*"
         self._lines_followed: dict[Path, int] = {}
 
     def text(self) -> str:
-        """All of it so far."""
+        """Return the whole log so far."""
         return "\n".join(line.text for line in self._read(skipping={}))
 
     def follow(self) -> list[Line]:
-        """The lines written since the last call."""
+        """Return the lines that were written since the last call."""
         return self._read(skipping=self._lines_followed)
 
     def _read(self, skipping: dict[Path, int]) -> list[Line]:

@@ -1,4 +1,4 @@
-"""Requests to an Airflow whose database may be SQLite."""
+"""This module sends HTTP requests to an Airflow whose database may be SQLite."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ WRITE_TRIES = 5
 
 
 class OneWriteAtATime(httpx.HTTPTransport):
-    """SQLite has one writer. The API server answers 500 to a request that waits 5 s for it."""
+    """This transport sends one write at a time, and retries it after a server error.
+
+    SQLite allows one writer, and the API server answers 500 to a request that waits 5 s for it.
+    """
 
     def __init__(self) -> None:
         # The server may close an idle connection just as it is reused.

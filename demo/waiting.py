@@ -1,4 +1,4 @@
-"""Waiting for a condition, so that nothing depends on how fast the machine is."""
+"""This module waits for conditions, so that nothing depends on how fast the machine is."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ T = TypeVar("T")
 def wait_for(
     what: str, look: Callable[[], T | None], seconds: float = 240, every: float = 0.5
 ) -> T:
-    """The first true value that `look` returns."""
+    """Call `look` until it returns a true value and return that, or raise `TimeoutError`."""
     give_up_at = time.monotonic() + seconds
     while not (found := look()):
         if time.monotonic() > give_up_at:

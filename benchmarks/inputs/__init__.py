@@ -1,1 +1,1 @@
-"""How fast many small files reach a machine, and leave it."""
+"""This benchmark measures how fast many small files reach a machine, and leave it."""

@@ -1,4 +1,4 @@
-"""`make benchmark-inputs`: many small files to a machine, against an earlier commit's way."""
+"""`make benchmark-inputs` times the transfer of many small files against an earlier commit."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from benchmarks.inputs.case import ROUTES, Case, Measured
 from benchmarks.inputs.server import client_variables, serving
 
 BASELINE = "4d75591"
-"""The last release that copied every input, on 8 threads."""
+"""The commit to compare with: the last release that copied every input, on 8 threads."""
 ROOT = Path(__file__).parents[2]
 _HEADER = (
     "| Bucket | Route | Seconds | Before | Speed-up | Estimate | Peak MB, driver + agent "
@@ -53,7 +53,7 @@ def main() -> int:
 
 
 def _compare(case: Case, baseline: Path, args: argparse.Namespace) -> list[str]:
-    """Print a row, and return the targets that it misses."""
+    """Measure a case now and at the baseline, print its row, and return the targets it misses."""
     sample = replace(case, files=min(args.sample, case.files))
     now = _run(case, ROOT)
     seconds = max(now.seconds - _run(replace(case, files=1), ROOT).seconds, case.latency_seconds)

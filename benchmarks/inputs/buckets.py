@@ -1,4 +1,4 @@
-"""As much of S3 and Cloud Storage as a job's transfers call, with listings in pages of 1,000."""
+"""This module emulates the parts of S3 and Cloud Storage that a job's transfers use."""
 
 from __future__ import annotations
 
@@ -21,18 +21,20 @@ _DATE = "2026-01-01T00:00:00.000Z"
 
 
 class Request(NamedTuple):
+    """A request is one parsed HTTP call to the emulated buckets."""
+
     method: str
     path: str
     query: Mapping[str, str]
     headers: Mapping[str, str]
-    """By their names in lower case."""
+    """The headers, keyed by lower-case name."""
     body: bytes
 
 
 class _Object(NamedTuple):
     head: bytes
     tail: bytes
-    """The benchmark's files differ only in their heads, so they share this."""
+    """All but the first 8 bytes. The benchmark's files share this part, which saves memory."""
     crc32c: str
     generation: int
 
@@ -46,7 +48,7 @@ class _Object(NamedTuple):
 
 
 class Buckets:
-    """Every bucket exists. An object is kept under its bucket's name and its key."""
+    """This class answers S3 and Cloud Storage requests from memory. Every bucket exists."""
 
     def __init__(self, case: Case) -> None:
         self._objects: dict[str, _Object] = {}
@@ -78,7 +80,7 @@ class Buckets:
             del self._sorted[bisect.bisect_left(self._sorted, path)]
 
     def _list(self, bucket: str, prefix: str, token: str) -> tuple[dict[str, _Object], str]:
-        """Return a page by key, and the token of the next if there may be one."""
+        """Return one page of objects by key, and the next page's token or an empty string."""
         start = bisect.bisect_left(self._sorted, token or f"{bucket}/{prefix}")
         paths = self._sorted[start : start + PAGE + 1]
         paths = [path for path in paths if path.startswith(f"{bucket}/{prefix}")]
@@ -99,7 +101,7 @@ class Buckets:
         return Reply(data[start : last + 1], 206, headers)
 
     def _s3(self, request: Request) -> Reply:
-        """A signed URL of either cloud looks like S3's."""
+        """Answer an S3 request, or a signed URL of either cloud, which looks the same."""
         path, query, headers = request.path[1:], request.query, request.headers
         bucket, _, key = path.partition("/")
         if not key:

@@ -1,4 +1,4 @@
-"""What one job of the benchmark moves, and by which way."""
+"""This module describes the files that one benchmark job moves, and what is measured."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ ROUTES = {
 
 @dataclass(frozen=True)
 class Case:
+    """A case says how many files a benchmark job moves, by which route and over what network."""
+
     cloud: str
     """Where the user's bucket is: `aws` or `gcp`."""
     route: str
@@ -30,13 +32,15 @@ class Case:
 
 @dataclass(frozen=True)
 class Measured:
+    """This holds the time and the resources that one benchmark job used."""
+
     seconds: float
     estimate_seconds: float
     driver_cpu_seconds: float
     agent_cpu_seconds: float
     driver_bytes: int
     agent_bytes: int
-    """These two are the peaks of the resident sets."""
+    """The peak resident memory of the driver and of the agent."""
     lag_seconds: float
     """The longest that the driver's event loop kept a timer waiting."""
 

@@ -1,6 +1,6 @@
-"""A cloud whose buckets are reached by the real SDKs, and whose machine is a real agent here.
+"""This cloud reaches its buckets through the real SDKs, and runs a real agent as a local process.
 
-This and `job.py` also run against an earlier commit's package, so they use only what that has.
+This module and `job.py` also run against an earlier commit's package, so they use only its API.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ SCHEMES = {"aws": "s3", "gcp": "gs"}
 
 
 class LoopbackCloud:
-    """The user's bucket is in its first region. It sells machines only in `sells_in`."""
+    """This cloud has the user's bucket in its first region, and sells machines in `sells_in`."""
 
     def __init__(
         self, name: str, names: Sequence[str], sells_in: str | None, folder: Path, *, has_key: bool

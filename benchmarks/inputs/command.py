@@ -1,4 +1,4 @@
-"""The job: `python -m benchmarks.inputs.command <case> <report>`.
+"""This is the benchmark's job, run as `python -m benchmarks.inputs.command <case> <report>`.
 
 It checks every input byte for byte, or else writes the outputs.
 """

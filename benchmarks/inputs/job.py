@@ -1,4 +1,4 @@
-"""One job, submitted and driven by the real loop: `python -m benchmarks.inputs.job <case>`.
+"""`python -m benchmarks.inputs.job <case>` runs one job through the real loop.
 
 It prints what it has measured, as JSON.
 """
@@ -31,7 +31,7 @@ TICK_SECONDS = 0.02
 
 
 class _FirstOffer:
-    """A policy that takes what is offered, and notes the time that is reserved for moving data."""
+    """This policy takes the first offer, and records the time that is reserved for moving data."""
 
     def __init__(self) -> None:
         self.estimates: list[float] = []
@@ -47,7 +47,7 @@ class _FirstOffer:
 
 
 class _Gauges:
-    """The event loop's lag, and the agent's peak memory."""
+    """This class samples the event loop's lag and the agent's peak memory."""
 
     def __init__(self, cloud: LoopbackCloud) -> None:
         self.lag_seconds, self.agent_bytes = 0.0, 0
@@ -95,7 +95,8 @@ async def measure(case: Case, folder: Path) -> Measured:
             attempt=Try(),
         )
         driving = asyncio.create_task(api.drive(world, ticket, policy, on_step))
-        while not (driving.done() or done_at):  # What is left after that is tidying.
+        # Stop the clock when the job is done, before its clean-up.
+        while not (driving.done() or done_at):
             await asyncio.sleep(TICK_SECONDS)
             if is_outputs and report.exists():
                 found = await world.journals.load(ticket.job)

@@ -1,4 +1,4 @@
-"""A loopback server for buckets, which is as slow to answer as it is told to be.
+"""This loopback server answers bucket requests with a chosen latency and bandwidth.
 
 It takes little processor time, so that on a small machine the client is what is measured.
 """
@@ -19,7 +19,7 @@ from benchmarks.inputs.case import Case
 
 @contextlib.contextmanager
 def serving(case: Case) -> Iterator[str]:
-    """Yield the URL of a server in another process, whose user's bucket holds the case's files."""
+    """Start the server in another process with the case's files in it, and yield its URL."""
     context = get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=_serve, args=(case, theirs), daemon=True)
@@ -58,7 +58,7 @@ def _serve(case: Case, pipe: Connection) -> None:
 
 
 class _Network:
-    """One link in each direction, which all connections share."""
+    """This models one network link in each direction, which all connections share."""
 
     def __init__(self, case: Case) -> None:
         self.buckets, self._case = Buckets(case), case

@@ -1,1 +1,1 @@
-"""Many jobs in a real triggerer on Postgres. docs/internals/performance.md has the method."""
+"""This benchmark runs many jobs in a real triggerer. docs/internals/performance.md explains it."""

@@ -18,10 +18,10 @@ from benchmarks.scale.measure import measure
 from demo import postgres
 
 PER_LOOP = 5
-"""What the manual advises for hundreds of jobs."""
+"""The `max_trigger_to_select_per_loop` that the manual advises for hundreds of jobs."""
 DAYS = (3, 15, 30)
 MAX_JOURNAL_BYTES = 300_000
-"""400 observations of each of six zones at 90 bytes, 200 launches at 300, and the rest."""
+"""This allows 400 spans of 90 bytes in each of six zones, 200 launches of 300, and the rest."""
 
 
 def main() -> int:
@@ -74,7 +74,7 @@ def _print_figures(results: list[Figures]) -> None:
 
 
 def _report_journal() -> list[str]:
-    """Prints its sizes, and returns the misses."""
+    """Print how a long job's journal grows, and return a message if it exceeds its limit."""
     market = synthetic_market(days=DAYS[-1] + 1, choppiness=4.0)
     sizes, preemptions = zip(*journal_sizes(market, DAYS), strict=True)
     print_table(

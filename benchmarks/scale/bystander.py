@@ -1,4 +1,4 @@
-"""A trigger that stands for another provider's, and writes down how the triggerer treats it."""
+"""This trigger stands in for another provider's, and records how our jobs delay it."""
 
 from __future__ import annotations
 
@@ -19,11 +19,13 @@ from benchmarks.scale.samples import Samples
 TICK_SECONDS = 0.01
 ASK_SECONDS = 1.0
 _NOT_THE_JOBS = ("TriggerStateChanges", "GetTICount", "MaskSecret")
-"""The runner's own report, our own question, and a message that reaches no database."""
+"""Messages that do not count as the jobs' calls: the runner's report, the bystander's own query,
+and one that reaches no database.
+"""
 
 
 class Bystander(BaseTrigger):
-    """Appends a line of `Samples` to the file at `path` each second, and never fires."""
+    """This trigger appends `Samples` to the file at `path` each second, and never fires."""
 
     def __init__(self, path: str) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
@@ -42,7 +44,7 @@ class Bystander(BaseTrigger):
         yield TriggerEvent(None)  # type: ignore[no-untyped-call]
 
     async def _tick(self) -> None:
-        """Lag is how late a timer fires. A stall counts for each tick that it swallowed."""
+        """Record how late each timer tick fires, including every tick that a stall skips."""
         due = time.time()
         while True:
             await asyncio.sleep(due - time.time())
@@ -51,7 +53,7 @@ class Bystander(BaseTrigger):
                 due += TICK_SECONDS
 
     async def _ask(self) -> None:
-        """As the trigger of Airflow's `ExternalTaskSensor` does."""
+        """Time a query to Airflow each second, the same that `ExternalTaskSensor` makes."""
         while True:
             self._asking_since = asked_at = time.time()
             await sync_to_async(RuntimeTaskInstance.get_ti_count)(dag_id="another")
@@ -74,7 +76,7 @@ class Bystander(BaseTrigger):
             self._samples.collections.append((time.time(), seconds))
 
     def _count_calls(self) -> None:
-        """Airflow has no figure for what triggers send to their supervisor."""
+        """Count the messages that triggers send to their supervisor, which Airflow does not."""
         send, loop = TriggerCommsDecoder.asend, asyncio.get_running_loop()
 
         async def counted(comms: TriggerCommsDecoder, msg: Any) -> Any:

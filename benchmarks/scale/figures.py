@@ -1,4 +1,4 @@
-"""What a run measured, as the rows of a table and against its targets."""
+"""This module turns a run's measurements into table rows, and checks them against targets."""
 
 from __future__ import annotations
 
@@ -10,13 +10,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 TARGET_JOBS = 500
-"""The targets hold up to here. A larger run is only reported."""
+"""The targets apply up to this many jobs. A larger run is only reported."""
 MAX_LAG_SECONDS = 0.1
 MAX_CANCEL_SECONDS = 5.0
 
 
 def longest_gap(writes: Sequence[float], held_until: float | None) -> float:
-    """Between a journal's writes. While its lease is held, the time since the last counts too."""
+    """Return the longest time between two writes of a journal.
+
+    If its lease is still held, the time from the last write to `held_until` counts too.
+    """
     times = [*writes, held_until] if held_until else writes
     return max((later - earlier for earlier, later in itertools.pairwise(times)), default=0.0)
 
@@ -27,10 +30,12 @@ def p99(lags: Sequence[float]) -> float:
 
 @dataclass(frozen=True)
 class Phase:
+    """A phase holds the measurements from one part of a run: the start, or the steady state."""
+
     seconds: float
     lags: list[float]
     waits: list[float]
-    """Of another provider's calls to Airflow."""
+    """The seconds that each of another provider's calls to Airflow took."""
     airflow_calls: int
     cloud_calls: Counter[str]
     runner_cpu_seconds: float
@@ -61,18 +66,20 @@ class Phase:
 
 @dataclass(frozen=True)
 class Figures:
+    """This holds everything that one run of the scale benchmark measured."""
+
     jobs: int
     start: Phase
     steady: Phase
     lease_seconds: float
     longest_gap_seconds: float
     cancel_seconds: list[float]
-    """Infinite for one that never arrived."""
+    """The time from each cancel to the end of its machine, or infinity if it never ended."""
     oldest_page_seconds: float
     idle_bytes: int
     busy_bytes: int
     faults: list[str]
-    """What did not happen as it must at any size, such as a job that never ran."""
+    """Failures that are wrong at any scale, such as a job that never ran."""
 
     @property
     def lag_p99(self) -> float:
@@ -105,7 +112,7 @@ class Figures:
         }
 
     def targets(self) -> dict[str, tuple[str, bool]]:
-        """By row: the target, and whether it is met."""
+        """Return the target of each row that has one, and whether it is met."""
         lag = f"Under {_ms(MAX_LAG_SECONDS)}"
         return {
             "Longest gap between a journal's writes": (

@@ -1,4 +1,4 @@
-"""One run: a new Postgres, a new triggerer and new clouds, through a start and a steady phase."""
+"""This module makes one run of the scale benchmark, on a new database, triggerer and clouds."""
 
 from __future__ import annotations
 
@@ -39,7 +39,10 @@ SETTLE_SECONDS = 30.0
 
 
 def measure(jobs: int, seconds: float, per_loop: int, programs: Path, home: Path) -> Figures:
-    """Changes the environment and imports Airflow, so give it a process of its own."""
+    """Run `jobs` jobs in a real triggerer, and return the measurements.
+
+    Call this in a process of its own, because it changes the environment and imports Airflow.
+    """
     if "airflow" in sys.modules:
         raise RuntimeError("Airflow is imported already, and would use another database than ours.")
     home.mkdir(parents=True)
@@ -147,7 +150,7 @@ class _Run:
         )
 
     def _cancel_some(self, seconds: float, began_at: float) -> None:
-        """The steady phase. The cancelled jobs are spread over it, and over both clouds."""
+        """Run the steady phase, and cancel some jobs on both clouds at even intervals."""
         jobs, steady_at = len(self._keys), time.time()
         cancels = min(CANCELS, jobs // 2)
         for turn in range(cancels):
@@ -159,7 +162,7 @@ class _Run:
             self._look_at_pages(began_at)
 
     def _look_at_pages(self, began_at: float) -> None:
-        """A page that is not there yet is as old as the run."""
+        """Update the age of the oldest job page. A missing page is as old as the run."""
         now, pages = time.time(), self._tasks.pages()
         oldest = min(pages[job].as_of if job in pages else began_at for job in self._kept())
         self._oldest_page_seconds = max(self._oldest_page_seconds, now - oldest)
@@ -196,7 +199,7 @@ class _Run:
             )
 
     def _ended_at(self, job: int) -> float:
-        """When the cloud was told to end the last of its machines."""
+        """Return when the cloud was told to end the job's last machine."""
         with self._clouds.lock:
             own = [each for each in self._clouds.machines.values() if each.job == self._keys[job]]
         return max((machine.ended_at or math.inf for machine in own), default=math.inf)

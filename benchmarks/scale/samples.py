@@ -1,4 +1,4 @@
-"""What is measured inside the triggerer, and the file by which it gets out."""
+"""This module carries measurements out of the triggerer through a file."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from pathlib import Path
 
 @dataclass
 class Samples:
+    """Samples are the timings that were taken inside the triggerer."""
+
     lags: list[tuple[float, float]] = field(default_factory=list)
     """When each tick was due, and by how many seconds it was late."""
     waits: list[tuple[float, float]] = field(default_factory=list)
@@ -26,7 +28,10 @@ class Samples:
 
 
 def read_samples(path: Path) -> Samples:
-    """Those of all whole lines. A call that has no answer counts with its wait so far."""
+    """Return the samples in the file's complete lines.
+
+    An unanswered call counts its wait so far.
+    """
     whole = Samples()
     for line in path.read_text().split("\n")[:-1] if path.exists() else ():
         part = Samples(**json.loads(line))

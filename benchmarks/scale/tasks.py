@@ -1,4 +1,4 @@
-"""Deferred tasks in Airflow's database, put there without a scheduler or a worker.
+"""This module puts deferred tasks in Airflow's database, without a scheduler or a worker.
 
 Airflow reads its settings as it is imported, so import this only once they are in the environment.
 """
@@ -40,9 +40,9 @@ _SUBMITTERS = 16
 
 
 class Tasks:
-    """One run of a DAG with a mapped task of `jobs` jobs, half on each cloud, and a bystander.
+    """This class creates a DAG run with `jobs` mapped jobs, half on each cloud, and a bystander.
 
-    A job is known by its map index.
+    A job is identified by its map index.
     """
 
     def __init__(self, jobs: int, connections: Mapping[str, Mapping[str, Any]]) -> None:
@@ -94,7 +94,7 @@ class Tasks:
         self._defer("bystander", [Bystander(path)])
 
     def defer_jobs(self, triggers: list[SkyNomadTrigger]) -> None:
-        """All in one transaction."""
+        """Mark every job as deferred to its trigger, in one transaction."""
         self._defer("job", [*triggers])
 
     def mark_failed(self, job: int) -> None:

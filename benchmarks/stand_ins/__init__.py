@@ -1,4 +1,4 @@
-"""Both clouds behind one loopback port, cheap enough to share two cores with a busy triggerer.
+"""This package emulates both clouds on one loopback port, using little processor time.
 
 The vendors' SDKs reach them through ordinary Airflow connections, so nothing is patched.
 """

@@ -1,4 +1,4 @@
-"""As much of EC2, STS and S3 as a running job calls."""
+"""This module emulates the parts of EC2, STS and S3 that a running job calls."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def ec2(machines: dict[str, Machine], region: str, form: Mapping[str, str]) -> R
             answer = {}
         case "DescribeInstances":
             tag, value = form["Filter.1.Name"].removeprefix("tag:"), form["Filter.1.Value.1"]
-            found = [  # The ended too, which EC2 lists for another hour.
+            found = [  # Include ended machines, which EC2 lists for another hour.
                 {"instancesSet": {"item": _described(each)}}
                 for each in machines.values()
                 if each.place == region and (tag == "tag-key" or each.tags.get(tag) == value)

@@ -1,4 +1,4 @@
-"""Both clouds' buckets. No agent runs: what one would have written is put there as it is read."""
+"""This module emulates both clouds' buckets, and fakes an agent's files when they are read."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.checkpoints.store import Versioned
 
 HEARTBEAT_SECONDS = 15.0
-"""At each, a job has printed a line and saved a checkpoint."""
+"""At each heartbeat, a faked job prints a line and saves a checkpoint."""
 LINE = "step 1200: loss 0.4321"
 
 _JOURNAL = re.compile(r"jobs/([^/]+)/journal\.json")
@@ -41,12 +41,12 @@ class _Agent:
 
 
 class Buckets:
-    """Every bucket exists."""
+    """This class keeps objects in memory and records journal writes. Every bucket exists."""
 
     def __init__(self) -> None:
         self.stores: dict[str, MemoryStore] = defaultdict(MemoryStore)
         self.journal_writes: dict[str, list[float]] = defaultdict(list)
-        """Their times, by job."""
+        """The times at which each job's journal was written."""
         self.started: set[str] = set()
         """The jobs whose machines have been told to run."""
         self._agents: dict[str, _Agent] = {}
@@ -57,7 +57,10 @@ class Buckets:
         return self.stores[bucket].read(key)
 
     def write(self, bucket: str, key: str, data: bytes, condition: str | None = None) -> str:
-        """The new version, or `Conflict`. `condition` is a version, or "0" for no object."""
+        """Write an object and return its new version, or raise `Conflict`.
+
+        `condition` is the version that the object must have, or "0" if it must not exist.
+        """
         store = self.stores[bucket]
         if condition is None:
             condition = found.version if (found := store.read(key)) else "0"
@@ -74,7 +77,7 @@ class Buckets:
     def listing(
         self, bucket: str, prefix: str, by_folder: bool
     ) -> tuple[dict[str, int], list[str]]:
-        """The objects' sizes, and the folders' prefixes."""
+        """Return the sizes of the objects under a prefix, and its subfolders if `by_folder`."""
         store = self.stores[bucket]
         sizes = dict(sorted((entry.key, entry.size) for entry in store.list(prefix)))
         if not by_folder:

@@ -1,4 +1,4 @@
-"""Google's partial responses, which a request selects with its `fields` parameter."""
+"""This module implements the `fields` parameter, by which Google's APIs return partial answers."""
 
 from __future__ import annotations
 
@@ -7,7 +7,10 @@ from typing import Any
 
 
 def select(answer: Any, fields: str) -> Any:
-    """`a/b` is b within a, `a(b,c)` is both b and c within it, and `*` is any key."""
+    """Return the parts of an answer that `fields` selects.
+
+    `a/b` is b within a, `a(b,c)` is both b and c within it, and `*` is any key.
+    """
     paths: list[list[str]] = []
     groups: list[list[str]] = [[]]
     for path, mark in re.findall(r"([^(),]*)([(),])", f"{fields},"):

@@ -1,4 +1,4 @@
-"""As much of Compute Engine and Cloud Storage as a running job calls."""
+"""This module emulates the parts of Compute Engine and Cloud Storage that a running job calls."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Both clouds' machines. There is always capacity, and none is preempted."""
+"""This module emulates both clouds' machines. There is always capacity, and none is preempted."""
 
 from __future__ import annotations
 
@@ -10,12 +10,14 @@ from typing import Any
 
 @dataclass
 class Machine:
+    """A machine is the record of one emulated instance on either cloud."""
+
     name: str
     place: str
     """An AWS region, or a Google Cloud zone."""
     tags: dict[str, str]
     resource: dict[str, Any] = field(default_factory=dict)
-    """What Compute Engine was given, and gives back in each listing."""
+    """The instance as it was sent to Compute Engine, which each listing returns."""
     launched: str = field(default_factory=lambda: datetime.now(UTC).isoformat())
     ended_at: float | None = None
 

@@ -1,4 +1,4 @@
-"""Routes each request to its stand-in, counts it, and makes it as slow as a network would."""
+"""This server routes each request to its emulator, counts it, and delays it like a network."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _AWS_SCOPE = re.compile(r"/([\w-]+)/(\w+)/aws4_request")
 
 
 class StandIns(ThreadingHTTPServer):
-    """Serves within a `with` block. Hold `lock` to read its state."""
+    """This server emulates both clouds within a `with` block. Hold `lock` to read its state."""
 
     request_queue_size = 1024
 
@@ -53,7 +53,7 @@ class StandIns(ThreadingHTTPServer):
         self.server_close()
 
     def connections(self) -> dict[str, dict[str, Any]]:
-        """The fields of each Airflow connection that `PLACEMENTS` name."""
+        """Return the fields of each Airflow connection that `PLACEMENTS` uses."""
         keys = {"login": "benchmark", "password": "not-a-secret"}
         endpoints = dict.fromkeys(["compute", "storage", "iam"], self.url)
         google = {"is_anonymous": True, "project": gcp.PROJECT, "endpoints": endpoints}
@@ -69,7 +69,7 @@ class StandIns(ThreadingHTTPServer):
             with self.lock:
                 self.calls[kind] += 1
                 return call()
-        except Exception as error:  # The product may ride it out, so the benchmark must be told.
+        except Exception as error:  # Record it, since the product's retries may hide the failure.
             self.unanswered.append(f"{request.method} {request.path}: {error!r}")
             return Reply(status=400)
 

@@ -1,4 +1,4 @@
-"""What a stand-in is asked, and what it answers."""
+"""This module defines the requests and the replies of the emulated clouds."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ from xml.sax.saxutils import escape
 
 
 class Unsupported(Exception):
-    """The product made a call that no stand-in knows."""
+    """This error says that the product made a call which no emulator knows."""
 
 
 @dataclass(frozen=True)
 class Request:
+    """A request is one parsed HTTP call to an emulated cloud."""
+
     method: str
     path: str
-    """Unquoted."""
+    """The URL's path, with percent escapes decoded."""
     query: Mapping[str, str]
     headers: Message
     body: bytes
@@ -25,6 +27,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Reply:
+    """A reply is an emulated cloud's HTTP answer."""
+
     body: bytes = b""
     status: int = 200
     headers: Mapping[str, str] = field(default_factory=dict)
@@ -35,7 +39,7 @@ def as_json(value: object, status: int = 200) -> Reply:
 
 
 def as_xml(root: str, value: object, status: int = 200) -> Reply:
-    """A dict becomes elements, and a list repeats its element."""
+    """Return an XML reply. A dict becomes child elements, and a list repeats its element."""
     return Reply(_element(root, value).encode(), status)
 
 
