@@ -1,4 +1,4 @@
-"""Durations as people write them: "14h", "1h30m", "90 seconds"."""
+"""This module reads and writes durations in everyday forms, such as "1h30m" or "90 seconds"."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ _UNITS = {
     for name in names.split()
 }
 _TERM = r"(\d+(?:\.\d*)?|\.\d+)\s*([a-z]+)[\s,]*"
-# How a timedelta comes out of a template: "1 day, 2:30:00".
+# A template renders a timedelta in this form: "1 day, 2:30:00".
 _CLOCK = r"(?:(\d+) days?, )?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)"
 _LONGEST = timedelta(days=365_250)
-"""A few such durations after today still make a date that Python can hold."""
+"""This limit keeps today plus a few durations within the dates that Python can represent."""
 
 
 def parse_duration(name: str, value: object, *, allow_zero: bool = False) -> timedelta:
@@ -67,7 +67,7 @@ def _read(text: str) -> timedelta | None:
 
 
 def format_duration(seconds: float) -> str:
-    """To two units: "2d 3h", "1h 30m", "45s"."""
+    """Return a duration as text with at most two units, such as "2d 3h", "1h 30m" or "45s"."""
     if seconds < 0:
         return f"-{format_duration(-seconds)}"
     if seconds < 10:

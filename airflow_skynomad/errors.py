@@ -1,16 +1,20 @@
-"""The errors that users see. Each message names the cause and the way out."""
+"""This module defines the errors that users see. Each message names the cause and the remedy."""
 
 from collections.abc import Iterable
 from typing import Self
 
 
 class SkyNomadError(Exception):
-    """Something that we can explain without a traceback."""
+    """This is the base of the errors whose message explains them without a traceback."""
 
     may_pass = False
+    """This is true if the cause may be temporary, so that trying again can help."""
 
     def unless_an_outage(self) -> Self:
-        """For a missing Variable or connection. Airflow 3 says the same of one it cannot reach."""
+        """Mark this error as possibly temporary, and return it.
+
+        Airflow 3 reports a Variable or connection that it cannot reach as if it were missing.
+        """
         self.may_pass = True
         return self
 
@@ -20,7 +24,7 @@ class BadArgument(SkyNomadError, ValueError):
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:
-    """The end of an error about a misspelt name."""
+    """Return text that suggests the nearest match for a misspelt name, and lists valid names."""
     import difflib
 
     names = sorted(known)

@@ -1,7 +1,7 @@
-"""Airflow's own names, each from the module where the installed release keeps it.
+"""This module imports Airflow's names from wherever the installed release keeps them.
 
-Older releases of the common compat provider have no such table, or only a part of it. A
-managed Airflow pins that provider, so we cannot ask for one that has all of these.
+The common compat provider has such a table, but its older releases lack some of these names. A
+managed Airflow pins that provider, so we cannot require a newer one.
 """
 
 from __future__ import annotations
@@ -63,7 +63,7 @@ __all__ = [
 
 _EXCEPTIONS = ("sdk.exceptions", "exceptions")
 _DECORATORS = ("sdk.bases.decorator", "decorators.base")
-# The newest home first.
+# Each name's modules are listed newest first.
 _HOMES = {
     "DAG": ("sdk", "models.dag"),
     "AirflowException": _EXCEPTIONS,

@@ -1,4 +1,4 @@
-"""The operator's arguments that take their default from Airflow's `[skynomad]` section."""
+"""This module reads the `[skynomad]` settings that give the operator's arguments their defaults."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from airflow_skynomad.work_error import DEFAULT_WORK_ERROR
 
 
 class Setting(NamedTuple):
+    """A setting is one option of Airflow's `[skynomad]` section, with its default and help text."""
+
     default: str
     example: str
     meaning: str
@@ -32,7 +34,7 @@ SETTINGS = {
 
 
 def is_airflow_set_up() -> bool:
-    """Return whether there is a configuration to read. Importing Airflow would create one."""
+    """Return whether Airflow has a configuration here. Importing Airflow would create one."""
     home = Path(os.environ.get("AIRFLOW_HOME", "~/airflow")).expanduser()
     prefixes = ("AIRFLOW__SKYNOMAD__", "AIRFLOW__DATABASE__", "AIRFLOW_CONFIG")
     has_variables = any(name.startswith(prefixes) for name in os.environ)
@@ -41,10 +43,12 @@ def is_airflow_set_up() -> bool:
 
 
 def is_unset(name: str) -> bool:
+    """Return whether a setting still has its built-in default."""
     return configured(name) == (SETTINGS[name].default or None)
 
 
 def configured(name: str) -> str | None:
+    """Return a setting's configured value, or else its default, or None if it has neither."""
     if not is_airflow_set_up():
         return SETTINGS[name].default or None
     # Airflow imports this module while it is still loading its configuration.
@@ -54,7 +58,7 @@ def configured(name: str) -> str | None:
 
 
 def declared_options() -> dict[str, dict[str, str]]:
-    """As Airflow's provider info describes them."""
+    """Return the settings in the form that Airflow's provider info expects."""
     return {
         name: {
             "description": f"{setting.meaning} A task's own ``{name}`` takes precedence.",

@@ -1,4 +1,4 @@
-"""Hears the signals that ask a command to end, so that it can end its machines first."""
+"""This module catches termination signals, so that a command can end its machines first."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 
 @contextlib.contextmanager
 def calling_on(handle: Callable[[int], object], *numbers: int) -> Iterator[None]:
-    """Call `handle` on the running event loop at each such signal, until the block ends.
+    """Call `handle` on the running event loop for each of these signals, until the block ends.
 
-    A signal that the caller has set to be ignored, as `nohup` does, stays so.
+    A signal that is already ignored, as under `nohup`, stays ignored.
     """
     loop, is_main = (
         asyncio.get_running_loop(),

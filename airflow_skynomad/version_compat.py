@@ -1,4 +1,4 @@
-"""How the releases of Airflow differ in what they do. `sdk` has where they keep their names."""
+"""This module hides how Airflow's releases differ in behaviour. `sdk` covers renamed imports."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
     from airflow_skynomad.scheduler.job import JobId
 
-# By its three numbers, so that a release candidate or a vendor's build counts as its release.
+# Only three numbers are read, so a release candidate or a vendor's build counts as its release.
 # Airflow itself is not imported, which would cost a job that is run by hand several seconds.
 _RELEASE = tuple(map(int, re.findall(r"\d+", metadata.version("apache-airflow"))[:3]))
 AIRFLOW_V_3_0_PLUS = _RELEASE >= (3, 0)
@@ -30,12 +30,12 @@ AIRFLOW_V_3_3_PLUS = _RELEASE >= (3, 3)
 
 
 def airflows_own_sla(sla: object) -> Any:
-    """What to tell `BaseOperator`: Airflow 2 alerts on a missed SLA, and 3 would only warn."""
+    """Return the `sla` to pass to `BaseOperator`. It is None on Airflow 3, which has no SLAs."""
     return sla if isinstance(sla, timedelta) and not AIRFLOW_V_3_0_PLUS else None
 
 
 def core_timetable(timetable: Any) -> Timetable:
-    """From 3.2 a DAG holds only a description of its timetable, which cannot compute."""
+    """Return a timetable that can compute runs. From 3.2, a DAG holds only a description of one."""
     if AIRFLOW_V_3_2_PLUS:
         from airflow.serialization.encoders import coerce_to_core_timetable
 
@@ -47,7 +47,7 @@ def core_timetable(timetable: Any) -> Timetable:
 def next_run_info(
     timetable: Timetable, last: DagRunInfo | None, earliest: DateTime | None = None
 ) -> DagRunInfo | None:
-    """The run that follows `last`, or the first from `earliest`, whatever the date is today."""
+    """Return the scheduled run after `last`, or the first from `earliest`, even if it is past."""
     from airflow.timetables.base import TimeRestriction
 
     restriction = TimeRestriction(earliest=earliest, latest=None, catchup=True)
@@ -59,7 +59,7 @@ def next_run_info(
 
 
 def run_info(run: Any, run_after: DateTime, interval: DataInterval | None) -> DagRunInfo:
-    """A run as a timetable describes it. 3.2 adds its partition, with no defaults."""
+    """Return a DAG run as a timetable's `DagRunInfo`, with the partition that 3.2 requires."""
     from airflow.timetables.base import DagRunInfo
 
     names = ("partition_date", "partition_key") if AIRFLOW_V_3_2_PLUS else ()
@@ -83,11 +83,16 @@ def runs_inline(trigger: BaseTrigger) -> bool:
 
 
 def can_ask_task_state(trigger: BaseTrigger) -> bool:
+    """Return whether the trigger knows its task instance, as it does in a real triggerer."""
     return trigger.task_instance is not None
 
 
 def may_be_a_kill(trigger: BaseTrigger, error: BaseException) -> bool:
-    """A timeout counts: Airflow 2 fails the task without resuming it, and 3 may have no worker."""
+    """Return whether the error that stopped a trigger may mean that its task was ended.
+
+    A timeout counts, since Airflow 2 then fails the task without resuming it, and Airflow 3 may
+    have no worker free.
+    """
     if not isinstance(error, asyncio.CancelledError) or not can_ask_task_state(trigger):
         return False
     # From 3.3 a kill comes with a message. Before, it is cancelled just as a restart is.
@@ -95,18 +100,18 @@ def may_be_a_kill(trigger: BaseTrigger, error: BaseException) -> bool:
 
 
 def has_timed_out(trigger: BaseTrigger) -> bool:
-    """Whether the time that the task deferred with has run out."""
+    """Return whether the timeout that the task deferred with has passed."""
     if AIRFLOW_V_3_0_PLUS:
         timeout_at = getattr(trigger, "timeout_after", None)
     else:
         timeout_at = getattr(trigger.task_instance, "trigger_timeout", None)
-        if timeout_at and not timeout_at.tzinfo:  # As its database column has it.
+        if timeout_at and not timeout_at.tzinfo:  # The database column has no time zone.
             timeout_at = timeout_at.replace(tzinfo=UTC)
     return timeout_at is not None and timeout_at < datetime.now(UTC)
 
 
 def task_state(ti: Any) -> str | None:
-    """The state of a trigger's task now: None if it was cleared, "removed" if deleted. Blocks."""
+    """Return a task's current state: None if it was cleared, or "removed" if deleted. It blocks."""
     if not AIRFLOW_V_3_0_PLUS:
         return _task_state_in_database(ti)
     from airflow.sdk.execution_time.task_runner import RuntimeTaskInstance
@@ -131,10 +136,12 @@ def _task_state_in_database(ti: Any) -> str | None:
 
 @functools.cache
 def avoid_deadlock_in(thread_name: str) -> None:
-    """In 3.2.0 and 3.2.1, a thread that calls Airflow holds a lock while it waits for the event
-    loop. Another provider's trigger that masks a secret just then takes that lock on the loop, and
-    the triggerer stops for ever. The socket has a second lock that is enough, so threads of this
-    name leave out the first. All others call as before.
+    """On Airflow 3.2.0 and 3.2.1, patch the triggerer so that these threads cannot deadlock it.
+
+    There, a thread that calls Airflow holds a lock while it waits for the event loop. If another
+    provider's trigger masks a secret just then, it takes that lock on the loop, and the triggerer
+    hangs. The socket has a second lock that is enough, so threads of this name skip the first. All
+    other threads call as before.
     """
     if not (3, 2, 0) <= _RELEASE <= (3, 2, 1):
         return
@@ -160,13 +167,17 @@ def created_at(ti: Any) -> datetime | None:
 
 
 def has_teams() -> bool:
+    """Return whether this Airflow runs in multi-team mode."""
     from airflow_skynomad.sdk import conf
 
     return AIRFLOW_V_3_2_PLUS and conf.getboolean("core", "multi_team", fallback=False)
 
 
 def team_of_this_task() -> str | None:
-    """3.2 does not tell a task its team. Its DAG bundle, which has one team, stands in for it."""
+    """Return the running task's team, or None if Airflow has no teams.
+
+    Airflow 3.2 does not tell a task its team, so the name of its DAG bundle is used instead.
+    """
     if not has_teams():
         return None
     from airflow.sdk import get_current_context
@@ -178,14 +189,14 @@ def team_of_this_task() -> str | None:
 
 
 def is_missing_connection(error: Exception) -> bool:
-    """3.0 passes its API's answer on, where the others raise an error of its own."""
+    """Return whether an error means that a connection does not exist. 3.0 says so only in text."""
     from airflow_skynomad.sdk import AirflowNotFoundException
 
     return isinstance(error, AirflowNotFoundException) or "CONNECTION_NOT_FOUND" in str(error)
 
 
 def variable(key: str) -> str | None:
-    """An Airflow Variable's value, or None if there is none. Blocks."""
+    """Return an Airflow Variable's value, or None if there is none. It blocks."""
     from airflow_skynomad.sdk import Variable
 
     value = Variable.get(key, None)
@@ -193,7 +204,7 @@ def variable(key: str) -> str | None:
 
 
 def connection(conn_id: str) -> Any:
-    """Return an Airflow connection, or None if there is none. Blocks."""
+    """Return an Airflow connection, or None if there is none. It blocks."""
     from airflow_skynomad.sdk import BaseHook
 
     try:
@@ -206,7 +217,7 @@ def connection(conn_id: str) -> Any:
 
 @contextlib.contextmanager
 def collecting_dags() -> Iterator[list[Any]]:
-    """The list holds every DAG that was defined in the block, once the block has ended."""
+    """Yield a list that, once the block has ended, holds every DAG that was defined in it."""
     context = import_module(
         "airflow.sdk.definitions._internal.contextmanager"
         if AIRFLOW_V_3_0_PLUS
@@ -223,7 +234,10 @@ def collecting_dags() -> Iterator[list[Any]]:
 
 
 def push_xcom(job: JobId, key: str, value: Any) -> None:
-    """Blocks. Airflow 3 can bypass a custom backend, which its API server might not reach."""
+    """Write an XCom for a job's task. It blocks.
+
+    On Airflow 3 this bypasses a custom XCom backend, which the API server might not reach.
+    """
     from airflow_skynomad.sdk import XCom
 
     getattr(XCom, "_set_xcom_in_db", XCom.set)(

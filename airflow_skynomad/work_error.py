@@ -1,4 +1,4 @@
-"""How much longer than its `work` a job may take, as the operator and the commands read it."""
+"""This module reads `work_error`, the fraction by which a job may run longer than its `work`."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ _MOST_WORK_ERROR = 3.0
 
 
 def read_work_error(name: str, value: Any) -> float:
+    """Return a value such as 0.15 or "15%" as a fraction, or raise `BadArgument`."""
     is_percentage = isinstance(value, str) and value.rstrip().endswith("%")
     try:
         share = float(value.rstrip()[:-1]) / 100 if is_percentage else float(value)

@@ -1,4 +1,4 @@
-"""Deals files out to shards, so that each gets about the same work. No I/O."""
+"""This module divides files among shards, so that each shard gets about the same work."""
 
 from __future__ import annotations
 
@@ -7,18 +7,20 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 FIXED_SHARE = 0.1
-"""Any file counts as this much of an average one, on top of its size, since it takes some work."""
+"""Each file weighs its size plus this fraction of the average size, as even a tiny one is work."""
 
 
 class Share(NamedTuple):
+    """A share is the set of files that one shard gets, with an estimate of their work."""
+
     indexes: list[int]
-    """In rising order."""
+    """These are the files' positions in the batch's list, in ascending order."""
     work: float
-    """In average files. Time may go by their number or by their size, so this is the greater."""
+    """The work is counted in average files, by number or by size, whichever is greater."""
 
 
 def balance(sizes: Sequence[int], count: int) -> list[Share]:
-    """Give each file, from the largest down, to the shard that has least so far."""
+    """Divide files among `count` shards, giving each, largest first, to the least loaded shard."""
     fixed = FIXED_SHARE * max(1, sum(sizes)) / len(sizes)
     loads, dealt = [(0.0, shard) for shard in range(count)], [list[int]() for _ in range(count)]
     for index in sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True):

@@ -1,4 +1,4 @@
-"""What a batch's earlier runs took for each file, which corrects `work_per_file`."""
+"""This module records how long a batch's earlier runs took per file, to correct `work_per_file`."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from airflow_skynomad.scheduler.storage.shards.records import FORMAT, read_recor
 
 RUNS_KEPT = 5
 LEAST_FILES = 10
-"""Fewer say more about the script's start than about its pace."""
+"""Timings of fewer files are ignored, because the script's start-up would dominate them."""
 
 
 @dataclass(frozen=True)
 class Measured:
-    """One run's shards, as far as they succeeded."""
+    """This records how many files one run's successful shards processed, and how long they took."""
 
     plan: str
     files: int
@@ -35,13 +35,15 @@ class _Runs:
 
 
 class Estimate(NamedTuple):
+    """An estimate gives the expected seconds for one file and for one cold start."""
+
     file_seconds: float
     cold_start_seconds: float
     files_measured: int = 0
 
 
 def estimates_key(split: JobId, spec: JobSpec, speedup: float) -> str:
-    """Changing an estimate, the setup, the image or the first GPU makes it another batch."""
+    """Return the key of a batch's timings. It changes with the estimates, setup, image or GPU."""
     gpus = [each.label for types in spec.machine_types.values() for each in types][:1]
     facts = [split.deployment, split.dag_id, split.task_id, spec.work_seconds, speedup, gpus]
     facts += [spec.cold_start_seconds, spec.program.setup, spec.program.image]
@@ -49,7 +51,10 @@ def estimates_key(split: JobId, spec: JobSpec, speedup: float) -> str:
 
 
 def estimate(home: Store | None, key: str, spec: JobSpec, mean_bytes: float) -> Estimate:
-    """`spec.work_seconds` is `work_per_file`, which stands until enough files have been timed."""
+    """Estimate a batch's times from its earlier runs, or use the user's if too few were timed.
+
+    For a batch, `spec.work_seconds` holds `work_per_file`.
+    """
     runs = _read(home, key) if home else ()
     if (files := sum(run.files for run in runs)) < LEAST_FILES:
         return Estimate(spec.work_seconds, spec.cold_start_seconds)
@@ -61,7 +66,7 @@ def estimate(home: Store | None, key: str, spec: JobSpec, mean_bytes: float) -> 
 
 
 def remember(home: Store, key: str, run: Measured) -> None:
-    """It is only knowledge, so a failure to keep it is no error."""
+    """Add a run's timings to those stored. A failure is ignored, since they are only a hint."""
     with contextlib.suppress(Exception):
         others = [each for each in _read(home, key) if each.plan != run.plan]
         write_record(home, key, _Runs((*others, run)[-RUNS_KEPT:]))

@@ -1,4 +1,4 @@
-"""Finds the files that a batch's `files` stands for."""
+"""This module finds the objects that a batch's `files` argument refers to."""
 
 from __future__ import annotations
 
@@ -17,22 +17,27 @@ from airflow_skynomad.scheduler.storage.shards.finished import root_of
 from airflow_skynomad.scheduler.world import Fleet
 
 LOOKED_UP_ALONE = 5000
-"""The files of a longer list are found by listing the folder that they share."""
+"""Up to this many URLs are looked up one by one. For more, their common prefix is listed."""
 
 
 class Found(NamedTuple):
+    """This holds the files that a batch's `files` argument matched, and the bucket they are in."""
+
     store: Store
     region: Region
     url: str
-    """That of the folder or the pattern, or else of the folder that a list's files share."""
+    """This is the folder or pattern that was given, or the common folder of a list of URLs."""
     files: list[Entry]
-    """In the order of their keys."""
+    """The files are sorted by key."""
 
 
 def find_files(
     fleet: Fleet, files: str | Sequence[str], output_url: str | None, *, may_be_empty: bool
 ) -> Found | None:
-    """Return None if there are none. The batch's own results are never among them."""
+    """Return the files that a URL or a list of URLs refers to, or None if there are none.
+
+    A folder or a pattern never matches the batch's own results.
+    """
     if not files:
         return None
     try:
@@ -64,7 +69,7 @@ def _by_url(fleet: Fleet, url: str) -> Found:
 
 
 def _of_a_list(fleet: Fleet, urls: Sequence[str]) -> Found:
-    """Keys count from the top of the bucket, so a file's path does not depend on the others."""
+    """Look up a list of URLs. Keys start at the bucket's root, so no path depends on the others."""
     scheme, _, rest = urls[0].partition("://")
     top = f"{scheme}://{rest.partition('/')[0]}/"
     if stranger := next((url for url in urls if not url.startswith(top)), None):

@@ -1,4 +1,4 @@
-"""The record of how a batch was split, which its shards and its last task read."""
+"""This module stores how a batch was split, for its shards and its final task to read."""
 
 from __future__ import annotations
 
@@ -16,31 +16,34 @@ BATCHES = "batches/"
 
 @dataclass(frozen=True)
 class Part:
-    """One shard's share of the files."""
+    """A part is the list of files that one shard must process, with its estimated work."""
 
     files: Input
     count: int
     work_seconds: float
     known_bad: str = ""
-    """The packed indexes of those that an earlier run or split set aside."""
+    """These are the indexes, as packed text, of the files that failed in an earlier run or split.
+    """
 
 
 @dataclass(frozen=True)
 class Plan:
+    """A plan records how a batch was split into shards, and what those shards have in common."""
+
     batch: str
-    """The batch's prefix in the home bucket."""
+    """This is the batch's prefix in the home bucket."""
     name: str
     attempt: Try
     made_at: float
     deadline: Deadline
     shard_job: JobId
-    """That of the shards, but for the map index."""
+    """Each shard's job has this ID, with its own map index."""
     output_url: str
     files_url: str
-    """What lineage calls the files."""
+    """This URL names the input files in lineage events."""
     parts: tuple[Part, ...]
     reason: str
-    """Why there are so many."""
+    """This sentence explains the number of shards."""
     cold_start_seconds: float
     estimates_key: str
     ledger: str | None = None
@@ -48,7 +51,7 @@ class Plan:
     files_done_earlier: int = 0
     earlier_usd: float = 0.0
     earlier_on_demand_usd: float = 0.0
-    """These three are of the earlier splits of this run."""
+    """This and the two fields above are totals from earlier splits in the same DAG run."""
     has_succeeded: bool = False
     format: int = FORMAT
 
@@ -56,7 +59,7 @@ class Plan:
         return replace(self.shard_job, map_index=index)
 
     def first_shard(self, index: int) -> Shard:
-        """Return the place in the batch of a shard's first job."""
+        """Return the `Shard` for a shard's first job, in which no file is done yet."""
         count = len(self.parts)
         return Shard(
             self.batch, self.name, index, count, ledger=self.ledger, earlier_usd=self.earlier_usd
@@ -76,7 +79,7 @@ def write_plan(home: Store, plan: Plan) -> None:
 
 
 def read_plan(home: Store, batch: str) -> Plan:
-    """Raise `BadArgument` if it cannot be had, since only a new split mends that."""
+    """Return a batch's plan, or raise `BadArgument` if it is missing or damaged."""
     try:
         if plan := read_record(home, plan_key(batch), Plan):
             return plan

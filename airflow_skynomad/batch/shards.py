@@ -1,4 +1,4 @@
-"""What a shard's next try has to do, from what its earlier jobs have delivered."""
+"""This module works out what a shard's next try must do, from what its earlier jobs delivered."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from airflow_skynomad.scheduler.world import World
 
 
 class Standing(NamedTuple):
-    """A shard's latest job, if it has had one, and what the shard has delivered."""
+    """This is a shard's current state: its latest job, if it has had one, and what it delivered."""
 
     journal: Journal | None
     shard: Shard
@@ -30,13 +30,14 @@ class Standing(NamedTuple):
 
     @property
     def is_delivered(self) -> bool:
-        """Whether the latest job has handed over all that it had."""
+        """Return whether the shard's latest job has delivered all the results that it had."""
         return self.delivered is not None and self.delivered.round >= self.shard.round
 
 
 def standing(world: World, plan: Plan, index: int) -> Standing:
+    """Read a shard's current state from its journal and its record of deliveries."""
     journal, shard = None, plan.first_shard(index)
-    with contextlib.suppress(JournalDamaged):  # Submitting meets it too, and ends its machines.
+    with contextlib.suppress(JournalDamaged):  # Submitting the job deals with the damage.
         found = asyncio.run(world.journals.load(plan.job_of(index).key))
         if found and found[0].spec.shard and found[0].spec.shard.plan == plan.name:
             journal, shard = found[0], found[0].spec.shard
@@ -44,6 +45,7 @@ def standing(world: World, plan: Plan, index: int) -> Standing:
 
 
 def read_delivered(home: Store, shard: Shard) -> Delivered | None:
+    """Return the record of what a shard has delivered, or None if it is missing or damaged."""
     try:
         return read_record(home, shard.delivered_key, Delivered)
     except Damaged as error:
@@ -88,7 +90,7 @@ def next_job(
 
 
 def count_set_aside(world: World, plan: Plan) -> int:
-    """Return how many files all the shards that have ended so far have set aside."""
+    """Return how many files the shards that have ended so far gave up on as failed."""
     home = world.fleet.store(world.fleet.home)
     records = (read_delivered(home, plan.first_shard(index)) for index in range(len(plan.parts)))
     return sum(len(each.set_aside) for each in records if each)

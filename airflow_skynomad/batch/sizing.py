@@ -1,4 +1,4 @@
-"""Works out which of a batch's files are to do, and in how many shards. It stores nothing new."""
+"""This module works out which of a batch's files remain, and how many shards they need."""
 
 from __future__ import annotations
 
@@ -32,26 +32,26 @@ from airflow_skynomad.scheduler.storage.shards.finished import (
 from airflow_skynomad.scheduler.world import World
 
 SHARD_FILES = 50_000
-"""Unless a limit forbids it, a shard gets no more, so that its snapshots stay quick."""
+"""A shard gets at most this many files, unless shards are limited, to keep its snapshots quick."""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """What the user has asked for."""
+    """A batch is the user's request to run one command over many files."""
 
     split: JobId
     name: str
-    """The group's own ID."""
+    """This is the ID of the batch's task group."""
     spec: JobSpec
-    """That of a job of one file."""
+    """This describes the job as if it had only one file to process."""
     files: str | Sequence[str]
     only_new: bool
     limits: Mapping[str, int]
-    """The upper limits on the number of shards, each under its name in words."""
+    """These are the upper limits on the number of shards, keyed by a description of each."""
 
     @property
     def ledger(self) -> str | None:
-        """The prefix that records what has been finished into the `output_url`, over all runs."""
+        """Return the prefix that records which files any run has finished into `output_url`."""
         if not self.spec.output_url:
             return None
         facts = json.dumps([root_of(self.spec.output_url), self.name])
@@ -59,22 +59,29 @@ class Batch:
 
 
 class Selection(NamedTuple):
+    """A selection holds the files that a batch must still process, and counts those left out."""
+
     found: Found | None
-    """With only the files that are to do."""
+    """This holds only the files that remain, and is None if there are none."""
     known_bad: set[str]
-    """The keys of those that were set aside before."""
+    """These are the keys of the remaining files that have failed before."""
     skipped: int = 0
     done_earlier: int = 0
 
 
 class Sizing(NamedTuple):
+    """This holds the number of shards chosen for a batch, with the estimate and files behind it."""
+
     estimate: Estimate
     shards: ShardCount
     files: Input
 
 
 def earlier_runs(world: World, home: Store | None, batch: Batch) -> tuple[Finished, bool]:
-    """Return what `only_new` skips, and whether the record of that has lost its results."""
+    """Return the files that `only_new` skips, and whether their record is stale.
+
+    The record is stale if `output_url` has been emptied since. Then no file is skipped.
+    """
     if not (home and batch.only_new and batch.ledger and batch.spec.output_url):
         return Finished(), False
     finished = read_finished(home, batch.ledger)
@@ -89,7 +96,7 @@ def earlier_runs(world: World, home: Store | None, batch: Batch) -> tuple[Finish
 def select(
     world: World, batch: Batch, of_earlier_runs: Finished, of_this_run: Finished
 ) -> Selection:
-    """List the files, and leave out those whose present version is finished."""
+    """List a batch's files, leaving out those whose current version is already done."""
     found = find_files(world.fleet, batch.files, batch.spec.output_url, may_be_empty=batch.only_new)
     if not (found and (of_earlier_runs.versions or of_this_run.versions)):
         return Selection(found if found and found.files else None, set())
@@ -110,7 +117,7 @@ def select(
 
 
 def size_up(world: World, home: Store | None, batch: Batch, found: Found, due: Deadline) -> Sizing:
-    """Choose the number of shards for files that are to be done from now."""
+    """Choose how many shards should process the files, if they start now."""
     count, size_bytes = len(found.files), sum(file.size for file in found.files)
     key = estimates_key(batch.split, batch.spec, world.fleet.timing.speedup)
     usual = estimate(home, key, batch.spec, size_bytes / count)

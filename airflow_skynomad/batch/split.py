@@ -1,4 +1,4 @@
-"""Splits a batch into shards, and records the plan and each shard's list of files."""
+"""This module splits a batch into shards, and stores the plan and each shard's list of files."""
 
 from __future__ import annotations
 
@@ -37,7 +37,10 @@ def split(
     deadline: Callable[[float], Deadline],
     attempt: Try,
 ) -> Plan:
-    """Launches nothing. A batch that is split again before it has succeeded keeps what is done."""
+    """Split a batch into shards, and store and return the plan. No machine is launched.
+
+    If a batch is split again before it has succeeded, the files that are done stay done.
+    """
     home, spec, prefix = world.fleet.store(world.fleet.home), batch.spec, batch_prefix(batch.split)
     if spec.output_url:
         asyncio.run(world.supplies.check_output(spec.output_url))
@@ -84,12 +87,12 @@ def split(
 
 
 def _unfinished(home: Store, prefix: str, batch: Batch, attempt: Try) -> Plan | None:
-    """Return the earlier plan, if this split is to go on from it."""
+    """Return this run's earlier plan if the batch has not succeeded yet, and otherwise None."""
     try:
         plan = read_plan(home, prefix)
     except BadArgument:
         return None
-    # Tries count up within a run, so one that does not belongs to a run that was made again.
+    # Try numbers rise within a run. If this one has not risen, the run was created again.
     is_same_run = attempt.number > plan.attempt.number
     return plan if is_same_run and plan.ledger == batch.ledger and not plan.has_succeeded else None
 
@@ -99,7 +102,7 @@ def _earlier_runs(world: World, home: Store, batch: Batch) -> Finished:
     if batch.ledger and is_stale:
         delete_prefix(home, batch.ledger)
     elif batch.ledger and sum(1 for _ in home.list(batch.ledger)) > MOST_SEGMENTS:
-        read_finished(home, batch.ledger)  # This merges them.
+        read_finished(home, batch.ledger)  # Reading the ledger merges its segments.
     return finished
 
 
@@ -142,7 +145,7 @@ def _say_what_is_to_do(chosen: Selection) -> None:
 
 
 def _judge(batch: Batch, sized: Sizing) -> None:
-    """Log the choice, and raise `BadArgument` if the user wants no batch that will be late."""
+    """Log the choice of shards. Raise `BadArgument` if they would be late and `if_late="fail"`."""
     spec, usual, shards = batch.spec, sized.estimate, sized.shards
     if usual.files_measured:
         log.info(

@@ -1,4 +1,4 @@
-"""Adds a batch up once its shards' tasks have ended, and delivers what failed ones had finished."""
+"""This module adds up a batch's results, and delivers what its failed shards had finished."""
 
 from __future__ import annotations
 
@@ -24,11 +24,13 @@ FILES_DESCRIBED = 20
 
 @dataclass(frozen=True)
 class ShardTally:
+    """This holds one shard's outcome: its counts of files, its cost and any failure."""
+
     files: int
     done: int = 0
     set_aside: Sequence[SetAside] = ()
     failure: str = "It has not run."
-    """Empty if its job succeeded."""
+    """This is empty if the shard's job succeeded."""
     cost_usd: float = 0.0
     on_demand_usd: float | None = 0.0
     is_in_time: bool = False
@@ -38,6 +40,8 @@ class ShardTally:
 
 @dataclass(frozen=True)
 class Tally:
+    """A tally holds the outcomes of all of a batch's shards, and computes their totals."""
+
     plan: Plan
     shards: Sequence[ShardTally]
 
@@ -66,7 +70,7 @@ class Tally:
         return all(each.is_in_time for each in self.shards)
 
     def summary(self) -> dict[str, str | float | int | bool | None]:
-        """Return what the batch's `output` holds."""
+        """Return the totals that downstream tasks get as the batch's `output`."""
         baseline = self.on_demand_usd
         return {
             "output_url": self.plan.output_url,
@@ -105,11 +109,12 @@ def settle(world: World, plan: Plan) -> Tally:
 
 
 def record_success(world: World, plan: Plan) -> None:
-    """After this, clearing the batch starts it afresh."""
+    """Mark a batch as succeeded, so that clearing it starts it from the beginning."""
     write_plan(world.fleet.store(world.fleet.home), replace(plan, has_succeeded=True))
 
 
 def too_many(count: int, max_failed_files: int, files: Sequence[SetAside]) -> str:
+    """Return the error message for a batch with more failed files than `max_failed_files`."""
     return (
         f"The batch has set aside {count:,} file{'s' * (count != 1)}, and max_failed_files is "
         f"{max_failed_files:,}. The other results are delivered, and a retry does only the files "
@@ -118,7 +123,7 @@ def too_many(count: int, max_failed_files: int, files: Sequence[SetAside]) -> st
 
 
 def describe(files: Sequence[SetAside], most: int = FILES_DESCRIBED) -> str:
-    """Return each file with its error, for the task log."""
+    """Return text for the task log that lists each failed file with its error."""
     lines = []
     for file in files[:most]:
         lines += [f"{printable(file.name)}: {file.why}", *(f"    {e}" for e in file.last_lines)]
@@ -166,7 +171,7 @@ def _tally(files: int, now: Standing, speedup: float) -> ShardTally:
 
 
 def _learn(world: World, plan: Plan, standings: Sequence[Standing]) -> None:
-    """Only first jobs count, since later ones are mostly of bad files."""
+    """Store the timings of the shards' first jobs. Later jobs mostly retry bad files."""
     runs = [
         (part, each.journal, each.journal.results)
         for part, each in zip(plan.parts, standings, strict=True)

@@ -1,1 +1,1 @@
-"""Snapshots, manifests and migration over one small storage interface."""
+"""This package stores folders as snapshots in buckets, and restores them, through one interface."""

@@ -1,6 +1,6 @@
-"""A checksum at the start of a stored JSON object, by which a damaged one is told from a sound one.
+"""This module adds a checksum to a stored JSON object, so that damage to it can be detected.
 
-It is the object's first field, so a release that does not know it reads the record as before.
+The checksum is an ordinary first field, so a release that does not know it can read the record.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ _MISMATCH = "it does not match its checksum"
 
 
 class Damaged(ValueError):
-    """A stored record is cut short or altered. This is no outage: reading it again is no use."""
+    """A stored record is truncated or altered, so reading it again cannot help."""
 
 
 def with_checksum(data: bytes) -> bytes:
@@ -31,8 +31,8 @@ def load_checked(
 ) -> dict[str, Any]:
     """Return the fields of a JSON object, or raise `Damaged`.
 
-    A record without a checksum is an earlier release's, and one with more than `known_format` is
-    for the caller to refuse.
+    A record without a checksum is accepted, since earlier releases wrote none. One whose format is
+    newer than `known_format` is returned, and the caller must refuse it.
     """
     is_as_written = data.startswith(_OPENING)
     if is_as_written and not data.startswith(_start_for(memoryview(data)[_LENGTH:])):
@@ -45,7 +45,7 @@ def load_checked(
         raise Damaged("it is not a record")
     is_newer = known_format is not None and stored.get("format", 0) > known_format
     if next(iter(stored), None) == _FIELD and not (is_as_written or is_newer):
-        raise Damaged(_MISMATCH)  # Something else has laid it out anew.
+        raise Damaged(_MISMATCH)  # Another program has reformatted it.
     stored.pop(_FIELD, None)
     return stored
 

@@ -1,4 +1,4 @@
-"""Moving a file to or from a bucket in the way that costs least for its size.
+"""This module uploads or downloads a file in the way that is quickest for its size.
 
 An SDK's own transfer of a file starts threads, and may first ask for the object's size. For a small
 file that takes longer than the one request that moves it.

@@ -1,4 +1,4 @@
-"""A bucket that is a folder, shared safely between processes."""
+"""This module lets a local folder serve as a bucket."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 
 class FolderStore:
+    """This `Store` keeps each object as a file in a folder, which several processes may share."""
+
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()
 
@@ -76,7 +78,7 @@ class FolderStore:
         for path in [self._path(key) for key in keys]:
             with contextlib.suppress(*_ABSENT):
                 path.unlink()
-            with contextlib.suppress(OSError):  # The first folder that is not empty ends it.
+            with contextlib.suppress(OSError):  # This stops at the first non-empty folder.
                 while (path := path.parent) != self.root:
                     path.rmdir()
 
@@ -126,7 +128,7 @@ class FolderStore:
 
 
 def _partial_name(folder: Path | str, unique: str) -> str:
-    """Name a file that is being written. The name fits this folder alone, so it is no key's."""
+    """Return a temporary file's name. It includes a hash of the folder, so no key can match it."""
     seal = hashlib.sha256(os.fsencode(f"{os.path.realpath(folder)}/{unique}")).hexdigest()
     return f"{_PARTIAL}{unique}-{seal[:16]}"
 
@@ -147,5 +149,5 @@ def _create(path: Path) -> None:
 
 
 def _version(data: bytes) -> str:
-    """Made from the content, as S3's ETag is."""
+    """Return an object's version, which is a hash of its content, like S3's ETag."""
     return hashlib.sha256(data).hexdigest()

@@ -1,6 +1,15 @@
-"""Which checkpoints a launch has published, and the seal that stops it publishing more.
+"""This module records which checkpoints a launch has published, and can stop it publishing more.
 
-Every write of a head is followed by one of its backup, which stands in for a damaged head.
+A launch's *head* is a small object in its bucket that lists its checkpoints. A checkpoint counts
+only once the machine has uploaded it and added it to the head.
+
+A machine that is being replaced may still be running, and could publish after its successor has
+resumed from an older checkpoint. So the driver first *seals* the head, by setting a flag in it.
+Both sides change the head only by conditional writes. Either the machine's write comes first and
+the driver sees that checkpoint, or the seal comes first and the machine gets `Superseded`. A sealed
+head is therefore final, whether or not the machine can be reached.
+
+Each change is also written to a backup, which replaces a damaged head.
 """
 
 from __future__ import annotations
@@ -16,44 +25,46 @@ from airflow_skynomad.checkpoints.store import Conflict, Store
 
 
 class Superseded(Exception):
-    """The driver has given the job to another machine, or ended it."""
+    """A launch may publish no more checkpoints, because its job has moved or has ended."""
 
 
 @dataclass(frozen=True)
 class FileCount:
-    """Which of a shard's files a checkpoint has the results of."""
+    """This records which of a shard's input files have their results in a checkpoint."""
 
     done: str
-    """Their indexes, packed."""
+    """These are the indexes of the finished files, as packed text."""
     done_count: int
     set_aside_count: int
     left_bytes: int
-    """The size of the files that are still to do."""
+    """This is the total size of the files that remain."""
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A checkpoint is a job's saved state: a snapshot from each node, and the progress it holds."""
+
     manifests: tuple[str, ...]
-    """The key of each node's manifest, by rank. A key is the same in every region's bucket."""
+    """These are the keys of the nodes' manifests, by rank. They are the same in every bucket."""
     size_bytes: int
     work_seconds: float
-    """The job's run time that it holds, over all machines, at the reference speed."""
+    """This is the run time that it preserves, over all machines, at the reference speed."""
     fraction: float | None = None
-    """What the job had written to its progress file by then."""
+    """This is the fraction of its work that the job had reported as done, if it reported any."""
     is_clean: bool = True
-    """The job seemed to be between saves. Otherwise this is as a power cut might have left it."""
+    """This is true if the job seemed to be between saves. If not, a save may be half written."""
     stored_bytes: int = field(default=0, compare=False)
-    """What a move carries. It is 0 if an older release wrote or rewrote the record."""
+    """A move copies this many bytes. It is 0 if an older release wrote or rewrote the record."""
     files: FileCount | None = None
-    """Only for a shard of a batch."""
+    """This is set only for a shard of a batch."""
 
 
 def worth_keeping(newest_first: Sequence[Checkpoint]) -> tuple[Checkpoint, ...]:
-    """The newest, one to fall back to, and the newest that is clean."""
+    """Return the checkpoints to keep: the newest, one to fall back to, and the newest clean one."""
     if not newest_first:
         return ()
     newest, *older = newest_first
-    # One that differs only in its logs would be no use as a way back.
+    # A checkpoint with the same work differs only in its logs, and is no use as a fallback.
     before = [each for each in older if each.work_seconds != newest.work_seconds] or older
     kept = [newest, *before[:1], *[each for each in newest_first if each.is_clean][:1]]
     return tuple(each for each in newest_first if each in kept)
@@ -61,18 +72,21 @@ def worth_keeping(newest_first: Sequence[Checkpoint]) -> tuple[Checkpoint, ...]:
 
 @dataclass(frozen=True)
 class Head:
+    """A head lists the checkpoints that a launch has published, and says if it may add more."""
+
     checkpoints: tuple[Checkpoint, ...] = ()
-    """Newest first. Each is whole in the bucket that holds this head."""
+    """The newest comes first. Each is complete in the bucket that holds this head."""
     sealed: bool = False
     format: int = 1
 
 
 def read_head(store: Store, key: str) -> Head:
+    """Return a launch's head, or its backup if it is damaged. A missing head reads as empty."""
     return _read(store, key).head
 
 
 def mend_head(store: Store, key: str, warn: Callable[[str], None]) -> Head:
-    """Read a head, and write it anew if it is damaged, as an earlier release's agent needs."""
+    """Return a launch's head, and rewrite it if it is damaged, as older agents read no backup."""
     found = _read(store, key)
     if found.damage:
         warn(found.damage)
@@ -82,7 +96,7 @@ def mend_head(store: Store, key: str, warn: Callable[[str], None]) -> Head:
 
 
 def publish(store: Store, key: str, checkpoint: Checkpoint) -> Head:
-    """Make `checkpoint` the newest, or raise `Superseded`. Safe to repeat."""
+    """Add a checkpoint to a head, or raise `Superseded` if that is sealed. It is safe to repeat."""
 
     def add(head: Head) -> Head:
         if checkpoint in head.checkpoints:
@@ -95,7 +109,7 @@ def publish(store: Store, key: str, checkpoint: Checkpoint) -> Head:
 
 
 def seal(store: Store, key: str) -> Head:
-    """The launch's last word: nothing can be published after it. Safe to repeat."""
+    """Stop a launch from publishing checkpoints, and return its final head. Safe to repeat."""
     return _change(store, key, lambda head: replace(head, sealed=True))
 
 

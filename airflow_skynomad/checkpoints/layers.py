@@ -1,4 +1,4 @@
-"""Keeping a manifest short, by moving the entries that it would repeat into shared layers.
+"""This module keeps manifests short, by moving entries that they would repeat into shared layers.
 
 As in a log-structured merge tree, layers are merged as they pile up. So a manifest has few of them,
 and each entry is written only a few times, however many saves it outlasts.
@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from airflow_skynomad.checkpoints.manifest import Entries, File, Layer, Manifest, to_json
 
 MOST_REPEATED = 64
-"""A manifest may repeat this many entries of the one before. A file counts once for each piece."""
+"""A manifest may repeat this many entries of the previous one. A file counts once per piece."""
 MERGED_AT_ONCE = 8
 MOST_OUTDATED_SHARE = 0.5
 """Layers are written afresh once their outdated entries pass this share of the live ones."""
@@ -22,7 +22,7 @@ MOST_OUTDATED_SHARE = 0.5
 def next_layers(
     prefix: str, manifest: Manifest, previous: Manifest, put: Callable[[str, bytes], None]
 ) -> tuple[Layer, ...]:
-    """Return the layers to build `manifest` on: some of `previous`, and one new at most."""
+    """Return the layers for a new manifest: some from `previous`, and at most one new one."""
     layers = previous.layers
     top = manifest.on_top_of(layers)
     listed = len(top) + sum(len(layer.entries) for layer in layers)
@@ -51,7 +51,7 @@ def _weight(entries: Entries) -> int:
 
 
 def _first_to_merge(lengths: Sequence[int]) -> int:
-    """Return the index of the oldest layer that those after it have outgrown, or of the last."""
+    """Return the index of the oldest layer that newer ones have outgrown, or the last index."""
     for index in range(len(lengths) - MERGED_AT_ONCE + 1):
         if MERGED_AT_ONCE * lengths[index] <= sum(lengths[index:]):
             return index

@@ -1,4 +1,4 @@
-"""The list of a snapshot's files, and of where their bytes are."""
+"""This module defines the manifest, which lists a snapshot's files and where their bytes are."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ class Corrupt(Exception):
 
 # These two are tuples, stored as JSON arrays, because a manifest may hold 100,000 of each.
 class Piece(NamedTuple):
+    """A piece is a part of a file's bytes, stored at an offset in an object called a blob."""
+
     blob: str
     offset: int
     size: int
@@ -30,35 +32,39 @@ class Piece(NamedTuple):
 
 
 class File(NamedTuple):
+    """This is a manifest's entry for one regular file: its metadata and its pieces, in order."""
+
     size: int
     mode: int
     mtime_ns: int
-    """Kept because jobs often pick their newest checkpoint by it."""
+    """The modification time is kept because jobs often find their newest save by it."""
     pieces: tuple[Piece, ...]
 
 
 Entries = dict[str, File | str | int | None]
-"""By path: a file, a link's target, a directory's mode, or None for a path that has gone."""
+"""This maps a path to a file, a link's target, a directory's mode, or None if it was deleted."""
 
 
 class Layer(NamedTuple):
-    """Entries that successive manifests share, stored as gzipped JSON."""
+    """A layer holds entries that successive manifests share. It is stored as gzipped JSON."""
 
     keys: tuple[str, ...]
-    """Each holds a copy, so that damage to one object cannot spoil all those manifests."""
+    """Each key holds a copy, so that one damaged object cannot spoil every manifest using it."""
     sha256: str
     entries: Entries
 
 
 @dataclass(frozen=True)
 class Manifest:
+    """A manifest lists a snapshot's files, links and directories, and where their bytes are."""
+
     files: dict[str, File] = field(default_factory=dict)
     links: dict[str, str] = field(default_factory=dict)
-    """Path to target."""
+    """This maps each link's path to its target."""
     directories: dict[str, int] = field(default_factory=dict)
-    """Path to mode."""
+    """This maps each directory's path to its mode."""
     layers: tuple[Layer, ...] = field(default=(), compare=False)
-    """Oldest first. The manifest's own object lists only how it differs from them."""
+    """The oldest layer comes first. The stored manifest lists only how it differs from them."""
 
     @property
     def size_bytes(self) -> int:
@@ -66,7 +72,7 @@ class Manifest:
 
     @property
     def blobs(self) -> set[str]:
-        """The keys of the objects that it refers to, those of its layers included."""
+        """Return the keys of all the objects that the manifest refers to, including its layers."""
         keys = {piece.blob for file in self.files.values() for piece in file.pieces}
         return keys.union(*(layer.keys for layer in self.layers))
 
@@ -75,7 +81,7 @@ class Manifest:
         return {**self.files, **self.links, **self.directories}
 
     def encode(self) -> bytes:
-        """Without layers it has format 1, which every release reads."""
+        """Return the manifest's bytes. Without layers it has format 1, which all releases read."""
         if self.layers:
             layers = [[layer.keys, layer.sha256] for layer in self.layers]
             body = to_json({"format": 2, "layers": layers, "entries": self.on_top_of(self.layers)})
@@ -95,7 +101,10 @@ def to_json(value: object) -> bytes:
 
 
 def read_manifest(store: Store, key: str) -> Manifest:
-    """A manifest whose paths all stay inside its directory, or `Corrupt`, or `NewerFormat`."""
+    """Read and validate a manifest, or raise `Corrupt` or `NewerFormat`.
+
+    No path in the result leads outside the snapshot's directory.
+    """
     try:
         raw = _load(store, key)
         if raw["format"] == 1:

@@ -1,4 +1,4 @@
-"""A bucket in memory, for simulation and tests."""
+"""This module provides a bucket in memory, for simulations and tests."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from airflow_skynomad.checkpoints.store import Conflict, Entry, Missing, Store, 
 
 
 class MemoryStore:
+    """This `Store` keeps its objects in a dictionary, which several threads may share."""
+
     def __init__(self, url: str = "memory://x") -> None:
         self.url = url
         self._objects: dict[str, Versioned] = {}

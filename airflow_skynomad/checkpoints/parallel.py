@@ -1,4 +1,4 @@
-"""Many transfers at once, in bounded memory."""
+"""This module runs many transfers at once on threads, in bounded memory."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from typing import TypeVar
 T = TypeVar("T")
 
 WORKERS = 8
-"""Each holds one blob, so this also bounds memory."""
+"""This many large transfers run at once. Each holds one blob, so this also bounds memory."""
 SLOTS = 128
 SLOT_BYTES = 2**20
-"""An object takes a slot for each of these that it may hold, so small ones go 128 at a time."""
+"""A transfer takes one slot, and one more per this many bytes, so small ones run 128 at a time."""
 _sharers: set[object] = set()
 _is_sequential = ContextVar("is_sequential", default=False)
 
@@ -32,7 +32,10 @@ def sequentially() -> Iterator[None]:
 
 
 def for_each(action: Callable[[T], object], items: Iterable[T]) -> None:
-    """Stops at the first error, and raises it once nothing is running any more."""
+    """Call `action` on each item, on several threads.
+
+    After an error no more calls start, and the error is raised once the running ones have ended.
+    """
     remaining = iter(items)
     first = list(itertools.islice(remaining, 3))
     if len(first) < 3 or _is_sequential.get():  # For so few, threads cost more than they save.
@@ -54,10 +57,10 @@ def for_each(action: Callable[[T], object], items: Iterable[T]) -> None:
 def for_each_object(
     action: Callable[[T], object], items: Iterable[T], size_of: Callable[[T], int]
 ) -> None:
-    """Do as `for_each` does, but with more requests at once the smaller the objects are.
+    """Call `action` on each object in parallel, with more calls at once for smaller objects.
 
-    A small object's time goes on waiting for the answer, and not on its bytes. The calls that are
-    under way in a process share `SLOTS` equally, and each may always have `WORKERS` requests.
+    A small object's transfer is limited by latency and not by bandwidth. Concurrent calls of this
+    function share `SLOTS` equally, and each may always make `WORKERS` requests at once.
     """
     remaining = iter(items)
     first = list(itertools.islice(remaining, WORKERS + 1))

@@ -1,4 +1,4 @@
-"""Dataclasses to JSON and back, with the standard library alone, as the agent must."""
+"""This module converts dataclasses to JSON and back, using only the standard library."""
 
 from __future__ import annotations
 
@@ -16,24 +16,24 @@ T = TypeVar("T")
 
 
 class NewerFormat(Exception):
-    """A later release wrote this. It is not corrupt, so nothing should fall back past it."""
+    """A later release wrote this record. It is not corrupt, so do not fall back to an older one."""
 
 
 def encode(record: Any) -> bytes:
-    """Return a record as it is stored, with its checksum."""
+    """Return a dataclass as the JSON bytes to store, with a checksum."""
     return with_checksum(as_text(record).encode())
 
 
 def as_text(record: Any) -> str:
-    """Return a record without a checksum, for a script that may add to it."""
+    """Return a dataclass as JSON text without a checksum, so that a script can add fields to it."""
     return json.dumps(record, default=vars, separators=(",", ":"))
 
 
 def decode(kind: type[T], data: bytes | str) -> T:
-    """Unknown fields are ignored and absent ones take their default, so releases can differ.
+    """Build a dataclass from stored JSON, or raise `Damaged` if that is truncated or altered.
 
-    Where `kind` has a `format` field, a record with more than its default raises `NewerFormat`.
-    One that is cut short or altered raises `Damaged`.
+    Unknown fields are ignored and absent ones take their default, so that releases can read each
+    other's records. A `format` above the dataclass's default raises `NewerFormat`.
     """
     known = getattr(kind, "format", None)
     stored = load_checked(data.encode() if isinstance(data, str) else data, known)

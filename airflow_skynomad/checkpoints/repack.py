@@ -1,4 +1,4 @@
-"""Moving live pieces out of packs that hold little else of use, so that those can be deleted."""
+"""This module copies the pieces still in use out of mostly unused blobs, so those can go."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from airflow_skynomad.checkpoints.parallel import for_each
 from airflow_skynomad.checkpoints.store import Missing, Store
 
 MOST_DEAD_SHARE = 1 / 3
-"""The bytes in a snapshot's blobs that none of its files uses, as a share of those that they do."""
+"""Repacking starts when a snapshot's blobs hold this many unused bytes for each byte in use."""
 NEGLIGIBLE_BYTES = 4096
 PACK_BYTES = 4 * 2**20
 
@@ -23,9 +23,10 @@ def repack(
     sizes: Mapping[str, int],
     put: Callable[[str, bytes], None],
 ) -> None:
-    """Point `manifest` at new packs under `prefix`. `sizes` has those of its older blobs.
+    """Copy the used pieces of wasteful blobs to new blobs under `prefix`, and update `manifest`.
 
-    The pieces are read from the bucket, since only the files that have changed are set aside.
+    `sizes` gives the sizes of the older blobs. The pieces are read from the bucket, because the
+    machine keeps a stable copy only of the files that have changed.
     """
     live: dict[str, set[Piece]] = defaultdict(set)
     for file in manifest.files.values():
@@ -51,7 +52,7 @@ def repack(
 
 
 def _plan_packs(used: Counter[str], sizes: Mapping[str, int]) -> Iterator[list[str]]:
-    """Yield the blobs that go into each new pack. The emptiest free the most for the least work."""
+    """Yield the old blobs to combine into each new one, starting with the least used."""
     dead = {blob: sizes[blob] - size for blob, size in used.items() if sizes.get(blob, 0) > size}
     excess = sum(dead.values()) - max(MOST_DEAD_SHARE * used.total(), NEGLIGIBLE_BYTES)
     blobs: list[str] = []
@@ -69,7 +70,7 @@ def _plan_packs(used: Counter[str], sizes: Mapping[str, int]) -> Iterator[list[s
 
 
 def _sound_pieces(store: Store, blob: str, pieces: set[Piece]) -> Iterator[tuple[Piece, bytes]]:
-    """A damaged piece stays where it is, for a restore to report."""
+    """Yield a blob's intact pieces with their bytes. A restore will report any damaged one."""
     try:
         data = store.get(blob)
     except Missing:

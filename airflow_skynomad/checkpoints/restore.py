@@ -1,4 +1,4 @@
-"""Reading a snapshot back, with every piece verified."""
+"""This module restores a snapshot from a bucket, and verifies the checksum of every piece."""
 
 from __future__ import annotations
 
@@ -17,19 +17,19 @@ from airflow_skynomad.checkpoints.upload import Snapshot
 
 
 class Placed(NamedTuple):
-    """A piece, and where on the disk it belongs."""
+    """This pairs a piece of a file with the place on the disk where it must be written."""
 
     path: str
-    """Its file's, in the snapshot."""
+    """This is the file's path within the snapshot."""
     target: str
     position: int
     piece: Piece
 
 
 def restore_snapshot(store: Store, key: str, folder: Path) -> Snapshot:
-    """Create `folder` and fill it, or raise `Corrupt`.
+    """Restore a snapshot into a new folder, or raise `Corrupt`.
 
-    It must not exist yet: a link already there could lead a write outside it.
+    The folder must not exist yet, because a link in it could lead a write outside it.
     """
     manifest = read_manifest(store, key)
     _fill(store, manifest, folder)
@@ -37,20 +37,20 @@ def restore_snapshot(store: Store, key: str, folder: Path) -> Snapshot:
 
 
 def restore_files(store: Store, manifest: Manifest, paths: Sequence[str], folder: Path) -> None:
-    """As `restore_snapshot`, for only some of a snapshot's files."""
+    """Restore only some of a snapshot's files into a new folder, or raise `Corrupt`."""
     files = {path: manifest.files[path] for path in paths}
     _fill(store, Manifest(files, directories=manifest.directories), folder)
 
 
 def restore_union(store: Store, keys: Sequence[str], folder: Path) -> list[Manifest]:
-    """As `restore_snapshot`, for several at once."""
+    """Restore several snapshots into one new folder, and return their manifests."""
     manifests = [read_manifest(store, key) for key in keys]
     _fill(store, union_of(manifests), folder)
     return manifests
 
 
 def union_of(manifests: Sequence[Manifest]) -> Manifest:
-    """Return the entries of them all. Where they clash, the earlier wins."""
+    """Merge several manifests into one. Where their paths clash, the earlier manifest wins."""
     union = Manifest()
     for manifest in manifests:
         for path in sorted([*manifest.directories, *manifest.files, *manifest.links]):
@@ -68,7 +68,7 @@ def union_of(manifests: Sequence[Manifest]) -> Manifest:
 
 
 def write_pieces(store: Store, pieces: Iterable[Placed]) -> None:
-    """Download each piece into a file that exists, or raise `Corrupt`."""
+    """Download each piece into its file, which must already exist, or raise `Corrupt`."""
     wanted: dict[str, list[Placed]] = defaultdict(list)
     for each in pieces:
         wanted[each.piece.blob].append(each)

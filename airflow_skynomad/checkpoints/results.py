@@ -1,4 +1,4 @@
-"""The list of a finished job's results, which its machine writes and their delivery is held to."""
+"""This module uploads a finished job's results, with a list by which their delivery is checked."""
 
 from __future__ import annotations
 
@@ -17,26 +17,28 @@ from airflow_skynomad.checkpoints.store import Entry, Store
 
 @dataclass(frozen=True)
 class ResultFile:
+    """This records the size and the checksum of one uploaded result."""
+
     size: int
     checksum: str
-    """As `checksum_of` gave it, just after the upload."""
+    """This is what `checksum_of` returned just after the upload."""
 
 
 @dataclass(frozen=True)
 class ResultList:
-    """The results that one node has uploaded."""
+    """This lists the result files that one node has uploaded."""
 
     files: dict[str, ResultFile]
-    """By path."""
+    """The keys are paths relative to the output directory."""
     num_nodes: int
-    """How many such lists the launch has."""
+    """The launch has this many nodes, each of which writes such a list."""
     format: int = 1
 
 
 def upload_results(
     store: Store, files: Mapping[str, Path], prefix: str, list_key: str, num_nodes: int
 ) -> None:
-    """Upload one node's results under `prefix`, and then their list."""
+    """Upload one node's result files under `prefix`, and then the list of them."""
     sizes = {path: file.stat().st_size for path, file in files.items()}
 
     def upload(path: str) -> None:
@@ -48,7 +50,7 @@ def upload_results(
 
 
 def list_uploaded(store: Store, prefix: str, sizes: Mapping[str, int]) -> dict[str, ResultFile]:
-    """Describe the files that were uploaded under `prefix`. Raises `Corrupt` if one is short."""
+    """Return the size and checksum of each uploaded file. Raise `Corrupt` if one is incomplete."""
     found = {entry.key.removeprefix(prefix): entry for entry in store.list(prefix)}
     for path, size in sizes.items():
         if path not in found or found[path].size < size:
@@ -57,7 +59,7 @@ def list_uploaded(store: Store, prefix: str, sizes: Mapping[str, int]) -> dict[s
 
 
 def checksum_of(store: Store, entry: Entry) -> str:
-    """Return the store's own checksum, which costs no download, or else read the object for one."""
+    """Return the store's own checksum of an object, or else download it for a SHA-256."""
     if entry.checksum:
         return entry.checksum
     with tempfile.TemporaryDirectory(prefix="skynomad-") as folder:

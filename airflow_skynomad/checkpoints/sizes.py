@@ -1,4 +1,4 @@
-"""The sizes of a snapshot's objects."""
+"""This module looks up the sizes of a snapshot's objects."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from airflow_skynomad.checkpoints.store import Store
 
 
 def list_sizes(store: Store, keys: Iterable[str]) -> dict[str, int]:
-    """Return the bytes of those that exist. It takes one listing, and not a request for each."""
+    """Return the size of each of these objects that exists, from one listing of the bucket."""
     if not (wanted := set(keys)):
         return {}
     folder = posixpath.commonpath([posixpath.dirname(key) for key in wanted])

@@ -1,4 +1,4 @@
-"""Shipping a workdir to a bucket, and deleting what lies under a prefix."""
+"""This module uploads a workdir to a bucket, and deletes the objects under a prefix."""
 
 from __future__ import annotations
 
@@ -12,15 +12,15 @@ from airflow_skynomad.checkpoints.workdir import scan_workdir
 WORKDIR_BYTES = 10**9
 WORKDIR_FILES = 100_000
 BEGUN = "begun.txt"
-"""Beside a shipped workdir, the Unix time of its upload. It dates one that no journal records."""
+"""This file holds the Unix time of a workdir's upload, to date one that no journal records."""
 
 
 class TooLarge(ValueError):
-    """A workdir is over the limits."""
+    """A workdir has too many files or bytes to be uploaded."""
 
 
 def save_folder(store: Store, prefix: str, folder: Path) -> str:
-    """Ship a workdir as a snapshot under `prefix`, and return its manifest's key."""
+    """Upload a workdir as a snapshot under `prefix`, and return its manifest's key."""
     if not folder.is_dir():
         raise NotADirectoryError(f"workdir {folder} is not a folder")
     folder = folder.resolve()

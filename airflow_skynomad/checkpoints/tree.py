@@ -1,4 +1,4 @@
-"""What a directory holds at one moment."""
+"""This module scans a directory tree, to record the metadata of its entries at one moment."""
 
 from __future__ import annotations
 
@@ -12,14 +12,18 @@ from typing import NamedTuple
 
 
 class Node(NamedTuple):
-    """Equal nodes are taken to have equal content. There is no ctime: a hard link changes it."""
+    """A node is the metadata of one file, link or directory.
+
+    Equal nodes are assumed to have equal content. The ctime is left out, because making a hard link
+    changes it.
+    """
 
     mode: int
     size: int = 0
     mtime_ns: int = 0
     inode: int = 0
     target: str | None = None
-    """Where a symbolic link points."""
+    """This is a symbolic link's target, and None for anything else."""
 
     @property
     def is_file(self) -> bool:
@@ -32,10 +36,11 @@ class Node(NamedTuple):
 
 DIRECTORY = Node(stat.S_IFDIR | 0o755)
 Tree = dict[str, Node]
-"""By relative path, with `/`."""
+"""A tree maps relative paths, separated by `/`, to their nodes."""
 
 
 def read_node(path: str | Path) -> Node:
+    """Return the metadata of a path, without following a link."""
     found = os.lstat(path)
     if stat.S_ISDIR(found.st_mode):
         return Node(found.st_mode)
@@ -49,10 +54,10 @@ def scan(
     skip: Callable[[str], bool] | None = None,
     like: Tree | None = None,
 ) -> Tree:
-    """Files, links and directories, each path with `prefix` before it.
+    """Return the files, links and directories under `root`, with `prefix` before each path.
 
-    Sockets and pipes are left out, as is whatever vanishes meanwhile. `skip` gets full paths.
-    What has not changed since `like` shares its memory, as an agent holds several scans at once.
+    Sockets and pipes are left out, as is whatever vanishes meanwhile. `skip` gets full paths. Nodes
+    that are equal in `like` are reused to save memory, as an agent holds several scans at once.
     """
     tree: Tree = {}
     pending = [(str(root), prefix)]

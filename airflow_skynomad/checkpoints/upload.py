@@ -1,4 +1,4 @@
-"""Writing a snapshot: the blobs that are new, then the manifest."""
+"""This module uploads a snapshot: first the blobs that are new, and then the manifest."""
 
 from __future__ import annotations
 
@@ -26,22 +26,22 @@ SMALL_BYTES = 2**20
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A manifest in the store, and the local files that it describes."""
+    """A snapshot pairs a stored manifest with a scan of the local files that it describes."""
 
     key: str = ""
     manifest: Manifest = field(default_factory=Manifest)
     tree: Tree = field(default_factory=dict)
     sizes: dict[str, int] = field(default_factory=dict)
-    """The bytes of each of its objects, by key, where they are known."""
+    """These are the known sizes of the snapshot's objects, by key."""
 
     @property
     def keys(self) -> set[str]:
-        """Of all its objects."""
+        """Return the keys of all the snapshot's objects, including its manifest."""
         return {self.key, *self.manifest.blobs}
 
     @property
     def stored_bytes(self) -> int:
-        """What it takes in a bucket, and so what a move carries."""
+        """Return the snapshot's size in the bucket, which is what a move must copy."""
         return sum(self.sizes.values())
 
 
@@ -52,16 +52,17 @@ class _Range(NamedTuple):
 
 
 def unique_prefix(prefix: str) -> str:
-    """No key is ever used twice, so deleting an old blob cannot race with any other writer."""
+    """Return a new random prefix. As no key is reused, a delete cannot race with another writer."""
     return f"{prefix}{uuid.uuid4().hex[:12]}/"
 
 
 def upload_snapshot(
     store: Store, prefix: str, tree: Tree, locate: Callable[[str], Path], previous: Snapshot
 ) -> Snapshot:
-    """Store `tree` under an unused `prefix`, sharing what has not changed with `previous`.
+    """Upload `tree` under an unused `prefix`, reusing the blobs of `previous` where possible.
 
-    `locate` is asked only for changed files. One that has grown is read up to its size in `tree`.
+    `locate` gives the local path of a changed file. A file that has grown is read only up to its
+    size in `tree`.
     """
     changed = {
         path for path, node in tree.items() if node.is_file and previous.tree.get(path) != node
@@ -91,7 +92,7 @@ def upload_snapshot(
         if parts:
             put(key, b"".join(parts))
 
-    # A file that was rewritten will be again, and should not share a pack with one that stays.
+    # A rewritten file is likely to change again, so it shares no blob with new files.
     groups = changed & previous.tree.keys(), changed - previous.tree.keys()
     for_each(send, enumerate(blob for paths in groups for blob in _plan_blobs(tree, paths)))
 
@@ -107,7 +108,7 @@ def upload_snapshot(
             manifest.files[path] = File(size, stat.S_IMODE(node.mode), node.mtime_ns, own)
         else:
             manifest.files[path] = previous.manifest.files[path]
-    for table in (known, pieces, changed, *groups):  # Makes room for the manifest's text.
+    for table in (known, pieces, changed, *groups):  # Free memory for the manifest's text.
         table.clear()
 
     sizes = previous.sizes | list_sizes(store, previous.manifest.blobs.difference(previous.sizes))
@@ -138,7 +139,7 @@ def _plan_blobs(tree: Tree, changed: set[str]) -> Iterator[list[_Range]]:
         elif size:
             pack.append(_Range(path, 0, size))
             packed += size
-            # Half, because joining a pack's parts holds its bytes twice.
+            # A pack is half a blob, because joining its parts holds its bytes twice.
             if packed >= BLOB_BYTES // 2:
                 yield pack
                 pack, packed = [], 0

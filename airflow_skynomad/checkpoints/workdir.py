@@ -1,4 +1,4 @@
-"""What is shipped of a workdir, so that each link that works in it works on the machine."""
+"""This module chooses what to upload of a workdir, so that its links work on the machine."""
 
 from __future__ import annotations
 
@@ -16,19 +16,21 @@ _NOT_SHIPPED = frozenset(
     | {".mypy_cache", ".pytest_cache", ".ruff_cache", ".ipynb_checkpoints"}
 )
 LOCAL_MARKER = ".skynomad-local"
-"""A file in the folder of a `Local` cloud, which may lie inside the workdir."""
+"""This file marks the folder of a `Local` cloud, which is not uploaded even if it is in a workdir.
+"""
 _log = logging.getLogger(__name__)
 
 
 class _TooMany(Exception):
-    """A scan was given up."""
+    """A scan was abandoned because it found too many entries."""
 
 
 def scan_workdir(folder: Path, most_files: int, most_bytes: int) -> Tree:
-    """Return the tree to ship for a real path. Each file is read at `folder / path`.
+    """Return the tree to upload for `folder`, which must be a resolved path.
 
-    A link to something that is shipped stays a link. Any other is replaced by what it leads to.
-    A folder above the workdir may be vast, and is left out if it would pass the limits.
+    A link to something that is uploaded stays a link. Any other link is replaced by its target,
+    which is read through the link. A linked folder that contains the workdir may be huge, and is
+    left out if it would exceed the limits.
     """
     tree = scan(folder, "", _is_not_shipped)
     shipped = {folder: ""}
@@ -63,7 +65,10 @@ def scan_workdir(folder: Path, most_files: int, most_bytes: int) -> Tree:
 def _scan_above(
     top: Path, prefix: str, shipped: dict[Path, str], tree: Tree, most_files: int, most_bytes: int
 ) -> Tree | None:
-    """Scan a folder that holds the workdir, with a link in place of what is already shipped."""
+    """Scan a folder that contains the workdir, or return None if it is too large or unreadable.
+
+    A folder that is already being uploaded becomes a link.
+    """
     seen, met = itertools.count(), list[Path]()
 
     def skip(path: str) -> bool:
@@ -84,7 +89,10 @@ def _scan_above(
 
 
 def _place_of(target: Path, shipped: dict[Path, str]) -> str | None:
-    """Return a real path's place on the machine. What does not exist, the job may make there."""
+    """Return a resolved path's place in the uploaded workdir, or None if it is not uploaded.
+
+    A path that does not exist still gets a place, since the job may create it.
+    """
     for top in (target, *target.parents):
         if top in shipped:
             above = [each for each in target.parents if top in each.parents]

@@ -1,1 +1,1 @@
-"""`@task.skynomad`: a Python function as the job."""
+"""This package implements `@task.skynomad`, which runs a Python function as the job."""

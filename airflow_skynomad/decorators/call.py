@@ -1,4 +1,7 @@
-"""Shipped beside the function, and run there by the user's Python: 3.8 or later, without us."""
+"""This script runs a decorated function on the machine, and writes its return value to a file.
+
+It is shipped with the function, and must run on Python 3.8 or later without this package.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +34,7 @@ _pushed: dict[str, Any] = {}
 
 
 class _Unavailable:
-    """A part of the context that works only in Airflow. Any use of it says so."""
+    """This stands in for a context value that needs Airflow. Any use of it raises a clear error."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -48,7 +51,7 @@ class _Unavailable:
 
 
 class _Copy(_Unavailable):
-    """The plain attributes of one of Airflow's objects, such as the DAG run."""
+    """This holds the plain attributes of one of Airflow's objects, such as the DAG run."""
 
     def __init__(self, name: str, attributes: dict[str, Any]) -> None:
         super().__init__(name)
@@ -57,12 +60,12 @@ class _Copy(_Unavailable):
 
 class _TaskInstance(_Copy):
     def xcom_push(self, key: str, value: Any) -> None:
-        """Keep the value, for the task to push when the function has returned."""
+        """Record an XCom, which the task pushes after the function has returned."""
         _pushed[key] = values.encode(value, for_xcom=True)
 
 
 def _object(module: str, name: str, version: int, fields: Any) -> Any:
-    """Return an object of its own class if that can be imported here, and else its fields."""
+    """Rebuild an object from its fields, or return the fields if its class cannot be imported."""
     try:
         kind = getattr(import_module(module), name)
     except (ImportError, AttributeError):
@@ -89,13 +92,13 @@ def main() -> None:
     is_leader = os.environ.get("SKYNOMAD_NODE_RANK") == "0" and local_ranks <= {"0"}
     result = Path(os.environ.get("SKYNOMAD_OUTPUT_DIR", ""), call["result"])
     if is_leader and first_pid == str(os.getpid()):
-        result.unlink(missing_ok=True)  # An earlier machine's may have come with the outputs.
+        result.unlink(missing_ok=True)  # An earlier machine's result may have been restored.
     _prepare(call["log_level"])
     value = _run(call)
     if is_leader and first_pid == str(os.getpid()):
         _write(result, _as_json(call["name"], value), replaces=True)
         if call["shows_value"]:
-            # Said here, where the agent masks the job's secrets.
+            # This is logged on the machine, because the agent masks the job's secrets.
             logging.getLogger("task").info("Done. Returned value was: %s", value)
     elif is_leader and local_ranks:
         # The first process may have replaced itself with the launcher, and will then never return.
@@ -104,7 +107,7 @@ def main() -> None:
 
 
 def _prepare(log_level: str) -> None:
-    """Set this process up as a task's is, and so that the function can run the script again."""
+    """Set up paths and logging as in an Airflow task, and let a launcher rerun this script."""
     workdir = _SCRIPT.parent.parent
     os.chdir(workdir)
     sys.path.insert(0, str(workdir))
@@ -128,7 +131,7 @@ def _run(call: dict[str, Any]) -> Any:
 
 
 def _describe(error: Exception, dag_file: str) -> str:
-    """Return the traceback from the function on. Its lines have the numbers of the DAG's file."""
+    """Return the function's traceback, with the file name and line numbers of the DAG's file."""
     frames = error.__traceback__
     text = "".join(traceback.format_exception(type(error), error, frames and frames.tb_next))
     if module := sys.modules.get("skynomad_function"):

@@ -1,4 +1,4 @@
-"""The parts of a task's context that its function is given on the machine."""
+"""This module encodes the parts of a task's context that are sent to a decorated function."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 from airflow_skynomad.decorators.skynomad_values import KIND, encode, tagged
 
 _DATA = ("params", "templates_dict")
-"""Other keys are sent only if they hold one plain value, since `conf` and `conn` hold secrets."""
+"""These keys are sent whole. Most others must hold one plain value, as they may hide secrets."""
 _TASK_INSTANCE = "dag_id task_id run_id map_index try_number max_tries start_date"
 _ATTRIBUTES = {
     "ti": _TASK_INSTANCE,
@@ -23,7 +23,7 @@ _ATTRIBUTES = {
 
 
 def encode_context_value(context: Any, key: str) -> Any:
-    """Return the value as JSON data. What works only in Airflow becomes a stand-in that says so."""
+    """Return a context value as JSON data, or a placeholder if it works only inside Airflow."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Airflow 2 warns of each deprecated key that is read.
         value = context[key]
@@ -40,11 +40,12 @@ def encode_context_value(context: Any, key: str) -> Any:
 
 
 def is_unavailable(data: Any) -> bool:
+    """Return whether encoded data is the placeholder for a value that works only inside Airflow."""
     return isinstance(data, dict) and data.get(KIND) == "unavailable"
 
 
 def _attributes(value: object, names: str) -> dict[str, Any]:
-    """Return those that this release of Airflow has."""
+    """Return the named attributes as JSON data, leaving out any that this Airflow lacks."""
     found = {}
     for name in names.split():
         with contextlib.suppress(AttributeError, TypeError):

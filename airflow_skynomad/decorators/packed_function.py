@@ -1,4 +1,4 @@
-"""A function and its arguments as files to ship, and its return value read back."""
+"""This module writes a function and its arguments to files for a machine, and reads its result."""
 
 from __future__ import annotations
 
@@ -30,13 +30,14 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Returned:
+    """This holds a decorated function's return value, and the XComs that it pushed."""
+
     value: Any
     xcoms: dict[str, Any] = field(default_factory=dict)
-    """What the function gave to `ti.xcom_push`."""
 
 
 def pack(folder: Path, task: Any, context: Any, result_key: str) -> None:
-    """Write what `call.py` needs under `folder`."""
+    """Write the task's function, its arguments and the script that calls it under `folder`."""
     function = task.python_callable
     name, source = _source(function)
     call = _encoded_call(name, function, task, context)
@@ -75,7 +76,7 @@ def pack(folder: Path, task: Any, context: Any, result_key: str) -> None:
 def _encoded_call(
     name: str, function: Callable[..., Any], task: Any, context: Any
 ) -> inspect.BoundArguments:
-    """As with `@task`, the context fills a parameter such as `ds`, and all of it `**kwargs`."""
+    """Return the function's arguments as JSON data. As with `@task`, the context fills gaps."""
 
     def encoded(argument: str, value: object) -> Any:
         try:
@@ -109,6 +110,7 @@ def _encoded_call(
 
 
 def read_result(store: Store, key: str) -> Returned:
+    """Read what the function returned from a bucket, or raise `SkyNomadError`."""
     size, url = store.size(key), f"{store.url}/{key}"
     if size is None:
         raise SkyNomadError(f"The function's process ended without returning: {url} is missing.")
@@ -132,7 +134,7 @@ def read_result(store: Store, key: str) -> Returned:
 
 
 def _object(module: str, name: str, version: int, fields: Any) -> Any:
-    """Airflow builds it, since only the classes on its allow list may be imported for an XCom."""
+    """Rebuild a returned object through Airflow, which imports only classes on its allow list."""
     serde = airflow_serde()
     try:
         return serde.deserialize(serde.encode(f"{module}.{name}", version, fields))
@@ -142,7 +144,7 @@ def _object(module: str, name: str, version: int, fields: Any) -> Any:
 
 
 def _source(function: Callable[..., Any]) -> tuple[str, str]:
-    """Return its name and a module that has it on the lines where the DAG's file does.
+    """Return the function's name, and a module that defines it at its original line numbers.
 
     Airflow's own extraction would change multi-line strings: it dedents and drops `#` lines.
     """

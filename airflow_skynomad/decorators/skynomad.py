@@ -1,3 +1,5 @@
+"""This module defines the `@task.skynomad` decorator and the operator behind it."""
+
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
@@ -52,7 +54,7 @@ class SkyNomadDecoratedOperator(DecoratedOperator, SkyNomadOperator):
         self.show_return_value_in_logs = show_return_value_in_logs
 
     def render_template(self, content: Any, *args: Any, **kwargs: Any) -> Any:
-        """The function's own arguments are rendered as those of any `@task`."""
+        """Render a templated field. The function's own arguments are rendered as by `@task`."""
         if content is not self.op_args and content is not self.op_kwargs:
             return super().render_template(content, *args, **kwargs)
         self._keeps_text = False
@@ -62,6 +64,7 @@ class SkyNomadDecoratedOperator(DecoratedOperator, SkyNomadOperator):
             self._keeps_text = True
 
     def execute_complete(self, context: Context, event: dict[str, Any]) -> Any:
+        """Finish the task: push the job's summary as an XCom, and return the function's result."""
         from airflow_skynomad.connections import connect_cloud
 
         summary = super().execute_complete(context, event)
@@ -96,7 +99,7 @@ class SkyNomadDecoratedOperator(DecoratedOperator, SkyNomadOperator):
 
 
 def _result_key(context: Context) -> str:
-    """Tasks may share an `output_url`."""
+    """Return the key of this task's return value. It is unique, as tasks may share `output_url`."""
     from airflow_skynomad.scheduler.job import JobId
 
     ti = context["ti"]
@@ -110,7 +113,7 @@ def skynomad_task(
     multiple_outputs: bool | None = None,
     **kwargs: Any,
 ) -> TaskDecorator:
-    """`@task.skynomad`. See `SkyNomadDecoratedOperator` for the arguments."""
+    """Turn a function into a SkyNomad task. `SkyNomadDecoratedOperator` lists the arguments."""
     if "command" in kwargs:
         raise BadArgument("@task.skynomad runs the function, and takes no command=. Remove it.")
     check_known_arguments(kwargs)  # A mapped task would not look at them until it runs.

@@ -1,8 +1,8 @@
-"""A function's arguments and its return value as JSON, and back.
+"""This module converts a function's arguments and return value to JSON and back.
 
-This file is shipped with `call.py`, so it runs on Python 3.8 with the standard library alone.
-Plain data is plain JSON, which every release reads. Anything else is a dict with the key `KIND`.
-Nothing is pickled, so what a machine sends cannot run code on a worker.
+It is shipped with `call.py`, so it runs on Python 3.8 with the standard library alone. Plain data
+is plain JSON, which every release reads. Anything else is a dict with the key `KIND`. Nothing is
+pickled, so what a machine sends cannot run code on a worker.
 """
 
 from __future__ import annotations
@@ -26,11 +26,12 @@ _COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset}
 
 
 def tagged(kind: str, *parts: Any) -> dict[str, Any]:
+    """Return the JSON form of a value that is not plain data: its kind and its parts."""
     return {KIND: kind, "parts": list(parts)}
 
 
 def encode(value: Any, *, for_xcom: bool = False) -> Any:
-    """Return the value as JSON data, or raise `TypeError`. An XCom takes fewer types."""
+    """Return a value as JSON data, or raise `TypeError`. `for_xcom` refuses what no XCom holds."""
 
     def inner(item: Any) -> Any:
         return encode(item, for_xcom=for_xcom)
@@ -91,7 +92,7 @@ def _argument_only(value: Any) -> dict[str, Any] | None:
 
 
 def _fields(value: Any) -> Any:
-    """Return what Airflow would store of an object of the user's class, or None."""
+    """Return the fields that Airflow would serialize for an object of a user's class, or None."""
     kind = type(value)
     if hasattr(kind, "model_dump"):
         return value.model_dump()
@@ -105,7 +106,7 @@ def _fields(value: Any) -> Any:
 
 
 def decode(data: Any, readers: Mapping[str, Callable[..., Any]]) -> Any:
-    """Return the value. `readers` has the kinds that a worker and a machine read differently."""
+    """Rebuild a value from its JSON data. `readers` adds decoders for further kinds of value."""
     if isinstance(data, list):
         return [decode(item, readers) for item in data]
     if not isinstance(data, dict):
@@ -119,7 +120,7 @@ def decode(data: Any, readers: Mapping[str, Callable[..., Any]]) -> Any:
 
 
 def _timezone(name: str | None, offset_seconds: float) -> Any:
-    """Return the named zone, or its offset where there is no database of zones."""
+    """Return the named time zone, or a fixed offset if this machine does not know the name."""
     if name:
         with contextlib.suppress(ImportError, KeyError, ValueError):
             return import_module("zoneinfo").ZoneInfo(name)

@@ -1,1 +1,1 @@
-"""The trigger, which drives a job while its task holds no worker."""
+"""This package holds the trigger, which drives a job while its task occupies no worker."""

@@ -1,7 +1,7 @@
-"""A job's figures, through Airflow's stats. No failure here reaches the job.
+"""This module sends a job's metrics through Airflow's stats. A failure here never fails the job.
 
-The figures are gauges of the journal's totals, so a second driver repeats them and adds nothing.
-Only a worker counts, and it hears of a job's end once.
+The gauges repeat the journal's totals, so a second copy of the trigger counts nothing twice. Only a
+worker increments counters, because it learns of a job's end exactly once.
 """
 
 from __future__ import annotations
@@ -25,11 +25,16 @@ log = logging.getLogger(__name__)
 
 
 class Gauges:
+    """This sends a running job's cost, preemptions, slack and GPU use as gauges."""
+
     def __init__(self) -> None:
         self._sending: asyncio.Task[None] | None = None
 
     def update(self, journal: Journal) -> None:
-        """Never waits: a backend may block on DNS. While one is stuck, readings are dropped."""
+        """Send the journal's totals in the background, unless the last send is still running.
+
+        It never waits, because a metrics backend may block on DNS.
+        """
         if journal.is_done or (self._sending and not self._sending.done()):
             return
         figures = {
@@ -47,6 +52,7 @@ class Gauges:
 
 
 def report_end(ti: Any, result: Result, summary: Mapping[str, Any]) -> None:
+    """Send a finished job's totals, and count whether it met its deadline."""
     tags = _tags(ti)
     totals = ("cost_usd", "preemptions", "migrations")
     _send({name: summary[name] for name in totals if name in summary}, tags)

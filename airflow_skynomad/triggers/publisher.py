@@ -1,4 +1,4 @@
-"""Keeps a task's page and links up to date, as XComs. No trouble here reaches the job."""
+"""This module keeps a task's page and links current in XComs. Its failures never fail the job."""
 
 from __future__ import annotations
 
@@ -24,14 +24,16 @@ from airflow_skynomad.version_compat import push_xcom
 _PAGE = {TOTALS_XCOM, VIEW_XCOM}
 _LEAST_SECONDS = 5.0
 _LAST_PUSH_SECONDS = 45.0
-"""Any later, and it could overwrite the next try's page."""
+"""The final page is given up after this long, or it could overwrite the next try's page."""
 _WORKER_SECONDS = 60.0
-"""For this long, the worker that deferred may still overwrite the links with what it read."""
+"""For this long, the worker that deferred the task may still overwrite the links with old ones."""
 
 log = logging.getLogger("airflow_skynomad")
 
 
 class Publisher:
+    """A publisher writes one job's page and links to XComs in the background, as they change."""
+
     def __init__(self, world: World, push: Callable[[JobId, str, Any], None] = push_xcom) -> None:
         self._world, self._push = world, push
         self._began_at = world.now()
@@ -45,7 +47,10 @@ class Publisher:
         self._has_warned = False
 
     async def on_step(self, journal: Journal) -> None:
-        """Publish news at once, and new figures every other poll at most. Never waits."""
+        """Queue an update of the page, without waiting for it.
+
+        An event such as a launch is queued at once, and new figures at most every other poll.
+        """
         now = self._world.now()
         with self._harmless():
             news, figures = _news(journal), _figures(journal, now)
@@ -58,12 +63,12 @@ class Publisher:
             self._queue(lane, journal.job)
 
     def stop(self) -> None:
-        """Drop what has not had its turn, since another driver may have more to say by then."""
+        """Drop the queued updates, which could overwrite newer ones from another trigger."""
         while self._waiting:
             self._waiting.popitem()[1].cancel()
 
     async def finish(self, ticket: Ticket) -> None:
-        """Publish how the job ended, whoever ended it, unless a later try has it now."""
+        """Publish how the job ended, whoever ended it, unless a later try has taken it over."""
         self.stop()
         with self._harmless(), contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_LAST_PUSH_SECONDS):
@@ -73,7 +78,7 @@ class Publisher:
                     await self._queue(ENDS, found[0].job)
 
     def _queue(self, lane: Lane, job: JobId) -> asyncio.Task[None]:
-        """One that waits for its turn takes the latest along."""
+        """Queue an update unless the lane has one. An update sends whatever is newest by then."""
         if lane not in self._waiting or self._waiting[lane].done():
             self._waiting[lane] = asyncio.create_task(self._send(lane, job))
         return self._waiting[lane]
@@ -86,7 +91,7 @@ class Publisher:
             if lane is NEWS and self._latest.keys() - _PAGE:
                 self._queue(ROUTINE, job)
         if sent is None:
-            self._figures = None  # So that it is tried again.
+            self._figures = None  # The next step then tries again.
 
     def _write(self, job: JobId, with_links: bool) -> dict[str, Any]:
         with self._writing:
@@ -109,6 +114,7 @@ class Publisher:
 
 
 def _news(journal: Journal) -> object:
+    """Return the facts about a job whose change is published at once."""
     place = journal.last_zone, len(journal.launches), journal.preemptions
     timeline, is_past_estimate = journal.timeline, progress(journal).is_past_estimate
     latest = timeline.stalls[-1:], len(timeline.waits)
@@ -116,7 +122,7 @@ def _news(journal: Journal) -> object:
 
 
 def _figures(journal: Journal, now: float) -> object:
-    """What the page shows, each to about a hundredth: work, time and cost."""
+    """Return the work, time and cost that the page shows, each rounded to about 1%."""
     work, window = progress(journal), max(1.0, journal.deadline.at - journal.started_at)
     return (
         int(100 * work.done_seconds / work.total_seconds),

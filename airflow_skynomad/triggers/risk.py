@@ -1,4 +1,7 @@
-"""When to hand a job back to a worker, which alone can run `on_deadline_at_risk`."""
+"""This module decides when to hand a job back to a worker to run `on_deadline_at_risk`.
+
+Only a worker can run a task's callbacks. The job's machine keeps running meanwhile.
+"""
 
 from __future__ import annotations
 
@@ -13,42 +16,45 @@ if TYPE_CHECKING:
     from airflow_skynomad.scheduler.state.journal import Journal
 
 NO_MACHINE_SECONDS = 600.0
-"""A job that can get no machine at all is the one most worth hearing about."""
+"""A job at risk that has had no machine for this long is handed back without one."""
 POLL_SECONDS = 2.0
 DEFERRED_POLLS = 30
-"""A task is also still deferred just after its event, until the triggerer has stored that."""
+"""A task stays deferred until the triggerer has stored its event, so we check this many times."""
 LONGEST_WAIT_SECONDS = 6 * 3600.0
-"""For a worker. After that, the machine has only its own limits."""
+"""We follow a task that waits for a worker this long. Then only the machine's own limits apply."""
 WITH_A_WORKER = ("scheduled", "queued", "running")
 
 
 class HandBack(Exception):
-    """Gives the job up, with its machine left running."""
+    """This is raised to return the task to a worker, while the job's machine keeps running."""
 
 
 class RiskWatch:
+    """This watches a job's journal for a deadline at risk, and picks a safe moment to report it."""
+
     def __init__(self) -> None:
         self.risk: dict[str, Any] | None = None
-        """What the callbacks are told."""
+        """These are the details that the callbacks receive, once the deadline is at risk."""
         self._machineless_since: float | None = None
 
     def look(self, journal: Journal, now: float) -> None:
-        """Raise `HandBack` once the deadline is at risk and the job can do without a driver."""
+        """Raise `HandBack` if the deadline is at risk and the job can go unattended for a while."""
         if not journal.timeline.is_at_risk:
             return
         if not (journal.verdict and self.risk):
             self.risk = _describe(journal)
         if journal.verdict:
-            return  # The end is near, and its event carries the risk.
+            return  # The job is ending, and the trigger's last event will report the risk.
         self._machineless_since = None if journal.machines else self._machineless_since or now
         if _is_settled(journal) or now - (self._machineless_since or now) >= NO_MACHINE_SECONDS:
             raise HandBack
 
 
 async def is_abandoned(task_state: Callable[[], Awaitable[str | None]]) -> bool:
-    """Follow a task that was handed back, since Airflow tells nobody if it is ended in a queue.
+    """Poll a task that was handed back, and return whether it ends before it is deferred again.
 
-    False once it is deferred again, or has waited too long. True if it ends or is cleared first.
+    Airflow tells nobody if a task is ended or cleared while it waits for a worker. After
+    `LONGEST_WAIT_SECONDS` the answer is False.
     """
     polls_left, began_at = DEFERRED_POLLS, time.monotonic()
     while polls_left and (waited := time.monotonic() - began_at) < LONGEST_WAIT_SECONDS:
@@ -65,7 +71,7 @@ async def is_abandoned(task_state: Callable[[], Awaitable[str | None]]) -> bool:
 
 
 def _is_settled(journal: Journal) -> bool:
-    """Its one machine has been told to run, and no other waits to be ended."""
+    """Return whether the job has exactly one launch, and that has been ordered to run."""
     from airflow_skynomad.agent.protocol import Action
 
     launch = journal.current

@@ -1,1 +1,1 @@
-"""Getting a machine ready: secrets, inputs, data from another cloud, and the container image."""
+"""This package prepares a machine, by fetching the job's secrets, data and container image."""

@@ -1,7 +1,7 @@
-"""GET requests over connections that stay open, with the standard library alone.
+"""This module makes HTTP GET requests over reused connections, with the standard library alone.
 
-`urllib` opens a connection for each request. The TLS handshake then costs a small object several
-times as much time and processor as its bytes do.
+`urllib` opens a connection for each request. For a small object, the TLS handshake then takes
+several times as long as the download.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ READ_SECONDS = 60.0
 
 
 class Connections:
-    """A pool that any number of threads may use. It heeds the proxy variables as `urllib` does."""
+    """This thread-safe pool of HTTP connections honours the proxy variables, as `urllib` does."""
 
     def __init__(self) -> None:
         self._idle: dict[tuple[str, str], queue.SimpleQueue[http.client.HTTPConnection]] = {}
@@ -32,7 +32,7 @@ class Connections:
 
     @contextlib.contextmanager
     def get(self, url: str, headers: Mapping[str, str]) -> Iterator[Any]:
-        """Yield the response, whatever its status. Redirects are followed."""
+        """Send a GET request, follow any redirects, and yield the response, whatever its status."""
         scheme, host, path, query, _ = urlsplit(url)
         proxy = self._proxy_for(scheme, host)
         if scheme == "https" or (scheme == "http" and not proxy):
@@ -99,7 +99,7 @@ def _proxy_for(scheme: str, host: str) -> str | None:
 
 
 def _tls() -> ssl.SSLContext:
-    """Return the one context, since loading the trusted certificates takes tens of milliseconds."""
+    """Return a shared TLS context, since loading the certificates takes tens of milliseconds."""
     with _tls_lock:
         return _new_tls()
 

@@ -1,4 +1,4 @@
-"""Getting Docker and the job's image onto the machine."""
+"""This module installs Docker on the machine if necessary, and pulls the job's image."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ install() { apt-get install -y -o DPkg::Lock::Timeout=300 "$@"; }
 apt-get update || true
 """
 INSTALL_DOCKER = _APT + "install docker.io"
-# Ubuntu does not carry the toolkit. The engine looks for it only as it starts.
+# Ubuntu does not package NVIDIA's toolkit. Docker looks for it only at start, so it is restarted.
 INSTALL_TOOLKIT = (
     _APT
     + """if ! install nvidia-container-toolkit; then
@@ -44,14 +44,15 @@ _NO_DAEMON = re.compile(
     re.IGNORECASE,
 )
 ANSWER_SECONDS = 20.0
-"""How long the daemon may take over a question that it answers from its own disk."""
+"""The Docker daemon gets this long to answer a query that needs no network."""
 _DAEMON_PAUSES_SECONDS = (1, 2, 4, 8, 15)
-"""On a machine that has just booted, it may still be starting."""
+"""We wait for the Docker daemon in these steps, since it may still be starting after a boot."""
 
 
 def run(
     *argv: str, stdin: str = "", seconds: float | None = None
 ) -> subprocess.CompletedProcess[str]:
+    """Run a command, and return its exit code and output without raising if it fails."""
     return subprocess.run(
         argv,
         input=stdin,
@@ -64,7 +65,10 @@ def run(
 
 
 def find_docker(log: Log, *, is_own_machine: bool, has_gpus: bool) -> str:
-    """Its path. What is lacking is installed, on a machine that is ours to change."""
+    """Return the path of `docker`, or raise `End`.
+
+    On a machine that we launched, Docker and NVIDIA's toolkit are installed if they are missing.
+    """
     if is_own_machine and shutil.which("apt-get"):
         if has_gpus and not any(map(shutil.which, _TOOLKIT_PROGRAMS)):
             _install("NVIDIA Container Toolkit", INSTALL_TOOLKIT, log)
@@ -93,13 +97,17 @@ def _install(name: str, script: str, log: Log) -> None:
 def pull_image(
     docker: str, image: str, store_url: str, log: Log, *, is_own_machine: bool = False
 ) -> None:
-    """Raises `End`. Where the machine is not our own, the next would be this same host."""
+    """Pull an image unless the machine has it, or raise `End`.
+
+    On a host that we did not launch, a failure fails the job, since a new launch would use the same
+    host.
+    """
     if _has_image(docker, image, log, is_own_machine):
         return
     log.say(f"Pulling {image}.")
     said = ""
     for pause in _PAUSES_SECONDS:
-        # A folder of its own, so that the registry's token does not stay on the disk.
+        # The configuration is temporary, so that the registry's token does not stay on the disk.
         with tempfile.TemporaryDirectory() as config:
             options, login_trouble = _log_in(docker, config, image, store_url)
             pull = run(docker, *options, "pull", "--quiet", "--", image)
@@ -109,7 +117,7 @@ def pull_image(
         if _NO_DAEMON.search(trouble):
             _revive_daemon(docker, image, trouble, log, is_own_machine)
             continue
-        # A login that failed may itself have been a blip, so it gets a few more tries.
+        # A failed login may have a temporary cause, so it gets a few more tries.
         if _HOPELESS.search(trouble) and not (login_trouble and pause and pause < 10):
             raise End(
                 Stage.FAILED,
@@ -130,7 +138,7 @@ def _has_image(docker: str, image: str, log: Log, is_own_machine: bool) -> bool:
 
 
 def _inspect(docker: str, image: str) -> tuple[bool, str | None]:
-    """Return whether the daemon has the image, and why it did not answer if it did not."""
+    """Return whether Docker has the image, and the error if its daemon did not answer."""
     try:
         done = run(docker, "image", "inspect", "--", image, seconds=ANSWER_SECONDS)
     except subprocess.TimeoutExpired:
@@ -140,7 +148,7 @@ def _inspect(docker: str, image: str) -> tuple[bool, str | None]:
 
 
 def _revive_daemon(docker: str, image: str, trouble: str, log: Log, is_own_machine: bool) -> bool:
-    """Start it if it is ours to start, and return whether it has the image. Or raise `End`."""
+    """Start the Docker daemon and return whether it has the image, or raise `End` if we cannot."""
     cause = f"the Docker daemon does not answer: {trouble.rstrip('.')}"
     if not is_own_machine:
         raise End(
@@ -165,7 +173,7 @@ def _revive_daemon(docker: str, image: str, trouble: str, log: Log, is_own_machi
 
 
 def _log_in(docker: str, config: str, image: str, store_url: str) -> tuple[list[str], str]:
-    """Docker's options for the pull, and what went wrong. A public image needs no login."""
+    """Log in to the image's registry if needed. Return Docker's options and any error's text."""
     try:
         login = registry_login(image, store_url)
     except Exception as error:  # Each SDK has its own.

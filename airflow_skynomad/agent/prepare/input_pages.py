@@ -1,4 +1,7 @@
-"""One node's side of the exchange that `InputPage` describes."""
+"""This module downloads a job's inputs on one node, as the driver lists them page by page.
+
+`InputPage` describes the exchange between the driver and the nodes.
+"""
 
 from __future__ import annotations
 
@@ -27,13 +30,13 @@ from airflow_skynomad.checkpoints.store import Missing, Store, rewrite_gap_secon
 
 PAGES_AT_ONCE = 4
 PART_BYTES = 64 * 2**20
-"""A larger file is read in parts, side by side, since one connection cannot fill the network."""
+"""A larger file is downloaded in parallel parts, since one connection cannot fill the network."""
 PATIENCE_SECONDS = 60.0
 REFUSAL_PATIENCE_SECONDS = 3.0
-"""Both are brief, because the driver can still copy what the machine cannot read."""
+"""Both timeouts are short, because the driver can still copy what the machine cannot read."""
 REPEAT_SECONDS = 30.0
 _STREAM_BYTES = 3 * SLOT_BYTES
-"""The most that a part counts as. It is streamed to the disk, and so needs little memory."""
+"""A streamed download needs little memory, so it counts as at most this size in the limit."""
 
 
 class _Request(NamedTuple):
@@ -48,7 +51,7 @@ class _Listing:
     pages: int
     read: set[int] = field(default_factory=set)
     failures: dict[str | None, str] = field(default_factory=dict)
-    """By `InputPage.store_url`, so the copies are tried even if reading in place has failed."""
+    """Errors are kept by source, so copies are still tried after reading the originals failed."""
 
     @property
     def first_unread(self) -> int:
@@ -56,7 +59,10 @@ class _Listing:
 
 
 class PageReader:
-    """Downloads each listing into a folder of its own, so that two of one input never mix."""
+    """A page reader downloads the input files that the driver lists, and reports its progress.
+
+    Each listing gets its own folder, so that two listings of the same input never mix.
+    """
 
     def __init__(self, store: Store, boot: Boot, folder: Path) -> None:
         self._store, self._mailbox, self._rank = store, boot.mailbox, boot.rank or 0
@@ -68,7 +74,7 @@ class PageReader:
         self._reported, self._reported_at = InputProgress(), -math.inf
 
     def read_some(self) -> bool:
-        """Download the next few pages, and return whether there were any."""
+        """Download the files of the next few pages, and return whether there were any pages."""
         pages = self._next_pages()
         requests = itertools.chain.from_iterable(itertools.starmap(self._requests, pages.items()))
         for_each_object(self._make, requests, lambda request: request.size)
@@ -81,7 +87,7 @@ class PageReader:
         return bool(pages)
 
     def close(self, keep: Collection[str]) -> dict[str, Path]:
-        """Return the folders of the whole inputs among some prefixes, and delete the others."""
+        """Return the folder of each complete input whose prefix is in `keep`. Delete the others."""
         self._connections.close()
         whole = {
             listing.prefix: self._folder / name
@@ -93,7 +99,7 @@ class PageReader:
         return whole
 
     def _next_pages(self) -> dict[str, InputPage]:
-        """Return up to `PAGES_AT_ONCE` that have yet to be downloaded, by their keys."""
+        """Return up to `PAGES_AT_ONCE` pages whose files are not downloaded yet, by key."""
         listed = {entry.key for entry in self._store.list(self._mailbox.input_pages)}
         unseen, pages = iter(sorted(listed - self._seen)), dict[str, InputPage]()
         while not pages and (keys := list(itertools.islice(unseen, PAGES_AT_ONCE))):
@@ -108,7 +114,7 @@ class PageReader:
         return pages
 
     def _read_pages(self, keys: list[str]) -> dict[str, InputPage]:
-        """Leave out one that is missing or damaged. If it matters, the driver writes it again."""
+        """Read pages, skipping missing or damaged ones. The driver rewrites any that are needed."""
         pages = {}
 
         def read(key: str) -> None:
@@ -154,7 +160,7 @@ class PageReader:
                 download_file(self._store, page.prefix + source.key, path, source.size)
         except Missing:
             raise Absent(source.key, "is missing from its source") from None
-        except Exception as error:  # Each SDK has its own. The copies are the way out of any.
+        except Exception as error:  # After any SDK's error, the driver copies the files instead.
             why = f"could not be read with the machine's identity: {error}"
             raise DownloadFailed(source.key, why) from None
         if (size := path.stat().st_size) != source.size:
@@ -167,7 +173,7 @@ class PageReader:
         return path_in(self._folder, f"{page.listing}/{source.key}")
 
     def _report(self) -> None:
-        """Write the progress when it changes, and now and then in case it has been lost."""
+        """Write this node's progress when it changes, and periodically in case it was lost."""
         listings = self._listings.items()
         progress = InputProgress(
             {name: each.first_unread for name, each in listings},

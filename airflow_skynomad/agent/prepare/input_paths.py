@@ -1,4 +1,4 @@
-"""Where an input's files go on the machine."""
+"""This module decides where an input's files go on the machine."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ READ_ONLY = 0o444
 
 
 class BadInput(Exception):
-    """An object cannot be a file in its input's directory."""
+    """An input object's key cannot be used as a file's path inside the input's directory."""
 
 
 def path_in(folder: Path, path: str) -> Path:
-    """Join a path to the folder of the inputs, or raise `BadInput` if it would lead out of it."""
+    """Return `folder / path`, or raise `BadInput` if that would lead outside the folder."""
     if not is_inside(path):
         raise BadInput(f"the input {path!r} is not a path inside its directory. Rename it.")
     return folder / path

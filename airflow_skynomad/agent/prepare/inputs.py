@@ -1,4 +1,4 @@
-"""The job's read-only data, which arrives while the machine is being set up."""
+"""This module downloads the job's read-only inputs while the machine is being set up."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _TICK_SECONDS = 0.05
 
 
 class Inputs:
-    """Gathers the inputs out of the job's sight, and puts them in place once all are whole."""
+    """This downloads a job's inputs to a staging folder, and then moves them into place."""
 
     def __init__(self, store: Store, boot: Boot, disk: Disk) -> None:
         self._store, self._disk = store, disk
@@ -30,7 +30,7 @@ class Inputs:
         self._folders: Future[dict[str, Path]] = Future()
 
     def start(self, orders: Callable[[], Orders | None]) -> None:
-        """Begin in the background. `orders` returns the newest."""
+        """Start downloading in the background. `orders` must return the driver's latest orders."""
         self._folders = in_background(lambda: self._gather(orders))
 
     def raise_if_failed(self) -> None:
@@ -38,7 +38,7 @@ class Inputs:
             self._folders.result()
 
     def finish(self) -> None:
-        """Return once every input is in its place. Call this after the order to run."""
+        """Wait for the inputs, and move them into place. Call this after the order to run."""
         for name, folder in self._folders.result().items():
             place = path_in(self._disk.inputs, name)
             if place.exists():  # The setup has put something there.
@@ -49,7 +49,7 @@ class Inputs:
         shutil.rmtree(self._disk.arriving, ignore_errors=True)
 
     def _gather(self, orders: Callable[[], Orders | None]) -> dict[str, Path]:
-        """Return the folder in which each input is whole, by its name."""
+        """Download every input, and return the staging folder of each by the input's name."""
         look_at = 0.0
         while (given := orders()) is None or given.action is not Action.RUN:
             is_wanted = given is None or (given.action is Action.PREPARE and given.program.inputs)
@@ -68,7 +68,7 @@ class Inputs:
 
 
 def download_inputs(store: Store, prefixes: Mapping[str, str], folder: Path) -> None:
-    """Download whatever lies under each input's prefix into a folder of the input's name."""
+    """Download the objects under each input's prefix into a folder named after the input."""
     files: list[tuple[str, str, int]] = []
     for name, prefix in prefixes.items():
         path_in(folder, name).mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Bringing objects from another cloud into this machine's bucket, by signed URLs."""
+"""This module copies objects from another cloud into this machine's bucket, through signed URLs."""
 
 from __future__ import annotations
 
@@ -20,14 +20,16 @@ from airflow_skynomad.checkpoints.records import decode
 from airflow_skynomad.checkpoints.store import Missing, Store, is_inside
 
 PATIENCE_SECONDS = 600.0
-"""How long a pull may go without getting any further."""
+"""A download fails after this long without receiving any bytes."""
 
 
 class PullFailed(Exception):
-    """Its message names a key and never a URL, which is a secret."""
+    """A copy from another cloud failed. The message names the key, and never the secret URL."""
 
 
 class Puller:
+    """A puller copies objects from another cloud into our bucket, when the driver asks it to."""
+
     def __init__(
         self, store: Store, prefix: str, scratch: Path, patience: float = PATIENCE_SECONDS
     ) -> None:
@@ -37,7 +39,10 @@ class Puller:
         self._patience = patience
 
     def serve(self, is_wanted: Callable[[], bool], interval: float) -> None:
-        """Answer every list that appears. Each has a thread, so code never queues behind data."""
+        """Poll the bucket for requests, and carry them out while `is_wanted()` is true.
+
+        Each request gets a thread, so that the job's code never waits behind its data.
+        """
         pulls: dict[str, Future[None]] = {}
         while is_wanted():
             keys = {entry.key for entry in self._store.list(self._prefix)}
@@ -49,6 +54,8 @@ class Puller:
             time.sleep(interval)
 
     def answer(self, name: str) -> None:
+        """Copy the objects that one request lists, and write the outcome to `<name>.done`."""
+
         def read() -> Pull:
             return decode(Pull, self._store.get(f"{name}.json"))
 

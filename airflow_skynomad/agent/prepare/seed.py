@@ -1,4 +1,4 @@
-"""Puts the files of `resume_from` in the checkpoint directory of a job that has not saved yet."""
+"""This module fills the checkpoint directory from `resume_from`, if the job has not saved yet."""
 
 from __future__ import annotations
 
@@ -15,11 +15,15 @@ from airflow_skynomad.checkpoints.tree import scan
 
 
 def has_seed(orders: Orders) -> bool:
+    """Return whether the orders give the job `resume_from` files to start with."""
     return bool(orders.seed) or SEED_INPUT in orders.program.inputs
 
 
 def restore_seed(store: Store, orders: Orders, disk: Disk, rank: int) -> Collection[str]:
-    """Call this once the inputs have arrived. Return the paths that this node is to save."""
+    """Restore the `resume_from` files, and return the paths that this node must save.
+
+    Call this once the inputs have arrived.
+    """
     shutil.rmtree(disk.state)
     if not orders.seed:
         disk.state.mkdir()
@@ -30,7 +34,7 @@ def restore_seed(store: Store, orders: Orders, disk: Disk, rank: int) -> Collect
     ours = orders.seed[rank : rank + 1]
     try:
         manifests = restore_union(store, [*ours, *orders.seed], disk.state)
-    except Corrupt as error:  # Every other machine would be given the same.
+    except Corrupt as error:  # Another machine would get the same damaged copy.
         why = f"the copy of resume_from is damaged ({error}), and a retry copies it again"
         raise End(Stage.FAILED, why) from None
     return manifests[0].entries.keys() if ours else ()

@@ -1,4 +1,4 @@
-"""Downloading objects by signed URLs, which the driver renews before they expire."""
+"""This module downloads objects through signed URLs, which the driver renews before they expire."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _TRY_AGAIN = (408, 429)
 
 
 class DownloadFailed(Exception):
-    """An object could not be had. The message names its key and never its URL, which is secret."""
+    """A download failed. The message names the object's key, and never its secret URL."""
 
     def __init__(self, key: str, why: str) -> None:
         super().__init__(f"{key} {why}")
@@ -27,7 +27,7 @@ class DownloadFailed(Exception):
 
 
 class Absent(DownloadFailed):
-    """The source does not hold the object that was listed, so asking again is no use."""
+    """The object is missing or has changed since it was listed, so a retry cannot help."""
 
 
 class _Interrupted(Exception):
@@ -37,10 +37,10 @@ class _Interrupted(Exception):
 
 
 class SignedUrls:
-    """Downloads the objects of one list, on any number of threads.
+    """This downloads listed objects through their signed URLs, with retries, from any thread.
 
-    `read_again` returns the list as the driver last wrote it. A download fails once it has got no
-    further for `patience` seconds, or has been refused for `refusal_patience` seconds.
+    `read_again` returns the list with the driver's newest URLs. A download fails after `patience`
+    seconds without progress, or after `refusal_patience` seconds if the server refuses it.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class SignedUrls:
                     raise DownloadFailed(source.key, f"could not be fetched: {trouble}") from None
             time.sleep(pause)
             pause = min(10.0, pause * 2)
-            self._renew()  # After any error, as the clouds differ in how they say "expired".
+            self._renew()  # Any error may mean "expired", as each cloud says that differently.
 
     def _renew(self) -> None:
         with self._lock:
@@ -84,7 +84,7 @@ class SignedUrls:
                 self._renewed_at = time.monotonic()
 
     def _chunks(self, source: Source, start: int, stop: int) -> Iterator[bytes]:
-        # As stored: Cloud Storage would otherwise expand a gzipped object past its listed size.
+        # Without this header, Cloud Storage would expand a gzipped object past its listed size.
         headers = {"Accept-Encoding": "gzip"}
         if start or stop < source.size:
             headers["Range"] = f"bytes={start}-{stop - 1 if stop < source.size else ''}"

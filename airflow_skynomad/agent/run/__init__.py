@@ -1,1 +1,1 @@
-"""Running the job: its processes, its variables, its progress and its results."""
+"""This package runs the job on the machine, and watches its processes, progress and files."""

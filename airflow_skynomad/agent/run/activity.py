@@ -1,4 +1,4 @@
-"""Watching the setup or the command for signs of progress, and for where it writes."""
+"""This module watches the setup or the command for signs of progress, and notes where it writes."""
 
 from __future__ import annotations
 
@@ -25,12 +25,15 @@ from airflow_skynomad.agent.run.usage import Usage, files_being_written, usage_o
 from airflow_skynomad.checkpoints.tree import scan
 
 _REST = 100
-"""However many files there are, looking takes about a hundredth of a core."""
+"""After a check we rest for this multiple of its CPU time, so checks use about 1% of a core."""
 _LAST_LOOK_SECONDS = 10.0
 
 
 class Activity:
-    """Create it just before the process starts."""
+    """This monitors a running command, to detect a stall and files written outside saved folders.
+
+    Create it just before the process starts.
+    """
 
     def __init__(self, disk: Disk, log: Log, boot: Boot, orders: Orders, gpus: GpuMonitor) -> None:
         self.quiet = Quiet(time.time())
@@ -42,16 +45,18 @@ class Activity:
         self._usage: dict[int, Usage] = {}
         self._signs = Signs()
         self._reports: tuple[int, float | None] | None = None
-        """How much it had printed at the last look, and the fraction that it had reported."""
+        """These are the bytes printed and the progress fraction, as of the last check."""
         self._digests: dict[str, dict[Kind, int]] = {}
         self._is_a_gpu_busy = partial(gpus.is_busy, 3 * max(1.0, boot.heartbeat_seconds))
 
     @property
     def is_stalled(self) -> bool:
+        """Return whether the job has shown no sign of progress for `stall_seconds`."""
         return self.quiet.seconds >= self._orders.stall_seconds
 
     @contextlib.contextmanager
     def watching(self, job: Process) -> Iterator[None]:
+        """Monitor the job in a background thread until the block ends."""
         self.is_watching = True
         self._watching = in_background(lambda: self._watch(job))
         try:
@@ -61,7 +66,7 @@ class Activity:
             self._done.set()
 
     def look_a_last_time(self) -> None:
-        """A job may end between two looks. A file system that hangs must not hold the machine."""
+        """Scan once more for unsaved files, with a timeout in case the file system hangs."""
 
         def look() -> None:
             wait([self._watching])
@@ -74,11 +79,11 @@ class Activity:
         ticked_at, next_look_at = time.monotonic(), -math.inf
         while not self._done.wait(tick):
             now = time.monotonic()
-            # Neither our own freezes count, nor a time in which the whole machine stood still.
+            # Time does not count while we pause the job, or while the whole machine is suspended.
             if not job.is_frozen:
                 unjudged += min(now - ticked_at, max(5 * tick, 1.0))
             ticked_at, cpu = now, time.thread_time()
-            with contextlib.suppress(OSError):  # Such as a folder that we may not read.
+            with contextlib.suppress(OSError):  # A folder may be unreadable, for example.
                 pids = job.pids()
                 self.strays.note_open_files(pids)
                 if now >= next_look_at:
@@ -95,7 +100,7 @@ class Activity:
         if reports != self._reports:
             changed.add(Kind.WORK)
         self._reports = reports
-        # The saver scans these all the time, so we do only where nothing else shows progress.
+        # The saver already scans these folders, so we do only if nothing else shows progress.
         if Kind.WORK not in changed:
             for folder in (self._disk.checkpoint, self._disk.output):
                 changed |= self._changed(folder.name, scan(folder), is_saved=True)
@@ -103,7 +108,7 @@ class Activity:
         has_fraction = orders.program.progress is not None or reports[1] is not None
         if self._signs.show_progress(changed, used, seconds, has_fraction):
             return self.quiet.stirred(now)
-        # Without /proc, nothing shows that it is idle.
+        # Without /proc we cannot tell that the job is idle, so it counts as busy.
         cpu = sum(each.total.cpu_seconds for each in used) if HAS_PROC else math.inf
         cpu = math.inf if self._is_a_gpu_busy() else cpu
         return self.quiet.passed(
@@ -111,7 +116,7 @@ class Activity:
         )
 
     def _changed(self, where: str, files: Mapping[str, Hashable], is_saved: bool) -> set[Kind]:
-        """Return the kinds of file that have changed there since the last call."""
+        """Return the kinds of file that have changed in one place since the last call for it."""
         digests = dict.fromkeys(Kind, 0)
         for path, state in files.items():
             digests[kind_of(path, is_saved)] += hash((path, state))
@@ -123,7 +128,7 @@ class Activity:
         return found and found[1]
 
     def _other_files(self, pids: list[int]) -> dict[str, Hashable]:
-        """Return the strays, the trackers' files, and the files that are open even in a cache."""
+        """Return the size and time of the files that the job writes outside its saved folders."""
         opened = {
             path: (found.st_size, found.st_mtime_ns)
             for path, found in files_being_written(pids).items()

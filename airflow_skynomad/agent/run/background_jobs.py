@@ -1,7 +1,7 @@
-"""Having bash report the background jobs that fail, whose exit codes a bare `wait` drops.
+"""This module makes bash report failed background jobs, whose exit codes a bare `wait` drops.
 
-After each `&` the script notes the job's process id and where that `&` is. A function in the place
-of `wait` asks for those jobs' exit codes, and then waits as the script meant to.
+After each `&`, the script records the job's process ID and the position of that `&`. A function
+that replaces `wait` collects those jobs' exit codes, and then waits as the script meant to.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ _AMPERSAND = re.compile(r"(?<![&|<>;\\])&(?![&>])")
 _KILLS = re.compile(r"\bp?kill\b[^\n;&|]*(-9|KILL|-s +9)\b")
 _ASKED_TO_END = (signal.SIGHUP, signal.SIGINT, signal.SIGPIPE, signal.SIGTERM)
 
-# `__sky_collect` reports the jobs that have ended, but for one with the code that it is given.
+# `__sky_collect` reports the jobs that have ended, except one with the exit code that it is given.
 # Bash remembers only the last stage of a pipeline that has ended, so `wait -n` (from 5.1) takes
 # each as it ends. Process 1 is nobody's child: a wait for it gives 127, unless a signal came first.
 FUNCTIONS = r"""
@@ -72,9 +72,9 @@ wait() {
 
 
 def marked(script: str, parses: Callable[[str], bool]) -> str:
-    """Return the script with a note after each `&` that starts a job, on the same line."""
+    """Return the script with code after each background `&` that records the job's process ID."""
     found = [each.end() for each in itertools.islice(_AMPERSAND.finditer(script), _MOST_MARKED)]
-    # A `;` after it is an error only there, and not in quotes, a comment or a sum.
+    # `& ;` is a syntax error only if the `&` starts a job, and not in quotes, comments or sums.
     ends = [end for end in found if not parses(f"{script[:end]} ; {script[end:]}")]
     result = script
     for end in reversed(ends):
@@ -84,13 +84,13 @@ def marked(script: str, parses: Callable[[str], bool]) -> str:
 
 
 def describe(script: str, end: int) -> tuple[int, str]:
-    """Return the line and the text of the job whose `&` ends at this place."""
+    """Return the line number and the text of the background job whose `&` ends at offset `end`."""
     before = script[: end - 1]
     text = before.replace("\\\n", " ").rpartition("\n")[2]
     return before.count("\n") + 1, _AMPERSAND.split(text)[-1].strip()
 
 
 def was_ended(script: str, code: int) -> bool:
-    """Return whether the code is that of a job which the script no longer needed, as a server."""
+    """Return whether an exit code means that a job, such as a server, was stopped on purpose."""
     number = code - 128
     return number in _ASKED_TO_END or (number == signal.SIGKILL and bool(_KILLS.search(script)))

@@ -1,7 +1,7 @@
-"""Helps NCCL to find EFA, the fast network of a gang on AWS.
+"""This module helps NCCL to find EFA, the fast network between the nodes of a job on AWS.
 
 NCCL reaches EFA only through the aws-ofi-nccl plugin and libfabric. If it cannot load them, it
-uses TCP without a word. Some images have both in folders that the loader does not search.
+silently uses TCP. Some images have both in folders that the loader does not search.
 """
 
 from __future__ import annotations
@@ -23,14 +23,15 @@ _PLUGIN_PREFIXES = (
 )
 _LIBRARY_FOLDERS = ("lib", "lib64", "lib/x86_64-linux-gnu", "lib/aarch64-linux-gnu")
 _PLUGINS = {"libnccl-net-ofi.so": "ofi", "libnccl-net-aws-ofi.so": "aws-ofi", "libnccl-net.so": ""}
-"""The plugin's file names, and the value of `NCCL_NET_PLUGIN` that selects each."""
+"""This maps each file name of the plugin to the value of `NCCL_NET_PLUGIN` that selects it."""
 _PLUGIN_MARK = b"NET/OFI"
-"""The plugin's messages begin with this. Other vendors' plugins are also `libnccl-net.so`."""
+"""These bytes identify AWS's plugin, since other vendors also use the name `libnccl-net.so`."""
 
 
 class Efa(NamedTuple):
+    """This holds the environment variables that let NCCL use EFA, or a warning that it cannot."""
+
     variables: dict[str, str]
-    """These are added to the command's."""
     warning: str | None = None
 
 
@@ -40,7 +41,7 @@ def has_efa() -> bool:
 
 
 def find_efa(view: View, variables: Mapping[str, str]) -> Efa:
-    """Return what a job with these files and variables needs in order to use EFA."""
+    """Search the job's file system for the EFA libraries, and return the variables to add."""
     searched = [folder for folder in variables.get("LD_LIBRARY_PATH", "").split(":") if folder]
     searched += [*_configured_folders(view), *_libraries_in("/usr")]
     folders = [*searched, *_libraries_in(*_PLUGIN_PREFIXES, "/usr/local")]

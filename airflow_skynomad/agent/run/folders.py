@@ -1,7 +1,7 @@
-"""Putting the checkpoint and the outputs where `checkpoint_dir` and `output_dir` say.
+"""This module puts the job's folders at the paths in `checkpoint_dir` and `output_dir`.
 
-They are real folders, since many tools treat a link or a mount in a way of its own. It is the agent
-that goes through a link, by name, so it saves whatever the job has at that path at the time.
+The job gets real folders there, since many tools treat a link or a mount specially. The agent
+reaches them through links, so it saves whatever is at those paths at the time.
 """
 
 from __future__ import annotations
@@ -22,18 +22,22 @@ from airflow_skynomad.checkpoints.tree import Tree, read_node
 
 
 class _Named(NamedTuple):
+    """This is a folder whose path the user has chosen."""
+
     part: str
-    """`CHECKPOINT` or `OUTPUT`."""
+    """This is `CHECKPOINT` or `OUTPUT`."""
     label: str
-    """For the log: `checkpoint_dir='saves'`."""
+    """The log calls the folder this, as in `checkpoint_dir='saves'`."""
     path: Path
-    """As the job sees it."""
+    """This is the path as the job sees it."""
 
 
 class Folders:
+    """This sets up a job's checkpoint and output folders, at the user's paths if any are given."""
+
     def __init__(self, disk: Disk, log: Log) -> None:
         self.for_the_job = {CHECKPOINT: disk.checkpoint, OUTPUT: disk.output}
-        """The paths that the job's variables give."""
+        """The job's environment variables give these paths for the two folders."""
         self._disk, self._log = disk, log
         self._named: list[_Named] = []
         self._container: Container | None = None
@@ -41,9 +45,10 @@ class Folders:
     def prepare(
         self, program: Program, container: Container | None, cwd: Path | None = None
     ) -> None:
-        """Call this before the setup, which may make the named folders itself.
+        """Check the user's paths, and give the setup temporary folders in their place.
 
-        `cwd` is where the command runs, if that is not the shipped workdir.
+        Call this before the setup, which may create those paths itself. `cwd` is where the command
+        runs, if that is not the uploaded workdir.
         """
         disk, self._container = self._disk, container
         if container:
@@ -63,7 +68,7 @@ class Folders:
                 disk.setup_folder(part).mkdir(parents=True)
 
     def place(self, *, is_restored: bool) -> None:
-        """Move what the job starts with to the named folders. Call this after the setup."""
+        """Move the job's initial files to the user's paths. Call this after the setup."""
         disk, places = self._disk, {}
         disk.make_directories()
         is_one_folder = self.for_the_job[OUTPUT] == self.for_the_job[CHECKPOINT]
@@ -80,7 +85,7 @@ class Folders:
             saved_links.relocate(disk)
 
     def finish(self, borrowed: Tree) -> Tree:
-        """Make the folders ready for delivery, and return the files that are other nodes' still."""
+        """Prepare the folders for delivery, and return the unchanged files of other nodes."""
         disk = self._disk
         tree = disk.scan(disk.state)
         theirs = [path for path, node in tree.items() if borrowed.get(path) == node]
@@ -103,7 +108,7 @@ class Folders:
         return self._disk.code / program.env.get("HOME", home) / given[2:]
 
     def _where(self, named: _Named) -> Path:
-        """Return its real path. A link in its place gives way, unless it stays in the workdir."""
+        """Return a folder's real path. A link there is followed only if it stays in the workdir."""
         disk, view = self._disk, self._disk.view
         path = view.resolve(named.path.parent) / named.path.name
         if disk.root.is_relative_to(path):
@@ -114,7 +119,7 @@ class Folders:
         return path
 
     def _holder_of(self, path: Path, named: _Named) -> str | None:
-        """Return where the path is in the other of the two folders, if it is: `output/saves`."""
+        """Return a path's place inside the other folder, such as `output/saves`, or else None."""
         other = OUTPUT if named.part == CHECKPOINT else CHECKPOINT
         folder = self._disk.job_paths(self._disk.state / other)[""]
         return str(other / path.relative_to(folder)) if path.is_relative_to(folder) else None
@@ -129,7 +134,7 @@ class Folders:
             early.unlink()
         early.mkdir(exist_ok=True)
         holder = self._holder_of(path, named)
-        if holder != CHECKPOINT:  # Two names for one folder make it the checkpoint.
+        if holder != CHECKPOINT:  # If both paths are one folder, it counts as the checkpoint.
             if holder:
                 disk.nested[named.part] = holder
             elif self._is_on_host(path):
@@ -145,7 +150,7 @@ class Folders:
         early.symlink_to(named.path)
 
     def _make(self, path: Path) -> Path:
-        """See that there is a folder that we may change, and return our own path to it."""
+        """Create a writable folder at the job's path, and return the agent's path to it."""
         view = self._disk.view
         folder = view.reach(path)
         if self._container and not view.is_shared(path):
@@ -163,7 +168,7 @@ class Folders:
 
 
 def _move(source: Path, target: Path, *, keep: bool) -> bool:
-    """Move a folder's files into another, and return whether that has kept files of its own."""
+    """Move a folder's files into another, and return whether the target kept files of its own."""
     has_files = keep and any(target.iterdir())
     for path in [] if keep else list(target.iterdir()):
         if path.is_dir() and not path.is_symlink():
@@ -181,7 +186,7 @@ def _move(source: Path, target: Path, *, keep: bool) -> bool:
 
 
 def _merge(source: Path, target: Path) -> None:
-    """Where both have a file, the target's stays."""
+    """Move a folder's contents into another. Where both have a file, the target's is kept."""
     for path in list(source.iterdir()):
         there = target / path.name
         if not (there.is_symlink() or there.exists()):

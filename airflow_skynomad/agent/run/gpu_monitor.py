@@ -1,4 +1,4 @@
-"""How busy and how full the GPUs are, and whether one has failed."""
+"""This module measures the GPUs' utilization and memory, and detects hardware faults."""
 
 from __future__ import annotations
 
@@ -19,39 +19,41 @@ _FIELDS = "name,utilization.gpu,memory.used,memory.total,ecc.errors.uncorrected.
 _QUERY = ("nvidia-smi", f"--query-gpu={_FIELDS}", "--format=csv,noheader,nounits")
 _CALL_SECONDS = 20.0
 _OFF_THE_BUS = 15
-"""An exit code of `nvidia-smi`."""
+"""`nvidia-smi` exits with this code when a GPU has become unreachable."""
 _HARDWARE = re.compile(
     r".*(uncorrectable (ECC|NVLink) error|cudaErrorECCUncorrectable|CUDA_ERROR_ECC_UNCORRECTABLE"
     r"|fallen off the bus|GPU is lost|Unable to determine the device handle"
-    # Those that NVIDIA lays to the hardware or its firmware. 13, 31, 43 and 45 are the program's.
+    # NVIDIA blames these Xid codes on hardware or firmware, but 13, 31, 43 and 45 on the program.
     r"|Xid(?: \([^)]*\))?:? (48|62|64|74|79|94|95|119|120|140|143)\b).*"
 )
 
 
 class GpuMonitor:
+    """This polls `nvidia-smi` for each GPU's utilization and memory, and for hardware faults."""
+
     def __init__(self) -> None:
         self.readings: tuple[GpuReading, ...] = ()
         self.fault: str | None = None
-        """What went wrong with the hardware, while the job ran."""
+        """This describes the hardware fault that occurred while the job ran, if one did."""
         self._read_at = -math.inf
         self._ecc_errors: int | None = None
         self._kernel_faults: set[str] = set()
         self._suspected = self._is_on = False
 
     def start(self, interval_seconds: float) -> None:
-        """In a thread, since `nvidia-smi` can hang beyond killing."""
+        """Start polling in a background thread, since `nvidia-smi` can hang and resist a kill."""
         self._is_on = shutil.which(_QUERY[0]) is not None
         if self._is_on:
             self._kernel_faults = set(_kernel_faults())
             in_background(lambda: self._watch(interval_seconds))
 
     def is_busy(self, since_seconds: float) -> bool:
-        """False also where `nvidia-smi` has stopped answering, as it does once a GPU has hung."""
+        """Return whether a recent reading shows a busy GPU. A hung GPU gives no readings."""
         is_fresh = time.monotonic() - self._read_at <= since_seconds
         return is_fresh and any(each.percent >= BUSY_GPU_PERCENT for each in self.readings)
 
     def after_a_failure(self, output: str) -> None:
-        """Find out whether the hardware is to blame for it."""
+        """Set `fault` if the GPUs, the kernel's log or a failed job's output show a GPU fault."""
         if self._is_on and not self.fault:
             looking = in_background(lambda: self._read() or self._in_kernel_log())
             seen = looking.result() if wait([looking], _CALL_SECONDS).done else None
@@ -59,14 +61,14 @@ class GpuMonitor:
 
     def _watch(self, interval_seconds: float) -> None:
         while True:
-            # A job whose GPU is gone may hang, not fail. One bad answer can be a passing one.
+            # A job that loses its GPU may hang rather than fail. One bad reading may be a glitch.
             fault = self._read()
             self.fault = self.fault or (fault if self._suspected else None)
             self._suspected = fault is not None
             time.sleep(interval_seconds)
 
     def _read(self) -> str | None:
-        """Take new readings. Returns any fault that they show."""
+        """Take new readings, and return any fault that they show."""
         code, said = _output_of(_QUERY)
         rows = [
             row for row in csv.reader(said.splitlines(), skipinitialspace=True) if len(row) == 5
@@ -93,7 +95,7 @@ class GpuMonitor:
 
 
 def _kernel_faults() -> list[str]:
-    """Only of a machine that is ours alone."""
+    """Return the GPU faults in the kernel's log, or none on a host that others share."""
     log = _output_of(("dmesg",))[1] if OWN_MACHINE in os.environ else ""
     return [line.strip() for line in log.splitlines() if "NVRM" in line and _HARDWARE.match(line)]
 
@@ -119,5 +121,5 @@ def _output_of(argv: Sequence[str]) -> tuple[int, str]:
 
 
 def _number(text: str) -> float:
-    """What a GPU cannot tell is `[N/A]` or `[Not Supported]`."""
+    """Parse a reading. One that the GPU cannot give, such as `[N/A]`, counts as 0."""
     return float(text) if re.fullmatch(r"\d+(\.\d+)?", text.strip()) else 0.0

@@ -1,6 +1,7 @@
-"""Named folders outside the machine's own disk. On `Local` that is the host, which jobs share.
+"""This module manages checkpoint and output folders that lie outside the agent's own directory.
 
-A machine claims such a folder, and removes it when it ends. No other folder is ever removed.
+On `Local` such a folder is on the host, which several jobs share. So a machine claims the folder
+first, and removes it when it ends. A folder that it has not claimed is never removed.
 """
 
 from __future__ import annotations
@@ -19,11 +20,11 @@ from pathlib import Path
 from airflow_skynomad.agent.disk import Disk
 
 _PATIENCE_SECONDS = 3.0
-"""For the job's last machine, which may be ending at this moment."""
+"""A claim waits this long for the job's previous machine, which may be ending just now."""
 
 
 def check_unused(path: Path, disk: Disk) -> None:
-    """Call this before the setup, after which what is there is the job's own."""
+    """Raise `OSError` if the path holds files that are not a job's. Call this before the setup."""
     with _locked(_claims(), fcntl.LOCK_EX):
         if _owner(path) or not os.path.lexists(path):
             return
@@ -38,8 +39,8 @@ def check_unused(path: Path, disk: Disk) -> None:
 
 
 def claim(path: Path, disk: Disk) -> None:
-    """Make the path this machine's until `release`. Raises `OSError` if another is using it."""
-    # Held until the agent ends, however it does, to show that its folders are in use.
+    """Reserve the path for this machine until `release`, or raise `OSError` if another has it."""
+    # This lock lasts until the agent's process ends, and shows that its folders are in use.
     fcntl.flock(os.open(disk.root, os.O_RDONLY), fcntl.LOCK_SH)
     give_up_at = time.monotonic() + _PATIENCE_SECONDS
     while True:
@@ -60,7 +61,7 @@ def claim(path: Path, disk: Disk) -> None:
 
 
 def release(disk: Disk) -> None:
-    """Leave the host as it was. Safe to repeat, and to call for an agent that was killed."""
+    """Remove the folders that a machine claimed. It is safe to repeat, even for a killed agent."""
     for path in map(Path, _noted(disk)):
         with contextlib.suppress(OSError), _locked(_claims(), fcntl.LOCK_EX):
             if _owner(path) == disk:
@@ -88,7 +89,7 @@ def _remove(path: Path, owner: Disk) -> None:
 
 
 def _claims() -> Path:
-    """Return the folder of this user's claims. One beside the job's would be in its way."""
+    """Return the temporary folder that holds this user's claims, away from the job's own files."""
     folder = Path(tempfile.gettempdir(), f"skynomad-claims-{os.getuid()}")
     folder.mkdir(0o700, exist_ok=True)
     if folder.lstat().st_uid != os.getuid():
@@ -103,7 +104,7 @@ def _claim_of(path: Path) -> Path:
 def _owner(path: Path) -> Disk | None:
     with contextlib.suppress(OSError):
         disk = Disk(_claim_of(path).readlink())
-        # With that disk gone, nothing shows that the files there now are not the user's.
+        # If the owner's directory is gone, the files at this path may now be the user's own.
         if str(path) in _noted(disk):
             return disk
     with contextlib.suppress(OSError):  # The agents of earlier releases put a link there.

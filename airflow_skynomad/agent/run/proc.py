@@ -1,4 +1,4 @@
-"""What Linux's /proc says of processes."""
+"""This module reads the state of processes from Linux's /proc."""
 
 from __future__ import annotations
 
@@ -15,34 +15,36 @@ _PR_SET_CHILD_SUBREAPER = 36
 
 
 class Entry(NamedTuple):
+    """An entry holds what /proc says about one process."""
+
     state: bytes
     parent: int
     group: int
     session: int
     born: int
-    """Tells a process from a later one with the same id."""
+    """The start time tells a process from a later one with the same ID."""
     handles_sigterm: bool
 
 
 class OpenFiles(NamedTuple):
-    """By path under some folder."""
+    """This lists the files in a folder that a job has open for writing, by relative path."""
 
     writing: frozenset[str] = frozenset()
-    """Open or mapped for writing."""
+    """These files are open or memory-mapped for writing."""
     mapped: frozenset[str] = frozenset()
-    """Those that can change without a system call, and so without their time."""
+    """These files are memory-mapped, so they can change without a new modification time."""
     are_still: bool = True
-    """No write to them is under way."""
+    """This is true if no write to these files is in progress."""
 
 
 def adopt_orphans() -> None:
-    """Become the parent of a daemon that the job starts, so that it is known as the job's."""
+    """Make this process the parent of any daemon that the job starts, so that we can track it."""
     if HAS_PROC:
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
 
 def process_table() -> dict[int, Entry]:
-    """With those that have exited and wait for their parent."""
+    """Return every process on the machine by its ID, including zombies."""
     table = {}
     for name in filter(str.isdigit, os.listdir("/proc")):
         with contextlib.suppress(OSError, IndexError):
@@ -55,7 +57,7 @@ def process_table() -> dict[int, Entry]:
 
 
 def is_stopped(pid: int) -> bool:
-    """Every thread of it. One that is deep in a write stops only after that."""
+    """Return whether all of a process's threads have stopped. A thread finishes its write first."""
     with contextlib.suppress(OSError):
         for thread in os.listdir(f"/proc/{pid}/task"):
             with contextlib.suppress(OSError, IndexError):
@@ -65,6 +67,7 @@ def is_stopped(pid: int) -> bool:
 
 
 def open_files(pids: Iterable[int], folder: Path) -> OpenFiles:
+    """Return the files under `folder` that these processes have open or mapped for writing."""
     inside, opened, mapped = f"{folder}/", set(), set()
     for pid in pids:
         with contextlib.suppress(OSError):

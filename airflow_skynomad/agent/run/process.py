@@ -1,4 +1,4 @@
-"""A command, with every process that it starts."""
+"""This module runs a command, and tracks and signals every process that it starts."""
 
 from __future__ import annotations
 
@@ -19,17 +19,19 @@ from airflow_skynomad.agent.run.proc import HAS_PROC, Entry, OpenFiles, process_
 
 _STOPPING_SECONDS = 1.0
 _started: dict[int, Process] = {}
-"""Our commands, by the id of their leader, whose exit code `Popen` collects."""
+"""These are our commands, by process ID. `Popen` collects their exit codes, so we must not."""
 
 
 class Process:
+    """This runs a command, logs its output, and can pause or end its whole process tree."""
+
     def __init__(self, argv: Sequence[str], env: Mapping[str, str], cwd: Path, log: Log) -> None:
         self._log = log
         self._known: dict[int, Entry] = {}
         self._told: set[int] = set()
-        """Those that we sent SIGTERM."""
+        """These are the processes to which we sent SIGTERM."""
         self._bystanders: set[int] = set()
-        """The others that SIGTERM would have killed. While one lives, nobody has sent it any."""
+        """SIGTERM would kill these other processes, so one that is alive has not received it."""
         self._leader = subprocess.Popen(
             argv,
             env=env,
@@ -41,20 +43,21 @@ class Process:
         )
         self._session: int | None = self._leader.pid
         self._adopter: int | None = os.getpid()
-        """The process that its orphans are given to."""
+        """The command's orphans become children of this process."""
         self._born = process_table()[self._leader.pid].born if HAS_PROC else 0
         self.exited_at: float | None = None
         self._gone = False
         self._freezing = threading.Lock()
         self._earlier = [each for each in _started.values() if not each._gone]
-        """The setup, if it has left a server running. That may write the job's files too."""
+        """This holds the setup if it left a server running, which may also write the job's files.
+        """
         _started[self._leader.pid] = self
         self._pump = in_background(self._read_output)
         in_background(self._note_exit)
 
     @property
     def exit_code(self) -> int | None:
-        """Of the command itself; negative for a signal."""
+        """Return the command's exit code, which is negative for a signal, or None while it runs."""
         return self._leader.poll()
 
     @property
@@ -68,17 +71,23 @@ class Process:
         return self.exit_code is None
 
     def has_daemons(self) -> bool:
-        """Return whether it or the setup has left a process running. Call this after its exit."""
+        """Return whether the exited command, or the setup, has left a process running."""
         return bool(self._writers())
 
     def is_gone(self) -> bool:
-        """A shell dies of SIGTERM at once, while the program that it started is still saving."""
+        """Return whether the command and all its descendants have exited.
+
+        A shell dies of SIGTERM at once, while the program that it started may still be saving.
+        """
         if not self._gone and not self.is_running():
             self._gone = not self._members() if HAS_PROC else not self._signal_group(0)
         return self._gone
 
     def terminate(self, while_frozen: Callable[[], None]) -> None:
-        """SIGTERM the group, and those outside it that nobody could pass the signal on to."""
+        """Send SIGTERM to the process group, and to descendants that no launcher would pass it to.
+
+        `while_frozen` is called just before, while the processes are paused.
+        """
         with self.frozen():
             while_frozen()
             members = self._members()
@@ -88,14 +97,15 @@ class Process:
             _signal((p for p in self._told if members[p].group != self._session), signal.SIGTERM)
 
     def has_obeyed(self) -> bool:
-        """Whether the command has exited, and every process that we sent SIGTERM."""
+        """Return whether the command, and every process that we sent SIGTERM, has exited."""
         return HAS_PROC and not self.is_running() and self._told.isdisjoint(self._members())
 
     def has_only_bystanders(self) -> bool:
-        """Whether what is left never heard of the SIGTERM, and so is not saving on its account."""
+        """Return whether no remaining process received SIGTERM, so none is saving because of it."""
         return all({pid, entry.parent} & self._bystanders for pid, entry in self._members().items())
 
     def kill(self, while_frozen: Callable[[], None] | None = None) -> None:
+        """Send SIGKILL to all the processes. `while_frozen` is called first, with them paused."""
         with self.frozen():
             if while_frozen:
                 while_frozen()
@@ -103,31 +113,36 @@ class Process:
         self.wait(5.0)
 
     def wait(self, seconds: float) -> bool:
+        """Wait up to `seconds` for all the processes to exit, and return whether they have."""
         give_up_at = time.monotonic() + seconds
         while not self.is_gone() and time.monotonic() < give_up_at:
             time.sleep(0.02)
         return self.is_gone()
 
     def drain(self) -> None:
-        """Wait for the last output. Briefly, as a daemon may hold the pipe open for ever."""
+        """Wait a second at most for the last output, as a daemon may keep the pipe open."""
         wait([self._pump], timeout=1.0)
         self._log.end_line()
 
     def writing(self, folder: Path) -> frozenset[str]:
+        """Return the paths of the files under `folder` that the job has open for writing."""
         return self.open_files(folder).writing
 
     def open_files(self, folder: Path) -> OpenFiles:
-        """None are known without /proc."""
+        """Return the job's writable open files under `folder`. Without /proc, none are found."""
         return proc.open_files(self._writers(), folder)
 
     @contextlib.contextmanager
     def frozen(self) -> Iterator[bool]:
-        """Yields whether all have stopped. One that has not is in a last system call."""
+        """Pause the job's processes during the block, and yield whether all of them stopped.
+
+        A process that has not stopped is still finishing a system call.
+        """
         with self._freezing:
             try:
                 give_up_at, stopped = time.monotonic() + _STOPPING_SECONDS, set[int]()
                 self._signal_group(signal.SIGSTOP)
-                # Until none is found that was forked meanwhile.
+                # Repeat, since a process may have forked before it stopped.
                 while running := self._writers().keys() - stopped:
                     _signal(running, signal.SIGSTOP)
                     if time.monotonic() > give_up_at:
@@ -136,13 +151,16 @@ class Process:
                     stopped.update(filter(proc.is_stopped, running))
                 yield not running
             finally:
-                # Children first: a group that is orphaned while it is stopped gets SIGHUP.
+                # Children resume first, since a group that is orphaned while stopped gets SIGHUP.
                 members = self._writers()
                 _signal(sorted(members, key=lambda p: (members[p].born, p))[::-1], signal.SIGCONT)
                 self._signal_group(signal.SIGCONT)
 
     def _is_ours_to_tell(self, pid: int, members: dict[int, Entry]) -> bool:
-        """Launchers pass SIGTERM on: torchrun to its children, `timeout` to the group it leads."""
+        """Return whether we must signal a process ourselves, as no launcher above it would.
+
+        torchrun passes SIGTERM on to its children, and `timeout` to the group that it leads.
+        """
         entry = members[pid]
         if entry.group == self._session:
             return True
@@ -166,7 +184,7 @@ class Process:
         return True
 
     def _members(self) -> dict[int, Entry]:
-        """Its session, and descendants that left it, even daemons."""
+        """Return the command's live processes, including daemons that have left its session."""
         if self._gone or not HAS_PROC:
             return {}
         table, known = process_table(), self._known
@@ -196,7 +214,7 @@ class Process:
         return entry.parent == self._adopter and entry.born >= self._born and not is_ours
 
     def _note_exit(self) -> None:
-        # Exactly, since one rank's failure makes the others fail a moment later.
+        # The exact time shows which node failed first, since the others fail a moment later.
         with contextlib.suppress(ChildProcessError, AttributeError):  # macOS has no waitid.
             os.waitid(os.P_PID, self._leader.pid, os.WEXITED | os.WNOWAIT)
         self.exited_at = time.time()

@@ -1,4 +1,4 @@
-"""How much work the job had done at a given time."""
+"""This module tracks how much work the job had done at any time during its run."""
 
 from __future__ import annotations
 
@@ -13,20 +13,22 @@ from airflow_skynomad.checkpoints.head import Checkpoint
 
 _PRINTED_KEPT = 10_000
 _PRINTED_SECONDS = 0.1
-"""Readings closer than this are thinned, so that those kept reach back to a slow upload's save."""
+"""Readings closer together than this are dropped, so that the history covers a slow upload."""
 
 
 class Reading(Protocol):
-    """What the job's output said at one time."""
+    """A reading is the progress that the job's printed output showed at one time."""
 
     @property
     def at(self) -> float: ...
 
     def fraction(self, work_seconds: float) -> float | None:
-        """From then until the next reading, given the work done. None if it is not known."""
+        """Return the fraction done after this much work, or None if that is not known."""
 
 
 class Progress:
+    """This keeps the history of a job's progress, as seconds of work and as a reported fraction."""
+
     def __init__(
         self,
         file: Path,
@@ -47,31 +49,36 @@ class Progress:
         self._restored_fraction = self._restored.fraction
 
     def has_file(self) -> bool:
+        """Return whether the job has written a fraction to its progress file."""
         return bool(self._fractions)
 
     def note_printed(self, reading: Reading) -> None:
+        """Add a reading from the job's printed output to the history."""
         newest, printed = self._newest, self._printed
-        # By the time of the one after it, so that the last before a pause for a save is kept.
+        # The next reading's time decides, so that the last one before a pause for a save is kept.
         if newest and (not printed or reading.at - printed[-1].at >= _PRINTED_SECONDS):
             printed.append(newest)
         self._newest = reading
 
     def forget_printed(self) -> None:
-        """With the restored fraction, which is likely to have come from the same pattern."""
+        """Discard the printed readings, and the restored fraction, which may be one of them."""
         self._newest = self._restored_fraction = None
         self._printed.clear()
 
     def sample(self) -> None:
+        """Read the job's progress file, and record its fraction if that has changed."""
         found = read_fraction(self._file)
         if found and not (self._fractions and self._fractions[-1][1] == found[1]):
             self._fractions.append(found)
 
     def work_seconds(self, at: float) -> float:
+        """Return the work done by time `at`, including restored work and excluding stalls."""
         stalled = self._quiet.stalled_seconds(at)
         ran = max(0.0, min(at, self.ended_at) - self.started_at - stalled)
         return self._restored.work_seconds + ran * self._speed
 
     def fraction(self, at: float) -> float | None:
+        """Return the fraction reported by time `at`. The progress file outranks printed output."""
         if self._fractions:
             earlier = (value for when, value in reversed(self._fractions.copy()) if when <= at)
             return next(earlier, self._restored_fraction)
@@ -82,7 +89,7 @@ class Progress:
 
 
 def read_fraction(path: Path) -> tuple[float, float] | None:
-    """When it was written, and its value. None if the file is absent, half written or nonsense."""
+    """Return a progress file's modification time and fraction, or None if it has no valid one."""
     with contextlib.suppress(OSError, ValueError, IndexError), open(path, "rb") as file:
         file.seek(max(0, os.fstat(file.fileno()).st_size - 256))
         fraction = float(file.read().split()[-1])

@@ -1,8 +1,8 @@
-"""The job's own virtual environment, which is layered over the Python that runs the agent.
+"""This module creates the job's virtual environment, on top of the Python that runs the agent.
 
-That Python is the machine image's, or Airflow's on `Local`. Its packages stay importable, while
-pip installs into the job's environment and removes nothing outside it. Creating one starts no
-process and installs nothing, so it is quick and needs no `ensurepip`.
+That *parent* Python is the machine image's, or Airflow's on `Local`. Its packages stay importable,
+while pip installs into the job's environment and removes nothing outside it. Creating the
+environment starts no process and installs nothing, so it is quick and needs no `ensurepip`.
 """
 
 from __future__ import annotations
@@ -20,10 +20,12 @@ from pathlib import Path
 from airflow_skynomad.agent.run import python_scripts
 
 _PARENT_PTH = "zz_skynomad.pth"
-"""Python reads these files in the order of their names, and the job's own must come first."""
+"""Python reads .pth files in name order, and this one must come after the job's own."""
 
 
 class PythonEnv:
+    """This is a job's own virtual environment, which also sees the packages of the machine."""
+
     def __init__(self, folder: Path, *, is_own_machine: bool) -> None:
         """Create the environment in `folder`."""
         self._is_own_machine = is_own_machine
@@ -49,9 +51,10 @@ class PythonEnv:
             _show_to_the_parent(packages)
 
     def variables(self) -> dict[str, str]:
-        """Return the variables that make the job use it.
+        """Return the environment variables that make the job use this environment.
 
-        `VIRTUAL_ENV` is not one. uv would prefer it to a conda environment that the job activates.
+        `VIRTUAL_ENV` is left unset, because uv would prefer it to a conda environment that the job
+        activates.
         """
         variables = {"PATH": f"{self._bin}{os.pathsep}{os.environ.get('PATH', os.defpath)}"}
         if self._is_own_machine:
@@ -63,7 +66,7 @@ class PythonEnv:
         return variables
 
     def before_the_parent(self, path: str) -> str:
-        """Return a `PATH` of the job's own making, in which this hides the parent's Python."""
+        """Return the job's own `PATH`, with this environment put ahead of the parent Python."""
         folders, parent = path.split(os.pathsep), python_scripts.parent_bin()
         for index, folder in enumerate(folders):
             if folder == str(self._bin):
@@ -73,7 +76,7 @@ class PythonEnv:
         return path
 
     def close(self) -> None:
-        """Remove what it has put outside the machine's disk."""
+        """Remove the temporary link to the environment, if one was needed."""
         if self._links:
             shutil.rmtree(self._links, ignore_errors=True)
 
@@ -84,12 +87,12 @@ def _parent_packages() -> list[str]:
 
 
 def _adding(folder: str) -> str:
-    """Return the line for a .pth file. A bare path would leave out the editable installs there."""
+    """Return a .pth line that adds a folder of packages. A bare path would miss editable ones."""
     return f"import site; site.addsitedir({folder!a})"
 
 
 def _bundled_pip() -> list[str]:
-    """Return the wheel of `ensurepip`, if the parent needs it. uv's environments have no pip."""
+    """Return the path of Python's bundled pip wheel, if the parent Python has no pip installed."""
     if any(Path(folder, "pip").is_dir() for folder in _parent_packages()):
         return []
     bundled = Path(sysconfig.get_path("stdlib"), "ensurepip/_bundled")

@@ -1,6 +1,6 @@
-"""The programs in the job's environment: pip, uv, and the console scripts of the parent Python.
+"""This module writes the programs of the job's environment: pip, uv and inherited console scripts.
 
-Each is a file of its own and never a link, since an installer may write over it.
+Each is a regular file and never a link, since an installer may write over it.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ def parent_bin() -> str:
 
 
 def inherit_scripts(bin_folder: Path) -> None:
-    """Give the job the parent's console scripts, such as `torchrun`, run by the job's Python."""
+    """Write launchers that run the agent's Python's scripts, such as `torchrun`, in the job's."""
     on_path = {os.path.realpath(folder) for folder in os.get_exec_path()}
     for folder in (f"{site.getuserbase()}/bin", sysconfig.get_path("scripts")):
         if os.path.realpath(folder) not in on_path:
@@ -54,7 +54,7 @@ def inherit_scripts(bin_folder: Path) -> None:
 
 
 def write_pip(bin_folder: Path) -> None:
-    """Write pip's scripts even if there is no pip, or the shell would find another Python's."""
+    """Write pip's launchers, even if pip is missing, so that the shell finds no other Python's."""
     for name in ("pip", "pip3", f"pip3.{sys.version_info.minor}"):
         _write_launcher(bin_folder / name, '"$0"', _PIP)
 
@@ -67,7 +67,7 @@ def write_uv(bin_folder: Path) -> None:
 
 
 def _options(script: Path) -> list[str] | None:
-    """Return the options that a script gives the parent Python, or None if it is no such script."""
+    """Return the options in a script's `#!` line, or None if that names another interpreter."""
     with contextlib.suppress(OSError, ValueError):
         if not (script.is_file() and os.access(script, os.X_OK)):
             return None

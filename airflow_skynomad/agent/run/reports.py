@@ -1,4 +1,4 @@
-"""What a watched shell reports: the lines that failed, and the variables that it exported."""
+"""This module reads the reports of a script that `shell.watched` has instrumented."""
 
 from __future__ import annotations
 
@@ -21,17 +21,20 @@ _ASKS = re.compile(
     r"(\w+=\S* +)*(\w+=\"?\$\(.*\| *|\w+=\"?\$\()?(\S*/)?"
     r"([efzp]?grep|rg|diff|cmp|test|\[\[?|let|read|which|type|command -v|pkill)( |$)|\(\("
 )
-"""Commands whose exit code 1 is the answer "no"."""
+"""This matches commands such as `grep`, whose exit code 1 means "no" and is not a failure."""
 _STOPS_READING = re.compile(r"head\b|[ef]?grep\b.* -(\w*[qm]|-quiet|-max-count)|sed\b.*\dq")
 _COMPOUND_STAGE = re.compile(r"(?<!\|)\|&?\s*((while|until|for|if)\b|[{(])")
 
 
 class Reports:
-    """They come through a named pipe, so that no secret among them is ever on the disk."""
+    """This collects what a bash script reports: its failed lines and its exported variables.
+
+    The reports come through a named pipe, so that no secret among them is written to the disk.
+    """
 
     def __init__(self, name: str, script: str, pipe: Path, say: Callable[[str], None]) -> None:
         self.failed_stage: tuple[str, int] | None = None
-        """The command and exit code of a stage of the script's last pipeline."""
+        """If a stage of the script's last pipeline failed, this is its command and exit code."""
         self.failed_lines: set[str] = set()
         self._name, self._say = name, say
         self._has_compound_stage = bool(_COMPOUND_STAGE.search(script))
@@ -45,7 +48,7 @@ class Reports:
         in_background(self._listen)
 
     def exports(self) -> dict[str, str | None]:
-        """What the script changed. None is for a variable that it unset."""
+        """Return the environment variables that the script changed, with None for any it unset."""
         self.read()
         before, after = (self._variables[0], self._variables[-1]) if self._variables else ({}, {})
         return {
@@ -55,14 +58,14 @@ class Reports:
         }
 
     def read(self) -> None:
-        """Take in all that has been sent."""
+        """Process every report that the script has sent so far."""
         with self._lock:
             with contextlib.suppress(BlockingIOError):
                 while not self._is_closed and (data := os.read(self._pipe, 65536)):
                     self._unread += data
             words = self._unread.split(b"\0")
             while len(words) > 2:
-                if not words[1].isdigit():  # Two writers have cut into each other.
+                if not words[1].isdigit():  # Two writers' records are interleaved.
                     del words[0]
                     continue
                 if len(words) <= (end := 2 + int(words[1])):
@@ -94,7 +97,7 @@ class Reports:
             return
         line, listed, *ran = fields
         codes = [int(code) for code in listed.split()]
-        # A stage such as `while ...` runs unseen, and then we cannot tell which is which.
+        # The trap misses a stage such as `while ...`, so codes cannot be matched to stages.
         is_unsure = self._has_compound_stage and len(codes) > 1
         stages = ([""] * len(codes) + ran)[-len(codes) :]
         for index, code in reversed(list(enumerate(codes))):

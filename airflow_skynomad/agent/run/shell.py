@@ -1,8 +1,8 @@
-"""Having bash report what its exit code hides, and what a setup exports.
+"""This module instruments a bash script, so that it reports hidden failures and exported variables.
 
 `pipefail` and `errexit` would change which lines run: `yes | x && next` would skip `next`. So the
-script keeps bash's usual rules, and traps only watch it. None of them is on a signal or, in the
-command, on `EXIT`: a shell that handles SIGTERM is trusted to pass it on.
+script keeps bash's usual rules, and traps only observe it. No trap is set on a signal or, in the
+job's command, on `EXIT`, because a shell that handles SIGTERM is trusted to pass it on.
 """
 
 from __future__ import annotations
@@ -17,13 +17,13 @@ from airflow_skynomad.agent.run import background_jobs
 
 _MOST_SPLITS_TRIED = 200
 _PROBE = "if :\nthen :; fi"
-"""It parses only where a command may start."""
+"""This snippet is valid syntax only where a command may start."""
 _END = 'builtin exit "$?"'
 _UNTRAP = "trap - DEBUG ERR"
 _MUST_BE_LEFT = re.compile(
     r"\$\{?(\?|_\b)|PIPESTATUS|(\A|&&|\|\|)\s*((if|for|while|until|case)\b|[{(!])"
 )
-"""A command that reads how the one before it ended, or that has commands of its own inside."""
+"""This matches a command that we must not prefix: a compound one, or one that reads `$?`."""
 _SETS_TRAP = re.compile(r"(?m)(^|[;&|{]|\bthen|\bdo)\s*trap\s")
 
 # A record is its kind, a count of fields and the fields, each ended by NUL. The DEBUG trap runs
@@ -55,11 +55,12 @@ __sky_dump
 
 
 def script_of(argv: Sequence[str]) -> str | None:
+    """Return the script of a `bash -c` command, or None for any other command."""
     return argv[2] if len(argv) == 3 and tuple(argv[:2]) == ("bash", "-c") else None
 
 
 def watched(script: str, pipe: Path, *, is_setup: bool) -> str:
-    """The script, with its lines where they were. `Reports` reads what it sends to the pipe."""
+    """Return the script with traps that report to `pipe`. Its line numbers are unchanged."""
     if not is_setup and not re.search(r"[|;\n]|(?<![&>])&(?!&)", script.strip()):
         return script
     if not _parses(f"{{ {script}\n}}"):
@@ -69,7 +70,7 @@ def watched(script: str, pipe: Path, *, is_setup: bool) -> str:
     head, last, end = script[: start or 0], script[start or 0 :], f"\n\n{_END}"
     if start is not None and not _MUST_BE_LEFT.search(last):
         if _has_pipeline(last):
-            # So that `train | tee log && echo done` fails too, but not `train | tee log || true`.
+            # This makes `train | tee log && echo done` fail too, but not `train | tee log || true`.
             last = last if "||" in last else f"__sky_is_last=1; {last}"
         elif not (is_setup or _SETS_TRAP.search(script) or head.endswith(background_jobs.NOTE_END)):
             # With no trap left bash can exec it, so that its exit code after SIGTERM is its own.
@@ -86,7 +87,7 @@ def watched(script: str, pipe: Path, *, is_setup: bool) -> str:
 
 
 def _trap(call: str, event: str) -> str:
-    """Unseen by `set -x`, and leaving `$_` as it was."""
+    """Return a `trap` command whose action is hidden from `set -x` and preserves `$_`."""
     action = f'{{ {call} "$_"; }} 2>/dev/null'
     return f"trap {shlex.quote(action)} {event}"
 
@@ -96,7 +97,7 @@ def _on_one_line(text: str) -> str:
 
 
 def _last_command(script: str) -> int | None:
-    """Where it starts. Only bash knows which `;` or line break is between two whole commands."""
+    """Return the offset of a script's last top-level command, found by asking bash to parse it."""
     starts = [0, *(found.end() for found in re.finditer(r"[;\n]", script))]
     for start in starts[::-1][:_MOST_SPLITS_TRIED]:
         head, has_command = script[:start], re.search(r"(?m)^\s*[^\s#]", script[start:])
@@ -108,7 +109,7 @@ def _last_command(script: str) -> int | None:
 
 
 def _has_pipeline(command: str) -> bool:
-    """Rather than a `|` in quotes, in a comment or in `$(...)`."""
+    """Return whether a command has a pipe, ignoring any `|` in quotes, a comment or `$(...)`."""
     ends = [found.end() for found in re.finditer(r"(?<![|>])\|(?!\|)", command)]
     return any(_parses(f"{{ {command[:end]} {_PROBE}\n}}") for end in ends[:_MOST_SPLITS_TRIED])
 

@@ -1,7 +1,7 @@
-"""Which of a job's writes show that it is getting on. No I/O, no clock.
+"""This module decides which of a job's writes show that it is making progress.
 
-A tracker goes on logging while the job is deadlocked. So a log counts only if the job's main thread
-had a part in it, and a tracker's own diagnostics never count.
+An experiment tracker such as wandb goes on logging while the job is deadlocked. So a log counts
+only if the job's main thread was active too, and a tracker's own diagnostics never count.
 """
 
 from __future__ import annotations
@@ -26,10 +26,12 @@ _DIAGNOSTICS = re.compile(
 _METRICS = re.compile(r"tfevents|(^|/)(mlruns/|dvclive/|mlflow\.db[^/]*$)")
 _TRACKER_PROCESS = re.compile(r"wandb|nvidia-smi|gpu_stats")
 _BULK_BYTES_PER_SECOND = 100_000
-"""No tracker writes this much."""
+"""Writing faster than this always counts as progress, since no tracker writes so much."""
 
 
 class Kind(Enum):
+    """These are the kinds of file that a job writes, by what a change says about its progress."""
+
     WORK = "a save, an output or any other file that is no log"
     LOG = "a log, which the job or a tracker may write"
     METRICS = "a tracker's record of both the job's figures and the system's"
@@ -38,7 +40,7 @@ class Kind(Enum):
 
 @functools.lru_cache(maxsize=2**17)
 def kind_of(path: str, is_saved: bool) -> Kind:
-    """Classify a file. A table that `is_saved` in snapshots may be a result, and is no log."""
+    """Classify a file by its path. In a saved folder, a table counts as a result and not a log."""
     is_text = names.is_log(path) or path.endswith(".txt")
     is_note = is_text or names.is_document(path) or "." not in path.rpartition("/")[2]
     if is_note and _DIAGNOSTICS.search(path):
@@ -52,6 +54,8 @@ def kind_of(path: str, is_saved: bool) -> Kind:
 
 
 class Signs:
+    """This decides whether a job has made progress, from its changed files and its resource use."""
+
     def __init__(self) -> None:
         self._changed: Set[Kind] = set()
         self._had_writers = False
@@ -59,12 +63,14 @@ class Signs:
     def show_progress(
         self, changed: Set[Kind], used: Collection[Usage], seconds: float, has_fraction: bool
     ) -> bool:
-        """Judge one look, from the kinds of file that changed and what each process has used.
+        """Return whether the job has made progress in the `seconds` since the last call.
 
-        `has_fraction` says that the job reports its progress, so its logs get less credit.
+        `changed` holds the kinds of file that changed, and `used` what each process used.
+        `has_fraction` says that the job reports its progress, in which case its logs count for
+        less.
         """
         writers = [each for each in used if each.total.sent_bytes or each.total.written_bytes]
-        # The files and the processes are not read at one instant, so a write may span two looks.
+        # The files and the processes are not read at one instant, so a write may span two calls.
         before, self._changed = self._changed, changed
         is_unexplained = not (writers or self._had_writers) and before & {Kind.LOG, Kind.METRICS}
         self._had_writers, recent = bool(writers), before | changed
@@ -92,13 +98,13 @@ class Signs:
 
 
 def _is_attended(used: Usage, busy_seconds: float) -> bool:
-    """Return whether its main thread wrote or woke, or its other threads were computing."""
+    """Return whether a process's main thread wrote or woke, or its other threads were computing."""
     workers_seconds = used.total.cpu_seconds - used.main.cpu_seconds
     return bool(used.main.sent_bytes or used.main.waits) or workers_seconds > busy_seconds
 
 
 def _is_working(used: Usage, busy_seconds: float) -> bool:
-    """Return whether its main thread wrote, or did more than to poll or to spin."""
+    """Return whether a process's main thread wrote, or it computed without merely spinning."""
     is_computing = used.main.waits and used.total.cpu_seconds > busy_seconds
     return bool(used.main.sent_bytes or is_computing)
 

@@ -1,7 +1,7 @@
-"""The files that a job writes outside its checkpoint and output directories.
+"""This module finds *stray* files, which a job writes outside its checkpoint and output folders.
 
-It looks in the workdir, at the paths that the command and its variables name, and around the files
-that it finds open. Each look is bounded, so what it finds is a hint and never a full list.
+It searches the workdir, the paths in the command and its variables, and the folders of open files.
+Each search is bounded, so the result is a hint and never a full list.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _OTHER_ENTRIES = 2_000
 _MOST_PLACES = 20
 _MOST_OPEN_FILES = 200
 _CLOCK_LAG_SECONDS = 0.02
-"""Files are stamped by a coarser clock."""
+"""File times come from a coarser clock, which may lag by this much."""
 _CACHE = re.compile(
     r"(^|/)([^/]*[._-])?(py)?caches?_*(/|$)|\.(pyc|lock|pid)$|(^|/)(site-packages|node_modules"
     r"|torchinductor_[^/]*|[^/]*\.egg-info|\.(git|nv|triton|npm|cargo|conda|config))(/|$)"
@@ -41,22 +41,27 @@ _LIKE_A_SAVE = re.compile(r"checkpoint|ckpt|chkpt|save|state|snapshot|restart", 
 
 
 class Written(NamedTuple):
+    """This is the size and the modification time of a file that the job has written."""
+
     size: int
     modified_ns: int
 
 
 class Strays:
-    """Create it just before the process starts. It is for one thread at a time."""
+    """This finds the files that a job writes where they will be neither saved nor delivered.
+
+    Create it just before the process starts. It is not thread-safe.
+    """
 
     def __init__(self, disk: Disk, program: Program, store_url: str) -> None:
         self.files: dict[str, Written] = {}
-        """As of the last look. Those in the workdir have relative paths."""
+        """These files were found by the last search. Those in the workdir have relative paths."""
         self.tracker_files: dict[str, Written] = {}
-        """Those in a tracker's folder, which are not among `files`."""
+        """These files are in an experiment tracker's folder, and are left out of `files`."""
         self.stray_folder: str | None = None
-        """The likeliest for `checkpoint_dir`."""
+        """This folder most likely holds the job's saves, and is suggested as `checkpoint_dir`."""
         self.outside_folder: str | None = None
-        """The likeliest that is not in the workdir."""
+        """Of the folders outside the workdir, this one most likely holds the job's saves."""
         self._disk = disk
         self._since = time.time() - _CLOCK_LAG_SECONDS
         self._in_container = program.image is not None
@@ -69,6 +74,7 @@ class Strays:
             self._ours.append(os.path.realpath(unquote(urlsplit(store_url).path)))
 
     def note_open_files(self, pids: Iterable[int]) -> None:
+        """Record the stray files that these processes have open, and the folders they are in."""
         for path, found in files_being_written(pids).items():
             if not found.st_nlink or not self._is_elsewhere(path) or not self._is_new(found):
                 continue
@@ -79,6 +85,7 @@ class Strays:
                 self._places = [*self._places, folder][-_MOST_PLACES:]
 
     def look(self) -> None:
+        """Search for stray files, and update the lists of files and the likeliest folders."""
         code = str(self._disk.code)
         files = {path[len(code) + 1 :]: each for path, each in self._walk(code, _WORKDIR_ENTRIES)}
         if not self._in_container:
@@ -100,7 +107,7 @@ class Strays:
         return not (is_ours or _SYSTEM.match(path) or _CACHE.search(path) or _is_scratch(path))
 
     def _walk(self, top: str, most: int) -> Iterator[tuple[str, Written]]:
-        """Breadth first, so that one vast folder of data hides nothing beside it."""
+        """Yield the new files under `top` breadth first, so that a huge folder hides no other."""
         saved, pending = set(), deque([top])
         for folder in (self._disk.checkpoint, self._disk.output):
             with contextlib.suppress(OSError):
@@ -126,12 +133,12 @@ class Strays:
 
 
 def printable(path: str) -> str:
-    """A file's name can hold anything, even bytes that are no text."""
+    """Return a path with each unprintable character replaced by `?`."""
     return "".join(each if each.isprintable() else "?" for each in path)
 
 
 def listed(paths: Sequence[str]) -> str:
-    """Return the first few of `paths`, for a line of the log."""
+    """Return the first five paths and a count of the rest, as text for the log."""
     more = f" and {len(paths) - 5} more" if paths[5:] else ""
     return ", ".join(map(printable, paths[:5])) + more
 
@@ -148,13 +155,13 @@ def _is_within(path: str, folder: str) -> bool:
 
 
 def _is_shared(folder: str) -> bool:
-    """What changes there may be anyone's."""
+    """Return whether other programs also write to a folder, as they do to `/tmp`."""
     shared = ("/", "/tmp", "/var/tmp", "/home", tempfile.gettempdir(), os.path.expanduser("~"))
     return os.path.realpath(folder) in map(os.path.realpath, shared)
 
 
 def _is_scratch(path: str) -> bool:
-    """As `tempfile` and `mktemp` name theirs."""
+    """Return whether a path looks like a temporary file made by `tempfile` or `mktemp`."""
     folder, _, name = path.rpartition("/")
     return names.is_temporary(name) and _is_shared(folder)
 

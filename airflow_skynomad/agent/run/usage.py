@@ -1,4 +1,4 @@
-"""What a job's processes use: processor time and the disk."""
+"""This module measures the CPU time and the writes of a job's processes."""
 
 from __future__ import annotations
 
@@ -11,31 +11,34 @@ from typing import NamedTuple
 
 
 class Counts(NamedTuple):
+    """These are the kernel's counters of CPU time and writes, for a process or a thread."""
+
     cpu_seconds: float = 0.0
     written_bytes: int = 0
-    """To files on any disk, in whole pages, so a small append often adds nothing."""
+    """This counts bytes written to disks in whole pages, so a small append often adds nothing."""
     sent_bytes: int = 0
-    """All that was passed to `write`, whether for a file, a pipe or a socket."""
+    """This counts all bytes passed to `write`, whether for a file, a pipe or a socket."""
     waits: int = 0
-    """How often the main thread has gone to sleep, and so how often it has woken."""
+    """This counts how often the main thread has slept, and so how often it has woken."""
 
 
 class Usage(NamedTuple):
-    """What a process has used since it began."""
+    """This holds the CPU time and the writes of one process, in total and for its main thread."""
 
     total: Counts = Counts()
-    """Of all its threads, and of the children that it has waited for."""
+    """This covers all the process's threads, and the children that it has waited for."""
     main: Counts = Counts()
-    """Of its main thread alone."""
     name: str = ""
     threads: int = 1
 
     def since(self, before: Usage) -> Usage:
+        """Return what the process has used since an earlier reading."""
         total = Counts(*map(operator.sub, self.total, before.total))
         return self._replace(total=total, main=Counts(*map(operator.sub, self.main, before.main)))
 
 
 def usage_of(pids: Iterable[int]) -> dict[int, Usage]:
+    """Return what each of these processes has used since it started, skipping any that are gone."""
     found = {}
     for pid in pids:
         with contextlib.suppress(OSError, IndexError, ValueError):
@@ -48,7 +51,7 @@ def usage_of(pids: Iterable[int]) -> dict[int, Usage]:
 
 
 def files_being_written(pids: Iterable[int]) -> dict[str, os.stat_result]:
-    """By the path that the job knows, which in a container may not be ours."""
+    """Return the files that these processes have open for writing, by the path that they see."""
     found = {}
     for pid in pids:
         with contextlib.suppress(OSError):
