@@ -1,4 +1,4 @@
-"""Keeping the links in the checkpoint and the outputs working, here and on the next machine."""
+"""This module keeps the symbolic links in a checkpoint and outputs working across machines."""
 
 from __future__ import annotations
 
@@ -8,21 +8,19 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from airflow_skynomad.agent.disk import CHECKPOINT, OUTPUT, STORED_ROOT, Disk
-from airflow_skynomad.agent.run.strays import printable
+from airflow_skynomad.agent.run.strays import listed
 from airflow_skynomad.checkpoints.tree import Tree
-
-_NAMED = 5
 
 
 def relocate(disk: Disk) -> None:
-    """After a restore, make the links that led into the last machine's disk lead into this one."""
+    """After a restore, point links into the previous machine's folders at this machine's."""
     for path, stored in _links(disk.scan(disk.state)):
         target = Path(stored)
         if target.is_relative_to(STORED_ROOT):
             target = _as_named(disk, disk.root / target.relative_to(STORED_ROOT))
             disk.point(disk.state / path, target)
         elif not target.is_absolute() and not _works(disk, path):
-            # It may be from a time when the two folders lay side by side.
+            # The link may date from when the checkpoint and output folders were siblings.
             beside = Path(os.path.normpath((disk.state / path).parent / target))
             if _exists(disk, target := _as_named(disk, beside)):
                 folder = disk.view.resolve(_job_path(disk, path).parent)
@@ -30,25 +28,22 @@ def relocate(disk: Disk) -> None:
 
 
 def about_broken(disk: Disk) -> str | None:
-    """Return a line for the log if restored links lead nowhere."""
+    """Return a line for the log that lists the restored links that are broken, if there are any."""
     broken = [
-        printable(f"{path} -> {os.readlink(disk.state / path)}")
+        f"{path} -> {os.readlink(disk.state / path)}"
         for path, _ in sorted(_links(disk.scan(disk.state)))
         if not _works(disk, path)
     ]
     if not broken:
         return None
-    listed = ", ".join(broken[:_NAMED]) + f" and {len(broken) - _NAMED} more" * bool(
-        broken[_NAMED:]
-    )
     return (
-        f"These restored links lead to nothing on this machine: {listed}. Only what is in the "
-        "checkpoint and output directories is saved, so write there what they should lead to."
+        f"These restored links lead to nothing on this machine: {listed(broken)}. Only what is in "
+        "the checkpoint and output directories is saved, so write there what they should lead to."
     )
 
 
 def expose(disk: Disk, tree: Tree) -> None:
-    """Make the links that a container's job has left lead the agent where they led the job."""
+    """Rewrite the links that a job made in a container, so that they also work outside it."""
     targets = {}
     for path, _ in _links(tree):
         with contextlib.suppress(OSError):
@@ -65,7 +60,7 @@ def _links(tree: Tree) -> Iterator[tuple[str, str]]:
 
 
 def _as_named(disk: Disk, path: Path) -> Path:
-    """Return the job's path for one that goes through the agent's name for either folder."""
+    """Translate the agent's path for a checkpoint or output file into the job's path for it."""
     for part in (CHECKPOINT, OUTPUT):
         for alias in (disk.state / part, disk.setup_folder(part)):
             if path.is_relative_to(alias):
