@@ -4,7 +4,6 @@ Runs on every supported release: it takes each name from where that release keep
 """
 
 import itertools
-import time
 from datetime import UTC, datetime, timedelta
 from importlib import import_module
 from types import SimpleNamespace
@@ -21,7 +20,7 @@ from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.operators.deadline import choose_deadline
 from airflow_skynomad.operators.run_facts import run_facts
 from airflow_skynomad.sdk import DAG, Asset
-from airflow_skynomad.version_compat import AIRFLOW_V_3_0_PLUS, AIRFLOW_V_3_2_PLUS
+from airflow_skynomad.version_compat import AIRFLOW_V_3_0_PLUS, AIRFLOW_V_3_2_PLUS, core_timetable
 
 SECOND, MINUTE, HOUR, DAY = (timedelta(seconds=n) for n in (1, 60, 3600, 86400))
 ZONE = "Europe/Berlin"
@@ -270,13 +269,21 @@ def test_a_run_triggered_before_the_first_ends_when_that_is_due(scheduler, name,
     assert deadline(dag, runs.get("no logical date", runs["manual"])) == first.run_after
 
 
-def test_an_old_and_frequent_schedule_is_not_walked_from_its_start():
+@pytest.mark.parametrize("schedule", ["* * * * *", MINUTE], ids=["cron", "delta"])
+def test_an_old_and_frequent_schedule_is_not_walked_from_its_start(schedule, monkeypatch):
     at = pendulum.datetime(2025, 3, 10, 15, 0, 20)
-    for schedule in ("* * * * *", MINUTE):
-        dag = DAG("dag", schedule=schedule, start_date=pendulum.datetime(2015, 1, 1), catchup=True)
-        began = time.process_time()
-        assert deadline(dag, run("manual", at, at, at)) == at + 40 * SECOND
-        assert time.process_time() - began < 5
+    dag = DAG("dag", schedule=schedule, start_date=pendulum.datetime(2015, 1, 1), catchup=True)
+    kind = type(core_timetable(dag.timetable))
+    next_run = kind.next_dagrun_info
+
+    def only_recent_runs(timetable, **arguments):
+        info = next_run(timetable, **arguments)
+        if info.run_after < at - HOUR:
+            pytest.fail(f"The timetable was asked for the run of {info.run_after}.")
+        return info
+
+    monkeypatch.setattr(kind, "next_dagrun_info", only_recent_runs)
+    assert deadline(dag, run("manual", at, at, at)) == at + 40 * SECOND
 
 
 def test_the_last_run_before_the_end_date_ends_when_the_next_would_be_due(scheduler):

@@ -53,11 +53,9 @@ def test_a_stall_stays_out_of_the_work_once_it_is_over():
 @linux
 def test_a_sleeping_job_is_quiet_and_idle_and_does_no_work(machine):
     one = machine().run(shell("echo ready; sleep 120"), stall_seconds=0.5).until_said()
-    first = one.until(lambda: (status := one.status).stalled_seconds and status)
-    later = one.until(
-        lambda: (status := one.status).idle_seconds > first.idle_seconds + 2 and status
-    )
-    assert later.work_seconds - first.work_seconds < (later.at - first.at) / 2
+    status = one.until(lambda: min((s := one.status).idle_seconds, s.stalled_seconds) > 2 and s)
+    unstalled_seconds = status.at - status.started_at - status.stalled_seconds
+    assert round(status.work_seconds - unstalled_seconds, 3) <= 0
 
 
 @linux

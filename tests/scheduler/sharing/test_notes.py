@@ -2,28 +2,37 @@ import asyncio
 import threading
 from types import SimpleNamespace
 
+from airflow_skynomad.checkpoints.memory import MemoryStore
 from airflow_skynomad.clouds import calls
-from airflow_skynomad.scheduler.storage import buckets
+from airflow_skynomad.policy.model import Region
+from airflow_skynomad.scheduler.storage.buckets import real_world
 
 
-def test_notes_that_hang_take_no_thread_from_the_journal(monkeypatch):
-    answered = threading.Event()
+class BucketWithHungNotes(MemoryStore):
+    def __init__(self):
+        super().__init__()
+        self.answers_again = threading.Event()
 
-    def read(key):
+    def read(self, key):
         if key.startswith("notes/"):
-            answered.wait()
+            self.answers_again.wait()
+        return super().read(key)
 
-    monkeypatch.setattr(buckets, "Fleet", lambda clouds: SimpleNamespace(home=None))
-    monkeypatch.setattr(buckets.Buckets, "_store", lambda *_: SimpleNamespace(read=read))
-    world = buckets.real_world([], lambda key: None)
+
+def test_notes_that_hang_take_no_thread_from_the_journal():
+    bucket = BucketWithHungNotes()
+    bucket.put("notes/a", b"late")
+    cloud = SimpleNamespace(regions=[Region("local", "account", "west")], store=lambda _: bucket)
+    world = real_world([cloud], lambda key: None)
 
     async def load_beside_hung_notes():
         hung = asyncio.gather(*(world.notes.read_note("notes/a") for _ in range(calls.THREADS)))
         await asyncio.sleep(0)
         try:
-            return await asyncio.wait_for(world.journals.load("job"), 30)
+            assert await asyncio.wait_for(world.journals.load("job"), 30) is None
         finally:
-            answered.set()
-            await hung
+            bucket.answers_again.set()
+        return {note.data for note in await hung}
 
-    assert asyncio.run(load_beside_hung_notes()) is None
+    # Real threads need the real clock, and this folder's async tests get a virtual one.
+    assert asyncio.run(load_beside_hung_notes()) == {b"late"}
