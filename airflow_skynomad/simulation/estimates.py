@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
-from statistics import fmean, median, quantiles
+from statistics import fmean
 
 from airflow_skynomad.clouds.interface import Timing
 from airflow_skynomad.durations import format_duration
@@ -282,8 +282,11 @@ def _shortlist(zones: Sequence[Candidate], recorded: Collection[str]) -> tuple[C
 
 
 def _summarise(results: Sequence[tuple[float, bool]], extra_seconds: float) -> Estimate:
+    # SciPy is slow to import, and the worker processes load this module without needing it.
+    from scipy import stats  # type: ignore[import-untyped]
+
     costs, met = [usd for usd, _ in results], sum(is_met for _, is_met in results)
-    p90 = quantiles(costs, n=10, method="inclusive")[-1]
+    median, p90 = map(float, stats.scoreatpercentile(costs, [50, 90]))
     return Estimate(
         extra_seconds,
         min(costs),
@@ -291,7 +294,7 @@ def _summarise(results: Sequence[tuple[float, bool]], extra_seconds: float) -> E
         max(costs),
         met,
         len(costs),
-        median(costs),
+        median,
         p90,
         1 - met / len(costs),
     )

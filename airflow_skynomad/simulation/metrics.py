@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import statistics
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
@@ -41,7 +40,12 @@ def overlap(market: Market, stints: Sequence[Stint], others: Sequence[Stint]) ->
 
 def standard_error(values: Sequence[float]) -> float | None:
     """Return the standard error of the mean, or None for fewer than two values."""
-    return statistics.stdev(values) / math.sqrt(len(values)) if len(values) > 1 else None
+    if len(values) < 2:
+        return None
+    # SciPy is slow to import, and most commands that load this module never get here.
+    from scipy import stats  # type: ignore[import-untyped]
+
+    return float(stats.sem(values))
 
 
 def _lowest_usd_per_hour(case: Case, at_seconds: float) -> float:

@@ -72,9 +72,8 @@ def make_plan(
     if not prices.quotes:
         raise SkyNomadError("No placement has a price. Try `skynomad doctor`.")
     zones = _candidates(prices.quotes, spec)
-    earliest = earliest_finish(journal, progress(journal), prices.quotes, start)
-    plan = Plan(start, deadline, earliest, zones)
     work = progress(journal)
+    plan = Plan(start, deadline, earliest_finish(journal, work, prices.quotes, start), zones)
     situation, known = parts.situations.situation(work), parts.conditions.conditions(work)
     at_start = narrow(situation, known).situation
     margin = describe_margin(state, at_start)
