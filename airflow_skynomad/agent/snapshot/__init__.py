@@ -1,1 +1,5 @@
-"""Saving the job's state. `saver` leads: it scans, chooses an instant, captures and publishes."""
+"""Saves the job's state while it runs.
+
+`saver` scans the disk, `instants` or `commits` chooses when to take a snapshot, `snapshotter` sets
+the files aside, and `publisher` uploads them.
+"""

@@ -1,10 +1,11 @@
-"""What to tell the user of how their job is being saved, and how often to pause it."""
+"""Words the warnings about how a job is being saved, and spaces out the pauses for snapshots."""
 
 from __future__ import annotations
 
 from airflow_skynomad.agent.snapshot.commits import Commits
 from airflow_skynomad.agent.snapshot.history import QUIET_SECONDS
-from airflow_skynomad.agent.snapshot.instants import PATIENCE_SECONDS, Chooser, Ready
+from airflow_skynomad.agent.snapshot.instants import MAX_WAIT_SECONDS, Ready
+from airflow_skynomad.agent.snapshot.tracker import Tracker
 
 _UNNOTICED_SECONDS = 0.1
 _LONG_PAUSE_SECONDS = 4.0
@@ -13,13 +14,17 @@ _WAIT = "read $SKYNOMAD_COMMIT_PIPE after each save, which returns once the save
 
 
 def rest_after(paused_seconds: float) -> float:
-    """Pauses take a fiftieth of the job's time. To save in time they may take up to a tenth."""
+    """Return how many seconds to wait for the next snapshot, after one that paused the job.
+
+    Pauses get 2% of the job's time, or up to 10% where snapshots would be over a minute apart.
+    """
     if paused_seconds < _UNNOTICED_SECONDS:
         return 0.0
     return min(50 * paused_seconds, max(QUIET_SECONDS, 10 * paused_seconds))
 
 
 def about_pause(copying_seconds: float) -> str | None:
+    """Return a warning if a snapshot kept the job paused for long in order to copy its files."""
     if copying_seconds < _LONG_PAUSE_SECONDS:
         return None
     return (
@@ -28,27 +33,28 @@ def about_pause(copying_seconds: float) -> str | None:
     )
 
 
-def about_instant(ready: Ready, chooser: Chooser) -> str | None:
-    """Before `chooser` is told that it was taken."""
+def about_instant(ready: Ready, tracker: Tracker) -> str | None:
+    """Return a warning if a snapshot may hold half a save. Call this before `Tracker.taken()`."""
     doubt = None if ready.unfinished else ready.doubt
-    version = chooser.history.files.get(doubt.path) if doubt else None
+    version = tracker.history.files.get(doubt.path) if doubt else None
     has_database = any(
-        each.is_stream and each.appends < each.changes for each in chooser.fresh().values()
+        each.is_stream and each.appends < each.changes for each in tracker.changed_files().values()
     )
     if not version or version.is_log or version.previous_at is None or has_database:
         return None
     return (
-        f"the job has rewritten its files in place for {PATIENCE_SECONDS:.0f} s without a pause "
+        f"the job has rewritten its files in place for {MAX_WAIT_SECONDS:.0f} s without a pause "
         "that we could see, so a snapshot may hold half a save. It needs the commit file: touch "
         f"$SKYNOMAD_COMMIT_FILE, or {_WAIT}"
     )
 
 
-def about_commits(commits: Commits, chooser: Chooser) -> str | None:
-    now = chooser.history.scan.at
+def about_commits(commits: Commits, tracker: Tracker) -> str | None:
+    """Return a warning if the job's commits keep being missed, or if it has stopped committing."""
+    now = tracker.history.scan.at
     if now - commits.missed_since >= QUIET_SECONDS:
         return f"the job changes its files too soon after each commit for them to be saved: {_WAIT}"
-    if commits.are_used and now - chooser.unsaved_since >= _UNCOMMITTED_SECONDS:
+    if commits.are_used and now - tracker.unsaved_since >= _UNCOMMITTED_SECONDS:
         return (
             f"changes have gone unsaved for over {_UNCOMMITTED_SECONDS / 60:.0f} minutes. Touch "
             "$SKYNOMAD_COMMIT_FILE after each save"

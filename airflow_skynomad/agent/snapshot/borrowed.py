@@ -1,4 +1,4 @@
-"""The other nodes' files that a restore put on this disk. Until rewritten, they are not ours."""
+"""Keeps other nodes' restored files out of this node's snapshots."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ from airflow_skynomad.checkpoints.tree import Tree
 
 @dataclass(frozen=True)
 class Borrowed:
+    """The files that a restore brought from other nodes. One that the job rewrites becomes ours."""
+
     tree: Tree = field(default_factory=dict)
-    """As restored, by path under `Disk.state`."""
+    """The other nodes' files as they were restored, by path under `Disk.state`."""
 
     def own(self, tree: Tree, prefix: str = "") -> Tree:
-        """`tree` without them. `prefix` leads from `Disk.state` to it."""
+        """Return `tree` without other nodes' files. `prefix` is its path under `Disk.state`."""
         if not self.tree:
             return tree
         own = {path: node for path, node in tree.items() if self.tree.get(prefix + path) != node}

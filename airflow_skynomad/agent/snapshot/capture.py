@@ -1,7 +1,7 @@
-"""Setting one instant of the job's state aside, so that it can go on while that is uploaded.
+"""Sets the job's files aside as they are at one instant, so that it can run on during the upload.
 
-Files are linked or copied ahead, while the job runs. Only what has moved since is left for
-`catch_up`, while the job is frozen.
+Most files are linked or copied ahead, while the job runs. The job is frozen only to catch up with
+those that have changed since.
 """
 
 from __future__ import annotations
@@ -24,24 +24,27 @@ from airflow_skynomad.checkpoints.tree import Node, Tree, read_node
 from airflow_skynomad.checkpoints.upload import SMALL_BYTES
 
 TICK_SECONDS = 0.015
-"""File times are this coarse, so a second write within it may not move them."""
+"""File times are this coarse, so a second write within one tick may not change them."""
 _LONGEST_WRITE_SECONDS = 5.0
-"""A write moves the time as it begins."""
-_never_again = itertools.count(-1, -1)
+"""A write sets a file's time as it begins, and is assumed to be over within this long."""
+_fake_inodes = itertools.count(-1, -1)
 
 
 class _Staged(NamedTuple):
     name: str
     node: Node
     is_exact: bool
-    """It holds the file as it is for as long as its node stays the same."""
+    """The link or copy is known to equal the file for as long as the file's node is unchanged."""
     is_link: bool
     end: bytes | None = None
-    """Of a linked log, which may grow."""
+    """The last bytes of a linked log, by which growth is told from an overwrite."""
 
 
 class Capture:
-    """Paths are under `root`. `stored` is in the bucket already."""
+    """Holds links to or copies of the files of one snapshot, until they are uploaded.
+
+    Paths are relative to `root`. The files in `stored` are in the bucket already, and are skipped.
+    """
 
     def __init__(
         self,
@@ -63,16 +66,17 @@ class Capture:
 
     @property
     def inexact(self) -> set[str]:
+        """The files whose copies may be out of date, because they were written to meanwhile."""
         return {path for path, staged in self._staged.items() if not staged.is_exact}
 
     def stage(self, tree: Tree, opened: OpenFiles) -> None:
-        """While the job runs."""
+        """Link or copy the files of `tree` while the job is still running."""
         for path, node in tree.items():
             if not node.is_file or self._stored.get(path) == node:
                 continue
             with contextlib.suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 if path in opened.mapped:
-                    copies.flush(self._source(path))  # So that the next write moves its time.
+                    copies.flush(self._source(path))  # The next write then changes its time.
                 age = time.time() - node.mtime_ns / 1e9
                 calm = _LONGEST_WRITE_SECONDS if path in opened.writing else TICK_SECONDS
                 staged = self._set_aside(path, node, opened)
@@ -82,7 +86,10 @@ class Capture:
                 self._staged[path] = staged._replace(is_exact=is_exact)
 
     def catch_up(self, tree: Tree, opened: OpenFiles, give_up_at: float = math.inf) -> None:
-        """While nothing writes. Raises `TimeoutError` at `give_up_at`, by the monotonic clock."""
+        """Bring the copies up to date while the job is frozen.
+
+        Raise `TimeoutError` if that is not done by `give_up_at`, on the monotonic clock.
+        """
         newest = 0.0
         for path, node in tree.items():
             if not node.is_file or self._has(path, node):
@@ -102,14 +109,14 @@ class Capture:
         time.sleep(min(TICK_SECONDS, max(0.0, newest + TICK_SECONDS - time.time())))
 
     def keep(self, tree: Tree) -> bool:
-        """Make `tree` the capture, if all of it has been set aside."""
+        """Make `tree` the snapshot's contents, and return whether all its files are set aside."""
         # A file that can change without its node must never pass for one that is stored.
-        unsure = {p: tree[p]._replace(inode=next(_never_again)) for p in self._unsure & tree.keys()}
+        unsure = {p: tree[p]._replace(inode=next(_fake_inodes)) for p in self._unsure & tree.keys()}
         self.tree = tree | unsure
         return all(self._has(path, node) for path, node in tree.items() if node.is_file)
 
     def as_staged(self, tree: Tree) -> Tree:
-        """`tree` as `stage` alone left it, for files that need not be of one instant."""
+        """Return `tree` as `stage` copied it, for files that need not all be of one instant."""
         staged = {
             path: each.node if each.is_exact else _resized(each.node, each.name)
             for path, each in self._staged.items()
@@ -118,10 +125,11 @@ class Capture:
         return rest | staged
 
     def locate(self, path: str) -> Path:
+        """Return where the link to or copy of a file is."""
         return Path(self._staged[path].name)
 
     def overwritten(self) -> list[str]:
-        """The files that we only linked, and that the job has since changed in place."""
+        """Return the files that were only linked, and that the job has since changed in place."""
         return [
             path
             for path, staged in self._staged.items()
@@ -132,6 +140,7 @@ class Capture:
         ]
 
     def discard(self) -> None:
+        """Delete the links and copies."""
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def _has(self, path: str, node: Node) -> bool:
@@ -163,5 +172,5 @@ class Capture:
 
 
 def _resized(node: Node, staged: str) -> Node:
-    """It may be a later version, which must not be cut to the earlier one's length."""
+    """Return a node with its copy's size, since the copy may be of a later, longer version."""
     return node._replace(size=os.path.getsize(staged))

@@ -1,4 +1,4 @@
-"""What has changed since a scan, found in a time that does not grow with what has not."""
+"""Finds what has changed in a large directory without scanning all of it again."""
 
 from __future__ import annotations
 
@@ -11,13 +11,16 @@ from airflow_skynomad.agent.snapshot import inotify
 from airflow_skynomad.checkpoints.tree import Node, Tree, read_node, scan
 
 FEW_FILES = 1000
-"""A scan of these is quicker than to watch them."""
+"""Up to this many files, scanning again is quicker than watching with inotify."""
 _CHANGES = inotify.MODIFY | inotify.ATTRIB | inotify.CREATE | inotify.DELETE
 _CHANGES |= inotify.MOVED_FROM | inotify.MOVED_TO
 
 
 class Changes:
-    """Scans `root` as it is made. Without inotify, or if that overflows, each look scans again."""
+    """Scans a directory once, and then follows its changes with inotify.
+
+    If inotify is missing or overflows, each call of `look` scans the whole directory again.
+    """
 
     def __init__(
         self,
@@ -35,7 +38,7 @@ class Changes:
                 self._watch()
 
     def look(self, also: Iterable[str]) -> Tree:
-        """The nodes now of all that may have changed, and of `also`."""
+        """Return the current nodes of all paths that may have changed, and of those in `also`."""
         if self._watcher:
             # A folder that the root links to can be replaced with no event.
             for top in (path for path in os.listdir(self._root) if path in self.before):
@@ -61,7 +64,7 @@ class Changes:
         return found
 
     def whole(self, found: Tree) -> Tree:
-        """The tree at the time of the last look, which found this."""
+        """Return the directory's complete tree, given what the last call of `look` returned."""
         if not self._watcher:
             return found
         folders = tuple(f"{p}/" for p in self._dirty & self.before.keys() if self._is_folder(p))
@@ -82,9 +85,8 @@ class Changes:
         self._folders = {watcher.watch(self._root / folder): folder for folder in folders}
         self._folders.pop(-1, None)
         watched = set(self._folders.values())
-        self.before = self._scan(
-            self._root, like=self.before
-        )  # Again, now that nothing can slip by.
+        # The first scan missed whatever changed before the watches began.
+        self.before = self._scan(self._root, like=self.before)
         self._dirty = {p for p in self.before if self._is_folder(p) and f"{p}/" not in watched}
         if "" not in watched:
             self.close()

@@ -1,4 +1,4 @@
-"""A commit that can be waited for: the job reads a pipe, which ends once its state is set aside."""
+"""Lets a job commit a save and wait until the agent has set its files aside."""
 
 from __future__ import annotations
 
@@ -9,13 +9,15 @@ from pathlib import Path
 
 
 class CommitPipe:
+    """The named pipe that a job reads to commit. The read returns when the agent closes it."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._renew()
 
     @contextlib.contextmanager
     def reader(self) -> Iterator[bool]:
-        """Whether the job is waiting. It goes on when the block ends, however that ends."""
+        """Yield whether the job is waiting on the pipe, and release it when the block ends."""
         try:
             ours = os.open(self._path, os.O_WRONLY | os.O_NONBLOCK | os.O_CLOEXEC)
         except OSError:

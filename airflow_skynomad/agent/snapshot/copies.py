@@ -1,4 +1,4 @@
-"""Copying files as quickly as the file system allows."""
+"""Copies files as quickly as the file system allows."""
 
 from __future__ import annotations
 
@@ -13,11 +13,12 @@ from airflow_skynomad.checkpoints.upload import SMALL_BYTES
 
 _FICLONE = 0x40049409
 _CHUNK_BYTES = 2**19
-"""Two of them fit in a core's cache."""
+"""Files are compared in chunks of this size, so that two chunks fit in a core's cache."""
 _SPAN_BYTES = 2**26
 
 
 def copy(source: str, target: str, give_up_at: float = math.inf) -> None:
+    """Copy a file. Raise `TimeoutError` if a large one is not done by `give_up_at` (monotonic)."""
     is_large = os.path.getsize(source) >= SMALL_BYTES
     if is_large and give_up_at < math.inf:
         update(source, target, give_up_at)
@@ -26,7 +27,7 @@ def copy(source: str, target: str, give_up_at: float = math.inf) -> None:
 
 
 def update(source: str, target: str, give_up_at: float = math.inf) -> None:
-    """Make `target` equal to `source`. To compare is much quicker than to write."""
+    """Make `target` equal to `source`, writing only the chunks that differ, which is quicker."""
     if _clone(source, target):
         return
     with open(source, "rb", 0) as theirs, open(target, "r+b", 0) as ours:
@@ -58,7 +59,7 @@ def _write(descriptor: int, data: memoryview, offset: int) -> None:
 
 
 def _clone(source: str, target: str) -> bool:
-    """A reflink shares the blocks until either file changes. XFS and Btrfs have them."""
+    """Copy a file as a reflink, which XFS and Btrfs support, and return whether that worked."""
     with open(source, "rb", 0) as theirs:
         ours = os.open(target, os.O_WRONLY | os.O_CREAT, 0o600)
         try:

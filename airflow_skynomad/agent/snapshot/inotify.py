@@ -1,4 +1,4 @@
-"""Linux's inotify, which the standard library lacks."""
+"""Wraps Linux's inotify, which the standard library lacks."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ _HEADER = struct.Struct("iIII")
 
 
 class Inotify:
+    """A queue of file system events from the kernel, for the paths that it is told to watch."""
+
     def __init__(self, events: int) -> None:
         self._events = events
         self._libc = ctypes.CDLL(None, use_errno=True)
@@ -29,11 +31,11 @@ class Inotify:
         return self._queue
 
     def watch(self, folder: Path) -> int:
-        """The number by which its events come, or -1."""
+        """Start watching a path, and return the number that its events carry, or -1 on failure."""
         return int(self._libc.inotify_add_watch(self._queue, os.fsencode(folder), self._events))
 
     def events(self) -> Iterator[tuple[int, int, str]]:
-        """Those so far: the folder's number, what happened, and to which name."""
+        """Yield the watch number, event mask and file name of each pending event."""
         with contextlib.suppress(BlockingIOError):
             while data := os.read(self._queue, 65536):
                 offset = 0

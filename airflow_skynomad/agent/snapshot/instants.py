@@ -1,34 +1,43 @@
-"""Choosing the instant for a snapshot. No I/O, no clock.
+"""Decides whether the checkpoint directory, as it was last scanned, is fit for a snapshot.
 
-Any instant will do for a program that survives `kill -9`. For the others we wait while there is a
-doubt, and a doubt fades: the longer work has gone unsaved, the less quiet it takes to lift one.
+Most jobs do not say when a save is complete, and many cannot resume from half of one. So `choose`
+applies a few rules, each of which looks for one sign of a save in progress, called a `Doubt`.
+A rule may leave the unfinished files out of the snapshot, if the rest is an earlier state of the
+job. Otherwise the snapshot waits until the files in question have been quiet for a minute.
+
+The wait is limited, since unsaved work is lost with the machine. After 70 seconds the directory is
+taken as it is, as `kill -9` would leave it, and the snapshot is not marked clean.
+
+This module does no I/O and reads no clock.
 """
 
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 from airflow_skynomad.agent import names
 from airflow_skynomad.agent.snapshot import doubts, work
-from airflow_skynomad.agent.snapshot.doubts import Doubt, Files
-from airflow_skynomad.agent.snapshot.history import QUIET_SECONDS, History
-from airflow_skynomad.agent.snapshot.scans import Scan
-from airflow_skynomad.agent.snapshot.tables import Tables
+from airflow_skynomad.agent.snapshot.doubts import Doubt
+from airflow_skynomad.agent.snapshot.history import QUIET_SECONDS, Files
+from airflow_skynomad.agent.snapshot.tracker import Tracker
 from airflow_skynomad.checkpoints.tree import Tree
 
-PATIENCE_SECONDS = 70.0
-"""After this, no doubt holds a snapshot back."""
-_GRACE_SECONDS = 15.0
-"""The patience that a save in progress is left, however long the work before it has waited."""
-_STUMP_SECONDS = 5.0
-"""An open file that was written within this time of a signal is taken to be cut short by it."""
+MAX_WAIT_SECONDS = 70.0
+"""Once a snapshot has waited this long, no doubt holds it back."""
+_MIN_WAIT_SECONDS = 15.0
+"""A save in progress gets at least this long, however long the work before it has waited."""
+_QUIET_DECAY = 6
+"""Near the end of the wait, the quiet that lifts a doubt shrinks by this many seconds a second."""
+_INTERRUPTED_SECONDS = 5.0
+"""An open file that was written this shortly before a signal is taken to be cut short by it."""
 
 
 class Ending(Enum):
+    """The way in which the job ended, which decides how far its last files are trusted."""
+
     ASKED = "it exited with code 0 after our SIGTERM"
     UNSURE = "it exited otherwise after our SIGTERM, as jobs do whether or not they have saved"
     KILLED = "it went on after our SIGTERM, until we killed it"
@@ -38,218 +47,235 @@ class Ending(Enum):
 
 @dataclass(frozen=True)
 class Ready:
+    """The verdict that a snapshot may be taken now, with the files that it should hold."""
+
     tree: Tree
     saved_at: float | None
-    """The last write of a save that is new. None if only logs are, or nothing is."""
+    """When the newest unpublished save was last written. None if the tree holds no new work."""
     doubt: Doubt | None = None
-    """One that we have stopped waiting for. Without any, the instant is clean."""
+    """A doubt that is no longer waited for. A snapshot is clean only if it has none."""
     is_commit: bool = False
     logs: frozenset[str] | None = None
-    """If given, it must be this very tree or nothing, but these may go on growing."""
+    """If set, the snapshot must hold exactly `tree`, except that these logs may have grown."""
     unfinished: tuple[str, ...] = ()
-    """The files and directories that are left out. With any, there is a doubt."""
-    unproven: frozenset[str] = frozenset()
-    """Files in the tree that the job may have been about to rename. They count as no work."""
+    """The half-written files and directories that the snapshot leaves out."""
+    uncounted: frozenset[str] = frozenset()
+    """The files that are saved but count as no work, as the job may have meant to rename them."""
 
 
-class Chooser:
-    def __init__(self, restored: Scan, is_clean: bool = True, counts_outputs: bool = False) -> None:
-        """`is_clean` is of the restored snapshot. `counts_outputs` makes finished tables saves."""
-        self.history = History(restored, is_clean)
-        self.saved, self.unsaved_since = restored.tree, math.inf
-        self._tables = Tables(self.history, counts_outputs)
-        self.ending: Ending | None = None
-        self.gone_at: dict[str, float] = {}
-        self._changed_at, self._written_last = 0.0, Counter[str]()
-        self._clock_before = self.unsaved_since, self.history.rewrites
-        self._signal: Scan | None = None
-        self._cut: Tree = {}
+def choose(tracker: Tracker, ending: Ending | None) -> Ready | Doubt:
+    """Return what a snapshot of the last scan should hold, or the first reason to wait."""
+    facts, draft = _Facts(tracker, ending), _Draft()
+    for path in facts.saves:
+        if path not in facts.temporary and _is_spoilt_by_signal(facts, path):
+            return Doubt(path, "was cut short by the signal", math.inf)
+    _check_directories(facts, draft)
+    _check_temporary_files(facts, draft)
+    _check_other_files(facts, draft)
+    _check_tables(facts, draft)
+    return next(filter(facts.must_wait_for, draft.doubts), None) or _ready(facts, draft)
 
-    def observe(self, scan: Scan) -> None:
-        self.history.observe(scan)
-        self._tables.observe()
-        gone = [p for p in self.saved.keys() - scan.tree.keys() if not self.history.was_stream(p)]
-        self.gone_at = {path: self.gone_at.get(path, scan.at) for path in gone}
-        has_saves = not all(version.is_stream for version in self.fresh().values())
-        if self.gone_at or has_saves or self._has_new_directory_logs():
-            self.unsaved_since, self._changed_at = min(self.unsaved_since, scan.at), scan.at
-        elif scan.at - self._changed_at >= QUIET_SECONDS:
-            self.unsaved_since = math.inf
 
-    def signalled(self, frozen: Scan) -> None:
-        """The job got a signal from us in exactly this state."""
-        self._signal = self._signal or frozen
-        self._cut.update({path: frozen.tree[path] for path in frozen.writing & frozen.tree.keys()})
+class _Facts:
+    """What the rules know about the last scan."""
 
-    def taken(self, tree: Tree) -> None:
-        self._clock_before = self.unsaved_since, self.history.rewrites
-        has_news = self.gone_at or self._has_new_directory_logs()
-        fresh, self.saved, self.gone_at = self.fresh(), tree, {}
-        now = self.history.scan.at
-        at_rest = (p for p, v in fresh.items() if now - v.at >= QUIET_SECONDS and not v.is_open)
-        self.history.temporaries.keep(tree.keys() & at_rest)
-        for path in fresh.keys() & tree.keys() & self.history.scan.writing:
-            # Its last version is past saving, so it may now become a stream.
-            fresh[path].previous_size, fresh[path].is_rewrite = 0, False
-        if fresh or has_news:
-            self.restart(min((version.at for version in self.fresh().values()), default=math.inf))
-
-    def restart(self, at: float) -> None:
-        """The job has kept us waiting only since then."""
-        self.unsaved_since, self.history.rewrites = at, Counter()
-
-    def lost(self, tree: Tree) -> None:
-        """The last that was taken has not been published, so this is the newest again."""
-        self.saved, self.gone_at = tree, {}
-        self.unsaved_since, self.history.rewrites = self._clock_before
-
-    def fresh(self) -> Files:
-        files = self.history.files.items()
-        return {p: v for p, v in files if not v.is_log and self.saved.get(p) != v.node}
-
-    def may_have_unsaved_state(self) -> bool:
-        """Return whether more has changed since the last snapshot than logs that only grow."""
-        has_whole_logs = self._tables.are_unsaved(self.saved) or self._has_new_directory_logs()
-        return has_whole_logs or bool(self.fresh())
-
-    def choose(self) -> Ready | Doubt:
-        """What may be published of the last scan, or the first thing in the way."""
-        history, fresh, ending = self.history, self.fresh(), self.ending
-        temporary = set(filter(history.temporaries.is_suspect, fresh.keys() - self.saved.keys()))
-        saves = {p: v for p, v in fresh.items() if not v.is_stream or p in temporary}
-        if cut := next((p for p in saves.keys() - temporary if self._was_cut(p, len(fresh))), None):
-            return Doubt(cut, "was cut short by the signal", math.inf)
-        # Silence after a signal may only mean that the writer is dead.
-        then = self._signal or history.scan
-        has_answered = ending in (Ending.ASKED, Ending.UNSURE) and any(
-            then.tree.get(p) != v.node and p not in self._cut for p, v in saves.items()
+    def __init__(self, tracker: Tracker, ending: Ending | None) -> None:
+        self.tracker, self.history, self.ending = tracker, tracker.history, ending
+        self.changed = changed = tracker.changed_files()
+        new = changed.keys() - tracker.saved.keys()
+        self.temporary = set(filter(self.history.temporaries.may_be_temporary, new))
+        """The new files that the job may be about to rename."""
+        self.saves = {p: v for p, v in changed.items() if not v.is_stream or p in self.temporary}
+        """The changed files that may be part of a save."""
+        scan = tracker.signal or self.history.scan
+        self.now = scan.at
+        """Time stops at our first signal, as quiet after it may only mean that the job is dead."""
+        self.has_saved_on_signal = ending in (Ending.ASKED, Ending.UNSURE) and any(
+            scan.tree.get(path) != version.node and path not in tracker.open_at_signal
+            for path, version in self.saves.items()
         )
-        is_trusted = has_answered and ending is Ending.ASKED
-        is_cycling = max(history.rewrites.values(), default=0) > 1
-        since = self.unsaved_since if is_cycling else self._progress_at(saves, temporary)
-        quiet = min(QUIET_SECONDS, 6 * (PATIENCE_SECONDS - (then.at - since)))
+        self.has_died = bool(ending) and not self.has_saved_on_signal
+        self.is_trusted = self.has_saved_on_signal and ending is Ending.ASKED
+        self.has_saved_twice = max(self.history.rewrites.values(), default=0) > 1
+        """The job has written the same file twice while the snapshot waited."""
+        waited = self.now - _waiting_since(self)
+        self._quiet_needed = min(QUIET_SECONDS, _QUIET_DECAY * (MAX_WAIT_SECONDS - waited))
 
-        def holds(doubt: Doubt) -> bool:
-            is_final = ending not in (None, Ending.KILLED)
-            if is_trusted or (is_final and not doubt.is_evidence):
-                return False
-            return quiet > 0 and then.at - doubt.since < quiet
-
-        def is_last(path: str, begun: Set[str]) -> bool:
-            """Return whether a snapshot without `begun` is an earlier state with something new."""
-            began = min((saves[p].began_at for p in begun & saves.keys()), default=math.inf)
-            others = [v.at for p, v in saves.items() if p not in begun and p not in left_out]
-            return bool(others) and max(others) <= began and path not in self.saved
-
-        now, left_out = math.inf if has_answered else then.at, set[str]()
-        found, accepted, unproven = list[Doubt](), list[Doubt](), set[str]()
-        for doubt in doubts.about_series(history, saves, self.saved, now, bool(ending)):
-            if not (doubt.begun and holds(doubt)):
-                found.append(doubt)
-            elif doubt.begun.isdisjoint(history.files) and doubt.path not in self.saved:
-                left_out |= doubt.begun  # It is empty, so no file is lost.
-            elif is_last(doubt.path, doubt.begun):
-                left_out |= doubt.begun
-                accepted.append(doubt)
-            else:
-                found.append(doubt)
-        if writes := (temporary & saves.keys()) - left_out:
-            at = math.inf if writes & history.scan.writing else max(saves[p].at for p in writes)
-            doubt = Doubt(min(writes), "has a temporary name", at)
-            unfinished = set(filter(self._is_unfinished, writes))
-            if ending:
-                may_go_on = not is_trusted and then.at - at < QUIET_SECONDS
-            else:  # They may be the rest of this save, until the job has moved on.
-                has_moved_on = is_cycling and is_last(doubt.path, writes)
-                may_go_on = holds(doubt) and unfinished == writes and has_moved_on
-            if may_go_on:
-                left_out |= unfinished | self._staging_folders(unfinished)
-                unproven = writes - unfinished
-            (accepted if may_go_on else found).append(doubt)
-        kept = {path: version for path, version in history.files.items() if path not in left_out}
-        rest = {p: v for p, v in saves.items() if p in kept and p not in unproven}
-        has_died = bool(ending) and not has_answered
-        found += doubts.about_files(history, rest, self.saved, has_died)
-        added = sum(v.node.size for p, v in rest.items() if has_answered and p not in self.saved)
-        found += doubts.about_deletions(self.saved, kept, self.gone_at, added, history.temporaries)
-        found += doubts.about_pace(rest, history.scan.at, self._written_last)
-        outputs = self._finished_outputs() - left_out
-        if table := self._about_tables(has_died):
-            # With the job gone, a doubt about a table is not worth the loss of a save.
-            is_waited_for = holds(table) and not (ending and (rest or outputs))
-            (found if is_waited_for else accepted).append(table)
-        found = [d for d in found if then.at - d.since < QUIET_SECONDS]
-        if obstacle := next(filter(holds, found), None):
-            return obstacle
-        tree = {path: node for path, node in history.scan.tree.items() if path not in left_out}
-        doubts_left = [d for d in found if d.is_evidence or not has_answered] + accepted
-        return Ready(
-            tree,
-            work.saved_at(history.files, fresh.keys() - left_out - unproven, outputs),
-            next(iter(doubts_left), None),
-            unfinished=tuple(sorted({_top(p, left_out) for p in left_out & history.files.keys()})),
-            unproven=frozenset(unproven),
-        )
-
-    def _has_new_directory_logs(self) -> bool:
-        """A new directory is waited for even if it holds only logs, so the patience must run."""
-        files = self.history.files.items()
-        return any(v.is_log and v.series and v.series.path not in self.saved for _, v in files)
-
-    def _is_unfinished(self, path: str) -> bool:
-        """Return whether more than its temporary name says that a file is not whole yet."""
-        version = self.history.files[path]
-        if self.history.temporaries.is_staged(path):
-            return True
-        if version.is_in_use:
+    def must_wait_for(self, doubt: Doubt) -> bool:
+        """Return whether a doubt still holds the snapshot back."""
+        has_exited = self.ending not in (None, Ending.KILLED)
+        if self.is_trusted or (has_exited and not doubt.is_strong):
             return False
-        if not self.ending:
-            return version.is_open and not version.is_overwrite
-        if not (self._signal and (cut := self._cut.get(path)) and cut.inode == version.node.inode):
-            return False
-        is_stump = cut == version.node and self._signal.at - version.at < _STUMP_SECONDS
-        return is_stump or version.is_short
-
-    def _staging_folders(self, unfinished: set[str]) -> set[str]:
-        """Return the new staging directories around these files, and all that is in them."""
-        staged = filter(self.history.temporaries.is_staged, unfinished)
-        new = set(map(names.temporary_part, staged)) - self.saved.keys()
-        tops = tuple(f"{top}/" for top in new)
-        return {path for path in self.history.scan.tree if f"{path}/".startswith(tops)}
-
-    def _about_tables(self, has_died: bool) -> Doubt | None:
-        if self.ending:
-            return self._tables.cut_short(self.saved, self._cut, has_died)
-        return self._tables.being_written()
-
-    def _finished_outputs(self) -> set[str]:
-        # The end of the job closes its files, whether or not they are finished.
-        closed_for_it = self.history.previous_scan.writing if self.ending else ()
-        return set(self._tables.finished(self.saved, {*self._cut, *closed_for_it}))
-
-    def _progress_at(self, saves: Files, temporary: set[str]) -> float:
-        """The clock stands still while a save works through the files of the last."""
-        places = {names.place_of(path) for path in self.saved} if saves else set()
-        again = [v for p, v in saves.items() if names.place_of(p) in places]
-        again += [v for p, v in saves.items() if p in temporary and v.is_open and v.changes > 1]
-        if not (again := [v for v in again if not v.is_trickle]):
-            return self.unsaved_since
-        waited = max(0.0, min(v.began_at for v in again) - self.unsaved_since)
-        last_at = max(v.at for v in again)
-        return max(self.unsaved_since, last_at - min(waited, PATIENCE_SECONDS - _GRACE_SECONDS))
-
-    def _was_cut(self, path: str, changed_files: int) -> bool:
-        """Whether the signal found it being rewritten, or just begun and all that there is."""
-        cut, version = self._cut.get(path), self.history.files[path]
-        if not (cut and self._signal and cut.inode == version.node.inode):
-            return False
-        is_stump = cut == version.node and self._signal.at - version.began_at < _STUMP_SECONDS
-        # A job that unwinds on the signal flushes what it has, so a later write proves little.
-        is_spoilt = is_stump or version.node.size < version.previous_size
-        return is_spoilt and (version.previous_at is not None or changed_files == 1)
+        return self._quiet_needed > 0 and self.now - doubt.since < self._quiet_needed
 
 
-def _top(path: str, paths: set[str]) -> str:
+@dataclass
+class _Draft:
+    """What the rules have decided so far about a snapshot."""
+
+    doubts: list[Doubt] = field(default_factory=list)
+    waived: list[Doubt] = field(default_factory=list)
+    """The doubts that do not hold the snapshot back, but keep it from being marked clean."""
+    left_out: set[str] = field(default_factory=set)
+    uncounted: set[str] = field(default_factory=set)
+
+    def counted(self, files: Files) -> Files:
+        """Return those of `files` that are in the snapshot and may count as work."""
+        ignored = self.left_out | self.uncounted
+        return {path: version for path, version in files.items() if path not in ignored}
+
+
+def _check_directories(facts: _Facts, draft: _Draft) -> None:
+    """Wait for an unfinished directory such as `checkpoint-600`, or leave it out if that is safe.
+
+    It is safe if no snapshot has it yet, and it is empty or nothing was saved after it was begun.
+    """
+    history, saved = facts.history, facts.tracker.saved
+    now = math.inf if facts.has_saved_on_signal else facts.now
+    for doubt in doubts.about_directories(history, facts.saves, saved, now, bool(facts.ending)):
+        may_omit = doubt.omittable and doubt.path not in saved and facts.must_wait_for(doubt)
+        if may_omit and doubt.omittable.isdisjoint(history.files):
+            draft.left_out |= doubt.omittable
+        elif may_omit and _were_begun_last(facts, draft, doubt.omittable):
+            draft.left_out |= doubt.omittable
+            draft.waived.append(doubt)
+        else:
+            draft.doubts.append(doubt)
+
+
+def _check_temporary_files(facts: _Facts, draft: _Draft) -> None:
+    """Wait for new files such as `state.tmp`, or leave out those that are half written.
+
+    While the job runs they may be the rest of this save, so they are left out only once it has
+    gone on to a later save. When the job is gone, there is nothing to wait for.
+    """
+    if not (paths := facts.temporary - draft.left_out):
+        return
+    is_open = paths & facts.history.scan.writing
+    at = math.inf if is_open else max(facts.saves[path].at for path in paths)
+    doubt = Doubt(min(paths), "has a temporary name", at)
+    half_written = {path for path in paths if _is_half_written(facts, path)}
+    if facts.ending:
+        may_omit = not facts.is_trusted and facts.now - at < QUIET_SECONDS
+    else:
+        is_later_save = facts.has_saved_twice and _were_begun_last(facts, draft, paths)
+        may_omit = is_later_save and half_written == paths and facts.must_wait_for(doubt)
+    if may_omit:
+        draft.left_out |= half_written | _staging_directories(facts, half_written)
+        draft.uncounted = paths - half_written
+    (draft.waived if may_omit else draft.doubts).append(doubt)
+
+
+def _check_other_files(facts: _Facts, draft: _Draft) -> None:
+    """Wait while a file is half written, is deleted and not replaced, or is rewritten nonstop."""
+    tracker, saves = facts.tracker, draft.counted(facts.saves)
+    new_bytes = sum(v.node.size for path, v in saves.items() if path not in tracker.saved)
+    replaced_bytes = new_bytes if facts.has_saved_on_signal else 0
+    draft.doubts += doubts.about_files(facts.history, saves, tracker.saved, facts.has_died)
+    draft.doubts += doubts.about_deletions(tracker, draft.left_out, replaced_bytes)
+    draft.doubts += doubts.about_rapid_saves(saves, facts.history.scan.at, tracker.written_last)
+
+
+def _check_tables(facts: _Facts, draft: _Draft) -> None:
+    """Wait for a half-written table such as `history.csv`, unless that would lose a last save."""
+    if doubt := doubts.about_tables(facts.tracker, bool(facts.ending), facts.has_died):
+        has_last_save = facts.ending and (draft.counted(facts.saves) or _new_outputs(facts, draft))
+        must_wait = facts.must_wait_for(doubt) and not has_last_save
+        (draft.doubts if must_wait else draft.waived).append(doubt)
+
+
+def _ready(facts: _Facts, draft: _Draft) -> Ready:
+    files, left_out = facts.history.files, draft.left_out
+    recent = (doubt for doubt in draft.doubts if facts.now - doubt.since < QUIET_SECONDS)
+    remaining = [d for d in recent if d.is_strong or not facts.has_saved_on_signal] + draft.waived
+    return Ready(
+        {path: node for path, node in facts.history.scan.tree.items() if path not in left_out},
+        work.saved_at(files, draft.counted(facts.changed), _new_outputs(facts, draft)),
+        next(iter(remaining), None),
+        unfinished=tuple(sorted({_outermost(path, left_out) for path in left_out & files.keys()})),
+        uncounted=frozenset(draft.uncounted),
+    )
+
+
+def _waiting_since(facts: _Facts) -> float:
+    """Return the time from which the snapshot's wait is counted.
+
+    The time in which one slow save works through the files of the last save is not counted.
+    """
+    unsaved_since, saves = facts.tracker.unsaved_since, facts.saves
+    if facts.has_saved_twice or not saves:
+        return unsaved_since
+    places = {names.place_of(path) for path in facts.tracker.saved}
+    in_progress = [
+        v
+        for path, v in saves.items()
+        if not v.is_written_slowly
+        if names.place_of(path) in places
+        or (path in facts.temporary and v.is_open and v.changes > 1)
+    ]
+    if not in_progress:
+        return unsaved_since
+    waited_before = max(0.0, min(v.began_at for v in in_progress) - unsaved_since)
+    last_at = max(v.at for v in in_progress)
+    return max(unsaved_since, last_at - min(waited_before, MAX_WAIT_SECONDS - _MIN_WAIT_SECONDS))
+
+
+def _is_spoilt_by_signal(facts: _Facts, path: str) -> bool:
+    """Return whether our signal cut short a file that replaces a save, or is the only change."""
+    version = facts.saves[path]
+    if not facts.tracker.was_open_at_signal(path):
+        return False
+    # A job that unwinds on the signal flushes what it has, so a later write proves little.
+    has_shrunk = version.node.size < version.previous_size
+    is_cut = has_shrunk or _was_interrupted(facts, path, version.began_at)
+    return is_cut and (version.previous_at is not None or len(facts.changed) == 1)
+
+
+def _is_half_written(facts: _Facts, path: str) -> bool:
+    """Return whether more than its temporary name says that a file is not whole yet."""
+    version = facts.saves[path]
+    if facts.history.temporaries.is_staged(path):
+        return True
+    if version.is_in_use:
+        return False
+    if not facts.ending:
+        return version.is_open and not version.is_overwrite
+    is_cut = version.is_short or _was_interrupted(facts, path, version.at)
+    return is_cut and facts.tracker.was_open_at_signal(path)
+
+
+def _was_interrupted(facts: _Facts, path: str, active_at: float) -> bool:
+    """Return whether our signal came just after `active_at`, and the file stopped growing there."""
+    is_unchanged = facts.tracker.open_at_signal.get(path) == facts.saves[path].node
+    return is_unchanged and facts.now - active_at < _INTERRUPTED_SECONDS
+
+
+def _were_begun_last(facts: _Facts, draft: _Draft, paths: Set[str]) -> bool:
+    """Return whether other files have been saved, all of them before `paths` were begun."""
+    saves = facts.saves
+    began_at = min((saves[path].began_at for path in paths & saves.keys()), default=math.inf)
+    others = [v.at for p, v in saves.items() if p not in paths and p not in draft.left_out]
+    return bool(others) and max(others) <= began_at
+
+
+def _staging_directories(facts: _Facts, paths: set[str]) -> set[str]:
+    """Return the new staging directories around these files, and all that is in them."""
+    staged = filter(facts.history.temporaries.is_staged, paths)
+    new = set(map(names.temporary_part, staged)) - facts.tracker.saved.keys()
+    tops = tuple(f"{top}/" for top in new)
+    return {path for path in facts.history.scan.tree if f"{path}/".startswith(tops)}
+
+
+def _new_outputs(facts: _Facts, draft: _Draft) -> set[str]:
+    """Return the output tables that the job has finished since the last snapshot."""
+    tracker = facts.tracker
+    # The end of the job closes its files, whether or not they are finished.
+    closed_by_exit = facts.history.previous_scan.writing if facts.ending else ()
+    finished = tracker.tables.finished_outputs(tracker.saved)
+    return finished.difference(tracker.open_at_signal, closed_by_exit, draft.left_out)
+
+
+def _outermost(path: str, paths: set[str]) -> str:
     """Return the outermost of `paths` that `path` is in."""
     while (parent := path.rpartition("/")[0]) in paths:
         path = parent

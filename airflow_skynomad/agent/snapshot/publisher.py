@@ -1,4 +1,4 @@
-"""This launch's chain of snapshots: restore one, publish the next, delete the oldest."""
+"""Restores a launch's first snapshot, publishes its later ones, and deletes those superseded."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from airflow_skynomad.checkpoints.upload import Snapshot, unique_prefix, upload_
 
 
 class Publisher:
-    """For a single machine. What does nothing here is for `GangPublisher` to fill in."""
+    """Uploads and publishes one machine's snapshots. `GangPublisher` overrides the empty hooks."""
 
     longest_pause_seconds = math.inf
 
@@ -31,7 +31,7 @@ class Publisher:
         self.latest = Snapshot()
         self.borrowed = Borrowed()
         self.after_restore: Callable[[], None] = lambda: None
-        """Moves the restored files to where the job expects them."""
+        """A callback that moves the restored files to where the job expects them."""
         self._store = store
         self._boot = boot
         self._sequence = itertools.count()
@@ -48,38 +48,39 @@ class Publisher:
         return self._counted[1]
 
     def begin(self, checkpoint: Checkpoint | None, disk: Disk) -> None:
-        """Put the disk in the state that the command starts from."""
+        """Restore the checkpoint, if there is one, and create the directories that the job uses."""
         if checkpoint:
             self._restore(checkpoint, disk)
             self._chain.resume(checkpoint, self.latest.keys)
         disk.make_directories()
 
     def watch(self, job: Process) -> None:
-        """The command has started."""
+        """Start following the job's writes, if it is a gang. Call this once it has started."""
 
     @property
     def changes(self) -> int:
-        """Grows when a look at the disk should not wait."""
+        """A count of a gang job's writes. When it grows, the next scan should come at once."""
         return 0
 
     def counts(self) -> dict[str, int]:
-        """Of the job's writes so far."""
+        """Return how often a gang job has written each of its files so far."""
         return {}
 
     def marks(self, tree: Tree, counts: dict[str, int]) -> dict[str, int]:
-        """What tells this save from the next, to other nodes."""
+        """Return the steps and write counts by which a gang's nodes tell one save from the next."""
         return {}
 
     def seconds_since_save(self, now: float, captured_at: float) -> float:
         return now - captured_at
 
     def is_news(self, capture: Capture) -> bool:
+        """Return whether a capture differs from the last snapshot, and so is worth uploading."""
         published = self.latest.tree
         is_blank = capture.tree.keys() == {CHECKPOINT, OUTPUT}
         return capture.tree != published and (bool(published) or not is_blank)
 
     def save(self, capture: Capture, work_seconds: float, fraction: float | None) -> bool:
-        """Upload and publish. False if the capture was overwritten meanwhile."""
+        """Upload and publish a capture. Return False if the job overwrote it during the upload."""
         prefix = self._new_prefix()
         intact = False
         try:
@@ -98,7 +99,7 @@ class Publisher:
         # Whatever the setup left there would be mixed into a state that never existed.
         shutil.rmtree(disk.state)
         rank, keys = self._boot.rank or 0, checkpoint.manifests
-        ours = keys[rank : rank + 1]  # Empty if the gang has grown since.
+        ours = keys[rank : rank + 1]  # A gang that has grown has no manifest for its new ranks.
         manifests = restore_union(self._store, [*ours, *keys[:rank], *keys[rank + 1 :]], disk.state)
         tree = scan(disk.state)
         self.after_restore()

@@ -1,4 +1,4 @@
-"""Asks the job to save, by a file that it may ignore, and times its answer."""
+"""Asks the job to save by creating a file, which it may ignore, and times its answer."""
 
 from __future__ import annotations
 
@@ -6,16 +6,17 @@ from pathlib import Path
 
 
 class SaveRequests:
-    """The file appears when a save is worth it. A job that follows deletes it once it has saved."""
+    """Creates the request file when a save is due. The job deletes the file once it has saved."""
 
     def __init__(self, path: Path, now: float) -> None:
         self.save_seconds: float | None = None
-        """How long the last answer took. None while the job has given none."""
+        """How long the job took to answer the last request. None if it has never answered."""
         self._path = path
         self._answered_at = now
         self._asked_at: float | None = None
 
     def tend(self, now: float, interval_seconds: float | None) -> None:
+        """Ask for a save if one is due, or note that the job has answered the open request."""
         if self._asked_at is None:
             if interval_seconds is not None and now - self._answered_at >= interval_seconds:
                 self._path.touch()

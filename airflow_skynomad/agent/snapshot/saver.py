@@ -1,4 +1,4 @@
-"""Watches the checkpoint directory while the job runs, and publishes it when that is due."""
+"""Watches the checkpoint directory while the job runs, and publishes each snapshot when due."""
 
 from __future__ import annotations
 
@@ -24,11 +24,12 @@ from airflow_skynomad.agent.snapshot.commit_pipe import CommitPipe
 from airflow_skynomad.agent.snapshot.commits import Commits
 from airflow_skynomad.agent.snapshot.doubts import Doubt
 from airflow_skynomad.agent.snapshot.history import QUIET_SECONDS
-from airflow_skynomad.agent.snapshot.instants import Chooser, Ending, Ready
+from airflow_skynomad.agent.snapshot.instants import Ending, Ready, choose
 from airflow_skynomad.agent.snapshot.publisher import Publisher
 from airflow_skynomad.agent.snapshot.save_requests import SaveRequests
 from airflow_skynomad.agent.snapshot.scans import Scan, Tails, modified_ns
 from airflow_skynomad.agent.snapshot.snapshotter import Snapshotter
+from airflow_skynomad.agent.snapshot.tracker import Tracker
 from airflow_skynomad.agent.snapshot.work import outputs_are_saves
 from airflow_skynomad.checkpoints.head import Superseded
 from airflow_skynomad.checkpoints.tree import Tree
@@ -37,7 +38,7 @@ _COMMIT_POLL_SECONDS = 0.05
 _DYING_SECONDS = 0.1
 _SCANS_AFTER_FAILURE = 10
 _UNFINISHED_NAMED = 10
-"""While the job runs, the log names this many kinds of file that a snapshot has left out."""
+"""While the job runs, the log names at most this many kinds of file that snapshots left out."""
 _PREFIX = f"{CHECKPOINT}/"
 
 
@@ -47,7 +48,10 @@ class _Taken(NamedTuple):
 
 
 class Saver:
-    """Create it before the job starts: what is on disk then is taken as already saved."""
+    """Scans, captures and uploads the job's state in a background thread.
+
+    Create it before the job starts, because what is on disk then is taken as already saved.
+    """
 
     def __init__(self, disk: Disk, publisher: Publisher, link: Link, heartbeat: float) -> None:
         self._disk, self._publisher, self._link = disk, publisher, link
@@ -59,23 +63,25 @@ class Saver:
         restored = link.orders and link.orders.restore
         self._is_clean = restored.is_clean if restored else True
         counts_outputs = bool(link.orders and outputs_are_saves(link.orders.program))
-        self._chooser = Chooser(start, self._is_clean, counts_outputs)
-        self._temporaries = self._chooser.history.temporaries
-        self._commits = Commits(self._chooser, COMMITS in publisher.latest.tree)
+        self._tracker = Tracker(start, self._is_clean, counts_outputs)
+        self._temporaries = self._tracker.history.temporaries
+        self._commits = Commits(self._tracker, COMMITS in publisher.latest.tree)
         self._pipe = CommitPipe(disk.commit_pipe)
         self._signals: list[Scan] = []
+        self._ending: Ending | None = None
         self._done = threading.Event()
         self._upload: tuple[_Taken, Future[bool]] | None = None
         self._next: _Taken | None = None
-        """A commit that came during an upload."""
+        """A captured commit that is waiting for the current upload to end."""
         self._published = start.tree
         self._overwritten: set[str] = set()
-        """Files named like these must be copied, since the job has spoilt a link to one."""
+        """The name patterns of files that the job overwrites in place, which cannot be linked."""
         self._saved_at, self._captured_at, self._rest_until = 0.0, start.at, -math.inf
         self._is_urgent = False
         self._named: set[str] = set()
 
     def start(self, job: Process, progress: Progress) -> None:
+        """Start saving the state of a job that has just been started."""
         self._job, self._progress = job, progress
         self._snapshotter = Snapshotter(
             self._disk, job, self._publisher, self._temporaries.is_staged
@@ -84,22 +90,23 @@ class Saver:
         self._watching = in_background(self._watch)
 
     def before_signal(self) -> None:
-        """Call while the job is frozen."""
+        """Record the state of the files just before a signal. Call this while the job is frozen."""
         self._signals.append(self._scan())
         self._is_urgent = True
 
     def abandon(self) -> None:
+        """Stop watching, without waiting for the uploads under way."""
         self._done.set()
 
     def wait(self) -> None:
-        """Stop watching, and let the uploads under way end, so that the head is final."""
+        """Stop watching and wait for the uploads under way, after which nothing is published."""
         self._done.set()
         self._watching.result()
         with contextlib.suppress(Exception):
             self._drain()
 
     def finish(self, ending: Ending) -> None:
-        """With the job gone, publish what it left, unless that has spoilt its last save."""
+        """Publish what the job left when it ended, unless that looks like half a save."""
         self.wait()
         self._step(ending)
         self._drain()
@@ -134,7 +141,8 @@ class Saver:
                     next_scan_at = max(now + self._interval, rested_at)
 
     def _scan(self) -> Scan:
-        # In this order, a file that is closed after the scan has changed, which a capture sees.
+        # Open files are listed last. One that was finished in between has changed since the scan,
+        # which a capture notices.
         at, commit_ns = time.time(), modified_ns(self._disk.commit_file)
         self._scanned = self._disk.scan(self._disk.checkpoint, like=self._scanned)
         writing = self._job.writing(self._disk.checkpoint) if self._job else frozenset()
@@ -142,27 +150,30 @@ class Saver:
         return Scan(at, tree, writing, commit_ns=commit_ns)
 
     def _judge(self, seen: Scan, ending: Ending | None) -> Ready | Doubt:
-        self._chooser.observe(self._tails.compare(seen))
+        self._tracker.observe(self._tails.compare(seen))
         self._commits.observe()
         for frozen in self._signals:
-            self._chooser.signalled(frozen)
-        self._chooser.ending = ending
-        return (self._commits if self._commits.are_used else self._chooser).choose()
+            self._tracker.signalled(frozen)
+        self._ending = ending
+        if self._commits.are_used:
+            return self._commits.choose(ending)
+        return choose(self._tracker, ending)
 
     def _step(self, ending: Ending | None, is_awaited: bool = False) -> None:
+        """Scan once, and take a snapshot if one is due. `is_awaited` means a commit by pipe."""
         if is_awaited:
             self._disk.commit_file.touch()
         self._progress.sample()
         seen = self._scan()
         # The gang must hear of a save that has only begun.
-        lasting = {p: n for p, n in seen.tree.items() if not self._temporaries.is_suspect(p)}
-        self._publisher.marks(lasting, self._publisher.counts())
+        kept = {p: n for p, n in seen.tree.items() if not self._temporaries.may_be_temporary(p)}
+        self._publisher.marks(kept, self._publisher.counts())
         verdict = self._judge(seen, ending)
         if is_awaited:  # Whatever else still writes, this is the instant that the job asks for.
             verdict = Ready(seen.tree, seen.at, is_commit=True)
         elif ending is Ending.SUCCEEDED:  # All that it has left is finished.
             verdict = Ready(seen.tree, seen.at)
-        self._link.warn("commits", advice.about_commits(self._commits, self._chooser))
+        self._link.warn("commits", advice.about_commits(self._commits, self._tracker))
         self._collect_upload()
         if isinstance(verdict, Doubt):
             if ending:
@@ -172,7 +183,7 @@ class Saver:
         elif is_awaited or self._is_due(verdict, seen.at, ending):
             self._capture(verdict, seen, ending, is_awaited)
         elif verdict.saved_at is not None and not (verdict.doubt or self._commits.are_used):
-            self._chooser.restart(seen.at)  # It is we who let this good instant pass.
+            self._tracker.restart_wait(seen.at)  # We let a clean instant pass, not the job.
 
     def _is_due(self, ready: Ready, now: float, ending: Ending | None) -> bool:
         if ending:
@@ -186,8 +197,8 @@ class Saver:
         if ready.is_commit:
             return True
         if ready.saved_at is None:  # Logs and outputs alone are worth a snapshot now and then.
-            # A stream may be a store's log, and a save that begins could hold it back for 70 s.
-            is_sooner = self._chooser.may_have_unsaved_state()
+            # A database's log may hold state, and a save that begins could hold it back for 70 s.
+            is_sooner = self._tracker.may_have_unsaved_state()
             return now - self._captured_at >= QUIET_SECONDS / (4 if is_sooner else 1)
         return self._publisher.seconds_since_save(now, self._captured_at) >= self._upload_gap
 
@@ -215,12 +226,12 @@ class Saver:
             if ready.is_commit:
                 self._commits.miss()
             return
-        self._captured_at = self._chooser.history.scan.at
+        self._captured_at = self._tracker.history.scan.at
         if not ending:
-            self._link.warn("instant", advice.about_instant(final, self._chooser))
+            self._link.warn("instant", advice.about_instant(final, self._tracker))
         self._link.warn("files", too_many_files(sum(n.is_file for n in capture.tree.values())))
         self._name_unfinished(final, ending)
-        self._chooser.taken(final.tree)
+        self._tracker.taken(final.tree)
         self._commits.taken()
         if self._next:
             self._next.capture.discard()
@@ -238,6 +249,7 @@ class Saver:
             )
 
     def _rest(self, seconds: float, is_routine: bool = True) -> None:
+        """Put off the next snapshot by `seconds`, or longer if the last one paused the job."""
         paused = self._snapshotter.paused_seconds
         if is_routine:
             self._link.warn("pause", advice.about_pause(self._snapshotter.copying_seconds))
@@ -245,7 +257,7 @@ class Saver:
         self._rest_until = time.monotonic() + seconds
 
     def _stored(self) -> Tree:
-        """What will be in the bucket whether or not the upload under way succeeds."""
+        """Return the files that will be in the bucket however the current upload ends."""
         stored = self._publisher.latest.tree
         if not self._upload:
             return stored
@@ -253,17 +265,17 @@ class Saver:
         return {path: node for path, node in stored.items() if coming.get(path) == node}
 
     def _is_text_log(self, path: str) -> bool:
-        version = self._chooser.history.files.get(path.removeprefix(_PREFIX))
+        version = self._tracker.history.files.get(path.removeprefix(_PREFIX))
         return bool(version and version.is_log and 0 < version.appends == version.changes)
 
     def _collect_upload(self) -> None:
-        """Take in the upload that has ended, and start the next."""
+        """Record the result of an upload that has ended, and start the next one."""
         if self._upload and self._upload[1].done():
             (taken, future), self._upload = self._upload, None
             if not future.exception() and future.result():
                 self._published = taken.ready.tree
             elif not self._next:
-                self._chooser.lost(self._published)
+                self._tracker.lost(self._published)
                 self._commits.waiting = taken.ready.tree if taken.ready.is_commit else None
             if error := future.exception():
                 self._rest(_SCANS_AFTER_FAILURE * self._interval)
@@ -279,16 +291,17 @@ class Saver:
             self._collect_upload()
 
     def _publish(self, capture: Capture, ready: Ready) -> bool:
+        """Upload a capture unless it has nothing new, and return whether its state is published."""
         at, progress = max(self._saved_at, ready.saved_at or 0.0), self._progress
         try:
             if not self._publisher.is_news(capture):
                 return True
-            if not (ready.is_commit or self._signals or self._chooser.ending):
+            if not (ready.is_commit or self._signals or self._ending):
                 # A job that dies closes its files unfinished, a moment before we see it exit.
                 time.sleep(_DYING_SECONDS)
                 if self._job and not (self._job.is_running() or self._signals):
                     return False
-            if ready.saved_at is None:  # With other logs, it is the same save.
+            if ready.saved_at is None:  # Only logs are new, so an unclean save stays unclean.
                 capture.is_clean &= self._is_clean
             if not self._publisher.save(capture, progress.work_seconds(at), progress.fraction(at)):
                 self._overwritten.update(map(names.shape_of, capture.overwritten()))

@@ -1,4 +1,4 @@
-"""Scanning the checkpoint directory."""
+"""Describes one scan of the checkpoint directory, and finds the files that were appended to."""
 
 from __future__ import annotations
 
@@ -13,14 +13,16 @@ _TAIL_BYTES = 256
 
 @dataclass(frozen=True)
 class Scan:
+    """The checkpoint directory as the agent found it at one time."""
+
     at: float
     tree: Tree
     writing: frozenset[str] = frozenset()
-    """Open or mapped for writing."""
+    """The files that the job has open or mapped for writing."""
     appended: frozenset[str] = frozenset()
-    """Longer than at the last scan, with what was their end still in place."""
+    """The files that have grown since the last scan, with their former end still in place."""
     text: frozenset[str] = frozenset()
-    """Those of `appended` that now end in text."""
+    """The appended files that now end in text and not in binary data."""
     commit_ns: int | None = None
     """When the commit file was last touched."""
 
@@ -33,6 +35,7 @@ def modified_ns(path: Path) -> int | None:
 
 
 def tail(path: str | Path, end: int) -> bytes:
+    """Return the last few bytes of a file before offset `end`, or none if it cannot be read."""
     with contextlib.suppress(OSError), open(path, "rb", 0) as file:
         file.seek(max(0, end - _TAIL_BYTES))
         return file.read(min(end, _TAIL_BYTES))
@@ -40,13 +43,14 @@ def tail(path: str | Path, end: int) -> bytes:
 
 
 class Tails:
-    """Tells a file that was appended to from one rewritten longer, by remembering its end."""
+    """Tells a file that was appended to from one that was rewritten, by remembering its end."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._ends: dict[str, tuple[Node, int]] = {}
 
     def compare(self, scan: Scan) -> Scan:
+        """Return the scan with its `appended` and `text` fields filled in."""
         appended, text, before, self._ends = set(), set(), self._ends, {}
         for path, node in scan.tree.items():
             old, end_hash = before.get(path, (None, 0))

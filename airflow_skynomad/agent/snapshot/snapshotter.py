@@ -1,4 +1,4 @@
-"""Taking a snapshot: the job's two directories as they were at one instant."""
+"""Takes a snapshot of the job's checkpoint and output directories as they are at one instant."""
 
 from __future__ import annotations
 
@@ -20,23 +20,25 @@ _CHECKPOINT, _OUTPUT = f"{CHECKPOINT}/", f"{OUTPUT}/"
 
 
 class Snapshotter:
+    """Fills a `Capture`, and freezes the job only if its files change while they are set aside."""
+
     def __init__(
         self, disk: Disk, job: Process, publisher: Publisher, is_staged: Callable[[str], bool]
     ) -> None:
         self.paused_seconds = 0.0
         """How long the last snapshot kept the job frozen."""
         self.copying_seconds = 0.0
-        """The part of that in which it copied. The rest may be the job's own slow `fsync`."""
+        """How much of the last pause went on copying. The rest may be the job's slow `fsync`."""
         self._disk, self._job, self._publisher = disk, job, publisher
         self._is_staged = is_staged
 
     def take(
         self, capture: Capture, ready: Ready, seen: Scan, judge: Callable[[Scan], Ready | None]
     ) -> Ready | None:
-        """Fill `capture`, and return what it holds. None if the job has begun a save meanwhile.
+        """Fill `capture` and return what it holds, or None if the job began a save meanwhile.
 
-        `ready` was chosen from `seen`. Unless it must be that very tree, the instant itself comes a
-        little later, and `judge` is asked about it.
+        `ready` was chosen from the scan `seen`. Unless it asks for exactly that tree, the snapshot
+        is of a slightly later instant, which `judge` must approve.
         """
         self.paused_seconds = self.copying_seconds = 0.0
         is_pinned = ready.logs is not None
@@ -54,7 +56,7 @@ class Snapshotter:
             opened = self._job.open_files(self._disk.state)
             found = changes.look(capture.inexact | opened.mapped)
             if capture.inexact or changes.whole(found) != changes.before:
-                # Before the freeze, which must not pass for a pause of the job's own.
+                # The time is read first, or our freeze would look like a pause between saves.
                 frozen_at, at = time.monotonic(), time.time()
                 try:
                     with self._job.frozen() as are_still:
@@ -78,7 +80,7 @@ class Snapshotter:
         if not final or not capture.keep(_tree_of(final, state, seen.commit_ns is not None)):
             return None
         saved = final.tree.items()
-        marked = {p: n for p, n in saved if not (p in final.unproven or self._is_staged(p))}
+        marked = {p: n for p, n in saved if not (p in final.uncounted or self._is_staged(p))}
         capture.marks = self._publisher.marks(marked, counts)
         capture.is_clean = final.doubt is None
         return final

@@ -1,6 +1,6 @@
-"""Which of the files with temporary names really are temporary. No I/O, no clock.
+"""Learns which of the files with temporary names really are temporary. It does no I/O.
 
-`state.tmp` is renamed as soon as it is whole, and `temp.pt` may hold a temperature for good. Only
+`state.tmp` is renamed as soon as it is whole, but `temp.pt` may hold a model's temperature. Only
 what the job does with such a file tells the two apart.
 """
 
@@ -14,33 +14,35 @@ from airflow_skynomad.agent.snapshot.scans import Scan
 _REST_SECONDS = 0.5
 """A job that is about to rename a file does not leave it closed for so long."""
 _REWRITES = 4
-"""Nor do this many scans in a row find such a file closed, and rewritten in place."""
+"""A file is permanent once this many scans in a row find it closed and rewritten in place."""
 
 
 class Temporaries:
+    """Remembers which temporary-looking files the job keeps, and which it renames into place."""
+
     def __init__(self, start: Scan, is_clean: bool) -> None:
         self._restored = set(filter(names.is_temporary, start.tree))
-        """The paths that the job has not touched on this machine."""
-        self._lasting = set(self._restored if is_clean else ())
+        """The restored paths with temporary names that the job has not touched on this machine."""
+        self._permanent = set(self._restored if is_clean else ())
         """The paths and places that the job is known to keep its state in."""
         self._rested: dict[str, str] = {}
-        """By place, the last path that was written, closed and left where it was."""
+        """For each place, the last path that the job wrote, closed and did not rename."""
         self._rewrites: dict[str, int] = {}
-        """For how many scans in a row each path has been found so."""
+        """How many scans in a row have found each path closed and rewritten in place."""
         self._staging: set[str] = set()
-        """The shapes of the files and directories that the job has renamed into place."""
+        """The name patterns of the files and directories that the job has renamed into place."""
 
-    def is_suspect(self, path: str) -> bool:
-        """Return whether it has a temporary name, and the job has not shown that it keeps it."""
-        return names.is_temporary(path) and self._lasting.isdisjoint((path, names.place_of(path)))
+    def may_be_temporary(self, path: str) -> bool:
+        """Return whether a file has a temporary name, and the job is not known to keep it."""
+        return names.is_temporary(path) and self._permanent.isdisjoint((path, names.place_of(path)))
 
     def is_staged(self, path: str) -> bool:
-        """Return whether it is where the job has put earlier saves until they were whole."""
-        return self.is_suspect(path) and _shape(path) in self._staging
+        """Return whether a file is named like others that the job has renamed once whole."""
+        return self.may_be_temporary(path) and _shape(path) in self._staging
 
-    def keep(self, paths: Iterable[str]) -> None:
-        """Take these files, and their later versions, for the job's state."""
-        self._lasting.update(map(names.place_of, filter(names.is_temporary, paths)))
+    def mark_permanent(self, paths: Iterable[str]) -> None:
+        """Treat these files and their later versions as the job's state, whatever their names."""
+        self._permanent.update(map(names.place_of, filter(names.is_temporary, paths)))
 
     def observe(self, before: Scan, scan: Scan, changed: list[str]) -> set[str]:
         """Take in a scan, and return the temporary paths whose files it found renamed."""
@@ -69,13 +71,14 @@ class Temporaries:
                 self._rested.pop(place, None)
             if is_same and path in renamed:
                 self._note_staging(path, scan)
-        self.keep(p for p in changed if names.is_temporary(p) and names.place_of(p) in self._rested)
-        self.keep(path for path, count in rewrites.items() if count >= _REWRITES)
+        temporary = filter(names.is_temporary, changed)
+        self.mark_permanent(path for path in temporary if names.place_of(path) in self._rested)
+        self.mark_permanent(path for path, count in rewrites.items() if count >= _REWRITES)
         self._rewrites = rewrites
         return renamed
 
     def _note_staging(self, path: str, scan: Scan) -> None:
-        self._lasting -= {path, names.place_of(path)}
+        self._permanent -= {path, names.place_of(path)}
         # A directory that stays, such as `tmp/`, may hold other files for good.
         if names.temporary_part(path) not in scan.tree:
             self._staging.add(_shape(path))

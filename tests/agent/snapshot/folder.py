@@ -1,10 +1,13 @@
+"""Simulates a checkpoint directory, for testing the choice of snapshots without files or waits."""
+
 import itertools
 import stat
 from pathlib import PurePosixPath
 
 from airflow_skynomad.agent.snapshot.commits import Commits
-from airflow_skynomad.agent.snapshot.instants import Chooser, Ending, Ready
+from airflow_skynomad.agent.snapshot.instants import Ending, Ready, choose
 from airflow_skynomad.agent.snapshot.scans import Scan
+from airflow_skynomad.agent.snapshot.tracker import Tracker
 from airflow_skynomad.checkpoints.tree import Node
 
 PARTS = ("model.bin", "optimizer.bin", "state.json")
@@ -19,7 +22,7 @@ def longest_gap(folder):
 
 
 class Folder:
-    """A checkpoint directory on a virtual clock, looked at once a second."""
+    """A fake checkpoint directory on a virtual clock, which is scanned once a second."""
 
     def __init__(self, restored=(), age=1000, **options):
         self.now, self.tree, self.open, self.appended = 1000.0 - age, {}, set(), set()
@@ -27,8 +30,8 @@ class Folder:
         for path in restored:
             self.write(path)
         self.now = 1000.0
-        self.chooser = Chooser(self.view(), **options)
-        self.commits, self.clean = Commits(self.chooser, False), []
+        self.tracker = Tracker(self.view(), **options)
+        self.commits, self.clean = Commits(self.tracker, False), []
 
     def tick(self):
         self.now += 0.001
@@ -48,7 +51,7 @@ class Folder:
         self.appended.add(path)
 
     def change(self, path):
-        """In place, as a database does."""
+        """Update a file in place, as a database does."""
         self.tree[path] = self.tree[path]._replace(mtime_ns=self.tick())
 
     def delete(self, top):
@@ -69,23 +72,25 @@ class Folder:
     def look(self, seconds=1, ending=None):
         for _ in range(seconds):
             self.now = int(self.now) + 1.0
-            self.chooser.observe(self.view())
+            self.tracker.observe(self.view())
             self.commits.observe()
             self.appended = set()
-            self.chooser.ending = ending
-            verdict = (self.commits if self.commits.are_used else self.chooser).choose()
+            if self.commits.are_used:
+                verdict = self.commits.choose(ending)
+            else:
+                verdict = choose(self.tracker, ending)
             if isinstance(verdict, Ready) and verdict.saved_at:
-                self.chooser.taken(verdict.tree)
+                self.tracker.taken(verdict.tree)
                 self.commits.taken()
                 self.clean.append(verdict.doubt is None)
                 files = {path for path, node in verdict.tree.items() if node.is_file}
                 self.saves.append((self.now - 1000, files))
-            elif isinstance(verdict, Ready) and self.now % 60 == 0:  # Logs alone.
-                self.chooser.taken(verdict.tree)
+            elif isinstance(verdict, Ready) and self.now % 60 == 0:  # Only logs are new.
+                self.tracker.taken(verdict.tree)
         return verdict
 
     def signal(self):
-        self.chooser.signalled(self.view())
+        self.tracker.signalled(self.view())
 
     def end(self, ending=Ending.ASKED):
         self.open = set()

@@ -1,4 +1,4 @@
-"""What is kept of the files that a job leaves when it is signalled or dies."""
+"""Tests what is kept of the files that a job leaves when it is signalled or dies."""
 
 import pytest
 
@@ -107,7 +107,7 @@ def test_a_database_that_sigterm_finds_open_is_kept(restored):
     ("ending", "more"), [(Ending.UNSURE, set()), (Ending.DIED, {"part-1.parquet.tmp"})]
 )
 def test_new_files_are_kept_once_the_job_is_gone(ending, more):
-    """Without a signal, nobody has seen that the last was still open."""
+    """Without a signal, the agent has not seen that the last file was still open."""
     folder = Folder()
     folder.write("part-0.parquet")
     folder.write("part-1.parquet.tmp", keep_open=True)
@@ -128,7 +128,7 @@ def test_a_rapid_save_that_the_signal_ends_between_its_files_is_not_kept(rest, i
         folder.write(path)
     folder.signal()
     folder.end(Ending.UNSURE)
-    assert (folder.chooser.saved == folder.tree) == is_kept
+    assert (folder.tracker.saved == folder.tree) == is_kept
 
 
 @pytest.mark.parametrize("seconds", [10, 110, 126])
@@ -147,7 +147,7 @@ def test_a_log_that_a_database_keeps_beginning_anew_is_no_save_cut_short(seconds
 
 
 @pytest.mark.parametrize("seconds", [26, 27, 51])
-def test_so_is_one_that_was_seen_closed_before_it_was_begun_anew(seconds):
+def test_a_database_log_that_was_seen_closed_before_it_was_begun_anew_is_kept(seconds):
     folder = Folder(["db"])
     folder.write("db", keep_open=True)
     for second in range(seconds):
