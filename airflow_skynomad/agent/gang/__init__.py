@@ -1,1 +1,1 @@
-"""Jobs of several nodes: their messages, and pairing their parts of a checkpoint."""
+"""Runs a job on several nodes, which exchange messages and save one checkpoint together."""

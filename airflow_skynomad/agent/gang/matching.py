@@ -1,8 +1,9 @@
-"""Which parts of a gang's checkpoint belong to one save. No I/O, no clock.
+"""Decides which of the nodes' snapshots belong to the same save. It does no I/O.
 
-Times cannot tell: a slow rank's step 500 may be written just before a fast one's step 600. So a
-part carries *marks*. For each shape of name, such as `shard-#.pt`, they say how often the node has
-written it and which step it names. Ranks run the same code, so within one save these agree.
+Times cannot tell: a slow rank's step 500 may be written just before a fast one's step 600. So each
+snapshot carries *marks*. For each *shape* of file name, such as `shard-#.pt`, they say how often
+the node has written it and which step it names. Ranks run the same code, so the marks of one save
+agree.
 """
 
 from __future__ import annotations
@@ -23,8 +24,10 @@ _SHARD = re.compile(r"(rank|shard|node|worker|proc|part|rng_state)[-_=.]?\d|(^|/
 
 @dataclass(frozen=True)
 class Part:
+    """One node's uploaded snapshot, which may become a part of the gang's checkpoint."""
+
     number: int
-    """0 is what the node started with."""
+    """Each node numbers its parts in order. Part 0 is the state that it started with."""
     manifest: str
     size_bytes: int
     work_seconds: float
@@ -38,22 +41,27 @@ class Part:
 
 @dataclass(frozen=True)
 class Offer:
+    """The parts that one node has uploaded for rank 0 to choose from."""
+
     parts: tuple[Part, ...] = ()
-    """Oldest first."""
+    """The node's recent parts, oldest first."""
     shapes: tuple[str, ...] = ()
-    """Every mark that the node has had on its disk, saved or not."""
+    """The keys of all the marks that the node has seen on its disk, saved or not."""
     shards: tuple[str, ...] = ()
-    """Those of files whose names say that other ranks write the like."""
+    """The shapes whose names, such as `rank_0.pt`, imply that other ranks write them too."""
     is_last: bool = False
-    """Its command is gone, and this is all."""
+    """The node's command has ended, so no more parts will follow."""
     final: Part | None = None
-    """Its newest part, if that has the outputs as the command left them."""
+    """The node's newest part, if its command has ended and that part holds all its outputs."""
 
 
 def marks_of(
     tree: Tree, writes: Mapping[str, int], rank: int, num_nodes: int
 ) -> tuple[dict[str, int], set[str]]:
-    """The marks of a node's own files, and which are of shards. `writes` counts by role."""
+    """Return the marks of a node's own files, and the keys of those that look like shards.
+
+    `writes` says how often the node has written each file, by role.
+    """
     marks: dict[str, int] = {}
     shards: set[str] = set()
     for path, node in sorted(tree.items(), key=lambda item: item[1].mtime_ns):
@@ -79,12 +87,16 @@ def marks_of(
 
 
 def most_writes(marks: Mapping[str, int]) -> int:
+    """Return the highest write count among the marks."""
     return max((count for key, count in marks.items() if key.startswith(_WRITES)), default=0)
 
 
 def newest_save(offers: Sequence[Offer], familiar: set[str]) -> list[Part] | None:
-    """A part from each rank. A rank that writes a `familiar` shape has had time to show it."""
-    # One that writes goes first, since any of a silent rank's parts would do.
+    """Return one part from each rank, of the newest save that all have offered, or None.
+
+    `familiar` shapes appeared so long ago that a rank which lacks one is taken never to write it.
+    """
+    # Start from a rank that saves files, since any part of a rank that saves none would match.
     lead, *rest = sorted(range(len(offers)), key=lambda rank: not offers[rank].shapes)
     for anchor in reversed(offers[lead].parts):
         chosen = {lead: anchor}
@@ -103,6 +115,7 @@ def newest_save(offers: Sequence[Offer], familiar: set[str]) -> list[Part] | Non
 
 
 def _allows(part: Part, offer: Offer, other: Part, others: Offer, familiar: set[str]) -> bool:
+    """Return whether the marks of `part` allow another rank's part to be of the same save."""
     both_commit = COMMIT in part.marks and COMMIT in other.marks
     for shape, mark in part.marks.items():
         if both_commit and shape.startswith(_WRITES):

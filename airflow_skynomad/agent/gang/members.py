@@ -1,4 +1,4 @@
-"""What the nodes of one launch tell each other, each through its own object in the bucket."""
+"""Lets the nodes of one launch exchange messages, each through its own object in the bucket."""
 
 from __future__ import annotations
 
@@ -21,44 +21,52 @@ _LEAST_SILENCE_SECONDS = 10.0
 
 @dataclass(frozen=True)
 class Halt:
+    """A node's request to end the whole gang, with its time and reason."""
+
     at: float
     reason: str
 
 
 @dataclass(frozen=True)
 class Answer:
+    """A node's reply to rank 0's choice of the save to publish."""
+
     chosen: tuple[int, ...]
     part: Part
-    """The node's part of that save, with its outputs as they were after it heard of the choice."""
+    """The node's part of the chosen save, with its outputs as they were after the choice."""
 
 
 @dataclass(frozen=True)
 class Member:
+    """The state that one node publishes for the others to read."""
+
     beat: int = 0
+    """A heartbeat counter, which is 0 until the node has booted."""
     address: str | None = None
-    """Given once the node is ready to start its command."""
+    """The node's address, which it sets once it is ready to start its command."""
     port: int | None = None
     offer: Offer = field(default_factory=Offer)
     chosen: tuple[int, ...] = ()
-    """From rank 0: each rank's part of the save that it will publish once all have answered."""
+    """Rank 0 lists here the number of each rank's part in the save that it will publish next."""
     answer: Answer | None = None
     floors: tuple[int, ...] = ()
-    """From rank 0: for each rank, the first part that may still be published."""
+    """Rank 0 lists here the number of each rank's oldest part that may still be published."""
     kept: tuple[str, ...] = ()
-    """From rank 0: the manifests in the head."""
+    """Rank 0 lists here the manifests of the published checkpoints that must not be deleted."""
     exited: bool = False
-    """Its command exited 0. What that left running goes on until this is so on every node."""
+    """The node's command exited 0. Its daemons keep running until every node's command has."""
     finished: bool = False
-    """Its command exited 0, and the list of its results is in the bucket."""
+    """The node's command exited 0, and the list of its results is in the bucket."""
     halt: Halt | None = None
-    """Its own cause for ending the gang."""
+    """This node's own request to end the gang, if it has made one."""
     settled: bool = False
-    """It has nothing more to save, and rank 0 nothing more to publish."""
+    """The node has nothing more to save and, if it is rank 0, nothing more to publish."""
     reported: bool = False
-    """Its final status is in the bucket."""
+    """The node's final status is in the bucket."""
 
 
 def claim_rank(store: Store, boot: Boot) -> int:
+    """Claim the lowest free rank of the launch by a conditional write, and return it."""
     mine = uuid.uuid4().hex.encode()
     for rank in range(boot.num_nodes):
         key = f"{boot.mailbox.gang}rank-{rank}"
@@ -70,7 +78,10 @@ def claim_rank(store: Store, boot: Boot) -> int:
 
 
 class Gang:
-    """No call waits for the bucket. A single machine is a gang that never writes to it."""
+    """One node's view of all the nodes, which a background thread syncs with the bucket.
+
+    No method waits for the bucket. A single machine is a gang of one that never writes to it.
+    """
 
     def __init__(self, store: Store, boot: Boot) -> None:
         self.rank, self.size = boot.rank or 0, boot.num_nodes
@@ -93,23 +104,27 @@ class Gang:
         return self.members[self.rank]
 
     def tell(self, **changes: Any) -> None:
+        """Change fields of this node's state, and have them sent to the other nodes."""
         with self._lock:
             self.members[self.rank] = replace(self.me, **changes)
         self._wake.set()
 
     def halt(self, reason: str, at: float) -> None:
+        """Ask all nodes to end, unless this node has asked already."""
         if not self.me.halt:
             self.tell(halt=Halt(at, reason))
 
     def first_halt(self) -> tuple[int, Halt] | None:
+        """Return the earliest request to end the gang and the rank that made it, if any."""
         halts = [(rank, each.halt) for rank, each in enumerate(self.members) if each.halt]
         return min(halts, key=lambda found: found[1].at, default=None)
 
     def silent(self) -> list[int]:
+        """Return the ranks whose heartbeat has stopped."""
         return [rank for rank, quiet in enumerate(self._quiet_seconds) if quiet > self._silence]
 
     def others(self) -> list[Member]:
-        """Those worth waiting for: they have booted, and still answer."""
+        """Return the other nodes that have booted and still send a heartbeat."""
         absent = {self.rank, *self.silent()}
         return [each for rank, each in enumerate(self.members) if each.beat and rank not in absent]
 

@@ -1,6 +1,6 @@
-"""Bringing the outputs in a node's part up to date.
+"""Brings the outputs in a node's part of a checkpoint up to date.
 
-One node's checkpoint may be an index of what all have written, and a part may be older than that.
+One node's checkpoint may list the outputs of all nodes, so no part may hold older ones.
 """
 
 from __future__ import annotations
@@ -21,16 +21,19 @@ _PREFIX = f"{OUTPUT}/"
 
 
 class Outputs:
+    """Compares this node's output directory with its uploaded parts, and uploads what is new."""
+
     def __init__(self, store: Store, disk: Disk, borrowed: Borrowed) -> None:
         self._store = store
         self._disk = disk
         self._borrowed = borrowed
 
     def are_in(self, part: Snapshot) -> bool:
+        """Return whether a part holds the outputs as they are now."""
         return self._now_in(part) == part.tree
 
     def put_in(self, part: Snapshot, stored: Sequence[Snapshot], prefix: str) -> Snapshot:
-        """`part` with the outputs as they are now. What is in `stored` is not uploaded again."""
+        """Return `part` with the current outputs, uploading those that are not yet in `stored`."""
         wanted = self._now_in(part)
         # The manifest builds on the first of `stored`, so it need list only what is new since.
         known = Snapshot(manifest=replace(stored[0].manifest, files={}))

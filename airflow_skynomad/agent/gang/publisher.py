@@ -1,4 +1,4 @@
-"""A gang's checkpoints: each node offers parts, and rank 0 chooses those of one save.
+"""Publishes a gang's checkpoints. Each node offers parts, and rank 0 chooses those of one save.
 
 Each node then answers with its outputs brought up to date, and rank 0 publishes the answers. So
 all outputs were read after all checkpoint directories, whatever the nodes' clocks say.
@@ -38,15 +38,17 @@ from airflow_skynomad.checkpoints.tree import Tree
 from airflow_skynomad.checkpoints.upload import Snapshot, upload_snapshot
 
 PARTS_WAITING = 16
-"""How many saves one node's uploads may be ahead of another's."""
+"""A node offers this many parts at most, which limits how far it may be ahead of another."""
 _TURNS_AFTER_FAILURE = 10
 _ANSWER = -1
-"""In place of a part's number. An answer stays only while it is the last, or published."""
+"""The part number given to answers, so that only the latest and the published ones are kept."""
 
 
 class GangPublisher(Publisher):
+    """Uploads one node's parts and, on rank 0, publishes matching parts as a checkpoint."""
+
     longest_pause_seconds = 60.0
-    """The other nodes wait for a frozen one in their next collective: NCCL for 10 minutes."""
+    """A node is frozen for this long at most, since the others' NCCL calls time out without it."""
 
     def __init__(self, store: Store, boot: Boot, gang: Gang, link: Link) -> None:
         super().__init__(store, boot)
@@ -55,16 +57,16 @@ class GangPublisher(Publisher):
         self._lock = threading.Lock()
         self._tending = threading.Lock()
         self._keys: dict[str, tuple[int, set[str]]] = {}
-        """By manifest, the number and all the keys of each of our parts that is in the bucket."""
+        """The number and the object keys of each of this node's uploaded parts, by manifest."""
         self._parts: dict[int, tuple[Part, Snapshot]] = {}
-        """Those that may still be chosen."""
+        """This node's parts that rank 0 may still choose, by number."""
         self._answered = Snapshot()
         self._outputs: Outputs | None = None
         self._counts: WriteCounts | None = None
         self._saves: set[frozenset[tuple[str, int]]] = set()
-        """The marks of our first two saves: enough to tell that the job has saved again."""
+        """The marks of this node's first two saves, by which we know that it saves repeatedly."""
         self._seen_at: dict[str, float] = {}
-        """When each shape of name first showed, on any node."""
+        """When each shape of file name was first seen on any node."""
         self._published = (0,) * gang.size
         """The number of each rank's part in the newest checkpoint."""
         self._chosen: tuple[int, ...] = ()
@@ -116,12 +118,13 @@ class GangPublisher(Publisher):
         return super().is_news(capture) or capture.marks != self._gang.me.offer.parts[-1].marks
 
     def seconds_since_save(self, now: float, captured_at: float) -> float:
-        # Counted from the gang's last, so that all nodes want the same save next.
+        # This counts from the gang's last checkpoint, so that all nodes capture the same save next.
         if (kept := self._gang.members[0].kept) != self._kept_seen:
             self._kept_seen, self._published_at = kept, now
         return now - self._published_at
 
     def offer_no_more(self) -> None:
+        """Tell the other nodes that this one will upload no more parts."""
         with self._lock:
             offer = replace(self._gang.me.offer, is_last=True)
             # This answers in advance, as a preempted node may be gone before the choice is made.
@@ -131,7 +134,7 @@ class GangPublisher(Publisher):
             self._gang.tell(offer=offer)
 
     def tend(self) -> None:
-        """Until the last save is published, or a node that it needs is gone."""
+        """Keep working until the gang's last save is published, or a node that it needs is gone."""
         gang = self._gang
         while True:
             gone = {rank for rank, each in enumerate(gang.members) if each.settled or not each.beat}
@@ -190,6 +193,7 @@ class GangPublisher(Publisher):
             self._delete_unused()
 
     def _lead(self) -> None:
+        """As rank 0, publish the chosen save once all nodes have answered, and choose the next."""
         self._publish_if_answered()
         offers = self._offers()
         # A choice stands, or a job that saves faster than its nodes answer would never publish.
@@ -207,7 +211,7 @@ class GangPublisher(Publisher):
         self._link.warn("gang", _STUCK if is_stuck else None)
 
     def _offers(self) -> list[Offer]:
-        """Without the parts that are older than the last choice: their nodes may delete them."""
+        """Return each node's offer without the parts before the last choice, which may be gone."""
         now, offers = time.monotonic(), []
         for member, floor in zip(self._gang.members, self._chosen or self._published, strict=True):
             parts = member.offer.parts
@@ -241,6 +245,7 @@ class GangPublisher(Publisher):
         return final if final and chosen and final.number == chosen[rank] else None
 
     def _answer(self) -> None:
+        """Answer rank 0's choice with this node's chosen part, after updating its outputs."""
         chosen, answer = self._gang.members[0].chosen, self._gang.me.answer
         if not (chosen and self._outputs) or (answer and answer.chosen == chosen):
             return
@@ -264,7 +269,7 @@ class GangPublisher(Publisher):
         used = (keys for key, (_, keys) in stored.items() if key not in unused)
         keys = set[str]().union(*(stored[key][1] for key in unused)).difference(*used)
         if unused:
-            with contextlib.suppress(Exception):  # Then they are tried again.
+            with contextlib.suppress(Exception):  # The next turn tries again.
                 self._store.delete(sorted(keys))
                 with self._lock:
                     self._keys = {k: each for k, each in self._keys.items() if k not in unused}

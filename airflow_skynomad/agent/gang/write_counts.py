@@ -1,4 +1,4 @@
-"""Counting the job's writes with inotify, since looks at the directory can miss one."""
+"""Counts the job's writes with inotify, since scans of the directory can miss one."""
 
 from __future__ import annotations
 
@@ -26,17 +26,17 @@ from airflow_skynomad.agent.snapshot.inotify import (
     Inotify,
 )
 
-# The kernel merges equal neighbours in its queue, so events that we ignore must part them.
+# The kernel merges identical events in a row. Asking for OPEN too keeps two closes apart.
 _EVENTS = ATTRIB | CLOSE_WRITE | OPEN | MOVED_FROM | MOVED_TO | CREATE
 
 
 class WriteCounts:
-    """Create it before the job starts."""
+    """Counts how often the job writes each checkpoint file. Create it before the job starts."""
 
     def __init__(self, disk: Disk) -> None:
         self.writing: Callable[[Path], frozenset[str]] = lambda _: frozenset()
         self.changes = 0
-        """Grows with every write but those to logs."""
+        """The total number of writes so far, apart from those to logs."""
         self._disk = disk
         self._inotify = Inotify(_EVENTS)
         self._counts: Counter[str] = Counter()
@@ -48,7 +48,7 @@ class WriteCounts:
         in_background(self._listen)
 
     def counts(self) -> dict[str, int]:
-        """By role, up to this moment. `COMMIT` grows with each touch of the commit file."""
+        """Return the number of writes so far, by role. Commits are counted under `COMMIT`."""
         with self._lock:
             self._drain()
             if self._overflowed:
@@ -71,7 +71,7 @@ class WriteCounts:
             self._read_events(found)
 
     def _take_in(self, folder: str, found: set[str]) -> None:
-        """What was finished in a new directory before the watch began has no event of its own."""
+        """Watch a new directory, and count the files that were finished before the watch began."""
         there = self._enter(folder) - found
         found |= (finished := there - self.writing(self._disk.checkpoint))
         for each in finished:
@@ -102,12 +102,12 @@ class WriteCounts:
         """Watch a directory and those in it, and return their files."""
         if self._disk.is_nested(self._disk.checkpoint / folder):
             return set()
-        if not folder:  # So that we wake when it is replaced.
+        if not folder:  # The parent's events tell us when the directory is replaced.
             self._inotify.watch(self._disk.checkpoint / "..")
         self._folders[self._inotify.watch(self._disk.checkpoint / folder)] = folder
         for path, node in self._disk.scan(self._disk.checkpoint / folder, folder).items():
             if node.is_directory:
                 self._folders[self._inotify.watch(self._disk.checkpoint / path)] = f"{path}/"
-        # Again, for the files that were written before their directory was watched.
+        # A second scan finds the files that were written before their directory was watched.
         tree = self._disk.scan(self._disk.checkpoint / folder, folder)
         return {path for path, node in tree.items() if node.is_file}

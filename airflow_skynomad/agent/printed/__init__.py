@@ -1,1 +1,1 @@
-"""Finding the fraction done in what the command prints. Start at `watch`."""
+"""Finds the job's progress in what its command prints. Start reading at `watch`."""

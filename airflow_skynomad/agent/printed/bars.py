@@ -1,4 +1,4 @@
-"""How long the job will take, by its tqdm bars. No I/O.
+"""Estimates from a job's tqdm bars how long it will take. It does no I/O.
 
 A bar's percentage says little: it may be of a download, an epoch, or the steps left after a resume.
 Its time left does show that the job needs at least that long, though not that nothing follows.
@@ -15,12 +15,12 @@ from typing import NamedTuple
 from airflow_skynomad.agent.printed.lines import Line
 from airflow_skynomad.agent.printed.numbers import read_number
 
-_COVERS = 0.6
-"""Of the work that was expected to be left when it began. A shorter bar is of some part."""
-_LEAST_SPAN = 0.1
-"""Of all the expected work, or any bar would do once that is used up."""
+_MIN_SHARE_OF_REST = 0.6
+"""A bar counts only if it spans this share of the work that was expected to remain at its start."""
+_MIN_SHARE_OF_ALL = 0.1
+"""A bar must also span this share of all the expected work, or any would count in a late job."""
 _WARM_UP_SECONDS, _WARM_UP_SHARE = 60.0, 0.05
-"""A bar is noise until it has run for the shorter of these, and its clock has ticked twice."""
+"""A bar is ignored for 60 s or 5% of the expected work, whichever is less, but for at least 2 s."""
 _SAME_START_SECONDS = 3.0
 _MOST_BARS = 32
 
@@ -29,13 +29,18 @@ _DRAW = re.compile(rf"(?<![\d.])({_COUNT})/({_COUNT}) \[({_TIME})<({_TIME}|\?)[,
 
 
 class Forecast(NamedTuple):
+    """An estimate, made from the job's progress bars, of how much work the whole job takes."""
+
     at: float
     ends_at_work: float
-    """The work that will be done when the bar is full. 0 if no bar counts any more."""
+    """The seconds of work that will be done when the bar is full, or 0 if no bar counts now."""
     expected_seconds: float
 
     def fraction(self, work_seconds: float) -> float | None:
-        """It grows between draws, which for a bar of epochs are hours apart."""
+        """Return the fraction done after this much work, or None if the bar should be full.
+
+        The fraction grows between redraws, which are hours apart for a bar of epochs.
+        """
         if work_seconds >= self.ends_at_work:
             return None
         return work_seconds / max(self.ends_at_work, self.expected_seconds)
@@ -53,17 +58,20 @@ class _Draw(NamedTuple):
 class _Bar:
     last: _Draw
     moved: _Draw
-    """The first with its present count. Whatever the job logs may redraw it."""
+    """The first draw that showed the current count. Logging may redraw a bar that has not moved."""
     older: _Draw
     newer: _Draw
-    """Takes the place of `older` whenever the bar's age has doubled."""
+    """The pace is measured from `older`, which this draw replaces when the bar's age doubles."""
     is_repeat: bool
-    """One of the same length came before it, so it is likely an epoch, and others may follow."""
+    """An earlier bar had the same total, so this one is likely an epoch, and more may follow."""
     ends_at_work: float = 0.0
     counts: bool = False
 
     def goes_on_with(self, draw: _Draw) -> bool:
-        """Not by its description, which often holds the loss."""
+        """Return whether a draw is of this bar, going by its total, count and start time.
+
+        The description is not compared, because it often holds the loss.
+        """
         last = self.last
         drift = (draw.at - draw.elapsed) - (last.at - last.elapsed)
         is_later = draw.done >= last.done and draw.elapsed >= last.elapsed
@@ -77,10 +85,10 @@ class _Bar:
         self.last = draw
 
     def seconds_left(self) -> float:
-        """At its pace over the later half or so of its life, which forgets a resume's jump.
+        """Return the bar's time left, at its pace over about the later half of its life.
 
-        tqdm's own figure follows the last few steps, so it leaves out pauses for evaluation and
-        then leaps after each.
+        That leaves out the jump at a resume. tqdm's own figure follows the last few steps, so it
+        misses the pauses for evaluation and then leaps after each.
         """
         moved, older = self.moved, self.older
         if moved.done <= older.done or moved.elapsed <= older.elapsed:
@@ -91,6 +99,8 @@ class _Bar:
 
 
 class Bars:
+    """Follows the tqdm bars in a job's output, and forecasts from those that span most of it."""
+
     advice = "Only a bar that spans most of `work` counts, and not one for each epoch"
 
     def __init__(
@@ -100,7 +110,7 @@ class Bars:
         speed: float = 1.0,
         earlier_seconds: float = 0.0,
     ) -> None:
-        """`earlier_seconds` is the total that the restored checkpoint's fraction implies."""
+        """Start with no bars. `earlier_seconds` is the total work that the checkpoint implies."""
         self._expected, self._earlier = expected_seconds, earlier_seconds
         self._work_seconds = work_seconds
         self._speed = speed
@@ -109,6 +119,7 @@ class Bars:
         self._unfinished: str | None = None
 
     def read(self, lines: Sequence[Line]) -> Iterator[Forecast]:
+        """Yield a new forecast for each line that redraws a bar which counts."""
         for line in lines:
             found = _DRAW.search(line.text)
             # A draw ends its line only when the next one begins, and has been read by then.
@@ -133,14 +144,14 @@ class Bars:
         # A repeat is judged from the command's start, or a late epoch would pass for the last.
         since = self._work_seconds(0.0) if bar.is_repeat else began
         least = max(
-            _COVERS * (self._expected - since),
-            _COVERS / 2 * (self._earlier - since),  # That was only an estimate of ours.
-            _LEAST_SPAN * self._expected,
+            _MIN_SHARE_OF_REST * (self._expected - since),
+            _MIN_SHARE_OF_REST / 2 * (self._earlier - since),  # That was only an estimate of ours.
+            _MIN_SHARE_OF_ALL * self._expected,
         )
         counted = bar.counts
         bar.counts = draw.elapsed >= self._warm_up and bar.ends_at_work - began >= least
         if counted or bar.counts:
-            # One that has been silent for twice as long as it ran was left unfinished.
+            # A bar that has been silent for twice as long as it ran has been abandoned.
             live = [b for b in self._bars if b.counts and draw.at - b.last.at <= 2 * b.last.elapsed]
             yield Forecast(draw.at, max((b.ends_at_work for b in live), default=0), self._expected)
 

@@ -1,4 +1,4 @@
-"""The newest lines of the command's output, without colours. No I/O."""
+"""Splits the command's newest output into lines, without colour codes. It does no I/O."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 KEPT_BYTES = 128_000
 LINE_BYTES = 2_000
-"""A longer line is passed over, since a cut could turn 5/1000 into 5/10."""
+"""A line longer than this is skipped, since truncating it could turn 5/1000 into 5/10."""
 
 _BREAK = re.compile(rb"[\r\n]")
 _ESCAPE = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]")
@@ -17,14 +17,18 @@ _UNREADABLE = b"?" * (LINE_BYTES + 1)
 
 
 class Line(NamedTuple):
+    """One line of the command's output, which may still be incomplete."""
+
     at: float
-    """When its last part arrived."""
+    """When the last part of the line arrived."""
     text: str
     is_whole: bool = True
-    """If not, it comes again once more of it is there."""
+    """Whether the line has ended. An incomplete line is returned again when it grows."""
 
 
 class Lines:
+    """A thread-safe buffer of the command's output, which drops the oldest when it is full."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._reads: deque[tuple[float, bytes]] = deque()
@@ -33,7 +37,7 @@ class Lines:
         self._partial = b""
 
     def feed(self, at: float, data: bytes) -> None:
-        """Looks at none of it: the job waits whenever its pipe is full."""
+        """Store some output without parsing it, since the job blocks whenever its pipe is full."""
         with self._lock:
             self._reads.append((at, data))
             self._bytes += len(data)
@@ -42,7 +46,7 @@ class Lines:
                 self._has_gap = True
 
     def take(self) -> list[Line]:
-        """Those since the last call. A redraw with `\\r` is a line too."""
+        """Return the lines since the last call. A redraw with `\\r` counts as a line."""
         with self._lock:
             reads, self._reads, self._bytes = self._reads, deque(), 0
             if self._has_gap:

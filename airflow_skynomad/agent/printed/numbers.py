@@ -1,4 +1,4 @@
-"""Numbers as programs print them: 1,000, 1_000, 1.5e3 and 12.5k."""
+"""Parses numbers as programs print them, such as 1,000, 1_000, 1.5e3 and 12.5k."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ NUMBER = re.compile(
 
 
 def value_of(number: re.Match[str]) -> float:
-    """Of a match of `NUMBER`."""
+    """Return the value of a match of `NUMBER`."""
     return float(re.sub("[,_]", "", number[1])) * _SCALES[number[2] or number[3] or ""]
 
 
 def read_number(text: str) -> float | None:
-    """The first in the text."""
+    """Return the first number in the text, or None if it has none."""
     number = NUMBER.search(text)
     return value_of(number) if number else None

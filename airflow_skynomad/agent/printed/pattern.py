@@ -1,4 +1,4 @@
-"""What the groups of a user's pattern mean, and the fraction that a match stands for. No I/O."""
+"""Interprets a user's `progress` pattern, and turns its matches into fractions. It does no I/O."""
 
 from __future__ import annotations
 
@@ -8,21 +8,22 @@ from collections.abc import Sequence
 from airflow_skynomad.agent.printed.numbers import NUMBER, read_number, value_of
 
 TQDM = "tqdm"
-"""In place of a pattern."""
+"""The value of `progress` that asks for tqdm bars to be read, and is no regular expression."""
 
 Spans = Sequence[Sequence[int]]
-"""Where a match and each of its groups start and end, as `re.Match.span` says."""
+"""The start and end of a match and of each of its groups, as `re.Match.span` returns them."""
 
 
 class Pattern:
+    """A regular expression that captures a count and its total, a fraction or a percentage."""
+
     def __init__(self, text: str) -> None:
-        """Raises `ValueError`, with what is wrong with it."""
+        """Raise `ValueError` if the text is no regular expression, or has unsuitable groups."""
         try:
             compiled = re.compile(text)
         except (re.error, OverflowError, RecursionError) as error:
             raise ValueError(f"is not a regular expression: {error}") from None
         names, count = compiled.groupindex, compiled.groups
-        self.text = text
         self._is_percent = "percent" in names
         self._groups: tuple[int, ...]
         if "done" in names and "total" in names:
@@ -39,7 +40,7 @@ class Pattern:
             self._groups = (1,)
 
     def fraction(self, line: str, spans: Spans) -> float | None:
-        """It may be above 1. None if a group holds no number."""
+        """Return the fraction done that a match shows, which may exceed 1, or None if none."""
         numbers = [_number_at(line, *spans[group]) for group in self._groups]
         first, last = numbers[0], numbers[-1]
         if first is None or last is None:
@@ -51,11 +52,11 @@ class Pattern:
             return value_of(first) / (100 if is_percent else 1)
         done: float | None = value_of(first)
         total: float | None = value_of(last)
-        if first.span() == last.span():  # As "50,100", where the pattern splits at the comma.
+        if first.span() == last.span():  # The pattern splits one number, such as "50,100".
             done, total = (read_number(line[slice(*spans[group])]) for group in self._groups)
         return done / total if done is not None and total else None
 
 
 def _number_at(line: str, start: int, end: int) -> re.Match[str] | None:
-    """All of it, since `(\\d+)/(\\d+)` would otherwise take 5/10,000 for a half."""
+    """Return the whole number that overlaps a span, so that 5/10,000 is not read as 5/10."""
     return next((n for n in NUMBER.finditer(line) if n.end() > start and n.start() < end), None)

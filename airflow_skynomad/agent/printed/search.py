@@ -1,4 +1,4 @@
-"""Searching lines with a user's pattern, in a process of its own.
+"""Searches lines with a user's regular expression, in a separate process.
 
 `re` holds the interpreter's lock while it backtracks, so a thread would stop the whole agent.
 """
@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from airflow_skynomad.agent.printed.pattern import Spans
 
 _CPU_SECONDS_PER_LINE = 1.0
-# The timer's signal kills it, even if the agent is gone by then. Otherwise it ends with its input.
+# The timer kills a slow search even if the agent is gone. Otherwise the process ends at EOF.
 _SEARCHER = f"""
 import json, re, signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -34,10 +34,12 @@ for request in sys.stdin:
 
 
 class Unusable(Exception):
-    """The pattern is of no more use. The text goes on from "the progress pattern"."""
+    """Raised when a progress pattern must be dropped. The message completes "the pattern ..."."""
 
 
 class Search:
+    """A child process that searches lines for a pattern, and is killed if a line takes too long."""
+
     def __init__(self, pattern: str) -> None:
         self._pattern = pattern
         # It stays in the agent's session, and so is not taken for one of the job's processes.
@@ -48,7 +50,7 @@ class Search:
         )
 
     def find(self, lines: Sequence[str]) -> list[tuple[int, Spans]]:
-        """The index of each line that matches, and where."""
+        """Return the index and the spans of each line that matches, or raise `Unusable`."""
         assert self._process.stdin
         assert self._process.stdout
         with contextlib.suppress(BrokenPipeError):
@@ -63,4 +65,4 @@ class Search:
     def close(self) -> None:
         self._process.kill()
         with contextlib.suppress(BrokenPipeError), self._process:
-            pass  # Leaving closes its pipes and collects it.
+            pass  # Leaving the block closes the pipes and waits for the process.

@@ -1,4 +1,4 @@
-"""Reading the command's output for its progress, in a thread that nothing waits for."""
+"""Reads the job's progress from its output, in a background thread that nothing waits for."""
 
 from __future__ import annotations
 
@@ -17,15 +17,18 @@ from airflow_skynomad.agent.protocol import Orders
 from airflow_skynomad.agent.run.progress import Progress
 
 _LEAST_REST_SECONDS, _MOST_REST_SECONDS = 0.05, 30.0
-_REST = 20
-"""Times as long as it has just read for, however much the job prints."""
-_OVERDUE = 0.4
-"""Of the expected work. A bar of three epochs has moved by then."""
-_OVERDUE_HERE = 0.1
-"""The part of that which this machine must have run for."""
+_REST_FACTOR = 20
+"""After each read, the thread sleeps this many times as long as the read took."""
+_OVERDUE_SHARE = 0.4
+"""The user is warned if no progress is found within this share of the expected work.
+Even a bar of only three epochs has moved by then."""
+_OVERDUE_SHARE_HERE = 0.1
+"""The warning of missing progress also waits until this machine has done this share of the work."""
 
 
 class OutputWatch:
+    """Passes the progress that the command prints to `Progress`, and warns if it finds none."""
+
     def __init__(
         self, orders: Orders, progress: Progress, rank: int, warn: Callable[[str | None], None]
     ) -> None:
@@ -37,11 +40,12 @@ class OutputWatch:
         self._fed = threading.Event()
         self._has_found = False
         if text := orders.program.progress:
-            if rank:  # It may print nothing, and must not keep alive what rank 0 has withdrawn.
+            if rank:  # Other ranks may print nothing, and must not keep a stale restored fraction.
                 progress.forget_printed()
             in_background(lambda: self._watch(text))
 
     def feed(self, data: bytes) -> None:
+        """Queue a piece of the command's output for the background thread to read."""
         if self._orders.program.progress:
             self._lines.feed(time.time(), data)
             self._fed.set()
@@ -67,7 +71,7 @@ class OutputWatch:
                 self._has_found = True
         silence = f"`progress` has found nothing usable in the output. {reader.advice}"
         self._warn(silence if self._is_overdue() else None)
-        rest = _REST * (time.monotonic() - began)
+        rest = _REST_FACTOR * (time.monotonic() - began)
         time.sleep(min(max(_LEAST_REST_SECONDS, rest), _MOST_REST_SECONDS))
 
     def _bars(self) -> Bars:
@@ -84,5 +88,5 @@ class OutputWatch:
         done = self._progress.work_seconds(time.time())
         here = done - (restored.work_seconds if restored else 0.0)
         without = here if restored and restored.fraction is not None else done
-        is_late = without >= _OVERDUE * expected and here >= _OVERDUE_HERE * expected
+        is_late = without >= _OVERDUE_SHARE * expected and here >= _OVERDUE_SHARE_HERE * expected
         return is_late and not self._progress.has_file()

@@ -1,1 +1,1 @@
-"""Runs one shard of a batch: a command that works through a list of files and marks each done."""
+"""Runs one shard of a batch, whose command works through a list of files and marks each done."""

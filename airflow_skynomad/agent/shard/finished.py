@@ -1,7 +1,8 @@
-"""Decides which of a run's outputs belong to the files that it has marked done. No I/O.
+"""Decides which of a command's outputs belong to the input files that it has marked done.
 
-An output that is named after a file goes with that file. Any other counts if it was written before
-the last mark. Where neither rule gives an answer, no more files count as finished for now.
+An output that is named after an input file goes with that file. Any other counts if it was written
+before the last mark. Where neither rule gives an answer, no more files count as finished for now.
+This module does no I/O.
 """
 
 from __future__ import annotations
@@ -12,29 +13,31 @@ from typing import NamedTuple
 from airflow_skynomad.agent.shard.order import WriteOrder, Writes
 
 BUFFER_BYTES = 4096
-"""No library's buffer is smaller, so shorter writes that arrive one by one were flushed."""
+"""The smallest write buffer that libraries use. Writes smaller than this must have been flushed."""
 
 
 class Output(NamedTuple):
+    """A file in the command's output directory, as it was last seen."""
+
     size: int
     owner: int | None
-    """The file that it is named after."""
+    """The index of the input file that the output is named after, if there is one."""
     is_open: bool
 
 
 class Unfinished(Exception):
-    """The output that it names holds more or less than the marked files' results."""
+    """Raised with the path of an output that may not match the input files marked done so far."""
 
 
 def is_log(path: str) -> bool:
-    """A log is kept as it is, and holds nothing up."""
+    """Return whether an output is a log, which is saved as it is and never waited for."""
     return path.endswith(".log")
 
 
 def finished_outputs(
     outputs: Mapping[str, Output], marked: Collection[int], order: WriteOrder
 ) -> list[str]:
-    """Return the outputs of the `marked` files, or raise `Unfinished`."""
+    """Return the outputs of the input files marked done, or raise `Unfinished` if unsure."""
     finished = []
     for path, output in outputs.items():
         if output.owner is not None:
@@ -60,5 +63,5 @@ def _is_before_the_last_mark(path: str, output: Output, files: int, order: Write
 
 
 def _is_flushed(output: Output, writes: Writes, files: int) -> bool:
-    """Return whether the script writes this output out before each mark, though it stays open."""
+    """Return whether the command flushes an output before each mark, though it stays open."""
     return writes.stretches >= files > 1 and output.size < BUFFER_BYTES * files

@@ -1,4 +1,4 @@
-"""A shard's finished results, which are its checkpoint: kept out of the command's reach."""
+"""Keeps a shard's finished results out of the command's reach, and saves them as its checkpoint."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from airflow_skynomad.checkpoints.upload import Snapshot, unique_prefix, upload_
 
 
 class Kept:
-    """Its folder changes only between two saves."""
+    """The folder of a shard's finished results. It must not be changed during a save."""
 
     def __init__(self, store: Store, mailbox: Mailbox, folder: Path) -> None:
         self._store, self._mailbox, self._folder = store, mailbox, folder
@@ -33,7 +33,7 @@ class Kept:
         """For each output of the current run, the version that is kept, and where."""
 
     def restore(self, checkpoint: Checkpoint | None) -> Report:
-        """Fill the folder, or raise `Corrupt`."""
+        """Restore the results from a checkpoint and return its report, or raise `Corrupt`."""
         if not checkpoint:
             self._folder.mkdir()
             return Report()
@@ -45,7 +45,7 @@ class Kept:
         self._run, self._of_this_run = number, {}
 
     def take(self, outputs: Path, named: Mapping[str, Node], unnamed: Mapping[str, Node]) -> None:
-        """Keep these outputs of the current run, in place of those that it had kept before."""
+        """Link or copy these outputs into the folder, replacing what this run had put there."""
         for path in self._of_this_run.keys() - named.keys() - unnamed.keys():
             self._of_this_run.pop(path)[1].unlink()
         for path, node in [*named.items(), *unnamed.items()]:
@@ -59,7 +59,7 @@ class Kept:
                 self._of_this_run[path] = node, place
 
     def save(self, report: Report, count: FileCount, work_seconds: float, fraction: float) -> None:
-        """Upload and publish a snapshot."""
+        """Upload the finished results and the report, and publish them as a checkpoint."""
         (self._folder / REPORT).unlink(missing_ok=True)
         (self._folder / REPORT).write_bytes(encode(report))
         mailbox, before = self._mailbox, self._latest.tree
@@ -94,7 +94,7 @@ class Kept:
         return {path: folder / path for path, node in scan(folder).items() if node.is_file}
 
     def _place(self, path: str, is_named: bool) -> Path:
-        """A name that an earlier run has used stands for other files' results."""
+        """Return where to keep an output, under a new name if an earlier run has used its own."""
         while any((self._folder / kind / path).exists() for kind in (NAMED, UNNAMED)):
             path = with_suffix(path, f"run{self._run}")
         return self._folder / (NAMED if is_named else UNNAMED) / path

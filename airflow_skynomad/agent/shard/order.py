@@ -1,6 +1,6 @@
 """Follows which outputs the command writes before each of its done marks, and which after it.
 
-Files' times cannot tell, since a mark and the writes on both sides of it share a clock tick.
+File times cannot tell, since a mark and the writes on both sides of it share a clock tick.
 """
 
 from __future__ import annotations
@@ -21,24 +21,27 @@ _GATHER_SECONDS = 0.002
 
 @dataclass
 class Writes:
-    """When an output was written to. Each time is the number of marks that had been made."""
+    """Records when an output was written, with time counted in done marks made so far."""
 
     first: int
     last: int
     closed: int = -1
     stretches: int = 1
-    """In how many of the stretches between two marks."""
+    """The number of intervals between done marks in which the output was written."""
 
 
 class WriteOrder:
-    """Create it before the command starts, and call `follow` often."""
+    """Uses inotify to order a command's writes to its outputs against its done marks.
+
+    Create it before the command starts, and call `follow` often.
+    """
 
     def __init__(self, outputs: Path, done_file: Path) -> None:
         self.marks = 0
-        """How many writes to the done file have been seen. Those in a row may count as one."""
+        """How many writes to the done file have been seen. Consecutive writes may count as one."""
         self.writes: dict[str, Writes] = {}
         self.is_known = False
-        """False without inotify, or once it has dropped events."""
+        """Whether the order of writes is reliable. It is not if inotify is missing or overflows."""
         self._outputs = outputs
         self._folders: dict[int, str] = {}
         self._inotify: Inotify | None = None
@@ -49,7 +52,7 @@ class WriteOrder:
             self._watch(self._inotify, "")
 
     def follow(self) -> None:
-        """Take in the events so far."""
+        """Record the writes and done marks that have happened since the last call."""
         if not self._inotify:
             return
         new_folders = []
@@ -74,7 +77,7 @@ class WriteOrder:
             self.writes[path].first = min(self.writes[path].first, at)
 
     def wait(self, seconds: float) -> None:
-        """Wait a moment, which is shorter if the script makes folders that need watching."""
+        """Sleep for `seconds`, but keep following events if the command creates folders."""
         until = time.monotonic() + seconds
         while self._inotify and len(self._folders) > 1 and (left := until - time.monotonic()) > 0:
             select.select([self._inotify], [], [], left)

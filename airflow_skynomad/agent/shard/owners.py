@@ -1,4 +1,4 @@
-"""Tells by its name which input file an output was made from. No I/O."""
+"""Tells from an output's name which input file it was made from. It does no I/O."""
 
 from __future__ import annotations
 
@@ -7,16 +7,19 @@ from collections.abc import Iterator, Mapping
 
 _SEPARATOR = re.compile(r"[._ -]")
 _MOST_WORDS = 12
-"""A name with more is searched only from its start."""
+"""In a name of more words than this, an input's name is looked for only at the start."""
 
 
 class Owners:
-    """`a.npy`, `a.txt.json`, `emb_a.npy` and `a/page-1.png` all belong to the file `a.txt`."""
+    """Matches outputs to input files by name.
+
+    For example, `a.npy`, `a.txt.json`, `emb_a.npy` and `a/page-1.png` all belong to `a.txt`.
+    """
 
     def __init__(self, files: Mapping[str, int]) -> None:
-        """`files` has the index of each file, by its path in the input."""
+        """Index the input files. `files` maps each one's path in the input to its index."""
         self._by_name: dict[str, int | None] = {}
-        """A name that several files share has None."""
+        """The index of the input file with each name or stem, or None if several share it."""
         self._found: dict[str, int | None] = {}
         for path, index in files.items():
             folder, slash, name = path.rpartition("/")
@@ -34,7 +37,7 @@ class Owners:
 
 
 def _names_in(path: str) -> Iterator[str]:
-    """Yield each run of whole words in the path's parts, and with the folders before it."""
+    """Yield the candidates for an input's name in a path, with and without leading folders."""
     parts = path.split("/")
     for depth, part in enumerate(parts):
         ends = [*(found.start() for found in _SEPARATOR.finditer(part)), len(part)]

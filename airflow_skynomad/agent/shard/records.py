@@ -1,4 +1,7 @@
-"""What the driver and a shard's agent tell each other. A file is known by its shard's index."""
+"""Defines the records that the driver and a shard's agent exchange.
+
+They refer to an input file by its index in the shard's list of files.
+"""
 
 from __future__ import annotations
 
@@ -10,24 +13,24 @@ from dataclasses import dataclass, field
 FILES_INPUT = "files"
 """The name of the input that holds a shard's files."""
 NAMED, UNNAMED = "named/", "unnamed/"
-"""A snapshot's folders for the results that are named after their input file, and for the rest."""
+"""A snapshot keeps results named after an input file in one folder, and the rest in the other."""
 REPORT = "report.json"
-"""A snapshot's `Report`."""
+"""The name of the file in a snapshot that holds the shard's `Report`."""
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """The files that one launch has to do."""
+    """The input files that the driver gives one launch to process."""
 
     pending: dict[str, int]
-    """Each one's index, by its path in the input."""
+    """The index of each file that is still to do, by its path in the input."""
     done: str
-    """The indexes that are done already, packed."""
+    """The indexes of the files that are done already, encoded by `pack`."""
 
 
 @dataclass(frozen=True)
 class SetAside:
-    """A file that the job has given up on."""
+    """An input file that the shard has given up on, with the reason and the last output."""
 
     index: int
     name: str
@@ -37,17 +40,17 @@ class SetAside:
 
 @dataclass(frozen=True)
 class Report:
-    """How far a shard has come."""
+    """A shard's progress, which says which input files are done, failing or given up on."""
 
     done: str = ""
-    """The indexes of the files whose results are whole, packed."""
+    """The indexes of the files whose results are complete, encoded by `pack`."""
     set_aside: tuple[SetAside, ...] = ()
     failures: dict[str, int] = field(default_factory=dict)
-    """By index, for each file under suspicion, how often the command has failed on it alone."""
+    """How often the command has failed when given only one suspect file, by that file's index."""
     runs: int = 0
     """How often the command has been started."""
     unnamed: tuple[str, ...] = ()
-    """The results that are not named after their file. Only the final report lists them."""
+    """The results that are not named after an input file. Only the final report lists them."""
 
 
 def pack(indexes: Collection[int]) -> str:
@@ -65,7 +68,7 @@ def unpack(packed: str) -> set[int]:
 
 
 def with_suffix(path: str, suffix: str) -> str:
-    """Return another name for a result, with the same extensions: `a/b-suffix.json.gz`."""
+    """Return a path with `-suffix` put before its extensions, as in `a/b-suffix.json.gz`."""
     folder, slash, name = path.rpartition("/")
     stem, dot, extensions = name[1:].partition(".")
     return f"{folder}{slash}{name[0]}{stem}-{suffix}{dot}{extensions}"

@@ -1,4 +1,4 @@
-"""One run of a shard's command: its list of files, its done marks and its outputs."""
+"""Follows one run of a shard's command, and keeps the results of the files that it marks done."""
 
 from __future__ import annotations
 
@@ -22,17 +22,20 @@ _LINE_BREAKS = re.compile(r"[\n-\r\x1c-\x1e\x85\u2028\u2029]|\s$")
 
 
 class Run:
-    """Create it just before the command starts."""
+    """One execution of a shard's command on a list of files. Create it just before that starts."""
 
     def __init__(self, disk: Disk, files: Mapping[str, int], kept: Kept, given: Tree) -> None:
-        """`files` has each one's index by its path. `given` is what the setup left as outputs."""
+        """Write the command's list of files, and clear the last run's outputs and done marks.
+
+        `files` maps each path to its index. `given` holds the outputs that the setup left.
+        """
         self.marked: set[int] = set()
         self.finished: set[int] = set()
-        """Those of the marked files whose results have been kept."""
+        """The files that are marked done and whose results have been kept."""
         self.unknown_line: str | None = None
-        """The first line of the done file that is none of the files."""
+        """The first line of the done file that names none of the input files."""
         self.held_up_by: str | None = None
-        """The output that kept the last look from counting any more files."""
+        """The unfinished output that last kept more files from counting as finished, if any."""
         self._disk, self._kept, self._given = disk, kept, given
         self._tree: Tree = {}
         self._read_bytes, self._partial_line = 0, b""
@@ -47,7 +50,7 @@ class Run:
         self._order = WriteOrder(disk.output, disk.done_file)
 
     def follow(self) -> None:
-        """Take in what the command has done since the last call. It is cheap."""
+        """Read the command's new done marks and writes. This is cheap enough to call often."""
         self._order.follow()
         with contextlib.suppress(FileNotFoundError), self._disk.done_file.open("rb") as file:
             file.seek(self._read_bytes)
@@ -61,7 +64,7 @@ class Run:
         self._order.wait(seconds)
 
     def look(self, job: Job) -> None:
-        """Keep the results of the files that the running command has marked, if they are whole."""
+        """Keep the results of the files that are marked done so far, if they are complete."""
         self.follow()
         if self.marked == self.finished:
             return
@@ -74,7 +77,7 @@ class Run:
             self._keep(self._outputs(job))
 
     def end(self, job: Job, *, has_succeeded: bool) -> None:
-        """Call this once the command's processes are gone. A success has left nothing half done."""
+        """Keep the remaining results if the command succeeded. Call this after it has ended."""
         self.follow()
         if has_succeeded:
             self._mark(self._partial_line)
@@ -123,7 +126,7 @@ class Run:
             self.unknown_line = line
 
     def _clear_outputs(self) -> None:
-        """Remove what the last run wrote, so that the script takes nothing there for finished."""
+        """Delete the last run's outputs, so that the script does not take them for finished."""
         for path, node in self._disk.scan(self._disk.output).items():
             if not node.is_directory and self._given.get(path) != node:
                 (self._disk.output / path).unlink()

@@ -1,4 +1,4 @@
-"""A shard's life on one machine: run the command until every file is done or set aside."""
+"""Runs a shard's command on one machine, until every input file is done or given up on."""
 
 from __future__ import annotations
 
@@ -39,16 +39,18 @@ from airflow_skynomad.checkpoints.results import upload_results
 from airflow_skynomad.checkpoints.store import Store
 
 LINES_KEPT, LINE_CHARACTERS = 5, 300
-"""So much of the command's output is kept with a file that is set aside."""
+"""This much of the command's last output is recorded with a file that is given up on."""
 STALLED_FILES = 20
-"""Without `stall_timeout`, a busy command may be silent for the time of so many files."""
-_REST = 30
-"""However many outputs there are, looking at them takes a thirtieth of the time at most."""
+"""Without `stall_timeout`, a command may be silent for as long as this many files should take."""
+_REST_FACTOR = 30
+"""After a scan of the outputs, the next one waits this many times as long as that one took."""
 _HELD_UP_LOOKS = 50
 _STRAGGLER_SECONDS = 60.0
 
 
 class Shard:
+    """Runs and restarts a shard's command, saves its finished results, and uploads them."""
+
     def __init__(self, store: Store, boot: Boot, disk: Disk, link: Link, waits: Waits) -> None:
         self._store, self._boot, self._disk = store, boot, disk
         self._link, self._waits = link, waits
@@ -72,7 +74,10 @@ class Shard:
         self._link.outputs = self._kept.outputs
 
     def work(self, orders: Orders, start: Callable[[], Job]) -> None:
-        """Return once the results are in the mailbox, or raise `End`. `start` runs the command."""
+        """Process all the files and upload the results, or raise `End`.
+
+        `start` starts the command, and is called again after each failure.
+        """
         assert orders.program.shard
         link, rules = self._link, orders.program.shard
         self._orders, self._rules = orders, rules
@@ -134,7 +139,7 @@ class Shard:
                 run.follow()
                 if not self._is_saving() and (began := time.monotonic()) >= look_at:
                     self._look(run, job)
-                    look_at = time.monotonic() + _REST * (time.monotonic() - began)
+                    look_at = time.monotonic() + _REST_FACTOR * (time.monotonic() - began)
                     held_up = held_up + 1 if run.held_up_by else 0
                     self._advise(run, held_up)
                     self._save_if_due()
@@ -152,7 +157,10 @@ class Shard:
         return failure("command", job) if job.exit_code else None
 
     def _end(self, run: Run, job: Job, has_exited: bool) -> None:
-        """SIGTERM is not sent, since a script that caught it could mark a file that is not done."""
+        """End the command, and keep the results that are complete.
+
+        SIGTERM is not sent, since a script that caught it could mark a file that is not done.
+        """
         self._waits.before_the_end(self._await_save)
         has_succeeded = has_exited and not job.exit_code
         give_up_at = time.monotonic() + _STRAGGLER_SECONDS
@@ -169,7 +177,7 @@ class Shard:
         return not all(map(is_log, job.writing(self._disk.output)))
 
     def _judge(self, triage: Triage, indexes: list[int], run: Run, failed: End | None) -> None:
-        """Raise `End` if the failure is no file's fault."""
+        """Retry or give up on the file that a run failed on, or raise `End` if none is to blame."""
         log = self._link.log
         self._waits.end_if_asked()
         self._disk.check_reachable()
@@ -238,7 +246,7 @@ class Shard:
         return Report(pack(self._done), tuple(self._set_aside.values()), failures, self._runs)
 
     def _new_save(self) -> Callable[[], None] | None:
-        """Return what publishes the present state, unless that has nothing new."""
+        """Return a function that publishes the current state, or None if nothing has changed."""
         report, done = self._report(), self._done
         if replace(report, runs=0) == replace(self._saved, runs=0):
             return None

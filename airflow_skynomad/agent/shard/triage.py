@@ -1,8 +1,9 @@
-"""Chooses the files for each run of the command, so as to find those that it fails on. No I/O.
+"""Chooses the input files for each run of the command, so as to find those that it fails on.
 
 After a failure, the first file that was not marked done is the suspect. It waits until the others
 are done, and then runs alone. A script that works in batches or in parallel may have failed on a
-later file, so each further failure without progress puts a larger group aside.
+later file, so each further failure without progress postpones a larger group.
+This module does no I/O.
 """
 
 from __future__ import annotations
@@ -12,14 +13,15 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 FAILURES_ALONE = 2
-"""A file is set aside once the command has failed so often with no other file to blame."""
+"""A file is given up on once the command has failed this many times when given only that file."""
 GROWTH = 4
+"""Each failure in a row postpones this many times more files than the one before."""
 FIRST_PROBES, LATER_PROBES = 3, 8
-"""The script is taken to be broken once it has failed on so many files from all over the list.
-The first figure holds until it has finished a file."""
+"""The script is taken to be broken once it has failed on this many files from all over the list.
+The smaller number applies until it has finished its first file."""
 FAILURES_BEFORE_PROBES = 3
 _GOLDEN = 0.618
-"""Multiples of this share are spread evenly, however many of them are taken."""
+"""Probes step through the list by this share of it, which spreads any number of them evenly."""
 
 
 class _Group(NamedTuple):
@@ -40,9 +42,12 @@ class Triage:
         has_worked: bool,
         tolerance: int,
     ) -> None:
-        """`known_bad` failed in an earlier job, and `tolerance` is `max_failed_files`."""
+        """Group the pending files, with suspects last.
+
+        The `known_bad` files failed in an earlier job. `tolerance` is `max_failed_files`.
+        """
         self.failures = dict(failures)
-        """For each suspect, how often the command has failed on it alone."""
+        """How often the command has failed when given only one suspect file, by its index."""
         self.is_broken = False
         self._known_bad, self._has_worked, self._tolerance = known_bad, has_worked, tolerance
         groups = [
@@ -63,7 +68,7 @@ class Triage:
     def ended(self, marked: Collection[int], kept: Collection[int], *, has_failed: bool) -> bool:
         """Take in how the run ended, and return whether its only file is to be set aside.
 
-        `kept` are those of the `marked` files whose results are known to be whole.
+        `marked` are the files that it marked done, and `kept` those whose results are complete.
         """
         files, misses = self._running
         again = [each for each in files if each in marked and each not in kept]
@@ -99,13 +104,16 @@ class Triage:
             self._groups.appendleft(_Group(files, misses))
 
     def _judge_the_script(self, unfinished: int) -> None:
-        """If every file that is left may fail, and the script has worked, each gets its turn."""
+        """Declare the script broken if it has failed on every probe.
+
+        One that has worked before is spared if all the remaining files are allowed to fail.
+        """
         left = unfinished + sum(len(group.files) for group in self._groups)
         if self._probes >= self._most_probes:
             self.is_broken = not self._has_worked or left > self._tolerance
 
     def _take_probe(self) -> _Group | None:
-        """Return one file that nothing speaks against, if the script itself is in doubt."""
+        """Return one unsuspected file to run alone, if the script itself may be at fault."""
         is_in_doubt = self._fruitless >= (FAILURES_BEFORE_PROBES if self._has_worked else 1)
         if not is_in_doubt or self._probes >= self._most_probes:
             return None
