@@ -1,4 +1,4 @@
-"""Gangs on the embedded cloud, whose nodes leave daemons running or have named folders."""
+"""Tests gangs on the embedded cloud whose nodes leave daemons running or have named folders."""
 
 import asyncio
 

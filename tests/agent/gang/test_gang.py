@@ -1,3 +1,5 @@
+"""Tests how nodes get their ranks, and how their snapshots are matched into one checkpoint."""
+
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest

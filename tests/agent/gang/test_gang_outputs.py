@@ -1,4 +1,4 @@
-"""Two nodes' publishers on one real bucket, each taking a turn only when the test says."""
+"""Tests two nodes' publishers on one real bucket. Each takes a turn only when the test says."""
 
 import errno
 import shutil

@@ -1,4 +1,4 @@
-"""Real tqdm bars on a virtual clock. The job was expected to take 1,000 seconds."""
+"""Tests forecasts from real tqdm bars on a virtual clock, for a job expected to take 1,000 s."""
 
 from pathlib import Path
 
@@ -12,14 +12,14 @@ from airflow_skynomad.checkpoints.head import Checkpoint
 
 
 class Script:
-    """Its clock, its stderr, and what the agent makes of them."""
+    """A fake job with its own clock, whose stderr is read as the agent would read it."""
 
     encoding = "utf-8"
 
     def __init__(self, restored, speed):
         self.now = 0.0
         self.totals = []
-        """The whole work that the fraction implied, after each step that had one."""
+        """The total work that the forecast implied after each step that had a forecast."""
         self._lines = Lines()
         self._progress = Progress(Path("unused"), restored, 0.0, speed)
         earlier = restored.work_seconds / restored.fraction if restored else 0

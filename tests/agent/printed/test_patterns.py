@@ -1,4 +1,4 @@
-"""From bytes of output to fractions, with a user's own pattern."""
+"""Tests how a user's own pattern turns the job's output into fractions done."""
 
 import contextlib
 

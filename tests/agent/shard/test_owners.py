@@ -1,3 +1,5 @@
+"""Tests how outputs are matched to input files by name, and how a shard's records are encoded."""
+
 import pytest
 
 from airflow_skynomad.agent.shard.owners import Owners

@@ -1,4 +1,4 @@
-"""Which files are run when, against scripts that are only a rule for where they fail."""
+"""Tests which files each run is given, with fake scripts that fail on chosen files."""
 
 import random
 

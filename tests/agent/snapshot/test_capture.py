@@ -1,3 +1,5 @@
+"""Tests how files are set aside for a snapshot, and how changes to them are found."""
+
 import mmap
 import os
 import time

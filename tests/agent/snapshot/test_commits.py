@@ -1,3 +1,5 @@
+"""Tests the snapshots of a job that marks its own saves by touching the commit file."""
+
 import pytest
 
 from airflow_skynomad.agent.snapshot.doubts import Doubt

@@ -1,3 +1,5 @@
+"""Tests how the saver recovers when the disk fills up during a snapshot."""
+
 import errno
 import shutil
 import time
@@ -20,7 +22,7 @@ from airflow_skynomad.checkpoints.folder import FolderStore
 
 @pytest.fixture
 def failed(tmp_path, monkeypatch):
-    """A saver whose first capture has just run out of room, on a clock that stands still."""
+    """Return a saver whose first capture has just run out of room, on a stopped clock."""
     store, disk = FolderStore(tmp_path / "bucket"), Disk(tmp_path / "disk")
     boot = Boot(store.url, Mailbox("job/", 1), 0, 30)
     disk.make_directories()
@@ -34,7 +36,7 @@ def failed(tmp_path, monkeypatch):
         frozen=lambda: nullcontext(True),
         is_running=lambda: True,
     )
-    saver.abandon()  # The test takes the looks.
+    saver.abandon()  # The test runs the scans itself.
     saver.start(job, Progress(disk.progress_file, None, time.time(), 1.0))
     (disk.checkpoint / "state").write_text("1")
     disk.commit_file.touch()

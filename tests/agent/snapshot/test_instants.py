@@ -1,4 +1,4 @@
-"""Which instant is chosen while the job runs."""
+"""Tests which instant is chosen for a snapshot while the job runs."""
 
 import pytest
 
@@ -7,7 +7,7 @@ from tests.agent.snapshot.folder import PARTS, Folder, parts
 
 
 def play(seconds, directories=False, small=False, log=False):
-    """Directories begin every 200 s, and get a file at 0, 30 and 58 s."""
+    """Run a job whose directories begin every 200 s, and get a file at 0, 30 and 58 s."""
     folder = Folder()
     for second in range(seconds):
         if directories and second % 200 in (0, 30, 58):

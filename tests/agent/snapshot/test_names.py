@@ -34,7 +34,7 @@ def test_a_file_that_every_save_writes_is_in_every_snapshot(name, seconds):
 
 
 @pytest.mark.parametrize("name", TEMPORARY)
-def test_one_that_the_job_rewrites_is_waited_for_like_any_other(name):
+def test_a_temporary_name_that_the_job_rewrites_is_waited_for_like_any_other(name):
     folder = Folder()
     for _ in range(5):
         folder.write("actor.pt")
@@ -44,7 +44,7 @@ def test_one_that_the_job_rewrites_is_waited_for_like_any_other(name):
     assert (folder.times, folder.clean) == ([24, 44, 64, 84], [True] * 4)
 
 
-def test_one_that_is_rewritten_in_place_at_every_scan_delays_only_the_first_few():
+def test_a_temporary_name_that_is_rewritten_at_every_scan_delays_only_the_first_few_snapshots():
     folder = Folder()
     folder.write("temp.pt")
     for _ in range(7):
@@ -54,7 +54,7 @@ def test_one_that_is_rewritten_in_place_at_every_scan_delays_only_the_first_few(
 
 
 @pytest.mark.parametrize("is_clean", [True, False])
-def test_a_restored_one_is_waited_for_unless_it_may_be_left_from_a_cut_save(is_clean):
+def test_a_restored_temporary_file_is_waited_for_unless_it_may_be_left_from_a_cut_save(is_clean):
     folder = Folder(["actor.pt", "temp.pt"], is_clean=is_clean)
     folder.write("actor.pt")
     folder.look(5)
@@ -63,7 +63,7 @@ def test_a_restored_one_is_waited_for_unless_it_may_be_left_from_a_cut_save(is_c
 
 @pytest.mark.parametrize("ending", list(Ending))
 @pytest.mark.parametrize("name", TEMPORARY)
-def test_one_that_was_finished_is_in_the_last_snapshot(name, ending):
+def test_a_temporary_file_that_was_finished_is_in_the_last_snapshot(name, ending):
     folder = Folder(["actor.pt"])
     folder.write("actor.pt")
     folder.write(name)
@@ -74,7 +74,7 @@ def test_one_that_was_finished_is_in_the_last_snapshot(name, ending):
 
 
 @pytest.mark.parametrize("ending", [Ending.ASKED, Ending.UNSURE])
-def test_so_is_one_that_was_finished_after_the_signal(ending):
+def test_a_temporary_file_finished_after_the_signal_is_in_the_last_snapshot(ending):
     folder = Folder(["actor.pt"])
     folder.write("actor.pt")
     folder.write("temp.pt", keep_open=True)
@@ -83,7 +83,7 @@ def test_so_is_one_that_was_finished_after_the_signal(ending):
     assert "temp.pt" in folder.end(ending).tree
 
 
-def test_so_is_a_database_or_a_log_that_is_always_open():
+def test_an_open_database_or_log_with_a_temporary_name_is_in_the_last_snapshot():
     folder = Folder()
     folder.write("temp.db", keep_open=True)
     folder.write("tmp/train.log", keep_open=True)
@@ -107,7 +107,7 @@ def test_a_first_staging_directory_is_kept_as_it_was_cut_but_is_no_work(staging)
 
 
 @pytest.mark.parametrize("staging", STAGING)
-def test_one_like_those_that_the_job_has_renamed_is_unfinished(staging):
+def test_a_staging_directory_like_those_that_the_job_has_renamed_is_unfinished(staging):
     folder = Folder()
     for step, names in [(1, PARTS), (2, PARTS), (3, PARTS[:2])]:
         for name in names:
@@ -154,7 +154,7 @@ def test_a_snapshot_without_an_unfinished_directory_says_so():
 
 
 @pytest.mark.parametrize("name", TEMPORARY)
-def test_a_commit_is_skipped_rather_than_published_without_one_that_was_rewritten(name):
+def test_a_commit_is_skipped_rather_than_published_without_a_rewritten_temporary_file(name):
     folder = Folder()
     folder.write("actor.pt")
     folder.write(name)
@@ -187,7 +187,7 @@ def test_a_database_whose_commits_are_all_missed_is_saved_whatever_its_name():
 
 
 @pytest.mark.parametrize("name", ["history.csv", "state.jsonl", "log_alpha"])
-def test_one_named_like_a_log_is_not_taken_while_it_is_rewritten(name):
+def test_a_file_named_like_a_log_is_not_taken_while_it_is_rewritten(name):
     folder = Folder([name])
     folder.write(name, 100, keep_open=True)
     assert folder.look(5)[:2] == (name, "is open for writing")

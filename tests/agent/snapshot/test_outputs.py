@@ -1,4 +1,4 @@
-"""The saved work of a job that resumes by skipping the outputs that exist."""
+"""Tests what counts as saved work for a job that resumes by skipping the outputs that exist."""
 
 import pytest
 
@@ -45,7 +45,7 @@ def test_other_tables_are_no_saved_work(restored, name, counts_outputs):
 
 
 @pytest.mark.parametrize("keep_open", [False, True])
-def test_nor_is_a_table_that_only_grows(keep_open):
+def test_a_table_that_only_grows_is_no_saved_work(keep_open):
     folder = Folder(["results.csv"], counts_outputs=True)
     folder.open = {"results.csv"} if keep_open else set()
     for _ in range(100):
@@ -56,7 +56,7 @@ def test_nor_is_a_table_that_only_grows(keep_open):
 
 
 @pytest.mark.parametrize(("restored", "times"), [([], [1, 2, 3]), (["model.pt"], [])])
-def test_unless_a_job_without_other_saves_commits_it(restored, times):
+def test_a_growing_table_is_saved_work_if_a_job_without_other_saves_commits_it(restored, times):
     folder = Folder(restored)
     for _ in range(3):
         folder.append("results.jsonl")

@@ -1,4 +1,4 @@
-"""The real saver on real files, with the program running on in the middle of its every action."""
+"""Tests the real saver on real files, while a generated program keeps writing them."""
 
 import itertools
 import random
@@ -28,7 +28,7 @@ def at_once(action):
 
 
 def play(folder, monkeypatch, seed, ways, pause, names):
-    """The program, and the time, files and cleanness of each snapshot."""
+    """Run a program, and return it with the time, files and cleanness of each snapshot."""
     chance, disk, store = random.Random(seed), Disk(folder), MemoryStore("memory://bucket")
     disk.make_directories()
     program = Program(disk.checkpoint, chance, ways, pause, names)
@@ -53,7 +53,7 @@ def play(folder, monkeypatch, seed, ways, pause, names):
 
     boot = Boot(store.url, Mailbox("job/", 1), 0, 15)
     saving = saver.Saver(disk, Publisher(store, boot), Link(store, boot), boot.heartbeat_seconds)
-    saving.abandon()  # The test takes the scans.
+    saving.abandon()  # The test runs the scans itself.
     saving.start(
         program, SimpleNamespace(sample=lambda: None, work_seconds=float, fraction=lambda at: None)
     )

@@ -1,3 +1,5 @@
+"""Tests saving and restoring with a real agent and real jobs."""
+
 import contextlib
 import os
 import shlex
@@ -8,6 +10,7 @@ import psutil
 import pytest
 
 from airflow_skynomad.agent.protocol import Program, Stage
+from airflow_skynomad.agent.snapshot.save_requests import SaveRequests
 from airflow_skynomad.checkpoints.manifest import read_manifest
 
 COUNTER = """
@@ -181,13 +184,25 @@ def test_a_job_that_follows_the_requests_saves_and_is_timed(machine):
             time.sleep(0.02)
             if request.exists():
                 (ckpt / "state").write_text("saved")
-                time.sleep(0.3)
                 commit()
                 request.unlink()
     """
     one = machine().run(job, save_every_seconds=0.5)
     one.until(lambda: one.checkpoints and one.status.save_seconds)
-    assert one.status.save_seconds >= 0.25
+    one.stop()
+    assert one.saved() == {"checkpoint/state": b"saved"}
+
+
+def test_a_save_is_timed_from_the_request_until_the_job_deletes_it(tmp_path):
+    requests = SaveRequests(path := tmp_path / "request", now=100)
+    requests.tend(159, interval_seconds=60)
+    assert not path.exists()
+    requests.tend(160, interval_seconds=60)
+    requests.tend(165, interval_seconds=60)
+    assert (path.exists(), requests.save_seconds) == (True, None)
+    path.unlink()
+    requests.tend(167, interval_seconds=60)
+    assert requests.save_seconds == 7
 
 
 def test_a_job_that_waits_for_its_commit_may_overwrite_at_once_and_loses_nothing(machine):

@@ -1,4 +1,4 @@
-"""How long a snapshot waits for a good instant."""
+"""Tests how long a snapshot waits for a save to finish."""
 
 import pytest
 
@@ -9,7 +9,7 @@ SHARDS = [f"shard-{letter}.bin" for letter in "abcdefgh"]
 
 @pytest.mark.parametrize("compacts_at", [5, 32, 55])
 def test_a_store_that_moves_to_a_new_log_is_saved_in_time(compacts_at):
-    """As Redis does: a new base and log under new names, and the manifest rewritten."""
+    """Like Redis, the job writes a new base and log under new names, and rewrites its manifest."""
     folder, log = Folder(["manifest", "4.base.bin", "4.incr.bin"], age=1), "4.incr.bin"
     folder.open.add(log)
     for second in range(130):

@@ -1,4 +1,4 @@
-"""Generated programs that save in the usual ways, one system call at a time, on a virtual clock."""
+"""Generates programs that save in the usual ways, one system call at a time, on a virtual clock."""
 
 import contextlib
 import itertools
