@@ -8,7 +8,7 @@ export SHARED ?= ../shared
 # Without cached bytecode, each of the many processes that import Airflow compiles it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install chaos test test-all test-slow test-upgrade test-versions test-vm lint demo demo-ui benchmark benchmark-inputs benchmark-listing benchmark-pause benchmark-scale benchmark-transfer constraints
+.PHONY: install chaos test test-all test-kubernetes test-slow test-upgrade test-versions test-vm lint demo demo-ui benchmark benchmark-cluster benchmark-inputs benchmark-listing benchmark-pause benchmark-scale benchmark-transfer constraints
 
 install: $(INSTALLED)
 
@@ -19,7 +19,7 @@ $(BIN)/uv:
 
 $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --constraints constraints.txt \
-		--editable '.[amazon,google]' --group dev
+		--editable '.[amazon,google,kubernetes]' --group dev
 	@touch $@
 
 # Three workers even on two cores, since most tests wait. ARGS="-n 0" runs them in turn.
@@ -37,6 +37,9 @@ test-all: install $(IAM)/.installed
 # Three releases at a time, since each waits for a good part of its run.
 test-versions: install
 	$(BIN)/python -m pytest tests/versions -n 3 --dist loadgroup $(ARGS)
+
+test-kubernetes: install
+	$(BIN)/python -m pytest tests/kubernetes -n 2 $(ARGS)
 
 test-upgrade: install
 	$(BIN)/python -m pytest tests/upgrade $(ARGS)
@@ -69,6 +72,9 @@ demo demo-ui: install
 
 benchmark: install
 	@$(BIN)/python -m benchmarks.policies "$(SHARED)/benchmark" $(ARGS)
+
+benchmark-cluster: install
+	@$(BIN)/python -m benchmarks.cluster "$(SHARED)/benchmark" $(ARGS)
 
 benchmark-inputs: install
 	@$(BIN)/python -m benchmarks.inputs $(ARGS)

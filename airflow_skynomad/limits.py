@@ -57,10 +57,10 @@ AWS_NETWORK_BYTES = 1800
 """The boot script has the proxy's settings five times, and EC2 takes 16 KiB of user data."""
 DEADLINE_YEARS = (1970, 3000)
 
-PLACEMENT_SIZES = {"launch_options": LAUNCH_OPTIONS}
+PLACEMENT_SIZES = {"launch_options": LAUNCH_OPTIONS, "pod_template": LAUNCH_OPTIONS}
 PLACEMENT_RANGES = {
     "accelerators": GPUS,
-    "cpus": Range(1, 100_000),
+    "cpus": Range(0.001, 100_000),
     "disk_gb": Range(1, 65_536),  # The largest boot disk that either cloud sells.
     "egress_usd_per_gb": PRICE,
     "flex_start_price": PRICE,
@@ -68,6 +68,7 @@ PLACEMENT_RANGES = {
     "on_demand_price": PRICE,
     "speed": SPEED,
     "speedup": Range(0.001, 1_000_000),
+    "price": PRICE,
     "spot_price": PRICE,
     "trace_start": Range(0, 10**10),
 }

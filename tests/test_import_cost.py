@@ -13,6 +13,7 @@ HEAVY = (
     "google.cloud.storage",
     "google.auth",
     "googleapiclient",
+    "kubernetes",
     "openlineage",
     "airflow.providers.openlineage.extractors",
     "airflow_skynomad.connections",
@@ -22,10 +23,16 @@ HEAVY = (
 
 PARSE = """
 from airflow.sdk import DAG
-from airflow_skynomad import Local, SkyNomadOperator
+from airflow_skynomad import Aws, Gcp, Kubernetes, Local, SkyNomadOperator
 
 with DAG("nightly", schedule="@daily"):
     SkyNomadOperator(task_id="train", command="true", work="1h", placements=[Local("cloud")])
+    places = [
+        Kubernetes("L4:1", bucket="s3://state", pod_template={"spec": {"tolerations": []}}),
+        Aws(gpus="L4:1", regions=["us-west-2"]),
+        Gcp(gpus="L4:1", regions=["us-central1"]),
+    ]
+    SkyNomadOperator(task_id="more", command="true", image="i", work="1h", placements=places)
 """
 
 

@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from airflow.providers.standard.operators.empty import EmptyOperator
@@ -46,10 +45,12 @@ def test_the_readmes_job_installs_what_it_imports_and_is_given_the_flags_it_has(
     assert words[::2] == re.findall(r'add_argument\("(.*?)"', source)
 
 
-def test_each_before_and_after_makes_its_task(monkeypatch):
-    # That provider is not installed here, so only its arguments' syntax is checked.
-    pod = SimpleNamespace(KubernetesPodOperator=lambda task_id, **_: EmptyOperator(task_id=task_id))
-    monkeypatch.setitem(sys.modules, "airflow.providers.cncf.kubernetes.operators.pod", pod)
+def test_the_cluster_guides_example_parses():
+    task = run_in_a_dag(snippets(ROOT / "docs/guides/kubernetes.md")[0]).get_task("train")
+    assert [place.kind for place in task.placements] == ["kubernetes", "aws"]
+
+
+def test_each_before_and_after_makes_its_task():
     tasks = [
         run_in_a_dag(each).get_task("train") for each in snippets(ROOT / "docs/guides/migrating.md")
     ]

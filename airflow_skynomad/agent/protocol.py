@@ -113,6 +113,8 @@ class Boot:
     """How long to leave it to the cloud to end a machine whose preemption it has announced."""
     variables: dict[str, str] = field(default_factory=dict)
     """The placement's proxy and package index, which a container needs too."""
+    is_in_image: bool = False
+    """The agent itself runs in the job's container image, so it starts no container."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ import contextlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from importlib import import_module
 from typing import Any, cast
 
 from airflow_skynomad.cli import where
@@ -23,6 +22,7 @@ from airflow_skynomad.clouds.finding import Finding, Health, merged
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements import Placement
 from airflow_skynomad.placements.base import PublicCloud
+from airflow_skynomad.placements.kinds import provider_of
 from airflow_skynomad.placements.read import has_template
 
 
@@ -61,11 +61,14 @@ def run(arguments: argparse.Namespace) -> int:
         return 1
     if not arguments.launch:
         return 0
-    from airflow_skynomad.admin.trial import run_trial
+    from airflow_skynomad.admin.trial import SCRIPT, run_trial
 
+    image = _image(task, arguments)
+    for place in places:
+        place.check_job(image, SCRIPT)
     world = where.connect(where.resolved(places).placements)
     print_task_log()
-    trial = run_trial(world, num_nodes, _image(task, arguments))
+    trial = run_trial(world, num_nodes, image)
     show("all", [trial])
     return 1 if trial.health is Health.PROBLEM else 0
 
@@ -161,8 +164,7 @@ def _diagnose_each(by_type: Mapping[str, Placement], num_nodes: int) -> Iterator
 def _diagnose(place: Placement, num_nodes: int) -> Iterator[Finding]:
     try:
         [cloud] = where.connect((place,)).fleet.clouds
-        doctor = import_module(f"airflow_skynomad.clouds.{place.kind}.doctor")
-        yield from doctor.diagnose(cloud, num_nodes)
+        yield from provider_of(place.kind).diagnose(cloud, num_nodes)
     except Exception as error:  # Whatever stops the checks is itself the finding.
         fix = "Check the placement's connection with `airflow connections get`."
         yield Finding("credentials", None, Health.PROBLEM, str(error), fix)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from airflow_skynomad.cli import where
 from airflow_skynomad.cli.output import printable
 from airflow_skynomad.errors import BadArgument, SkyNomadError
+from airflow_skynomad.placements.kinds import provider_of, provider_of_url
 
 if TYPE_CHECKING:
     from airflow_skynomad.admin.listing import Record
@@ -27,15 +28,10 @@ BY_HAND = "skynomad-run"
 
 
 def job_by_hand(name: str) -> JobId:
-    """Return the identity of this user's job of a name. Others may share the bucket."""
+    """Return the ID of the job that this user starts with `skynomad run --name NAME`."""
     from airflow_skynomad.scheduler.job import JobId
 
     return JobId(f"{BY_HAND}-{getpass.getuser()}", BY_HAND, BY_HAND, name)
-
-
-def task_name(job: Any) -> str:
-    """Return `DAG.TASK`, with any map index, for a `JobId` or a row that has its fields."""
-    return f"{job.dag_id}.{job.task_id}" + (f"[{job.map_index}]" if job.map_index >= 0 else "")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -73,7 +69,7 @@ def find_job(arguments: argparse.Namespace) -> Found:
             f"{arguments.job!r} is not a job's or a log's URL, such as s3://BUCKET/logs/JOB/. "
             "The task log names it."
         )
-    has_places = arguments.dag or arguments.aws or arguments.gcp
+    has_places = arguments.dag or arguments.aws or arguments.gcp or arguments.placement
     buckets = Buckets(
         arguments, _reach(where.task_and_placements(arguments)[1] if has_places else ())
     )
@@ -84,6 +80,7 @@ def find_record(
     clouds: list[ListableCloud], name: str | None, task: Any = None, run_id: str | None = None
 ) -> Record:
     from airflow_skynomad.admin.listing import list_regions
+    from airflow_skynomad.scheduler.job import task_name
 
     listing = list_regions(clouds, machines=False)
     records = [r for r in listing.records if run_id in (None, r.journal.job.run_id)]
@@ -107,6 +104,8 @@ def find_record(
 
 
 def _names(job: JobId, key: str) -> list[str]:
+    from airflow_skynomad.scheduler.job import task_name
+
     own_name = [job.task_id] if job.dag_id == BY_HAND else []
     return [key, task_name(job), f"{job.dag_id}.{job.task_id}", *own_name]
 
@@ -123,18 +122,27 @@ class Buckets:
         self._arguments, self._clouds = arguments, clouds
         self.of_region = functools.cache(self._of_region)
 
-    def open(self, url: str, region: Region | None = None) -> Store:
+    def open(self, url: str) -> Store:
+        """Return the store at a bucket's URL."""
         from airflow_skynomad.checkpoints.open import open_store
 
         if url.startswith("file://"):
             return open_store(url)
-        if store := self._cloud("aws" if url.startswith("s3://") else "gcp", region).open(url):
+        if store := next(filter(None, (cloud.open(url) for cloud in self._clouds)), None):
+            return store
+        provider = provider_of_url(url)
+        if provider and (store := self._connect(provider.placement.kind, None).open(url)):
             return store
         raise SkyNomadError(f"{url} is not the URL of a bucket.")
 
     def _of_region(self, region: Region) -> Store:
         """Return our bucket in one of the job's regions."""
-        cloud = self._cloud(region.cloud, region)
+        given = (
+            cloud
+            for cloud in self._clouds
+            if any((each.cloud, each.name) == (region.cloud, region.name) for each in cloud.regions)
+        )
+        cloud = next(given, None) or self._connect(region.cloud, region)
         if store := cloud.existing_store(region._replace(account=cloud.regions[0].account)):
             return store
         raise SkyNomadError(
@@ -142,27 +150,6 @@ class Buckets:
             "names its own buckets, give --dag and --task."
         )
 
-    def _cloud(self, kind: str, region: Region | None) -> ListableCloud:
-        from airflow_skynomad.placements import Local
-        from airflow_skynomad.placements.aws import Aws
-        from airflow_skynomad.placements.gcp import Gcp
-
-        for cloud in self._clouds:
-            for each in cloud.regions:
-                if each.cloud == kind and (region is None or each.name == region.name):
-                    return cloud
-        own = region.account if region else ""
-        place: Placement | None = None
-        # Any machine will do, since nothing is launched. A bucket says itself where it is.
-        if kind == Aws.kind:
-            conn_id = self._arguments.aws_conn_id or own or Aws.conn_id
-            place = Aws("t3.micro", [region.name if region else "us-east-1"], conn_id)
-        elif kind == Gcp.kind:
-            own, _, project = own.partition("/")
-            conn_id = self._arguments.gcp_conn_id or own or Gcp.conn_id
-            # A connection need name no project, and reading a bucket by its URL asks for none.
-            names = [region.name if region else "us-central1"]
-            place = Gcp(
-                "e2-small", names, conn_id, project=project or (None if region else "no-project")
-            )
-        return _reach([place or Local(own)])[0]
+    def _connect(self, kind: str, region: Region | None) -> ListableCloud:
+        conn_id = getattr(self._arguments, f"{kind}_conn_id", None)
+        return _reach([provider_of(kind).storage_placement(conn_id, region)])[0]

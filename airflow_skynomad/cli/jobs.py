@@ -17,7 +17,7 @@ from dataclasses import asdict, fields
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
-from airflow_skynomad.cli import find, where
+from airflow_skynomad.cli import where
 from airflow_skynomad.cli.output import note, print_csv, print_table, printable
 from airflow_skynomad.durations import format_duration, parse_duration
 from airflow_skynomad.errors import BadArgument
@@ -108,11 +108,13 @@ def _print_jobs(
 
 
 def _cells(job: JobRow) -> list[str]:
+    from airflow_skynomad.scheduler.job import task_name
+
     driver = "alive" if job.has_driver else "-"
     if not (job.has_driver or job.has_ended):
         driver = f"none for {format_duration((datetime.now(UTC) - job.as_of).total_seconds())}"
     return [
-        find.task_name(job),
+        task_name(job),
         job.run_id,
         job.state,
         job.zone or "-",

@@ -21,7 +21,10 @@ from airflow_skynomad.cli.output import flag, note
 from airflow_skynomad.errors import BadArgument, SkyNomadError, suggest
 from airflow_skynomad.operators.declared import is_batch, is_ours, task_argument
 from airflow_skynomad.placements import Local, Placement, check_placements, read
+from airflow_skynomad.placements.aws import Aws
 from airflow_skynomad.placements.base import PublicCloud
+from airflow_skynomad.placements.gcp import Gcp
+from airflow_skynomad.placements.kinds import providers
 from airflow_skynomad.settings import is_airflow_set_up
 
 if TYPE_CHECKING:
@@ -33,11 +36,6 @@ if TYPE_CHECKING:
 _NEEDS = {"task": "dag", "aws_conn_id": "aws gpus", "gcp_conn_id": "gcp gpus"}
 _NEEDS |= dict.fromkeys(["regions", "cpus", "memory_gb"], "gpus")
 """Flags that mean nothing without one of some others."""
-_EMPTY_CONNECTIONS = {"aws_default": "aws://", "google_cloud_default": "google-cloud-platform://"}
-USUAL_REGIONS = {
-    "aws": ["us-east-1", "us-east-2", "us-west-2"],
-    "gcp": ["us-central1", "us-east4", "us-west1"],
-}
 
 
 def add_flags(parser: argparse.ArgumentParser, trace: str | None = None) -> None:
@@ -67,6 +65,13 @@ def add_flags(parser: argparse.ArgumentParser, trace: str | None = None) -> None
             f"--{cloud}-conn-id", metavar="ID", help=f"the connection for --{cloud} or --gpus"
         )
     group.add_argument("--local", type=Path, metavar="ROOT", help="the embedded cloud's folder")
+    group.add_argument(
+        "--placement",
+        action="append",
+        default=[],
+        metavar="YAML",
+        help="any placement's fields, such as '{kind: kubernetes, namespace: ml, bucket: s3://b}'",
+    )
     group.add_argument("--trace", type=Path, metavar="FOLDER", help=trace or "a market for --local")
 
 
@@ -81,11 +86,13 @@ def task_and_placements(
     found = _flagged_placements(arguments)
     if arguments.gpus:
         found = [*_gpu_placements(arguments, task, may_guess=may_guess_regions), *found]
+    found = [*map(_written_placement, arguments.placement), *found]
     if task and not (found and flags_replace):
         found = [*_fixed_placements(task), *found]
     if not found:
         raise BadArgument(
             "Say where: --dag FILE, --gpus with --regions, --aws MACHINE REGIONS, --gcp or --local."
+            " --placement takes any other."
         )
     return task, check_placements(found)
 
@@ -119,14 +126,15 @@ def clouds(places: Sequence[Placement]) -> list[ListableCloud]:
 
 def allow_default_credentials(places: Sequence[Placement]) -> None:
     """Where Airflow has no default connection for a cloud, use the SDK's own, and say so."""
-    used = {getattr(place, "conn_id", "") for place in places}
-    for conn_id in sorted(used & _EMPTY_CONNECTIONS.keys()):
+    used = {v for place in places for k, v in place.to_dict().items() if k.endswith("conn_id")}
+    empty = {k: v for each in providers().values() for k, v in each.empty_connections.items()}
+    for conn_id in sorted(used & empty.keys()):
         with airflow_outside_a_task():
             from airflow_skynomad.version_compat import connection
 
             if not connection(conn_id):
                 note(f"Airflow has no connection {conn_id}, so the SDK's own credentials are used.")
-                os.environ[f"AIRFLOW_CONN_{conn_id.upper()}"] = _EMPTY_CONNECTIONS[conn_id]
+                os.environ[f"AIRFLOW_CONN_{conn_id.upper()}"] = empty[conn_id]
 
 
 def silence_airflow() -> None:
@@ -194,9 +202,6 @@ def _our_tasks(file: Path) -> list[Any]:
 
 
 def _flagged_placements(arguments: argparse.Namespace) -> list[Placement]:
-    from airflow_skynomad.placements.aws import Aws
-    from airflow_skynomad.placements.gcp import Gcp
-
     found: list[Placement] = []
     for kind in (Aws, Gcp):
         conn_id = getattr(arguments, f"{kind.kind}_conn_id")
@@ -205,6 +210,18 @@ def _flagged_placements(arguments: argparse.Namespace) -> list[Placement]:
     if arguments.local:
         found.append(Local(arguments.local, trace=arguments.trace))
     return found
+
+
+def _written_placement(text: str) -> Placement:
+    import yaml
+
+    try:
+        fields = yaml.safe_load(text)
+    except yaml.YAMLError as error:
+        raise BadArgument(f"--placement is neither YAML nor JSON: {error}") from None
+    if not isinstance(fields, dict):
+        raise BadArgument("--placement must be a mapping, such as '{kind: local, root: cloud}'.")
+    return check_placements(fields)[0]
 
 
 def _gpu_placements(
@@ -228,7 +245,7 @@ def _gpu_placements(
     if not (regions or may_guess):
         raise BadArgument("--gpus needs --regions, as in --regions us-east-2,us-central1.")
     found: list[Placement] = []
-    for kind, names in (regions or USUAL_REGIONS).items():
+    for kind, names in (regions or {each.kind: each.usual_regions for each in (Aws, Gcp)}).items():
         conn_id = getattr(arguments, f"{kind}_conn_id")
         fields = {"kind": kind, "regions": names, **asked} | (
             {"conn_id": conn_id} if conn_id else {}
@@ -248,7 +265,7 @@ def _those_that_sell(places: Sequence[Placement]) -> list[Placement]:
             kept.append(place)
     if not kept:
         raise BadArgument("\n".join(["No cloud could be asked for these GPUs.", *errors]))
-    regions = ", ".join(region for place in kept for region in USUAL_REGIONS[place.kind])
+    regions = ", ".join(region for place in kept for region in place.to_dict()["regions"])
     note(f"Without --regions, this is for {regions}.")
     return kept
 

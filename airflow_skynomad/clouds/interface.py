@@ -57,6 +57,8 @@ class JobTag:
     """It has no container, and its `checkpoint_dir` or `output_dir` is outside its workdir."""
     image_release: str = CURRENT_RELEASE
     """The Ubuntu release for its machines, where the placement names no machine image."""
+    image: str | None = None
+    """The task's container image, for a cloud that starts the container itself."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -144,6 +146,10 @@ class MachineGroup:
     preempted_nodes: int = 0
     is_queued: bool = False
     """It is a request that waits for capacity. It counts as alive, since it may start any time."""
+    waits_for: str = ""
+    """Why a queued request has no machine, once the cloud has said that none is free."""
+    failure: str = ""
+    """Why the cloud killed the job, if the job is to blame, as when it used too much memory."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -159,18 +165,21 @@ class Tagged:
     """As first planned. A driver extends a late job's limit without changing this tag."""
 
 
-class Cloud(Protocol):
-    """No coroutine here blocks the event loop."""
+class Compute(Protocol):
+    """The half of a cloud that sells and runs machines. No coroutine blocks the event loop."""
 
     @property
     def regions(self) -> Sequence[Region]:
-        """In the user's order. Known without a call."""
+        """The placement's regions, in the user's order. Reading them makes no call."""
 
     @property
     def timing(self) -> Timing: ...
 
     async def quotes(self, job: JobTag) -> Sequence[Quote]:
-        """Current prices. Asked at every step, so cache them. A region in trouble is left out."""
+        """Return the current prices, without those of any region that does not answer.
+
+        The loop asks at every step, so cache them.
+        """
 
     async def launch(self, request: Request) -> None:
         """Start all the machines or none, or raise `Refused`. A repeated token starts no more.
@@ -179,7 +188,7 @@ class Cloud(Protocol):
         """
 
     async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
-        """The job's groups, found by tag. One that is very new or has ended may be missing.
+        """Return the job's launches, found by tag. A very new or an ended one may be missing.
 
         If some of the region's zones do not answer, it raises `zones.PartialListing`.
         """
@@ -187,17 +196,33 @@ class Cloud(Protocol):
     async def terminate(self, region: Region, token: str) -> None:
         """End a launch's machines, or its wait for them. Safe to repeat, and for one long gone."""
 
+
+class Storage(Protocol):
+    """The half of a cloud that keeps data. Every call but `egress_usd_per_gb` may block."""
+
     def egress_usd_per_gb(self, source: Region, target: Region) -> float:
-        """From a region of this cloud to any other."""
+        """Return the price of moving data from a region of this cloud to any other."""
 
     def store(self, region: Region) -> Store:
-        """Our bucket in a region, created if need be. Blocks the first time."""
+        """Return our bucket in a region, and create it if need be."""
 
     def open(self, url: str) -> Store | None:
-        """A user's URL with this placement's credentials, or None for another cloud's. Blocks."""
+        """Open a user's URL with this placement's credentials. Return None for another cloud's."""
 
     def locate(self, url: str) -> Region:
-        """Where a URL that `open` accepts is stored, for the price of egress. Blocks."""
+        """Return the region that stores a URL which `open` accepts, for the price of egress."""
+
+
+class Cloud(Compute, Storage, Protocol):
+    """All that the scheduler needs of one placement."""
+
+
+@runtime_checkable
+class HasOwnEndpoint(Protocol):
+    """Storage that may be on a server of the user's own, as an S3-compatible one is."""
+
+    def endpoint_variables(self) -> dict[str, str]:
+        """Return the variables that lead an SDK there, or none for the public service. Blocks."""
 
 
 @runtime_checkable

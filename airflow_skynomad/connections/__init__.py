@@ -6,16 +6,15 @@ import contextlib
 import json
 from collections.abc import Sequence
 from functools import partial
-from importlib import import_module
-from types import ModuleType
 
 from airflow_skynomad import lanes
+from airflow_skynomad.clouds.accounts import WrongAccount, check_account
+from airflow_skynomad.clouds.credentials import team_advice
 from airflow_skynomad.clouds.interface import ListableCloud
-from airflow_skynomad.connections.accounts import WrongAccount, check_account
-from airflow_skynomad.connections.cached import team_advice
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements import Placement
 from airflow_skynomad.placements.base import PublicCloud
+from airflow_skynomad.placements.kinds import provider_of
 from airflow_skynomad.scheduler.job import CONNECTION
 from airflow_skynomad.scheduler.storage.buckets import real_world
 from airflow_skynomad.scheduler.world import World
@@ -23,8 +22,6 @@ from airflow_skynomad.version_compat import connection, variable
 
 Accounts = Sequence[str | None]
 """Each placement's AWS account or Google Cloud project, where it has one and that is known."""
-
-_EXTRAS = {"aws": "amazon", "gcp": "google"}
 
 
 def connect(placements: Sequence[Placement], accounts: Accounts = ()) -> World:
@@ -35,8 +32,7 @@ def connect(placements: Sequence[Placement], accounts: Accounts = ()) -> World:
 
 
 def connect_cloud(placement: Placement, account: str | None = None) -> ListableCloud:
-    cloud: ListableCloud = _module(placement).connect(placement, account)
-    return cloud
+    return provider_of(placement.kind).connect(placement, account)
 
 
 def find_accounts(placements: Sequence[Placement]) -> list[str | None]:
@@ -44,7 +40,7 @@ def find_accounts(placements: Sequence[Placement]) -> list[str | None]:
     accounts: list[str | None] = [None] * len(placements)
     for index, placement in enumerate(placements):
         with contextlib.suppress(Exception):
-            accounts[index] = _module(placement).account_of(placement)
+            accounts[index] = provider_of(placement.kind).account_of(placement)
     return accounts
 
 
@@ -58,8 +54,8 @@ def reconnect(
     accounts = accounts or [None] * len(placements)
     for index, (placement, account) in enumerate(zip(placements, accounts, strict=True)):
         try:
-            found = _module(placement).account_of(placement)
-            if account and isinstance(placement, PublicCloud):
+            found = provider_of(placement.kind).account_of(placement)
+            if account and found and isinstance(placement, PublicCloud):
                 check_account(placement, found, account)
         except Exception as error:
             if account and isinstance(error, SkyNomadError) and (index == 0 or check_all):
@@ -106,14 +102,3 @@ def _field(key: str) -> str | None:
     if value is None or value == "":
         return None
     return value if isinstance(value, str) else json.dumps(value)
-
-
-def _module(placement: Placement) -> ModuleType:
-    """Each kind of placement has a module here, so that only its own SDK is loaded."""
-    try:
-        return import_module(f"{__name__}.{placement.kind}")
-    except ModuleNotFoundError as error:
-        raise BadArgument(
-            f"{type(placement).__name__} needs {error.name}. Install "
-            f"airflow-skynomad[{_EXTRAS[placement.kind]}] on the workers and the triggerers."
-        ) from None

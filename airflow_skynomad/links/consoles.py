@@ -1,44 +1,30 @@
-"""Addresses in the clouds' consoles. Empty where there is none, as on `Local`."""
+"""Returns addresses in the clouds' web consoles, or an empty string where there is none."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from airflow_skynomad.placements.aws import console_host
+from airflow_skynomad.placements.kinds import provider_of_url, providers
 from airflow_skynomad.policy.model import Zone
 
 if TYPE_CHECKING:
     from airflow_skynomad.scheduler.state.journal import Journal
 
-_GOOGLE = "https://console.cloud.google.com"
-
 
 def machine_url(zone: Zone, token: str) -> str:
-    """On AWS every node of the launch, and on Google Cloud the first."""
-    region = zone.region
-    if region.cloud == "aws":
-        return (
-            f"https://{console_host(region.name)}/ec2/home?region={quote(region.name)}"
-            f"#Instances:tag:skynomad-token={token}"
-        )
-    if region.cloud == "gcp":
-        project = region.account.partition("/")[2]
-        url = f"{_GOOGLE}/compute/instancesDetail/zones/{zone.name}/instances/skynomad-{token}-0"
-        return f"{url}?project={quote(project)}" if project else url
-    return ""
+    """Return the address of a launch's machines."""
+    provider = providers().get(zone.region.cloud)
+    return provider.machine_link(zone, token) if provider else ""
 
 
 def log_url(journal: Journal) -> str:
+    """Return the address of the folder that holds the job's whole log."""
     return output_url(journal.log.url)
 
 
 def output_url(url: str) -> str:
-    scheme, _, path = url.partition("://")
-    bucket, _, prefix = quote(path.rstrip("/")).partition("/")
-    if scheme == "s3":
-        folder = f"?prefix={prefix}/" if prefix else ""
-        return f"https://console.aws.amazon.com/s3/buckets/{bucket}{folder}"
-    if scheme == "gs":
-        return f"{_GOOGLE}/storage/browser/{bucket}/{prefix}"
-    return ""
+    """Return the address of the folder that a bucket URL names."""
+    bucket, _, prefix = quote(url.partition("://")[2].rstrip("/")).partition("/")
+    provider = provider_of_url(url)
+    return provider.bucket_link(bucket, prefix) if provider else ""

@@ -6,7 +6,7 @@ import functools
 from importlib import import_module
 from types import ModuleType
 
-from airflow_skynomad.placements import KINDS, placement_class
+from airflow_skynomad.placements.kinds import providers
 from airflow_skynomad.version_compat import AIRFLOW_V_3_2_PLUS
 
 
@@ -25,7 +25,7 @@ def allow_placements() -> None:
     an operator.
     """
     serde = airflow_serde()
-    for kind in map(placement_class, KINDS):
+    for kind in (provider.placement for provider in providers().values()):
         if hasattr(serde, "allow_class"):
             serde.allow_class(kind)
         else:  # What that function does, in the releases from before it.

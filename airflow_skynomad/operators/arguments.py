@@ -289,7 +289,10 @@ READERS: dict[str, Reader] = {f.name: f.metadata["read"] for f in fields(Argumen
 
 def read_arguments(values: Mapping[str, object]) -> Arguments:
     check_has_command(values)
-    return Arguments(**{name: read_argument(name, values[name]) for name in READERS})
+    found = Arguments(**{name: read_argument(name, values[name]) for name in READERS})
+    for placement in found.placements:
+        placement.check_job(found.image, found.command)
+    return found
 
 
 def read_arguments_to_run(values: Mapping[str, object]) -> Arguments:

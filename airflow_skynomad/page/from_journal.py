@@ -6,7 +6,12 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from airflow_skynomad.page.view import Costs, Stint, Summary, View
-from airflow_skynomad.scheduler.report.summary import job_state, on_demand_usd
+from airflow_skynomad.scheduler.report.summary import (
+    cluster_share,
+    cluster_use,
+    job_state,
+    on_demand_usd,
+)
 from airflow_skynomad.scheduler.state.journal import Journal, Launch, PastLaunch
 from airflow_skynomad.scheduler.state.progress import progress
 from airflow_skynomad.scheduler.state.timeline import Sample
@@ -58,6 +63,8 @@ def view_of(journal: Journal) -> View:
         try_number=journal.attempt.number,
         has_failed_lines=bool(results and results.has_failed_lines),
         is_past_estimate=is_past_estimate,
+        cluster_seconds=cluster_use(journal).seconds,
+        cluster_share=cluster_share(journal),
     )
 
 

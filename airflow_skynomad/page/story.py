@@ -35,7 +35,8 @@ def headline(view: View) -> str | None:
         return None
     if state in ("running", "starting") and stint:
         price = "" if stint.usd_per_hour is None else f" at {usd(stint.usd_per_hour)}/h"
-        place = f"{state.capitalize()} in {stint.zone} on {stint.terms or stint.mode.label}{price}"
+        terms = "the cluster" if stint.terms == "cluster" else stint.terms or stint.mode.label
+        place = f"{state.capitalize()} in {stint.zone} on {terms}{price}"
     elif state == "waiting":
         reasons = [wait.reason for wait in view.waits if wait.until is None]
         place = ": ".join(["Waiting for a machine", *reasons])

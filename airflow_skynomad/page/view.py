@@ -142,3 +142,6 @@ class View(Stored):
     has_failed_lines: bool = False
     is_past_estimate: bool = False
     """The job has done all the work that was expected of it, and has not ended."""
+    cluster_seconds: float = 0.0
+    cluster_share: float = 0.0
+    """The share of the work that was done on a cluster."""

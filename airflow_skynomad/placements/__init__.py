@@ -4,31 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import MISSING, fields
-from importlib import import_module
 from typing import Any
 
 from airflow_skynomad.errors import BadArgument, SkyNomadError, suggest
 from airflow_skynomad.limits import shown
 from airflow_skynomad.placements import read
 from airflow_skynomad.placements.base import Placement
+from airflow_skynomad.placements.kinds import installed_kinds, provider_of
 from airflow_skynomad.placements.local import Local
 
 __all__ = ["Local", "Placement", "check_placements", "placement_from_dict"]
-
-KINDS = ("aws", "gcp", "local")
-
-
-def placement_class(kind: str) -> type[Placement]:
-    found: type[Placement] = getattr(import_module(f"{__name__}.{kind}"), kind.title())
-    return found
 
 
 def placement_from_dict(stored: Mapping[str, Any]) -> Placement:
     arguments = dict(stored)
     kind = arguments.pop("kind")
+    make: type[Placement] = provider_of(kind).placement
     try:
-        return placement_class(kind)(**arguments)
-    except (ModuleNotFoundError, TypeError) as error:
+        return make(**arguments)
+    except TypeError as error:
         raise SkyNomadError(
             f"A later release deferred this task ({error}). "
             "Upgrade airflow-skynomad on every worker and triggerer."
@@ -59,19 +53,23 @@ def check_placements(value: object) -> tuple[Placement, ...]:
 def _from_user(given: Mapping[str, Any]) -> Placement:
     """Unlike in a stored one, what we do not know is a slip and not a later release's."""
     arguments = dict(given)
-    if (kind := arguments.pop("kind", None)) not in KINDS:
+    if (kind := arguments.pop("kind", None)) not in installed_kinds():
         raise BadArgument(
             f'placements holds a dict whose "kind" is {kind!r}. It must be one of '
-            f"{', '.join(KINDS)}, as in a placement's to_dict()."
+            f"{', '.join(installed_kinds())}, as in a placement's to_dict()."
         )
-    make = placement_class(kind)
+    make: type[Placement] = provider_of(kind).placement
     known = [field.name for field in fields(make)]
     for name in arguments:
         if name not in known:
             raise BadArgument(
                 f"placements: {make.__name__} has no field {name!r}. {suggest(str(name), known)}"
             )
-    needed = [field.name for field in fields(make) if field.default in (MISSING, ())]
+    needed = [
+        field.name
+        for field in fields(make)
+        if field.default in (MISSING, ()) and field.default_factory is MISSING
+    ]
     if lacking := [name for name in needed if name not in arguments]:
         raise BadArgument(f"placements: the dict for {make.__name__} lacks {', '.join(lacking)}.")
     return make(**arguments)

@@ -79,6 +79,8 @@ class Aws(PublicCloud):
 
     kind = "aws"
     type_field = "instance_type"
+    account_noun = "AWS account"
+    usual_regions = ("us-east-1", "us-east-2", "us-west-2")
     reserved_options = _RESERVED
 
     instance_type: str = ""

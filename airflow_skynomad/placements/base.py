@@ -45,6 +45,9 @@ class Placement:
             name: read.plain(value) for name, value in self._given().items()
         }
 
+    def check_job(self, image: object, command: object) -> None:
+        """Raise `BadArgument` if a task with this `image` and `command` cannot run here."""
+
     def rendered(self, render: Callable[[Any], Any]) -> Self:
         return replace(self, **{name: render(value) for name, value in self._given().items()})
 
@@ -102,6 +105,10 @@ class PublicCloud(Placement):
 
     type_field: ClassVar[str]
     """The name of the argument that `gpus` stands in for."""
+    account_noun: ClassVar[str]
+    """What the cloud calls an account, for messages."""
+    usual_regions: ClassVar[Sequence[str]]
+    """The regions that `skynomad plan --gpus` looks at if it is given none."""
     reserved_options: ClassVar[Mapping[str, str]]
     """The paths of the fields that `launch_options` may not set, and the argument for each."""
 

@@ -77,6 +77,8 @@ class Gcp(PublicCloud):
 
     kind = "gcp"
     type_field = "machine_type"
+    account_noun = "Google Cloud project"
+    usual_regions = ("us-central1", "us-east4", "us-west1")
     reserved_options = _RESERVED
 
     machine_type: str = ""

@@ -45,9 +45,9 @@ Pool = tuple[Zone, Mode, str]
 
 @dataclass(frozen=True, slots=True)
 class Capacity:
-    """On-demand machines that are had on other terms. A policy is never offered them."""
+    """Terms for a machine other than plain spot or on-demand. A policy is never offered them."""
 
-    kind: Literal["reservation", "block", "flex-start"]
+    kind: Literal["reservation", "block", "flex-start", "cluster"]
     """A block is a reservation that the cloud wants named as one in the request."""
     name: str = "flex-start"
     until: float | None = None
@@ -59,11 +59,16 @@ class Capacity:
 
     @property
     def queues(self) -> bool:
-        return self.kind == "flex-start"
+        """Whether a request waits for its turn, where any other would be refused."""
+        return self.kind in ("flex-start", "cluster")
 
     @property
     def label(self) -> str:
         return self.name if self.queues else f"reservation {self.name}"
+
+
+CLUSTER = Capacity("cluster", "cluster")
+"""The terms of a team's own cluster. Its offers have the mode `SPOT`, as it can evict a job."""
 
 
 @dataclass(frozen=True, slots=True)

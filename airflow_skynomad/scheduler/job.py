@@ -7,7 +7,7 @@ import json
 import re
 from dataclasses import astuple, dataclass, field
 from enum import StrEnum
-from typing import Literal
+from typing import Any, Literal
 
 from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.clouds.machine_types import MachineType
@@ -32,6 +32,11 @@ class JobId:
         digest = hashlib.sha256(json.dumps(astuple(self)).encode()).hexdigest()[:16]
         words = re.findall(r"[a-z0-9]+", f"{self.dag_id} {self.task_id}".lower())
         return f"{'-'.join(words)[:30].rstrip('-') or 'job'}-{digest}"
+
+
+def task_name(job: Any) -> str:
+    """Return `DAG.TASK`, with any map index, for a `JobId` or a row that has its fields."""
+    return f"{job.dag_id}.{job.task_id}" + (f"[{job.map_index}]" if job.map_index >= 0 else "")
 
 
 @dataclass(frozen=True)

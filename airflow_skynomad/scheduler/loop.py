@@ -17,13 +17,15 @@ from airflow_skynomad.scheduler.observe.boots import check_boots
 from airflow_skynomad.scheduler.observe.limits import check_limits
 from airflow_skynomad.scheduler.observe.stalls import may_be_last_stall
 from airflow_skynomad.scheduler.parts import Parts
-from airflow_skynomad.scheduler.report.waiting import report_waiting
+from airflow_skynomad.scheduler.report.waiting import report_cluster_wait, report_waiting
 from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable, Phase
 from airflow_skynomad.scheduler.state.progress import note_length, progress
 from airflow_skynomad.scheduler.state.timeline import Sample
 
 STEPS_PER_SWEEP = 10
 MOVING_POLL_SECONDS = 5.0
+CLUSTER_POLL_SECONDS = 120.0
+"""A pod that has been admitted gives up if it gets no orders, so it is looked for this often."""
 
 OnStep = Callable[[Journal], Awaitable[None]]
 BeforeStep = Callable[[], Awaitable[None]]
@@ -66,7 +68,7 @@ class Loop:
         parts = self._parts
         await parts.prices.refresh()
         await self._observe_machines()
-        await parts.flex_start.observe()
+        await parts.queued.observe()
         await parts.history.exchange(self._zones(), at_once=self._journal.verdict is not None)
         # What earlier steps have journalled is carried on first. That takes no decision.
         await parts.launcher.resume()
@@ -101,7 +103,7 @@ class Loop:
     def _is_open(self) -> bool:
         """Return whether the job goes on. A limit that is checked here can end it."""
         parts, state, journal = self._parts, self._state, self._journal
-        if journal.verdict or not (quotes := parts.prices.quotes):
+        if journal.verdict or not (quotes := parts.prices.usable_quotes):
             return False
         check_limits(state, parts.notices, quotes)
         if journal.failed_boots:
@@ -110,7 +112,7 @@ class Loop:
 
     def _facts(self) -> tuple[Situation, Conditions]:
         parts, work = self._parts, progress(self._journal)
-        known = parts.conditions.conditions(work, parts.flex_start.turn_reason)
+        known = parts.conditions.conditions(work, parts.queued.turn_reason, parts.queued.waits_for)
         return parts.situations.situation(work), known
 
     # Plan
@@ -124,6 +126,7 @@ class Loop:
         if (more := await self._parts.conditions.looked_into(made, known)) is not known:
             made = plan(situation, self._policy, known := more, made)
         self._last_plan = made
+        report_cluster_wait(self._state, self._parts.notices, made, self._parts.queued.waits_for)
         if await self._act(made):
             await self._advance_launches()
             await self._observe_machines()
@@ -153,7 +156,7 @@ class Loop:
     async def _act(self, made: Plan) -> Choice | None:
         """Return the choice that changed where the job runs, if any did."""
         parts = self._parts
-        winner = await parts.flex_start.carry_out(made) or await parts.launcher.carry_out(made)
+        winner = await parts.queued.carry_out(made) or await parts.launcher.carry_out(made)
         if winner:
             self._journal.timeline.turn(self._state.now(), made, winner)
         return winner
@@ -169,7 +172,8 @@ class Loop:
         if journal.current:
             return
         is_throttled = any(parts.refusals.is_throttled(c.offer) for c in made.attempts if c.offer)
-        if not (parts.queue.is_waiting or journal.queued or is_throttled):
+        in_queue = journal.queued and (made.cluster_wait_hours or not journal.queued.is_on_cluster)
+        if not (parts.queue.is_waiting or in_queue or is_throttled):
             report_waiting(state, parts.notices, made)
         if reasons := why_hopeless(state, parts.prices, parts.refusals, parts.queue):
             state.conclude(Result.FAILED, f"No machine can be launched.\n{reasons}")
@@ -220,7 +224,12 @@ class Loop:
     def _poll_seconds(self) -> float:
         # Money burns while one machine waits for another, so look more often then.
         is_moving = any(launch.phase is not Phase.RUNNING for launch in self._journal.machines)
-        poll = self._state.spec.poll_seconds
+        poll, queued = self._state.spec.poll_seconds, self._journal.queued
+        if queued and queued.is_on_cluster:
+            poll, is_moving = (
+                min(poll, CLUSTER_POLL_SECONDS),
+                is_moving or not self._parts.queued.waits_for,
+            )
         return min(poll, MOVING_POLL_SECONDS) if is_moving or self._parts.queue.is_moving else poll
 
     def _zones(self) -> Iterator[Zone]:

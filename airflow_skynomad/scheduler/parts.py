@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from airflow_skynomad.scheduler.act.deliver import Finisher
-from airflow_skynomad.scheduler.act.flex_start import FlexStart
 from airflow_skynomad.scheduler.act.launch import Launcher
 from airflow_skynomad.scheduler.act.move import Mover
 from airflow_skynomad.scheduler.act.orders import OrderSender
 from airflow_skynomad.scheduler.act.probe import Prober
 from airflow_skynomad.scheduler.act.prune import Pruner
+from airflow_skynomad.scheduler.act.queued import QueuedRequest
 from airflow_skynomad.scheduler.act.stop import Stopper
 from airflow_skynomad.scheduler.decide.conditions import ConditionsBuilder
 from airflow_skynomad.scheduler.decide.refusals import Refusals
@@ -47,7 +47,7 @@ class Parts:
         self.guarantees = Guarantees(state)
 
         self.launcher = Launcher(state, fleet, channel, prices, self.queue, refusals, notices)
-        self.flex_start = FlexStart(state, fleet, self.launcher, refusals, notices)
+        self.queued = QueuedRequest(state, world, self.launcher, refusals, notices)
         self.prober = Prober(state, prices, self.conditions, refusals, notices)
         self.mover = Mover(state, world, buckets, notices)
         self.pruner = Pruner(state, world.real_supplies, notices)

@@ -10,7 +10,7 @@ from functools import partial
 from airflow_skynomad.clouds.calls import in_thread
 from airflow_skynomad.clouds.interface import KnowsQuotas
 from airflow_skynomad.errors import SkyNomadError
-from airflow_skynomad.policy.model import Mode, Offer, Region, Zone
+from airflow_skynomad.policy.model import CLUSTER, Mode, Offer, Region, Zone
 from airflow_skynomad.policy.shard_count import Batch, ShardCount, choose_count
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Try
 from airflow_skynomad.scheduler.observe.prices import Prices
@@ -76,7 +76,8 @@ async def choose_shards(
 
 async def _quota(prices: Prices, mode: Mode) -> float:
     """Return how many shards the quotas hold in all regions. Machine types may share a quota."""
-    if prices.other_quotes or not prices.quotes:  # A reservation needs none.
+    # A reservation needs no quota. Nor does a cluster, but the guarantee cannot rest on that.
+    if not prices.quotes or any(quote.capacity != CLUSTER for quote in prices.other_quotes):
         return math.inf
     by_region: dict[Region, float] = {}
     zones = (quote.zone for quote in prices.quotes if quote.mode is mode)

@@ -169,9 +169,15 @@ class Fleet:
 
     def open(self, argument: str, url: str) -> tuple[Cloud, Store]:
         """Return the cloud and the store of the URL that a user gave as `argument`. Blocks."""
+        errors = []
         for cloud in self.clouds:
-            if store := cloud.open(url):
-                return cloud, store
+            try:
+                if store := cloud.open(url):
+                    return cloud, store
+            except BadArgument as error:  # Another placement may reach another S3 server.
+                errors.append(error)
+        if errors:
+            raise errors[0]
         example = self.store(self.home).url
         raise BadArgument(
             f"{argument}={url!r} is on none of the placements' clouds. Give a URL like {example}."

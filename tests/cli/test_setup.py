@@ -4,9 +4,10 @@ import re
 import pytest
 from cfnlint import api as cfn_lint
 
-from airflow_skynomad.admin.setup.resources import document
 from airflow_skynomad.cli import main
+from airflow_skynomad.clouds.aws.setup.resources import document
 from airflow_skynomad.clouds.gcp.machine_account import machine_account
+from airflow_skynomad.clouds.gcp.setup.resources import document as gcp_document
 from airflow_skynomad.connections import connect_cloud
 from tests.fakes.aws.wire import AwsError, as_xml
 from tests.fakes.gcp import PROJECT
@@ -149,7 +150,7 @@ def test_gcp_is_set_up_without_a_permission_that_no_custom_role_can_hold(gcp, se
     gcp.callers_project, gcp.disabled_apis["admin"] = "admin", {"iam", "cloudresourcemanager"}
     assert "It lacks compute.advice.capacity" in setup("gcp", "--apply")
     role = gcp.iam.resources[f"projects/{PROJECT}/roles/skynomadAirflow"]
-    wanted = set(document("airflow-role.yaml")["includedPermissions"])
+    wanted = set(gcp_document("airflow-role.yaml")["includedPermissions"])
     assert set(role["includedPermissions"]) == wanted - gcp.iam.unsupported
     assert verbs(setup("gcp")) == ["ok"] * 8
     gcp.iam.unsupported = set()
@@ -181,5 +182,5 @@ def test_terraform_grants_what_the_policies_do(setup):
             a for each in document(f"{caller}-policy.json")["Statement"] for a in each["Action"]
         ]
         assert [each for each in actions if f'"{each}"' not in aws] == []
-        permissions = document(f"{caller}-role.yaml")["includedPermissions"]
+        permissions = gcp_document(f"{caller}-role.yaml")["includedPermissions"]
         assert [each for each in permissions if f'"{each}"' not in gcp] == []

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import time
+from dataclasses import replace
 
 from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.connections import connect
@@ -33,9 +35,18 @@ class Job:
 
 
 @contextlib.asynccontextmanager
-async def running(placements, command, *, program=None, patience_seconds=150, **spec):
-    """With so little slack, the job takes any offer at once and waits for none."""
-    world = await asyncio.to_thread(connect, placements)
+async def running(
+    placements,
+    command,
+    *,
+    program=None,
+    patience_seconds=150,
+    window_seconds=6000,
+    clock=time.time,
+    **spec,
+):
+    """With the default window, the job takes any offer at once and waits for none."""
+    world = replace(await asyncio.to_thread(connect, placements), now=clock)
     ticket = await api.submit(
         world,
         JOB,
@@ -43,7 +54,7 @@ async def running(placements, command, *, program=None, patience_seconds=150, **
             Program(("bash", "-c", command), **program or {}),
             **{"work_seconds": 3600, "cold_start_seconds": 5, "poll_seconds": 0.5, **spec},
         ),
-        deadline=lambda now: Deadline(now + 6000, "the test"),
+        deadline=lambda now: Deadline(now + window_seconds, "the test"),
         attempt=Try(),
     )
     driving = asyncio.create_task(api.drive(world, ticket))

@@ -13,7 +13,7 @@ METADATA = r"(169\.254\.169\.254|metadata\.google\.internal)"
 DELETES_ITSELF_AT = "https://compute.googleapis.com/compute/v1/"
 REPORTS_AT = "https://storage.googleapis.com/upload/"
 LATER_BOOTS = "/var/lib/cloud/scripts/per-boot"
-NO_HOST = r"169\.254\.|metadata\.google|https://"
+NO_HOST = r"169\.254\.|metadata\.google|https://(?!127\.0\.0\.1:\d)"
 NEVER = (
     rf"{NO_HOST}|\b(shutdown|poweroff|halt|reboot|systemctl|systemd-run|mount|mdadm|ulimit)\b"
     r"|apt-get|mkfs|/etc/|/dev/(?!null)|/var/lib/(cloud|skynomad)"
@@ -40,16 +40,17 @@ def nvidia_smi(gpus):
 class BootedMachine:
     """`metadata_url` is the loopback server that stands in for the cloud's metadata address.
 
-    `driver` is the shell of its `nvidia-smi`. None for an image without one.
+    `driver` is the shell of its `nvidia-smi`. None for an image without one. `docker` is likewise.
     """
 
-    def __init__(self, folder, script, metadata_url, env, driver=None):
+    def __init__(self, folder, script, metadata_url, env, driver=None, docker=None):
         assert metadata_url.startswith("http://127.0.0.1:")
         self.folder = Path(folder).resolve()
         (self.folder / "bin").mkdir(parents=True)
-        if driver:
-            (self.folder / "bin/nvidia-smi").write_text(f"#!/bin/sh\n{driver}\n")
-            (self.folder / "bin/nvidia-smi").chmod(0o755)
+        for name, shell in {"nvidia-smi": driver, "docker": docker}.items():
+            if shell:
+                (self.folder / "bin" / name).write_text(f"#!/bin/sh\n{shell}\n")
+                (self.folder / "bin" / name).chmod(0o755)
         script = re.sub(MACHINE_SETUP, "", redirected(script, metadata_url))
         script = script.replace(boot.POWER_OFF, f"touch {self.folder}/powered-off")
         script = script.replace(boot.HOME, f"{self.folder}/disk")

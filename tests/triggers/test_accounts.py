@@ -5,8 +5,7 @@ import json
 
 import pytest
 
-from airflow_skynomad.clouds import calls
-from airflow_skynomad.connections import cached
+from airflow_skynomad.clouds import calls, credentials
 from airflow_skynomad.sdk import AirflowException
 from airflow_skynomad.triggers import skynomad
 from tests.operators.tries import (
@@ -87,7 +86,7 @@ async def test_a_triggerer_in_another_account_touches_nothing_and_the_worker_end
 async def test_a_connection_that_is_changed_under_a_job_pauses_its_driver(
     cloud, folder, monkeypatch, caplog
 ):
-    monkeypatch.setattr(cached, "REREAD_SECONDS", 0.2)
+    monkeypatch.setattr(credentials, "REREAD_SECONDS", 0.2)
     driving, job = await start_driving((await submitted(cloud, folder)).trigger(), folder)
 
     monkeypatch.setenv(cloud.variable, cloud.elsewhere)
@@ -148,7 +147,7 @@ async def test_a_second_cloud_in_another_project_does_not_keep_a_kill_from_the_f
 
 
 async def test_a_kill_outlasts_a_read_that_gave_the_hosts_account(aws, folder, monkeypatch):
-    monkeypatch.setattr(cached, "ERROR_SECONDS", 0.1)
+    monkeypatch.setattr(credentials, "ERROR_SECONDS", 0.1)
     cloud = Aws(aws)
     attempt = await submitted(cloud, folder)
     await interrupt((await start_driving(attempt.trigger(), folder))[0])

@@ -6,8 +6,8 @@ import pytest
 from asgiref.sync import async_to_sync
 
 from airflow_skynomad import lanes
+from airflow_skynomad.clouds import credentials
 from airflow_skynomad.clouds.calls import in_spare_thread, in_thread
-from airflow_skynomad.connections import cached
 from tests.operators.tries import interrupt, until
 
 
@@ -154,9 +154,9 @@ async def test_a_cloud_is_called_with_the_old_clients_while_airflow_hangs(monkey
         reads.append(True)
         return "old" if len(reads) == 1 else answering.wait(60) and "new"
 
-    clients = cached.CachedClients("aws_default", read)
+    clients = credentials.CachedClients("aws_default", read)
     assert await in_thread(clients.wait) == "old"
-    monkeypatch.setattr(cached, "REREAD_SECONDS", 0.0)
+    monkeypatch.setattr(credentials, "REREAD_SECONDS", 0.0)
 
     assert await asyncio.gather(*(in_thread(clients.get) for _ in range(100))) == ["old"] * 100
     await until(lambda: len(reads) == 2)

@@ -33,8 +33,8 @@ SETTINGS = {
 
 
 def install_with_clouds(name, constraints, url, *requirements, python=sys.executable):
-    """The package at `url` with both extras, and Postgres's drivers."""
-    ours = f"airflow-skynomad[amazon,google] @ {url}"
+    """The package at `url` with every cloud's extra, and Postgres's drivers."""
+    ours = f"airflow-skynomad[amazon,google,kubernetes] @ {url}"
     drivers = ("psycopg2-binary", "asyncpg")
     return Install(INSTALLS / name, constraints, ours, *drivers, *requirements, python=python)
 

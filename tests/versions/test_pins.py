@@ -12,10 +12,10 @@ from tests.versions.releases import MANAGED, NEWEST, NOT_PUBLISHED
 
 PROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
-INSTALLED = [*PROJECT["dependencies"], *EXTRAS["amazon"], *EXTRAS["google"]]
+INSTALLED = [*PROJECT["dependencies"], *EXTRAS["amazon"], *EXTRAS["google"], *EXTRAS["kubernetes"]]
 
 
-def test_package_and_both_extras_install_without_changing_a_pin(release, install):
+def test_package_and_the_clouds_extras_install_without_changing_a_pin(release, install):
     pins, versions = release.pins(), install.versions()
 
     pinned = {name: Version(version) for name, version in versions.items() if name in pins}

@@ -14,7 +14,7 @@ TOOLS = ("qemu-system-x86_64", "qemu-img", "debootstrap", "genisoimage", "mke2fs
 PACKAGES = (
     "systemd,systemd-sysv,udev,dbus,cloud-init,docker.io,apparmor,linux-image-cloud-amd64,zstd,"
     "busybox-static,bash-static,mdadm,xfsprogs,e2fsprogs,python3-pip,procps,iproute2,iptables,"
-    "ca-certificates,unattended-upgrades"
+    "ca-certificates,unattended-upgrades,containernetworking-plugins"
 )
 IDLE_UNITS = (
     "cloud-config.service",
@@ -45,11 +45,12 @@ def built():
         if not (folder / "done").exists():
             for stale in CACHE.glob("vm-*"):
                 shutil.rmtree(stale)
-            _pack(_base(), folder)
+            _pack(base(), folder)
     return folder
 
 
-def _base():
+def base():
+    """The folder with the system's files, from which the disk is packed."""
     root = CACHE / f"root-{hashlib.sha256(repr((PACKAGES, SDKS)).encode()).hexdigest()[:12]}"
     if not (root / "done").exists():
         shutil.rmtree(root, ignore_errors=True)
@@ -80,10 +81,10 @@ def _install_packages(root):
     forbid.unlink()
 
 
-def _pack(base, folder):
+def _pack(system, folder):
     root = folder / "root"
     folder.mkdir()
-    _run("cp", "-a", base, root)
+    _run("cp", "-a", system, root)
     shutil.copytree(HERE / "guest", root, dirs_exist_ok=True)
     units = ["systemd-networkd.service", "google-startup-scripts.service", "dlami-nvme.service"]
     _run("systemctl", "--root", root, "enable", *units)

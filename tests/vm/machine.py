@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import socket
 import subprocess
 import tempfile
@@ -17,11 +18,23 @@ SCRATCH_GB = 6
 
 class VirtualMachine:
     def __init__(
-        self, image, vendor, folder, script, metadata_url, env, *, disks=0, ports=(), scratch=None
+        self,
+        image,
+        vendor,
+        folder,
+        script,
+        metadata_url,
+        env,
+        *,
+        disks=0,
+        ports=(),
+        scratch=None,
+        files=(),
     ):
         """`disks` is how many blank ones it has. `ports` are loopback's, beyond those in `env`.
 
         With `scratch`, the image itself mounts the first disk, and leaves it "empty" or "used".
+        `files` go on the disk that has the script.
         """
         self.folder = Path(folder)
         (self.folder / "seed").mkdir(parents=True)
@@ -32,6 +45,8 @@ class VirtualMachine:
         ports = {*map(int, re.findall(LOOPBACK, script)), *ports}
         (self.folder / "seed/user-data").write_text(re.sub(LOOPBACK, rf"{HOST}:\1", script))
         (self.folder / "seed/meta-data").write_text(f"instance-id: {self.folder.name}\n")
+        for file in files:
+            shutil.copy(file, self.folder / "seed")
         self._run("genisoimage -quiet -volid cidata -joliet -rock -output seed.iso seed")
         self._run(f"qemu-img create -q -f qcow2 -F raw -b {image}/disk.raw root.qcow2")
         drives = ["root.qcow2,cache=unsafe", "seed.iso,format=raw,readonly=on"]

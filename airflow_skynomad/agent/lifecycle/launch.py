@@ -84,6 +84,7 @@ class Launch:
 
     def give_notice(self) -> None:
         self._link.is_shutting_down.set()
+        self._link.is_announced |= self._boot.notice_url is None  # Then SIGTERM is the notice.
         self._link.notice = True
 
     def run(self) -> None:
@@ -180,10 +181,10 @@ class Launch:
                 why = f"the shipped workdir is damaged ({error}), and a retry ships it again"
                 raise End(Stage.FAILED, why) from None
         disk.code.mkdir(exist_ok=True)
-        if image := program.image:
-            waits.unless_stopped(lambda: self._runner.use_image(image, self._boot.store_url))
-        else:
+        if not (image := program.image):
             self._runner.use_own_python()
+        elif not self._boot.is_in_image:
+            waits.unless_stopped(lambda: self._runner.use_image(image, self._boot.store_url))
         own_folder = None if program.argv else self._runner.find_entry_point()
         self._folders.prepare(program, self._runner.container, own_folder)
         if program.setup:

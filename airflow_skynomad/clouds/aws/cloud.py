@@ -170,6 +170,10 @@ class AwsCloud:
         home = self.regions[0]
         return home._replace(name=buckets.region_of(self.account, url, home.name))
 
+    def endpoint_variables(self) -> dict[str, str]:
+        url = self.account.clients().endpoint_url("s3")
+        return {"AWS_ENDPOINT_URL_S3": url} if url else {}
+
     async def _site(self, request: Request) -> Site:
         placement, account, zone = self.placement, self.account, request.zone
         region, seconds = zone.region.name, discovery.CACHE_SECONDS

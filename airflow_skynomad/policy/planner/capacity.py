@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from airflow_skynomad.policy.model import Decision, Offer, Situation
@@ -20,12 +21,17 @@ LEAST_GAIN_HOURS = 0.15
 """A move must save what the running machine costs in this time."""
 
 
-def worth_taking(offers: Sequence[Offer], decision: Decision, seen: Situation) -> list[Offer]:
-    """Return those of the offers that should go before the decision's own attempts."""
+def worth_taking(
+    offers: Sequence[Offer], decision: Decision, seen: Situation, stay_hours: float = math.inf
+) -> list[Offer]:
+    """Return those of the offers that should go before the decision's own attempts.
+
+    `stay_hours` is how long their machines are expected to last.
+    """
     if not offers:
         return []
     if has_room_to_launch(seen):
-        return [offer for offer in offers if _saves_money(offer, seen) and _is_timely(offer, seen)]
+        return [o for o in offers if _saves_money(o, seen, stay_hours) and _is_timely(o, seen)]
     first = next((choice.offer for choice in decision.attempts if choice.offer), None)
     if not (decision.safety_net and first):
         return []
@@ -33,10 +39,14 @@ def worth_taking(offers: Sequence[Offer], decision: Decision, seen: Situation) -
 
 
 def worth_queueing_for(
-    queues: Sequence[Offer], decision: Decision, seen: Situation, known: Conditions
+    queues: Sequence[Offer],
+    decision: Decision,
+    seen: Situation,
+    known: Conditions,
+    stay_hours: float = math.inf,
 ) -> list[Offer]:
     """Return the queues whose machine the job would take at this moment, best first."""
-    offers = worth_taking(queues, decision, seen)
+    offers = worth_taking(queues, decision, seen, stay_hours)
     if seen.running or not offers:
         return offers
     # An idle job keeps its place in the queue. It takes one if it would pay as much for another
@@ -67,10 +77,10 @@ def _is_as_safe_as(offer: Offer, fallback: Offer, seen: Situation) -> bool:
     return _will_last(offer, seen) and (is_in_time or offer.speed >= fallback.speed)
 
 
-def _saves_money(offer: Offer, seen: Situation) -> bool:
+def _saves_money(offer: Offer, seen: Situation, stay_hours: float) -> bool:
     assert offer.capacity
     job, running = seen.job, seen.running
-    hours = offer.leave_by_hours - seen.now_hours - job.cold_start_hours
+    hours = min(stay_hours, offer.leave_by_hours - seen.now_hours) - job.cold_start_hours
     left_hours = job.work_hours - seen.progress_hours
     work_hours = min(left_hours, hours * offer.speed)
     if running:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -56,6 +57,10 @@ class Conditions:
     """Where the job has a request in a cloud's queue."""
     turn_reason: str | None = None
     """This is set once that request has been given a machine."""
+    is_queue_blocked: bool = False
+    """The cloud has said that it has no machine free for that request."""
+    cluster_stay_hours: float = math.inf
+    """How long the job can expect to keep its pods on a cluster."""
     queue_hours: float = 0.0
     """How long a request may stay in a cloud's queue."""
     evictions: int = 0

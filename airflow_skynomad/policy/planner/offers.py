@@ -16,7 +16,7 @@ class Menu:
     source: tuple[Sequence[Offer], Faults, Zone | None]
     """What it was sorted from, so that the next plan can tell if it still holds."""
     shown: Sequence[Offer]
-    """The spot and on-demand offers that the policy is shown. There is at least one."""
+    """The spot and on-demand offers that the policy is shown. Without any, it holds the others."""
     spot_speeds: Set[float]
     """The speeds of the spot offers among them."""
     backups: Sequence[Offer]
@@ -24,13 +24,18 @@ class Menu:
     reservations: Sequence[Offer]
     broken_reservations: Sequence[Offer]
     queues: Sequence[Offer]
-    """A request for one of these waits for its turn, as flex-start does."""
+    """A request for one of these waits for its turn, as on a cluster or with flex-start."""
+
+    @property
+    def can_rent(self) -> bool:
+        """Whether the job has any spot or on-demand offer. With a cluster alone, it has none."""
+        return not self.shown[0].capacity
 
 
 def sort_offers(offers: Sequence[Offer], faults: Faults, own_zone: Zone | None) -> Menu:
     """Hide what cannot work, or the policy would wait for it. `own_zone` has the job's machine."""
     unfit, resting = faults.unfit_zones - {own_zone}, faults.resting_zones - {own_zone}
-    ordinary = [offer for offer in offers if not offer.capacity]
+    ordinary = [offer for offer in offers if not offer.capacity] or list(offers)
     # The guarantee rests on on-demand, so never on a guess at its speed while there is a choice.
     shown = [offer for offer in ordinary if offer.is_speed_known or offer.mode is Mode.SPOT]
     shown = shown if _has_on_demand(shown) else ordinary

@@ -2,8 +2,8 @@
 
 `plan` hides the offers that cannot work and takes the margins out of the window. If the deadline
 then leaves no choice, the safety net decides. Otherwise the policy does, among the offers that have
-time to reach a save. Reservations that pay go before either, and what cannot be asked just now is
-left out last.
+time to reach a save. Reservations that pay go before either, an idle job may wait for its cluster
+instead, and what cannot be asked just now is left out last.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from airflow_skynomad.policy import rules
 from airflow_skynomad.policy.forecast.saving import save_interval_hours
 from airflow_skynomad.policy.guarded import GuardedPolicy
 from airflow_skynomad.policy.model import (
+    CLUSTER,
     Capacity,
     Choice,
     Decision,
@@ -26,6 +27,7 @@ from airflow_skynomad.policy.model import (
     Situation,
     Zone,
 )
+from airflow_skynomad.policy.planner import cluster
 from airflow_skynomad.policy.planner.answers import Answer, ask
 from airflow_skynomad.policy.planner.capacity import worth_queueing_for, worth_taking
 from airflow_skynomad.policy.planner.conditions import Conditions
@@ -58,6 +60,8 @@ class Plan:
     """If this is set and every attempt is refused, the job ends its machine and waits."""
     queue_for: Offer | None = None
     """Where the job should have a request in a cloud's queue. Any other is withdrawn."""
+    cluster_wait_hours: float = 0.0
+    """For how much longer the job means to wait for its cluster before it rents a machine."""
     is_safety_net: bool = False
     is_pressed: bool = False
     """The job has no machine and no time to wait, so it may ask other tasks for their quota."""
@@ -80,7 +84,7 @@ def plan(
     known = known or Conditions(error_hours=situation.job.overrun_hours)
     view = narrow(situation, known, last.view if last else None)
     seen, menu, last_answer = view.situation, view.menu, last.answer if last else None
-    forced = _forced(seen, policy, known.evictions)
+    forced = _forced(seen, policy, known.evictions) if menu.can_rent else None
     decision, answer = _decide(view, policy, forced, last_answer)
     made = Plan(view, decision.reason, is_safety_net=decision.safety_net, answer=answer)
     made.is_deadline_ignored = bool(forced and _on_demand(forced) and not _on_demand(decision))
@@ -92,7 +96,7 @@ def plan(
         save_hours = max(LEAST_SAVE_HOURS, seen.job.save_hours)
         made.save_every_hours = save_interval_hours(seen, save_hours)
 
-    made.queue_for = _queue_to_hold(worth_queueing_for(menu.queues, decision, seen, known), known)
+    made.queue_for = _queue_to_hold(menu.queues, decision, seen, known)
     if reason := _reason_to_leave(seen, known):
         made.pause, made.is_safety_net = Choice(None, reason), False
     elif known.turn_reason and made.queue_for and made.queue_for.pool == known.queued_pool:
@@ -103,6 +107,8 @@ def plan(
         if awaited := _place_to_wait_for(made, known):
             made.wanted = ()
             made.reason = f"a place in {awaited.label} is about to come free"
+        elif (queue := made.queue_for) and queue.capacity == CLUSTER and seen.running is None:
+            _wait_for_cluster(made, queue, known)
         if known.can_resume:  # Without its checkpoint, a new machine could only wait and be billed.
             made.attempts = [c for c in made.wanted if _can_ask(c, known, decision.safety_net)]
             made.pause = pause
@@ -125,7 +131,9 @@ def _decide(
     seen = view.situation
     own = seen.running.offer if seen.running else None
     # A policy knows nothing of reservations, and would take any on-demand machine for a safe one.
-    is_foreign = own and own.mode is Mode.ON_DEMAND and (own.capacity or not own.is_speed_known)
+    is_foreign = own and (own.capacity or (own.mode is Mode.ON_DEMAND and not own.is_speed_known))
+    if not view.menu.can_rent:
+        return Decision(reason="the job has only its cluster"), None
     if forced and (is_foreign or isinstance(policy, GuardedPolicy)):
         return forced, None
     if own and own.capacity and not any(_is_cheaper(offer, own) for offer in seen.offers):
@@ -233,18 +241,41 @@ def _ask_hours(seen: Situation, attempts: Sequence[Choice]) -> float:
     return max(0.0, min([rules.launch_room_hours(seen), *hours]))
 
 
-def _queue_to_hold(queues: Sequence[Offer], known: Conditions) -> Offer | None:
+def _queue_to_hold(
+    queues: Sequence[Offer], decision: Decision, seen: Situation, known: Conditions
+) -> Offer | None:
+    """Return the queue in which the job should keep its place, or else the best one to join."""
+
+    def is_worth_it(offer: Offer) -> bool:
+        if offer.capacity == CLUSTER:
+            return cluster.is_worth_a_place(offer, decision, seen, known)
+        return bool(worth_queueing_for([offer], decision, seen, known))
+
     if known.queued_pool:
-        return next((offer for offer in queues if offer.pool == known.queued_pool), None)
-    return next((offer for offer in queues if offer.pool not in known.blocked_pools), None)
+        queues = [offer for offer in queues if offer.pool == known.queued_pool]
+    else:
+        queues = [offer for offer in queues if offer.pool not in known.blocked_pools]
+    return next(filter(is_worth_it, queues), None)
+
+
+def _wait_for_cluster(made: Plan, queue: Offer, known: Conditions) -> None:
+    """Take the rented machines out of an idle job's plan, for as long as it should wait."""
+    if not made.view.menu.can_rent:
+        made.cluster_wait_hours = math.inf
+    elif rules.fallbacks(made.situation):
+        made.cluster_wait_hours = max(0.0, cluster.wait_hours(queue, made.situation, known))
+    if made.cluster_wait_hours:
+        made.wanted = [c for c in made.wanted if c.offer and not _is_cheaper(queue, c.offer)]
 
 
 def zones_to_probe(seen: Situation, policy: Policy) -> Sequence[Zone]:
     """Return the zones to probe now. `seen` is the situation of a `View`.
 
-    No probe is of use where there is no choice to make, as on a reservation that lasts.
+    No probe is of use where there is no choice to make, as on a cluster or a lasting reservation.
     """
     capacity = seen.running.offer.capacity if seen.running else None
+    if capacity == CLUSTER or seen.offers[0].capacity:
+        return []
     if capacity and not capacity.queues and rules.is_on_dependable_machine(seen):
         return []
     zones = policy.probes(seen)

@@ -182,17 +182,16 @@ class Launcher:
 
     async def _request(self, launch: Launch) -> Request:
         state = self._state
+        longest = 2 * (hard_limit(state, launch.launched_at) - launch.launched_at)
+        queue_seconds = longest if launch.is_on_cluster else QUEUE_SECONDS * launch.is_queued
         boot = Boot(
             store_url=await self._channel.bucket_url(launch.region),
             mailbox=state.journal.mailbox(launch.number),
             # From the journal alone: a cloud refuses a repeated token whose request differs.
-            expires_at=launch.launched_at
-            + 2 * state.timing.boot_seconds
-            + QUEUE_SECONDS * launch.is_queued,
+            expires_at=launch.launched_at + 2 * state.timing.boot_seconds + queue_seconds,
             heartbeat_seconds=state.heartbeat_seconds,
             num_nodes=state.spec.num_nodes,
         )
-        longest = 2 * (hard_limit(state, launch.launched_at) - launch.launched_at)
         return Request(
             state.journal.tag,
             launch.token,

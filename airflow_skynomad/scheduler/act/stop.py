@@ -161,6 +161,8 @@ def _read_final_status(state: JobState, launch: Launch, head: Head) -> None:
     was_preempted = launch.ending is Ending.PREEMPTED or bool(status and status.notice)
     kept = status if stage is Stage.SUCCEEDED else next(iter(head.checkpoints), None)
     note_kept_work(journal, launch, kept.work_seconds if kept else 0.0, state.timing.speedup)
+    if launch.is_on_cluster and kept:
+        journal.cluster_use.work_seconds += max(0.0, kept.work_seconds - launch.restored_seconds)
     if status and stage is Stage.SUCCEEDED:
         finished_at = min(max(status.at, launch.launched_at), state.now())
         journal.results = Results(
@@ -226,6 +228,10 @@ def retire(state: JobState, launch: Launch) -> None:
     ready_hours = None if launch.ready_at is None else state.hours(launch.ready_at)
     journal.ledger.add_launch(launch.meter, ready_hours)
     journal.launches.remove(launch)
+    if launch.is_on_cluster:
+        journal.cluster_use.seconds += ended_at - launch.launched_at
+        journal.cluster_use.usd += launch.meter.usd
+        journal.cluster_use.preemptions += launch.ending is Ending.PREEMPTED
     past = PastLaunch(
         launch.zone,
         launch.mode,

@@ -36,7 +36,9 @@ class ConditionsBuilder:
         self._state, self._prices, self._refusals = state, prices, refusals
         self._queue, self._buckets = queue, buckets
 
-    def conditions(self, work: Progress, turn_reason: str | None = None) -> Conditions:
+    def conditions(
+        self, work: Progress, turn_reason: str | None = None, waits_for: str | None = None
+    ) -> Conditions:
         """Return all that is known without a call to a cloud."""
         state, journal, hour = self._state, self._state.journal, self._state.span_hours(1.0)
         current, queued = journal.current, journal.queued
@@ -47,6 +49,8 @@ class ConditionsBuilder:
             is_moving=current.phase is Phase.STARTING if current else self._is_saving_to_pause(),
             queued_pool=pool_of(queued) if queued else None,
             turn_reason=turn_reason,
+            is_queue_blocked=bool(waits_for),
+            cluster_stay_hours=journal.cluster_use.stay_seconds * hour,
             evictions=journal.evictions,
             queue_hours=QUEUE_SECONDS * hour,
             error_hours=work.error_seconds * hour,

@@ -62,7 +62,7 @@ class Refusals:
         state, now, (zone, mode, name) = self._state, self._state.now(), pool
         cause = error.cause if isinstance(error, Refused) else None
         rest = _REST[cause] * state.timing.retry_seconds
-        if cause is Cause.NO_CAPACITY and mode is Mode.SPOT:
+        if cause is Cause.NO_CAPACITY and mode is Mode.SPOT and not name:
             state.see(zone, Seen.UNAVAILABLE, now)
         else:
             self._notices.trouble(f"launch {name or mode.label} in {zone.name}", error)

@@ -13,6 +13,7 @@ from airflow_skynomad.clouds.interface import MachineGroup, Refused, State
 from airflow_skynomad.clouds.zones import machines_for_zone
 from airflow_skynomad.policy.history import Seen
 from airflow_skynomad.policy.model import Mode
+from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.observe import boots
 from airflow_skynomad.scheduler.observe.buckets import BucketHealth
 from airflow_skynomad.scheduler.observe.checkpoints import take_checkpoints
@@ -28,7 +29,7 @@ from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch, Mo
 from airflow_skynomad.scheduler.state.kept_log import MISSING_OUTPUT, Segment, Source
 from airflow_skynomad.scheduler.state.moves import note_outputs
 from airflow_skynomad.scheduler.state.pace import note_fraction
-from airflow_skynomad.scheduler.state.progress import saved_seconds
+from airflow_skynomad.scheduler.state.progress import cold_start_seconds, saved_seconds
 from airflow_skynomad.scheduler.state.saves import note_saves
 from airflow_skynomad.scheduler.state.speeds import note_report
 from airflow_skynomad.scheduler.world import Channel, Fleet
@@ -181,7 +182,9 @@ class MachineWatcher:
 
 def _ready(state: JobState, launch: Launch, started_at: float) -> None:
     launch.ready_at = max(min(started_at, state.now()), launch.launched_at)
-    if not launch.was_adopted:
+    # Pods are taken only once they run, so a quick start there says nothing of a rented machine's.
+    is_telling = launch.ready_at - launch.launched_at > cold_start_seconds(state.journal)
+    if not launch.was_adopted and (is_telling or not launch.is_on_cluster):
         measured = [*state.journal.cold_starts_seconds, launch.ready_at - launch.launched_at]
         state.journal.cold_starts_seconds = measured[-COLD_STARTS_KEPT:]
         move = Move(launch.transferred_bytes, measured[-1], launch.object_seconds)
@@ -230,6 +233,9 @@ def _judge(
 
     if status and final and status.stage is not Stage.STOPPED and not excused:
         state.stop(launch, Ending.EXITED, at_once=True)
+    elif group and group.failure:
+        state.stop(launch, Ending.EXITED, at_once=True)
+        state.conclude(Result.FAILED, f"In {launch.zone.name}, {group.failure}.")
     elif console.failure:
         _lose(state, launch, f"it could not start the agent: {console.failure}")
     elif group and group.lacked_capacity and launch.ending is None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from airflow_skynomad.clouds.interface import Cloud, JobTag, Quote
 from airflow_skynomad.errors import BadArgument
-from airflow_skynomad.policy.model import Capacity, Mode, Zone
+from airflow_skynomad.policy.model import CLUSTER, Capacity, Mode, Zone
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
@@ -27,6 +27,11 @@ class Prices:
         self.other_quotes: list[Quote] = []
         """Those with a `Capacity`."""
 
+    @property
+    def usable_quotes(self) -> list[Quote]:
+        """The spot and on-demand quotes, or a cluster's if there are none. A plan needs some."""
+        return self.quotes or [quote for quote in self.other_quotes if quote.capacity == CLUSTER]
+
     async def refresh(self) -> None:
         """A cloud that does not answer keeps its last prices."""
         journal, nodes, count = self._state.journal, self._state.spec.num_nodes, len(self._by_cloud)
@@ -44,7 +49,7 @@ class Prices:
         self.quotes = (
             [quote for quote in quotes if not quote.capacity] if self.other_quotes else quotes
         )
-        if not (self.quotes or journal.launches):
+        if not (self.usable_quotes or journal.launches):
             self._give_up_in_time([error for error in errors if error])
         self._record()
 

@@ -50,6 +50,7 @@ class Guarantees:
             self._has_checked_budget = True
             # A reservation is already paid for, and a job that has a machine was warned before it.
             is_paid = any(choice.offer and choice.offer.capacity for choice in plan.wanted)
+            is_paid |= bool(plan.cluster_wait_hours)
             is_due = not (is_paid or self._state.journal.current)
             if is_due and (text := _budget_warning(self._state, plan.situation)):
                 log.warning("%s", text)
@@ -90,6 +91,8 @@ def _budget_warning(state: JobState, seen: Situation) -> str | None:
 def _why_no_guarantee(state: JobState, seen: Situation) -> str | None:
     """The guarantee is that on-demand can still finish the job, so it must hold at the start."""
     if not (speeds := [offer.speed for offer in fallbacks(seen)]):
+        if seen.offers[0].capacity:
+            return "it depends on the cluster's queue, as the job has no cloud to rent from"
         return "no on-demand machine is on offer"
     exact = replace(seen, job=replace(seen.job, overrun_hours=0.0))
     short_hours = seen.job.cold_start_hours - slack_at(max(speeds), exact)

@@ -16,7 +16,9 @@ from airflow_skynomad.agent.protocol import Status
 from airflow_skynomad.clouds.machine_types import in_order
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.errors import SkyNomadError
+from airflow_skynomad.placements.kinds import providers
 from airflow_skynomad.policy.model import Choice, Offer, Region
+from airflow_skynomad.scheduler.job import task_name
 from airflow_skynomad.scheduler.state.journal import (
     Input,
     Journal,
@@ -217,9 +219,7 @@ def pausing(launch: Launch, choice: Choice) -> None:
 
 
 def adopted(launch: Launch) -> None:
-    log.info(
-        "Adopted the %s machine in %s", (launch.capacity or launch.mode).label, launch.zone.name
-    )
+    log.info("Adopted the %s machine in %s", launch.terms, launch.zone.name)
 
 
 def ready(journal: Journal, launch: Launch) -> None:
@@ -255,11 +255,8 @@ def how_to_fetch(journal: Journal, home: Region) -> str:
 
 
 def _command(words: list[str], home: Region) -> str:
-    if home.cloud in ("aws", "gcp"):
-        # A Google account is the connection, and after a slash any project.
-        conn_id = home.account.partition("/")[0] if home.cloud == "gcp" else home.account
-        words = [*words, f"--{home.cloud}-conn-id", conn_id]
-    return shlex.join(["skynomad", *words])
+    provider = providers().get(home.cloud)
+    return shlex.join(["skynomad", *words, *(provider.connection_flags(home) if provider else ())])
 
 
 def not_tidied(region: Region) -> None:
@@ -272,9 +269,8 @@ def not_tidied(region: Region) -> None:
 
 def new_try(journal: Journal) -> str:
     job, due = journal.job, journal.deadline
-    task = f"{job.dag_id}.{job.task_id}" + (f"[{job.map_index}]" if job.map_index >= 0 else "")
     return (
-        f"Try {journal.attempt.number} of {task}, run {job.run_id}. "
+        f"Try {journal.attempt.number} of {task_name(job)}, run {job.run_id}. "
         f"Deadline: {when(due.at)} ({due.source})"
     )
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from airflow_skynomad.policy.planner.plan import Plan
 from airflow_skynomad.policy.rules import launch_room_hours
 from airflow_skynomad.scheduler.report.task_log import Notices, log, usd, when
@@ -20,6 +22,25 @@ def report_waiting(state: JobState, notices: Notices, plan: Plan) -> None:
         reason += f". The deadline allows waiting until {when(until)}"
     log.info("Waiting: %s", reason)
     state.journal.timeline.wait(state.now(), reason)
+
+
+def report_cluster_wait(
+    state: JobState, notices: Notices, plan: Plan, waits_for: str | None
+) -> None:
+    """Log that the job waits for a full cluster, and later that it stops waiting."""
+    if not (waits_for and plan.queue_for):
+        return notices.forget("cluster")
+    if not plan.cluster_wait_hours:
+        text = "The job waits no longer for the cluster, but keeps its place in the queue"
+        return notices.withdraw("cluster", text)
+    if notices.is_new("cluster", "waiting"):
+        reason = f"the cluster {plan.queue_for.zone.name} has no room ({waits_for})"
+        if plan.cluster_wait_hours < math.inf:
+            until = state.now() + plan.cluster_wait_hours / state.span_hours(1.0)
+            reason += f". If that lasts until {when(until)}, the job rents a machine"
+        log.info("Waiting: %s", reason)
+        state.journal.timeline.wait(state.now(), reason)
+    return None
 
 
 def _why_refused(plan: Plan) -> str:

@@ -18,15 +18,16 @@ from airflow_skynomad.clouds.image_release import CURRENT_RELEASE
 from airflow_skynomad.clouds.interface import JobTag
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.history import Span
-from airflow_skynomad.policy.model import Baseline, Capacity, Mode, Region, Zone
+from airflow_skynomad.policy.model import CLUSTER, Baseline, Capacity, Mode, Region, Zone
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
+from airflow_skynomad.scheduler.state.cluster_use import ClusterUse
 from airflow_skynomad.scheduler.state.gpu_use import GpuUse
 from airflow_skynomad.scheduler.state.kept_log import KeptLog, log_prefix
 from airflow_skynomad.scheduler.state.ledger import Ledger, Meter
 from airflow_skynomad.scheduler.state.timeline import Timeline
 
 FORMAT = 2
-"""Only the journal of a job that an earlier release would run wrongly has it: see `format_for`."""
+"""The newest format. A journal stays at 1 unless its job uses a feature that came later."""
 MAX_PAST_LAUNCHES = 200
 
 
@@ -147,6 +148,15 @@ class Launch:
     @property
     def region(self) -> Region:
         return self.zone.region
+
+    @property
+    def is_on_cluster(self) -> bool:
+        return self.capacity == CLUSTER
+
+    @property
+    def terms(self) -> str:
+        """How the machine is paid for, in words such as "spot" or "cluster"."""
+        return (self.capacity or self.mode).label
 
     @property
     def restored_seconds(self) -> float:
@@ -391,6 +401,8 @@ class Journal:
     sold_out_at: dict[str, float] = field(default_factory=dict)
     """By `zone_key`, when a zone last refused on-demand, unless it has sold some since."""
     ledger: Ledger = field(default_factory=Ledger)
+    cluster_use: ClusterUse = field(default_factory=ClusterUse)
+    """This covers only the launches that have ended."""
     on_demand_usd_per_work_hour: float | None = None
     preemptions: int = 0
     migrations: int = 0
@@ -433,9 +445,9 @@ class Journal:
         folders = filter(None, (spec.program.checkpoint_dir, spec.program.output_dir))
         is_outside = not has_image and any(path.startswith(("/", "~/")) for path in folders)
         sizes = inputs, max(saved, expected)
-        release = self.image_release or CURRENT_RELEASE
+        release, image = self.image_release or CURRENT_RELEASE, spec.program.image
         return JobTag(
-            self.key, self.started_at, spec.num_nodes, *sizes, has_image, is_outside, release
+            self.key, self.started_at, spec.num_nodes, *sizes, has_image, is_outside, release, image
         )
 
     @property

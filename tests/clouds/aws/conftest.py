@@ -3,8 +3,8 @@ import time
 import pytest
 
 from airflow_skynomad.agent.protocol import Boot, Mailbox
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.interface import JobTag, Request
-from airflow_skynomad.connections.aws import connect
 from airflow_skynomad.policy.model import Mode, Zone
 from tests.fakes.aws import FakeAws
 

@@ -1,12 +1,12 @@
 import pytest
 
+from airflow_skynomad.clouds import credentials
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.interface import Refused
-from airflow_skynomad.connections import cached
-from airflow_skynomad.connections.aws import connect
 
 
 def test_jobs_share_clients_until_the_connection_changes(aws, monkeypatch):
-    monkeypatch.setattr(cached, "REREAD_SECONDS", 0.0)
+    monkeypatch.setattr(credentials, "REREAD_SECONDS", 0.0)
     one, other = (connect(aws.placement()).account for _ in range(2))
     assert one.client("sts", "us-west-2") is other.client("sts", "us-west-2")
     monkeypatch.setenv("AIRFLOW_CONN_AWS_DEFAULT", aws.connection("rotated"))
@@ -29,12 +29,12 @@ def test_a_misspelt_connection_does_not_fall_back_on_the_hosts_credentials(aws):
 
 
 def test_clients_outlast_their_connection_only_for_a_while(aws, monkeypatch):
-    monkeypatch.setattr(cached, "REREAD_SECONDS", 0.0)
+    monkeypatch.setattr(credentials, "REREAD_SECONDS", 0.0)
     account = connect(aws.placement()).account
     before = account.clients()
     monkeypatch.delenv("AIRFLOW_CONN_AWS_DEFAULT")
     assert account.clients() is before
-    monkeypatch.setattr(cached, "GRACE_SECONDS", 0.0)
+    monkeypatch.setattr(credentials, "GRACE_SECONDS", 0.0)
     with pytest.raises(Refused, match="no Airflow connection") as raised:
         account.clients()
     assert raised.value.may_pass

@@ -2,9 +2,9 @@ import re
 
 import pytest
 
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.aws.doctor import diagnose
 from airflow_skynomad.clouds.finding import Health
-from airflow_skynomad.connections.aws import connect
 
 SPOT_QUOTA, ON_DEMAND_QUOTA = "L-3819A6DF", "L-DB2E81BA"
 

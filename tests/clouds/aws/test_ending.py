@@ -8,8 +8,8 @@ from botocore.exceptions import ClientError
 from airflow_skynomad.clouds import calls
 from airflow_skynomad.clouds.aws import cloud as aws_cloud
 from airflow_skynomad.clouds.aws import known_launches
+from airflow_skynomad.clouds.aws.connection import account_of, connect
 from airflow_skynomad.clouds.interface import State
-from airflow_skynomad.connections.aws import account_of, connect
 from tests.fakes.aws.wire import AwsError, as_xml
 
 A, B = "a" * 32, "b" * 32

@@ -8,10 +8,10 @@ import pytest
 from moto.ec2.models.instance_types import INSTANCE_TYPES
 
 from airflow_skynomad.clouds.aws import discovery
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.aws.doctor import diagnose
 from airflow_skynomad.clouds.finding import Health
 from airflow_skynomad.clouds.interface import Cause, JobTag, Refused
-from airflow_skynomad.connections.aws import connect
 from airflow_skynomad.policy.model import Mode, Zone
 
 GB = 10**9

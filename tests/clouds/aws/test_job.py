@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import pytest
 
-from airflow_skynomad.admin.setup.resources import document
 from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.clouds import calls
 from airflow_skynomad.clouds.aws import machine_types
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.aws.doctor import diagnose
-from airflow_skynomad.connections.aws import connect
+from airflow_skynomad.clouds.aws.setup.resources import document
 from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try

@@ -10,8 +10,8 @@ from botocore.exceptions import ClientError
 from airflow_skynomad.clouds import calls
 from airflow_skynomad.clouds.aws import cloud as aws_cloud
 from airflow_skynomad.clouds.aws import known_launches
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.interface import Cause, JobTag, Refused, State
-from airflow_skynomad.connections.aws import connect
 from airflow_skynomad.policy.model import Mode
 from tests.fakes.aws.wire import as_xml
 

@@ -4,8 +4,8 @@ import threading
 import pytest
 
 from airflow_skynomad.clouds.aws import quotes
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.egress import list_price
-from airflow_skynomad.connections.aws import connect
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Region
 

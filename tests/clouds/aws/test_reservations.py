@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 from airflow_skynomad.clouds.aws import reservations
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.aws.doctor import diagnose
 from airflow_skynomad.clouds.finding import Health
-from airflow_skynomad.connections.aws import connect
 from airflow_skynomad.connections.gpus import reservation_findings
 from airflow_skynomad.policy.model import Mode
 from tests.fakes.aws.wire import as_xml

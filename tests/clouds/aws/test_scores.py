@@ -6,9 +6,9 @@ import threading
 import pytest
 from werkzeug.wrappers import Response
 
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.aws.doctor import diagnose
 from airflow_skynomad.clouds.finding import Health
-from airflow_skynomad.connections.aws import connect
 from tests.fakes.aws.wire import as_xml
 from tests.fakes.signals import Clock, scores_now, settled_scores
 

@@ -10,8 +10,8 @@ from botocore.exceptions import ClientError
 
 from airflow_skynomad.checkpoints import s3
 from airflow_skynomad.checkpoints.store import Conflict, Missing
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.interface import Refused
-from airflow_skynomad.connections.aws import connect
 from airflow_skynomad.errors import BadArgument
 from tests.fakes.aws.wire import as_xml
 

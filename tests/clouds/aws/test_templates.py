@@ -2,8 +2,8 @@
 
 import pytest
 
+from airflow_skynomad.clouds.aws.connection import connect
 from airflow_skynomad.clouds.interface import Cause, Refused
-from airflow_skynomad.connections.aws import connect
 from tests.fakes.aws.wire import numbered
 
 KEPT = {"DeviceName": "/dev/sdf", "Ebs": {"VolumeSize": 9, "DeleteOnTermination": False}}

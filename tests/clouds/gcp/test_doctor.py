@@ -1,9 +1,9 @@
 import pytest
 
-from airflow_skynomad.admin.setup.resources import document
 from airflow_skynomad.clouds.finding import Health
 from airflow_skynomad.clouds.gcp import permissions
 from airflow_skynomad.clouds.gcp.doctor import diagnose
+from airflow_skynomad.clouds.gcp.setup.resources import document
 from airflow_skynomad.clouds.interface import JobTag
 
 ACCOUNT = "machines@test-project.iam.gserviceaccount.com"

@@ -99,6 +99,6 @@ def test_an_operation_gives_each_error_with_its_reasons():
 
 
 def test_a_job_does_not_load_the_compute_sdk(tmp_path):
-    loaded = modules_after("import airflow_skynomad.connections.gcp", tmp_path)
+    loaded = modules_after("import airflow_skynomad.clouds.gcp.connection", tmp_path)
     assert "airflow_skynomad.clouds.gcp.launch" in loaded
     assert "google.cloud.compute_v1" not in loaded

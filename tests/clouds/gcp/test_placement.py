@@ -3,8 +3,8 @@ import json
 import pytest
 
 from airflow_skynomad import Gcp
-from airflow_skynomad.connections import cached
-from airflow_skynomad.connections import gcp as connection
+from airflow_skynomad.clouds import credentials
+from airflow_skynomad.clouds.gcp import connection
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements import placement_from_dict
 
@@ -44,7 +44,7 @@ def test_a_missing_connection_is_named(connect):
 
 def test_clients_are_shared_until_the_connection_is_read_again(gcp, connect, monkeypatch):
     assert connect().clients() is connect("us-west1").clients()
-    monkeypatch.setattr(cached, "REREAD_SECONDS", 0.0)
+    monkeypatch.setattr(credentials, "REREAD_SECONDS", 0.0)
     cloud, name = connect(project="other"), "AIRFLOW_CONN_GOOGLE_CLOUD_DEFAULT"
     monkeypatch.setenv(name, gcp.env[name].replace("airflow@", "rotated@"))
     assert cloud.clients().credentials.service_account_email.startswith("rotated@")
@@ -55,7 +55,7 @@ def test_clients_outlast_an_outage_of_the_secrets_backend(connect, monkeypatch):
     def unreachable(conn_id):
         raise ConnectionError("the vault is down")
 
-    monkeypatch.setattr(cached, "REREAD_SECONDS", 0.0)
+    monkeypatch.setattr(credentials, "REREAD_SECONDS", 0.0)
     cloud = connect()
     before = cloud.clients()
     monkeypatch.setattr(connection.GoogleBaseHook, "get_connection", staticmethod(unreachable))
@@ -65,12 +65,12 @@ def test_clients_outlast_an_outage_of_the_secrets_backend(connect, monkeypatch):
 
 
 def test_clients_outlast_their_connection_only_for_a_while(connect, monkeypatch):
-    monkeypatch.setattr(cached, "REREAD_SECONDS", 0.0)
+    monkeypatch.setattr(credentials, "REREAD_SECONDS", 0.0)
     cloud = connect()
     before = cloud.clients()
     monkeypatch.delenv("AIRFLOW_CONN_GOOGLE_CLOUD_DEFAULT")
     assert cloud.clients() is before
-    monkeypatch.setattr(cached, "GRACE_SECONDS", 0.0)
+    monkeypatch.setattr(credentials, "GRACE_SECONDS", 0.0)
     with pytest.raises(BadArgument, match="gives no Google Cloud credentials") as raised:
         cloud.clients()
     assert raised.value.may_pass

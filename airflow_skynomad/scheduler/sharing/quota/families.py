@@ -4,14 +4,10 @@ from __future__ import annotations
 
 import functools
 import hashlib
-import re
 from typing import NamedTuple
 
-from airflow_skynomad.clouds.aws.quotas import quota_of as aws_quota_of
+from airflow_skynomad.placements.kinds import providers
 from airflow_skynomad.policy.model import Mode, Region, Zone
-
-_G2_GPUS = {24: 2, 48: 4, 96: 8}
-"""By vCPUs. Every other size has one."""
 
 
 class Quota(NamedTuple):
@@ -42,11 +38,5 @@ def size_of(zone: Zone, num_nodes: int) -> int:
 @functools.lru_cache(maxsize=256)
 def _family_and_size(cloud: str, machine_type: str) -> tuple[str, int]:
     """A type whose size cannot be read is a family of its own."""
-    if cloud == "aws" and (match := re.fullmatch(r".+\.(?:large|(\d*)xlarge)", machine_type)):
-        quota = aws_quota_of(machine_type, Mode.SPOT)
-        vcpus = 2 if match[1] is None else 4 * int(match[1] or 1)
-        return quota.code if quota else machine_type.partition(".")[0], vcpus
-    if cloud == "gcp" and (match := re.fullmatch(r"(\w+-[a-z]+)-(\d+)g?", machine_type)):
-        family, size = match[1], int(match[2])
-        return family, _G2_GPUS.get(size, 1) if family == "g2-standard" else size
-    return machine_type, 1
+    provider = providers().get(cloud)
+    return (provider and provider.quota_family(machine_type)) or (machine_type, 1)

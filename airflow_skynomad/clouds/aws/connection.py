@@ -7,13 +7,13 @@ import math
 
 from airflow.providers.amazon.aws.hooks.base_aws import AwsBaseHook
 
+from airflow_skynomad.clouds.accounts import check_account
 from airflow_skynomad.clouds.aws.account import Account, Clients
 from airflow_skynomad.clouds.aws.cloud import AwsCloud
 from airflow_skynomad.clouds.aws.errors import cause_of, explain
 from airflow_skynomad.clouds.calls import shared_blocking
+from airflow_skynomad.clouds.credentials import CachedClients, team_advice
 from airflow_skynomad.clouds.interface import Cause, Refused
-from airflow_skynomad.connections.accounts import check_account
-from airflow_skynomad.connections.cached import CachedClients, team_advice
 from airflow_skynomad.placements.aws import Aws
 
 
@@ -26,6 +26,9 @@ def connect(placement: Aws, submitted_to: str | None = None) -> AwsCloud:
             check_account(placement, _account_id(placement, found), submitted_to)
         return found
 
+    if not submitted_to:
+        with contextlib.suppress(Exception):  # The first call reports it.
+            cached.wait()
     return AwsCloud(placement, Account(conn_id, clients, submitted_to))
 
 

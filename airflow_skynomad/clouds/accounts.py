@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from airflow_skynomad.connections.cached import team_advice
+from airflow_skynomad.clouds.credentials import team_advice
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements.base import PublicCloud
-
-_NOUNS = {"aws": "AWS account", "gcp": "Google Cloud project"}
 
 
 class WrongAccount(SkyNomadError):
@@ -17,7 +15,7 @@ class WrongAccount(SkyNomadError):
 def check_account(placement: PublicCloud, found: str, submitted_to: str) -> None:
     if found != submitted_to:
         raise WrongAccount(
-            f"The job was submitted to the {_NOUNS[placement.kind]} {submitted_to}, but here the "
+            f"The job was submitted to the {placement.account_noun} {submitted_to}, but here the "
             f"connection {placement.conn_id!r} leads to {found}, so nothing is touched. Point it "
             f"at {submitted_to} again, and check that the workers and the triggerers can all read "
             f"it.{team_advice()}"

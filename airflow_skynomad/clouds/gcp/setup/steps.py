@@ -12,10 +12,10 @@ import tenacity
 from google.api_core.exceptions import Conflict, NotFound
 from google.auth.transport.requests import Request as AuthRequest
 
-from airflow_skynomad.admin.setup import resources as names
-from airflow_skynomad.admin.setup.steps import Need, Remark, Step, need_of
 from airflow_skynomad.clouds.gcp import machine_account
 from airflow_skynomad.clouds.gcp.cloud import GcpCloud
+from airflow_skynomad.clouds.gcp.setup import resources as names
+from airflow_skynomad.clouds.setup import Need, Remark, Step, need_of
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements.gcp import MACHINE_ACCOUNT, MACHINE_ACCOUNT_MARK
 
@@ -44,7 +44,7 @@ class GcpSetup:
         self.account = f"Google Cloud project {clients.project}"
         if not airflow:
             # A host's own account has no name before.
-            clients.credentials.refresh(AuthRequest())  # type: ignore[no-untyped-call]
+            clients.credentials.refresh(AuthRequest())
         email = airflow or getattr(clients.credentials, "service_account_email", "")
         if "@" not in email:
             raise BadArgument(
@@ -56,7 +56,7 @@ class GcpSetup:
     def steps(self) -> list[Step]:
         project = "cloudresourcemanager", self._project
         machine, roles = f"serviceAccount:{self._machine}", f"{self._project}/roles"
-        apis = ", ".join(name.partition(".")[0] for name in names.GCP_SERVICES)
+        apis = ", ".join(name.partition(".")[0] for name in names.SERVICES)
         return [
             Step(f"The APIs {apis}", self._look_at_services, self._enable_services),
             Step(
@@ -64,17 +64,15 @@ class GcpSetup:
                 self._look_at_account,
                 self._make_account,
             ),
-            *map(self._role, names.GCP_ROLES),
-            self._grant(*project, self._airflow, f"{roles}/{names.GCP_AIRFLOW_ROLE}"),
-            self._grant(
-                *project, machine, f"{roles}/{names.GCP_MACHINE_ROLE}", names.GCP_ONLY_OURS
-            ),
-            self._grant(*project, machine, names.GCP_PULLS_IMAGES),
-            self._grant("iam", self._account, self._airflow, names.GCP_USES_ACCOUNT),
+            *map(self._role, names.ROLES),
+            self._grant(*project, self._airflow, f"{roles}/{names.AIRFLOW_ROLE}"),
+            self._grant(*project, machine, f"{roles}/{names.MACHINE_ROLE}", names.ONLY_OURS),
+            self._grant(*project, machine, names.PULLS_IMAGES),
+            self._grant("iam", self._account, self._airflow, names.USES_ACCOUNT),
         ]
 
     def _look_at_services(self) -> Need:
-        paths = (f"{self._project}/services/{name}" for name in names.GCP_SERVICES)
+        paths = (f"{self._project}/services/{name}" for name in names.SERVICES)
         states = {self._clients.ask("serviceusage", path).get("state") for path in paths}
         return Need.NOTHING if states == {"ENABLED"} else Need.CREATE
 
@@ -83,7 +81,7 @@ class GcpSetup:
         operation = ask(
             "serviceusage",
             f"{self._project}/services:batchEnable",
-            body={"serviceIds": names.GCP_SERVICES},
+            body={"serviceIds": names.SERVICES},
         )
         while not operation.get("done") and time.monotonic() < give_up_at:
             time.sleep(1)
@@ -111,7 +109,7 @@ class GcpSetup:
             )
 
     def _role(self, name: str) -> Step:
-        role, path = names.document(names.GCP_ROLES[name]), f"{self._project}/roles/{name}"
+        role, path = names.document(names.ROLES[name]), f"{self._project}/roles/{name}"
 
         def look() -> Need:
             found = self._get("iam", path)
@@ -137,7 +135,7 @@ class GcpSetup:
             left_out = set(role["includedPermissions"]) - set(supported["includedPermissions"])
             sentences = (
                 f"It lacks {each}, which no custom role can hold here. To have that, grant "
-                f"{names.GCP_IF_SUPPORTED[each]}."
+                f"{names.IF_SUPPORTED[each]}."
                 for each in sorted(left_out)
             )
             return Remark(" ".join(sentences))
@@ -149,7 +147,7 @@ class GcpSetup:
         kept = [
             each
             for each in role["includedPermissions"]
-            if each not in names.GCP_IF_SUPPORTED or each in self._supported_permissions
+            if each not in names.IF_SUPPORTED or each in self._supported_permissions
         ]
         return role | {"includedPermissions": kept}
 

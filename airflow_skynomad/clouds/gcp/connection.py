@@ -6,11 +6,11 @@ import math
 
 from airflow.providers.google.common.hooks.base_google import GoogleBaseHook
 
+from airflow_skynomad.clouds.accounts import check_account
 from airflow_skynomad.clouds.calls import shared_blocking
+from airflow_skynomad.clouds.credentials import CachedClients, team_advice
 from airflow_skynomad.clouds.gcp.clients import Clients, identity
 from airflow_skynomad.clouds.gcp.cloud import GcpCloud
-from airflow_skynomad.connections.accounts import check_account
-from airflow_skynomad.connections.cached import CachedClients, team_advice
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.placements.gcp import Gcp
 from airflow_skynomad.version_compat import is_missing_connection

@@ -10,10 +10,10 @@ from typing import Any
 
 from botocore.exceptions import ClientError
 
-from airflow_skynomad.admin.setup import resources as names
-from airflow_skynomad.admin.setup.steps import Need, Step, need_of
 from airflow_skynomad.checkpoints.s3 import error_code
 from airflow_skynomad.clouds.aws.cloud import AwsCloud
+from airflow_skynomad.clouds.aws.setup import resources as names
+from airflow_skynomad.clouds.setup import Need, Step, need_of
 from airflow_skynomad.errors import BadArgument
 
 _MOST_VERSIONS = 5
@@ -34,8 +34,8 @@ class AwsSetup:
         caller = cloud.account.client("sts", region).get_caller_identity()
         account, partition = caller["Account"], caller["Arn"].split(":")[1]
         self.account = f"AWS account {account}"
-        self._document = partial(names.aws_document, partition=partition)
-        self._policy_arn = f"arn:{partition}:iam::{account}:policy/{names.AWS_AIRFLOW_POLICY}"
+        self._document = partial(names.in_partition, partition=partition)
+        self._policy_arn = f"arn:{partition}:iam::{account}:policy/{names.AIRFLOW_POLICY}"
         arn = airflow or caller["Arn"]
         if not (identity := _IDENTITY.fullmatch(arn)):
             raise BadArgument(
@@ -51,10 +51,10 @@ class AwsSetup:
         self._kind, self._name = identity["kind"] or "role", identity["name"] or identity["assumed"]
 
     def steps(self) -> list[Step]:
-        machine, policy = names.AWS_MACHINE, names.AWS_AIRFLOW_POLICY
+        machine, policy = names.MACHINE, names.AIRFLOW_POLICY
         return [
             self._role(f"IAM role {machine}, for the machines"),
-            self._role_policy(f"Its policy {names.AWS_MACHINE_POLICY}: their buckets, and ECR"),
+            self._role_policy(f"Its policy {names.MACHINE_POLICY}: their buckets, and ECR"),
             Step(
                 f"Instance profile {machine}, with that role",
                 self._look_at_profile,
@@ -70,7 +70,7 @@ class AwsSetup:
         ]
 
     def _role(self, what: str) -> Step:
-        iam, role, trust = self._iam, names.AWS_MACHINE, self._document("machine-trust.json")
+        iam, role, trust = self._iam, names.MACHINE, self._document("machine-trust.json")
 
         def look() -> Need:
             found = _get(iam.get_role, RoleName=role)
@@ -85,7 +85,7 @@ class AwsSetup:
         return Step(what, look, make)
 
     def _role_policy(self, what: str) -> Step:
-        named = {"RoleName": names.AWS_MACHINE, "PolicyName": names.AWS_MACHINE_POLICY}
+        named = {"RoleName": names.MACHINE, "PolicyName": names.MACHINE_POLICY}
         wanted = self._document("machine-policy.json")
 
         def look() -> Need:
@@ -99,11 +99,11 @@ class AwsSetup:
         )
 
     def _look_at_profile(self) -> Need:
-        found = _get(self._iam.get_instance_profile, InstanceProfileName=names.AWS_MACHINE)
+        found = _get(self._iam.get_instance_profile, InstanceProfileName=names.MACHINE)
         return need_of(found and bool(found["InstanceProfile"]["Roles"]), True)
 
     def _make_profile(self, need: Need) -> None:
-        name = names.AWS_MACHINE
+        name = names.MACHINE
         if need is Need.CREATE:
             self._iam.create_instance_profile(InstanceProfileName=name)
         self._iam.add_role_to_instance_profile(InstanceProfileName=name, RoleName=name)
@@ -123,7 +123,7 @@ class AwsSetup:
             json.dumps(self._document("airflow-policy.json")),
         )
         if need is Need.CREATE:
-            iam.create_policy(PolicyName=names.AWS_AIRFLOW_POLICY, PolicyDocument=text)
+            iam.create_policy(PolicyName=names.AIRFLOW_POLICY, PolicyDocument=text)
             return
         versions = iam.list_policy_versions(PolicyArn=arn)["Versions"]
         if len(versions) >= _MOST_VERSIONS:
@@ -134,7 +134,7 @@ class AwsSetup:
 
     def _attachment(self) -> Step:
         iam, named = self._iam, {f"{self._kind.title()}Name": self._name}
-        policy, who = names.AWS_AIRFLOW_POLICY, f"{self._kind} {self._name}"
+        policy, who = names.AIRFLOW_POLICY, f"{self._kind} {self._name}"
         login = _IDENTITY_CENTER_ROLE.fullmatch(self._name) if self._kind == "role" else None
 
         def look() -> Need:
@@ -160,7 +160,7 @@ class AwsSetup:
         return Step(what, look, make)
 
     def _spot_role(self, what: str) -> Step:
-        iam, service = self._iam, names.AWS_SPOT_SERVICE
+        iam, service = self._iam, names.SPOT_SERVICE
 
         def look() -> Need:
             found = iam.list_roles(PathPrefix=f"/aws-service-role/{service}/")["Roles"]

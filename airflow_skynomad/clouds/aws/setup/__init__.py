@@ -1,0 +1,1 @@
+"""Prepares an AWS account for its first job."""

@@ -1,0 +1,1 @@
+"""Prepares a Google Cloud project for its first job."""

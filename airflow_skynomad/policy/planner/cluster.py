@@ -1,0 +1,51 @@
+"""Decides when to hold a place in a cluster's queue, and how long to wait there before renting.
+
+An hour of waiting for a free cluster costs no money, but it uses an hour of the job's room. A job
+that waited until it had no room left would have to finish on on-demand, and could never come back.
+So it waits only with the room that spot does not need, and then rents. Work on a rented machine
+uses no room, so the job keeps its place in the queue meanwhile, and returns when it is admitted.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from airflow_skynomad.policy.model import Decision, Offer, Situation
+from airflow_skynomad.policy.planner.capacity import worth_queueing_for
+from airflow_skynomad.policy.planner.conditions import Conditions
+from airflow_skynomad.policy.rules import fallbacks, launch_room_hours
+from airflow_skynomad.policy.saves import expected_interval_hours, room_at_first_save_hours
+
+SPOT_ROOM_SHARE = 0.2
+SPOT_ROOM_RESTARTS = 2.0
+"""Spot needs room for this share of the work that is left, and for this many restarts."""
+ADMISSION_STEPS = 2
+"""A job waits for pods that are starting only while it has room for this many steps of the loop."""
+
+
+def is_worth_a_place(offer: Offer, decision: Decision, seen: Situation, known: Conditions) -> bool:
+    """Return whether the job should have a request in the cluster's queue now."""
+    if seen.running is None and not fallbacks(seen):  # There is no guarantee to put at risk.
+        return True
+    if decision.safety_net:
+        return False
+    if offer.pool == known.queued_pool and not known.turn_reason:
+        # The place is kept for a move that would pay just after a save, which may come in time.
+        seen = replace(seen, saved_hours=seen.progress_hours)
+    return bool(worth_queueing_for([offer], decision, seen, known, known.cluster_stay_hours))
+
+
+def wait_hours(offer: Offer, seen: Situation, known: Conditions) -> float:
+    """Return for how much longer an idle job should wait for the cluster, and rent nothing."""
+    job, rent_usd = seen.job, min(each.usd_per_work_hour for each in seen.offers)
+    if offer.usd_per_work_hour >= rent_usd:
+        return 0.0
+    restart_hours = job.cold_start_hours + expected_interval_hours(seen)
+    left_hours = job.work_hours - seen.saved_hours
+    spot_hours = SPOT_ROOM_SHARE * left_hours + SPOT_ROOM_RESTARTS * restart_hours
+    # The less the cluster saves, the less room is worth spending on it.
+    hours = launch_room_hours(seen) - spot_hours / (1 - offer.usd_per_work_hour / rent_usd)
+    if known.is_queue_blocked:
+        return hours
+    room_hours = min(launch_room_hours(seen), room_at_first_save_hours(seen, offer.speed))
+    return max(hours, room_hours - ADMISSION_STEPS * job.step_hours)

@@ -1,0 +1,1 @@
+"""A real Kubernetes control plane on loopback, and a stand-in for its nodes' kubelets."""
