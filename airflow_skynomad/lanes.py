@@ -1,9 +1,10 @@
-"""The one path by which a trigger calls Airflow: for connections, Variables, states and XComs.
+"""A trigger makes all its calls to Airflow through this module, for connections, states and XComs.
 
-All of a triggerer's triggers share one socket to one thread of Airflow's. Before 3.2.2 a call
-corrupts that socket, and kills the triggerer, if it comes from a thread that asgiref did not start
-or is cancelled before its answer. So a call runs in asgiref's care, and its caller may stop
-waiting but never stops it. Each kind of call has a lane, and none waits behind another kind.
+All of a triggerer's triggers share one socket to one thread of Airflow's. Before 3.2.2, a call
+corrupts that socket and kills the triggerer if it comes from a thread that asgiref did not start,
+or if it is cancelled before its answer. So each call runs through asgiref, and a caller that stops
+waiting never cancels it. Each kind of call has its own queue, called a lane, so that no call waits
+behind another kind.
 """
 
 from __future__ import annotations
@@ -22,9 +23,7 @@ from typing import Any, TypeVar
 
 from asgiref.sync import sync_to_async
 
-from airflow_skynomad.clouds.calls import start_threads
 from airflow_skynomad.errors import SkyNomadError
-from airflow_skynomad.heap import Heap
 from airflow_skynomad.version_compat import avoid_deadlock_in
 
 T = TypeVar("T")
@@ -32,12 +31,14 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Lane:
+    """A lane is the queue for one kind of call to Airflow, with its own limits."""
+
     width: int
-    """How many calls may be under way."""
+    """This many calls may run at once."""
     patience_seconds: float
-    """For a turn and the answer together."""
+    """A caller waits this long in all, for its turn and for the answer."""
     rest: float = 0.0
-    """After a call, the lane stays shut for this many times as long, to leave Airflow to others."""
+    """After a call, the lane pauses for this multiple of its duration, to let others in."""
 
 
 CREDENTIALS = Lane(width=4, patience_seconds=60)
@@ -51,14 +52,16 @@ _SHUTTING_DOWN = "Airflow cannot be asked, since the triggerer is shutting down.
 
 
 class NoAnswer(SkyNomadError):
+    """Airflow did not answer a call in time, or the triggerer is shutting down."""
+
     may_pass = True
 
 
 class _Threads(Executor):
-    """Daemons, since a call that Airflow never answers must not keep its process alive.
+    """This executor uses daemon threads, so that an unanswered call cannot keep the process alive.
 
-    Starting a thread blocks until it has had the GIL, which the loop cannot afford. So the threads
-    are kept, and the last that is idle starts another before it makes its call.
+    Starting a thread blocks until that thread has had the GIL, which would stall the event loop. So
+    threads are reused, and the last idle one starts a spare before it makes its call.
     """
 
     def __init__(self) -> None:
@@ -80,7 +83,7 @@ class _Threads(Executor):
         return future
 
     def shutdown(self, wait: bool = False, *, cancel_futures: bool = False) -> None:
-        """Never waits. The calls that were submitted are still made."""
+        """Let the threads exit once they have made the submitted calls. This never waits."""
         self._calls.put(None)
 
     def _add_thread(self) -> None:
@@ -90,18 +93,18 @@ class _Threads(Executor):
         while run := self._calls.get():
             is_replaced = self._others_idle.acquire(blocking=False)
             if not is_replaced:
-                with contextlib.suppress(RuntimeError):  # With no thread to be had, calls queue.
+                with contextlib.suppress(RuntimeError):  # At the thread limit, calls queue.
                     self._add_thread()
                     is_replaced = True
             run()
             del run  # It holds the call's arguments and its answer.
             if is_replaced:
                 self._others_idle.release()
-        self._calls.put(None)  # For the next thread.
+        self._calls.put(None)  # This tells the next thread to exit too.
 
 
 class _Lanes:
-    """Those of one event loop."""
+    """This holds the lanes and the threads of one event loop."""
 
     def __init__(self) -> None:
         self._busy: dict[Lane, asyncio.Semaphore] = {}
@@ -139,41 +142,42 @@ class _Lanes:
     def _end(self, lane: Lane, began_at: float, calling: asyncio.Task[Any]) -> None:
         self._calls.discard(calling)
         with contextlib.suppress(asyncio.CancelledError):
-            calling.exception()  # Its caller may have left.
+            calling.exception()  # Mark any error as seen, since the caller may have left.
         rest = min(lane.rest * (time.monotonic() - began_at), _LONGEST_REST_SECONDS)
         calling.get_loop().call_later(rest, self._busy[lane].release)
 
 
 _by_loop: dict[asyncio.AbstractEventLoop, _Lanes] = {}
-"""Not a context variable, which some thread would be started without."""
+"""This is not a context variable, because some threads start without the trigger's context."""
 _one_at_a_time = threading.RLock()
-_heap = Heap()
 
 
 def open_lanes() -> None:
-    """For as long as this event loop runs, every thread of the process calls through it.
-
-    Each trigger begins with this, so it also readies the process for many of them.
-    """
-    _heap.count_job()
+    """Route every thread's calls to Airflow through the running event loop, until it closes."""
     if asyncio.get_running_loop() not in _by_loop:
         _by_loop[asyncio.get_running_loop()] = _Lanes()
-        start_threads()
 
 
 def is_shutting_down() -> bool:
+    """Return whether the triggerer is cancelling all its tasks in order to exit."""
     lanes = _by_loop.get(asyncio.get_running_loop())
     return lanes is not None and lanes.is_shut
 
 
 async def ask(lane: Lane, call: Callable[[], T]) -> T:
-    """Make a blocking call to Airflow. If the caller leaves before its turn, it is never made."""
+    """Make a blocking call to Airflow in a thread, and return its result.
+
+    If the caller is cancelled before its turn, the call is never made.
+    """
     lanes = _by_loop.get(asyncio.get_running_loop())
     return await (lanes.ask(lane, call) if lanes else asyncio.to_thread(_directly, call))
 
 
 def start(lane: Lane, call: Callable[[], T]) -> Future[T]:
-    """As `ask`, from a thread, which need not wait. Outside a trigger it is made there and then."""
+    """Start a call to Airflow from any thread, and return its future.
+
+    Outside a triggerer, the call is made before this returns.
+    """
     for loop, lanes in list(_by_loop.items()):
         if not loop.is_closed():
             return asyncio.run_coroutine_threadsafe(lanes.ask(lane, call), loop)
@@ -186,6 +190,6 @@ def start(lane: Lane, call: Callable[[], T]) -> Future[T]:
 
 
 def _directly(call: Callable[[], T]) -> T:
-    """Before 3.2, a worker's socket has no lock either."""
+    """Make the call under a lock, because before Airflow 3.2 a worker's socket has none."""
     with _one_at_a_time:
         return call()

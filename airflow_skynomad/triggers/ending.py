@@ -1,32 +1,46 @@
-"""Carrying out `states`, in a task of its own that outlives the trigger's."""
+"""This module decides whether a job's machines must end when its trigger is interrupted.
+
+Airflow cancels a trigger in the same way when its task has ended and when another triggerer has
+taken it over. Only the task's state tells which, and the machines must end only in the first case.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
 import time
+from enum import Enum, auto
 from functools import partial
 from typing import Any, Protocol
 
 from airflow_skynomad import lanes
 from airflow_skynomad.triggers.risk import WITH_A_WORKER, is_abandoned
-from airflow_skynomad.triggers.states import TRANSITIONS, Event, State
 
 STATE_RETRY_SECONDS = (1, 2, 4, 8, 15)
 CLEANUP_SECONDS = 120.0
 SHUTDOWN_SECONDS = 5.0
-"""Half of what Airflow allows before it signals its triggers' process again."""
+"""At shutdown a cancel gets this long, which is half of what Airflow allows the process."""
 _CLEARED = "the task was cleared or removed"
-_REASONS = {
-    Event.TIMED_OUT: "the task timed out",
-    Event.HANDED_BACK: "the task was ended or cleared while it waited for its callbacks",
-}
 
 _tasks: set[asyncio.Task[None]] = set()
-"""The event loop holds a task only weakly."""
+"""This keeps the tasks alive, since the event loop holds only weak references to them."""
+
+
+class Event(Enum):
+    """An event is the reason why a trigger stops driving a job that has not finished."""
+
+    INTERRUPTED = auto()
+    """Airflow cancelled the trigger, either for a kill or for a failover."""
+    TIMED_OUT = auto()
+    HANDED_BACK = auto()
+    """The task returns to a worker, which runs `on_deadline_at_risk`."""
+    TASK_ENDED = auto()
+    """The trigger itself has found that its task was cleared."""
 
 
 class DrivenJob(Protocol):
+    """This is the part of the trigger that `Ender` uses to check a task and cancel its job."""
+
     reports_risk: bool
 
     @property
@@ -42,12 +56,17 @@ class DrivenJob(Protocol):
 
 
 class Ender:
+    """An ender cancels a job whose task has ended, in an asyncio task that outlives the trigger."""
+
     def __init__(self, job: DrivenJob) -> None:
         self._job = job
         self.task: asyncio.Task[None] | None = None
 
     def start(self, event: Event) -> asyncio.Task[None]:
-        """One that is under way stands. Following a worker can take hours, so none waits for it."""
+        """Handle the event in the background, and return that task, or the one already running.
+
+        After `HANDED_BACK` the task may run for hours, so `wait` ignores it.
+        """
         if self.task and not self.task.done():
             return self.task
         task = asyncio.create_task(self._run(event))
@@ -58,6 +77,7 @@ class Ender:
         return task
 
     async def wait(self) -> None:
+        """Wait for the background task, until `CLEANUP_SECONDS` pass or the triggerer exits."""
         give_up_at = time.monotonic() + CLEANUP_SECONDS
         while self.task and not self.task.done() and not lanes.is_shutting_down():
             if (left := give_up_at - time.monotonic()) <= 0:
@@ -65,38 +85,42 @@ class Ender:
                     "Still ending the job. The rest is in the triggerer's own log."
                 )
                 return
-            with contextlib.suppress(asyncio.CancelledError):  # Repeated every second.
+            with contextlib.suppress(asyncio.CancelledError):  # Airflow cancels every second.
                 await asyncio.wait([self.task], timeout=left)
 
     async def _run(self, event: Event) -> None:
-        state, reason = TRANSITIONS[State.DRIVING, event], _REASONS.get(event, _CLEARED)
-        if state is State.ASKING:
-            event, reason = await self._ask()
-            state = TRANSITIONS[state, event]
-        if state is State.FOLLOWING:
-            is_lost = await is_abandoned(partial(self._job.task_state, lanes.NEWS))
-            state = TRANSITIONS[state, Event.TASK_ENDED if is_lost else Event.TASK_DEFERRED]
-        if state is State.CANCELLING:
-            await self._cancel(reason)
+        if event is Event.INTERRUPTED:
+            await self._cancel_if_the_task_has_ended()
+        elif event is Event.HANDED_BACK:
+            await self._follow("the task was ended or cleared while it waited for its callbacks")
+        else:
+            await self._cancel("the task timed out" if event is Event.TIMED_OUT else _CLEARED)
 
-    async def _ask(self) -> tuple[Event, str]:
+    async def _cancel_if_the_task_has_ended(self) -> None:
         job = self._job
         for pause in STATE_RETRY_SECONDS:
             try:
                 state = await job.task_state(lanes.KILLS)
+                break
             except Exception as error:
                 job.log.warning("Could not read the task's state: %s", error)
                 await asyncio.sleep(pause)
-                continue
-            if state == "deferred":
-                job.log.info("Another triggerer has the job now. Leaving its machines running.")
-                return Event.TASK_DEFERRED, ""
-            if job.reports_risk and state in WITH_A_WORKER:
-                return Event.TASK_WITH_A_WORKER, _CLEARED
-            is_marked = state in ("failed", "success", "skipped")
-            return Event.TASK_ENDED, f"the task was marked {state}" if is_marked else _CLEARED
-        job.report_uncancelled("another triggerer may have it")
-        return Event.NO_ANSWER, ""
+        else:
+            job.report_uncancelled("another triggerer may have it")
+            return
+        if state == "deferred":  # If it was cleared and deferred again, its new try owns the job.
+            job.log.info("Another triggerer has the job now. Leaving its machines running.")
+        elif job.reports_risk and state in WITH_A_WORKER:
+            await self._follow(_CLEARED)  # Another copy of the trigger may have handed it back.
+        elif state in ("failed", "success", "skipped"):
+            await self._cancel(f"the task was marked {state}")
+        else:
+            await self._cancel(_CLEARED)
+
+    async def _follow(self, reason: str) -> None:
+        """Watch a task that is back with a worker, and cancel its job if the task is ended."""
+        if await is_abandoned(partial(self._job.task_state, lanes.NEWS)):
+            await self._cancel(reason)
 
     async def _cancel(self, reason: str) -> None:
         job = self._job
@@ -109,7 +133,7 @@ class Ender:
             except TimeoutError:
                 job.report_uncancelled("the triggerer is shutting down")
             raise
-        # An XCom for a task that is gone is an error that Airflow's own process may not survive.
+        # Pushing an XCom for a deleted task can crash Airflow's own process.
         with contextlib.suppress(Exception):
             if await job.task_state(lanes.KILLS) != "removed":
                 await job.publish_the_end()

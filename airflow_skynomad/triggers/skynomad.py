@@ -17,10 +17,10 @@ from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements import placement_from_dict
 from airflow_skynomad.scheduler.job import Outcome, Result, Ticket
 from airflow_skynomad.signals import calling_on
-from airflow_skynomad.triggers.ending import Ender
+from airflow_skynomad.triggers.ending import Ender, Event
+from airflow_skynomad.triggers.many_jobs import count_job
 from airflow_skynomad.triggers.metrics import Gauges
 from airflow_skynomad.triggers.risk import HandBack, RiskWatch
-from airflow_skynomad.triggers.states import Event
 from airflow_skynomad.triggers.step_limiter import step_limiter
 from airflow_skynomad.version_compat import (
     can_ask_task_state,
@@ -88,6 +88,7 @@ class SkyNomadTrigger(BaseTrigger):
 
     async def run(self) -> AsyncIterator[TriggerEvent]:
         inline, began_at = runs_inline(self), time.monotonic()
+        count_job()
         lanes.open_lanes()
         try:
             event = await (self._drive_inline() if inline else self._drive_patiently())

@@ -7,7 +7,7 @@ from asgiref.sync import async_to_sync
 
 from airflow_skynomad import lanes
 from airflow_skynomad.clouds import credentials
-from airflow_skynomad.clouds.calls import in_spare_thread, in_thread
+from airflow_skynomad.clouds.calls import in_thread
 from tests.operators.tries import interrupt, until
 
 
@@ -100,8 +100,6 @@ async def test_the_loop_starts_no_thread_for_a_call(stuck, monkeypatch):
     asking = [asyncio.create_task(lanes.ask(lanes.CREDENTIALS, hang)) for _ in range(4)]
     await until(lambda: len(began) == 4)
     assert {(thread.name, thread.daemon) for thread in began} == {("skynomad-airflow", True)}
-    asking += [asyncio.create_task(run(hang)) for run in [in_thread, in_spare_thread] * 30]
-    await until(lambda: len(began) == 64)
 
     assert threading.current_thread() not in starters
     for each in asking:
