@@ -329,11 +329,15 @@ def _is_left_to_settings(name: str, value: object) -> bool:
 def check_known_arguments(values: Mapping[str, object]) -> None:
     """Check those that rendering will not change, and get ready for those that it will."""
     allow_placements()
+    known: dict[str, Any] = {}
     for name, read in READERS.items():
         if name not in values or _is_left_to_settings(name, values[name]):
             continue
         if not awaits_rendering(values[name]):
-            read(name, values[name])
+            known[name] = read(name, values[name])
+    if "image" in known and "command" in known:
+        for placement in known.get("placements", ()):
+            placement.check_job(known["image"], known["command"])
 
 
 def awaits_rendering(value: object) -> bool:

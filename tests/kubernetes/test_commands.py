@@ -57,13 +57,13 @@ def test_setup_is_safe_to_repeat_and_keeps_earlier_subjects(cluster, capsys):
 
 
 def test_a_job_runs_by_hand_and_its_checkpoint_is_fetched_by_its_url(
-    cluster, kubelet, tmp_path, capfd
+    cluster, kubelet, tmp_path, capsys
 ):
     kubelet.add_node()
     command = ["bash", "-c", "echo '$(HOME) $$' > $SKYNOMAD_CHECKPOINT_DIR/state"]
     flags = ["--image", IMAGE, "--work", "1m", "--keep-checkpoint", "--name", "first"]
     assert main(["run", *where(cluster), *flags, "--", *command]) == 0
-    said = "".join(capfd.readouterr())
+    said = "".join(capsys.readouterr())
     assert "On the cluster: 100% of the work" in said
     _, url, _, *connection = said.partition("To get its files: skynomad ")[2].split("\n")[0].split()
     assert main(["fetch", url, str(tmp_path / "fetched"), *connection]) == 0

@@ -87,7 +87,7 @@ def cluster(built, aws, tmp_path, monkeypatch, caplog):
             print(f"The node's console:\n{node.console[-6000:]}")
 
 
-async def test_a_job_saves_on_eviction_and_another_is_killed_for_memory(cluster, caplog):
+async def test_an_eviction_a_folder_of_the_image_and_a_kill_for_memory(cluster, caplog):
     """They share one test, because the node takes minutes to boot."""
     unprivileged = {"runAsUser": 1000, "capabilities": {"drop": ["ALL"]}}
     container = {"imagePullPolicy": "Never", "securityContext": unprivileged}
@@ -103,6 +103,13 @@ async def test_a_job_saves_on_eviction_and_another_is_killed_for_memory(cluster,
         assert job.result(outcome, "facts") == "1000\nCapEff: 0000000000000000 NoNewPrivs: 1"
     assert outcome.summary["preemptions"] == 1
     await asyncio.to_thread(wait_for, cluster.is_empty, "the pods to go", 300)
+
+    # The image has files in this folder already, as many do.
+    folder = {"output_dir": "/usr/lib/python3.11/wsgiref"}
+    as_root = cluster.placement({"containers": [{"imagePullPolicy": "Never"}]})
+    command = f"echo kept > {folder['output_dir']}/note"
+    async with jobs.running([as_root], command, program=program | folder, **SLOWLY) as job:
+        assert job.result(await job.outcome(), "note") == "kept"
 
     hog = "python3 -c 'print(len(b\"x\" * 600_000_000))'"
     outcome = await jobs.run([placement], hog, program=program, **SLOWLY)

@@ -71,7 +71,7 @@ class Launch:
         self._gang = Gang(store, boot)
         self._waits = Waits(self._link, self._gang)
         self._runner = Runner(disk, self._link.log, boot.variables)
-        self._folders = Folders(disk, self._link.log)
+        self._folders = Folders(disk, self._link.log, is_in_image=boot.is_in_image)
         self._failure: End | None = None
         self._new_work: NewWork | None = None
         self._has_failed_lines = False

@@ -7,6 +7,7 @@ reaches them through links, so it saves whatever is at those paths at the time.
 from __future__ import annotations
 
 import contextlib
+import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -35,10 +36,10 @@ class _Named(NamedTuple):
 class Folders:
     """This sets up a job's checkpoint and output folders, at the user's paths if any are given."""
 
-    def __init__(self, disk: Disk, log: Log) -> None:
+    def __init__(self, disk: Disk, log: Log, *, is_in_image: bool = False) -> None:
         self.for_the_job = {CHECKPOINT: disk.checkpoint, OUTPUT: disk.output}
         """The job's environment variables give these paths for the two folders."""
-        self._disk, self._log = disk, log
+        self._disk, self._log, self._is_in_image = disk, log, is_in_image
         self._named: list[_Named] = []
         self._container: Container | None = None
 
@@ -125,7 +126,11 @@ class Folders:
         return str(other / path.relative_to(folder)) if path.is_relative_to(folder) else None
 
     def _is_on_host(self, path: Path) -> bool:
-        return not self._container and not path.is_relative_to(self._disk.root)
+        """Return whether the path outlives the machine, so that it may hold someone's files."""
+        if self._container or path.is_relative_to(self._disk.root):
+            return False
+        # In a pod, only a mounted volume does. Everything else is the image's own copy.
+        return not self._is_in_image or any(map(os.path.ismount, [path, *path.parents][:-1]))
 
     def _place(self, named: _Named, is_restored: bool) -> None:
         disk, path = self._disk, self._where(named)

@@ -62,7 +62,7 @@ class QueuedRequest:
             group = next((each for each in groups if each.token == launch.token), None)
             if not (group and group.state is State.ALIVE):
                 return await self._note_if_dropped(cloud, launch, group)
-            launch.heard_at = state.now()
+            launch.heard_at, launch.was_listed = state.now(), True
             if not group.is_queued and await self._is_ready(launch):
                 waited = format_duration(state.now() - launch.launched_at)
                 self.turn_reason = f"its turn has come, after {waited}"

@@ -78,7 +78,7 @@ class JobState:
             launch.ending = ending
             # The job has its grace, and the agent as long again to upload what it saved.
             launch.stop_by = self.now() + 2 * self.timing.patience_seconds
-            if launch.phase is Phase.REQUESTED:
+            if launch.phase is Phase.REQUESTED and not launch.was_listed:
                 self.doubt()
             self.journal.preemptions += ending is Ending.PREEMPTED
             if launch.mode is Mode.SPOT and launch.phase is not Phase.REQUESTED:
