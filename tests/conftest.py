@@ -35,6 +35,7 @@ if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:
 HEAVY = (
     "chaos/",
     "end_to_end/",
+    "outside_cloud/",
     "packaging/",
     "versions/",
     "agent/run/test_activity.py",
