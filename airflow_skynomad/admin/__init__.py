@@ -1,1 +1,1 @@
-"""What commands do outside a job: list, clean up, record a market, and try an account."""
+"""Lists jobs, cleans up, records a market and tests an account: the work outside any one job."""

@@ -1,4 +1,7 @@
-"""Clean-up: it acts only where a job's journal is proof, and reports the rest. It blocks."""
+"""Finds and deletes leftover machines and data. Every call blocks.
+
+It deletes only what a job's records prove to be unused, and reports the rest.
+"""
 
 from __future__ import annotations
 
@@ -21,8 +24,10 @@ _NO_JOURNAL = "no journal in these buckets speaks for it"
 
 
 class Fate(StrEnum):
+    """A `Fate` says what clean-up did with a leftover."""
+
     FOUND = "found"
-    """It would be deleted."""
+    """It can be deleted, but this is a dry run."""
     DELETED = "deleted"
     LEFT = "left"
     PROBLEM = "problem"
@@ -30,12 +35,14 @@ class Fate(StrEnum):
 
 @dataclass(frozen=True)
 class Leftover:
+    """A `Leftover` is one line of clean-up's report: a machine, some data or a problem."""
+
     fate: Fate
     kind: Literal["machine", "data", "journal", "region"]
     region: str
     job: str | None
     name: str
-    """A launch's token, or a URL."""
+    """A launch's token, or the URL of the data."""
     reason: str
     size_bytes: int | None = None
 
@@ -52,10 +59,12 @@ class Leftover:
 
 @dataclass(frozen=True)
 class Cleanup:
+    """A `Cleanup` is one pass over the regions. It deletes nothing unless `delete` is set."""
+
     older_than_seconds: float
     delete: bool
     deployment: str | None = None
-    """Only this one's jobs."""
+    """If this is set, only this deployment's jobs are cleaned up."""
     now: Callable[[], float] = time.time
 
     def run(self, clouds: Sequence[ListableCloud]) -> Iterator[Leftover]:
@@ -64,7 +73,7 @@ class Cleanup:
             region, job = trouble.region.name, trouble.job
             kind: Literal["journal", "region"] = "journal" if job else "region"
             yield Leftover(Fate.PROBLEM, kind, region, job, job or region, trouble.message)
-        # Of two journals for one job, either may be the one that counts.
+        # A job with two journals is left alone, since either may be the current one.
         counts = Counter(record.journal.key for record in listing.records)
         counts.update(trouble.job for trouble in listing.troubles if trouble.job)
         records = {r.journal.key: r for r in listing.records if counts[r.journal.key] == 1}
@@ -105,7 +114,7 @@ class Cleanup:
         return self.now() - max(self.older_than_seconds, orphans.GRACE_SECONDS)
 
     def _batches(self, region: str, store: Store, in_use: Collection[str]) -> Iterator[Leftover]:
-        """A batch's plan and lists of files go once all of its shards' jobs have expired."""
+        """Clean up each expired batch's plan and file lists, once its shards' jobs have expired."""
         found = partial(Leftover, kind="data", region=region, job=None)
         try:
             plans = list(stale.expired_plans(store, self._before))
@@ -123,7 +132,7 @@ class Cleanup:
         return self.deployment in (None, record.journal.job.deployment)
 
     def _uploads(self, store: Store, job: str, left: Leftover) -> Iterator[Leftover]:
-        """The code of a worker that died before it recorded its job."""
+        """Clean up the code that a worker uploaded before dying without recording its job."""
         try:
             for prefix, at in stale.unrecorded_uploads(store, job).items():
                 found = replace(
@@ -142,7 +151,10 @@ class Cleanup:
     def _without_journal(
         self, site: Site, machine: Tagged, backup: Journal | None
     ) -> Iterator[Leftover]:
-        """A backup proves that the journal was here. Otherwise it may be in another bucket."""
+        """End a machine whose journal was deleted, or else report it.
+
+        Only a backup proves a deletion. Without one, the journal may be in another bucket.
+        """
         if backup is None or not orphans.speaks_for(backup, machine):
             yield self._stranger(site, machine)
         elif self.deployment in (None, backup.job.deployment):
@@ -182,7 +194,7 @@ class Cleanup:
         journal, before = record.journal, self.now() - self.older_than_seconds
         zones = [each.zone for each in journal.launches] + [each.zone for each in journal.past]
         for site in listing.sites if journal.is_done else ():
-            # Its journal is the only proof against a machine that it may have left there.
+            # Keep the journal, which a later clean-up needs to end any machine left there.
             if zone := next(filter(site.may_hide_machines_in, zones), None):
                 why = f"its job ran in {zone.name}, whose machines could not be listed"
                 yield Leftover(Fate.LEFT, "data", site.region.name, journal.key, journal.key, why)
@@ -206,7 +218,10 @@ class Cleanup:
             yield self._journal(listing, record)
 
     def _journal(self, listing: Listing, record: Record) -> Leftover:
-        """It goes last, with the log, since nothing of its job can be cleaned up without it."""
+        """Delete a job's journal and log.
+
+        They go last, since all other clean-up needs the journal.
+        """
         journal, url = record.journal, f"{record.store.url}/{journal_key(record.journal.key)}"
         home = next(site for site in listing.sites if site.store is record.store)
         left = Leftover(Fate.LEFT, "journal", home.region.name, journal.key, url, "")

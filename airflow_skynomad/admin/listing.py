@@ -1,4 +1,4 @@
-"""What the regions hold, of every job. Listing blocks, and changes nothing."""
+"""Lists the machines and journals of all jobs in the regions. It blocks, and changes nothing."""
 
 from __future__ import annotations
 
@@ -20,12 +20,14 @@ from airflow_skynomad.scheduler.storage.journals import read_backup, read_journa
 
 @dataclass
 class Site:
+    """A `Site` holds what was found in one region of one cloud: its machines, bucket and jobs."""
+
     cloud: ListableCloud
     region: Region
     machines: Sequence[Tagged] = ()
     store: Store | None = None
     jobs: frozenset[str] = frozenset()
-    """Those that have anything in the bucket."""
+    """The keys of the jobs that have anything in the bucket."""
     has_answered: bool = True
     unlisted: Sequence[str] = ()
     """The zones whose machines could not be listed, or the region if none could."""
@@ -34,7 +36,10 @@ class Site:
         return self.is_in(zone.region) and any(is_in(zone.name, name) for name in self.unlisted)
 
     def is_in(self, region: Region) -> bool:
-        """Whatever the account, which is only the name that some Airflow has for a connection."""
+        """Return whether this site is in a region.
+
+        The account is ignored, since it is only one Airflow's name for a connection.
+        """
         return (region.cloud, region.name) == (self.region.cloud, self.region.name)
 
 
@@ -45,7 +50,7 @@ def has_driver(journal: Journal, now: float) -> bool:
 
 @dataclass
 class Record:
-    """A journal as it was read."""
+    """A `Record` is a journal, with the store and the version that it was read from."""
 
     journal: Journal
     version: str
@@ -55,7 +60,7 @@ class Record:
         return has_driver(self.journal, now)
 
     def write(self) -> None:
-        """Raises `Conflict` if anyone has written since. Otherwise no earlier driver can again."""
+        """Save the journal and revoke any driver's lease. Raise `Conflict` if it has changed."""
         journal = self.journal
         journal.holder, journal.epoch = None, journal.epoch + 1
         self.version = self.store.swap(journal_key(journal.key), dump(journal), self.version)
@@ -63,6 +68,8 @@ class Record:
 
 @dataclass(frozen=True)
 class Trouble:
+    """A `Trouble` is a failure to list a region or to read a job's journal."""
+
     region: Region
     job: str | None
     message: str
@@ -70,15 +77,21 @@ class Trouble:
 
 @dataclass
 class Listing:
+    """A `Listing` holds everything that was found in the regions, and what could not be read."""
+
     sites: list[Site] = field(default_factory=list)
     records: list[Record] = field(default_factory=list)
     troubles: list[Trouble] = field(default_factory=list)
     deleted: dict[str, Journal] = field(default_factory=dict)
-    """By job, the backup of a journal that someone has deleted."""
+    """The backups of journals that have been deleted, by job."""
 
 
 def list_regions(clouds: Sequence[ListableCloud], *, machines: bool) -> Listing:
-    """Machines first. A launch is journalled before it is sent, so a journal read later has it."""
+    """Return the journals in every region, and the machines too if `machines` is set.
+
+    Machines are listed first. A launch is journalled before it is sent, so a journal that is read
+    afterwards knows every machine that was listed.
+    """
     listing = Listing([Site(cloud, region) for cloud in clouds for region in cloud.regions])
     tokens: set[str] = set()
     urls: set[str] = set()

@@ -18,9 +18,10 @@ from airflow_skynomad.checkpoints.store import Store
 
 
 def files_of(store: Store, keys: Sequence[str], part: str, patterns: Sequence[str]) -> Manifest:
-    """Return one directory of a snapshot, with all nodes' files and paths that count from it.
+    """Return the manifest of one directory of a snapshot, merged over all nodes.
 
-    A pattern is matched against each path, its last name, and each folder above it.
+    Its paths are relative to that directory. With `patterns`, it keeps the entries whose path, file
+    name or any parent folder matches one.
     """
     whole, top = union_of([read_manifest(store, key) for key in keys]), f"{part}/"
 
@@ -31,7 +32,7 @@ def files_of(store: Store, keys: Sequence[str], part: str, patterns: Sequence[st
         return path.startswith(top) and (not patterns or any(matches))
 
     def relative(path: str, target: str) -> str:
-        """A link that named its target by the machine's path gets one that works here."""
+        """Return a symlink's target, made relative if it is an absolute path into the directory."""
         stored = STORED_ROOT / "state"
         if not Path(target).is_relative_to(stored / part):
             return target
@@ -45,7 +46,10 @@ def files_of(store: Store, keys: Sequence[str], part: str, patterns: Sequence[st
 
 
 class Mirror:
-    """A folder that gets a snapshot's files. It removes only files that it has put there itself."""
+    """A `Mirror` keeps a snapshot's files in a local folder.
+
+    It removes only files that it wrote.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._held = folder, Manifest()
@@ -61,12 +65,15 @@ class Mirror:
         )
 
     def update(self, store: Store, manifest: Manifest) -> int:
-        """Return the bytes that were downloaded. Nothing changes until all of them are verified."""
+        """Make the folder match a manifest, and return the number of bytes downloaded.
+
+        No file changes until every download is verified.
+        """
         if not (manifest.entries or self._held.entries):
             return 0
         self._folder.mkdir(parents=True, exist_ok=True)
         changed = {p: file for p, file in manifest.files.items() if not self._is_current(p, file)}
-        # The drafts have no names, so that a reader such as TensorBoard takes none for a result.
+        # Drafts are named by number, so that a reader such as TensorBoard ignores them.
         with tempfile.TemporaryDirectory(prefix=".skynomad-", dir=self._folder) as drafts:
             draft_of = {path: Path(drafts, str(n)) for n, path in enumerate(changed)}
             lacking = [
@@ -124,7 +131,7 @@ class Mirror:
         os.utime(target, ns=(file.mtime_ns, file.mtime_ns))
 
     def _make_folder(self, folder: Path) -> None:
-        """A link in a folder's place gives way, since it could lead a write anywhere."""
+        """Create a folder and its parents, replacing any symlink, which could redirect a write."""
         if folder != self._folder:
             self._make_folder(folder.parent)
             if folder.is_symlink():

@@ -1,4 +1,4 @@
-"""Which machines a journal proves to be of no more use, and ending them. Every call blocks."""
+"""Finds the machines that a journal proves to be unused, and ends them. Every call blocks."""
 
 from __future__ import annotations
 
@@ -14,17 +14,20 @@ from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch, Ph
 from airflow_skynomad.scheduler.state.lease import lease_seconds
 
 GRACE_SECONDS = 900.0
-"""Longer than a probe, a failover, a last save at the hard limit, or any likely clock skew."""
+"""This is longer than a probe, a failover, a last save at the hard limit or likely clock skew."""
 
 
 def speaks_for(journal: Journal, machine: Tagged) -> bool:
-    """A later try may have another home bucket, and the journal that it left here is no proof."""
+    """Return whether the journal is recent enough to know of the machine.
+
+    It may not be, since a later try may have used another home bucket.
+    """
     tokens = map(journal.token, range(1, journal.requests + 1))
     return machine.launched_at <= journal.written_at or machine.token in tokens
 
 
 def why_orphaned(site: Site, machine: Tagged, journal: Journal, now: float) -> str | None:
-    """None for one that is, or may be, at work."""
+    """Return why a machine is no longer needed, or None if it may still be working."""
     launch = _launch_of(journal, machine)
     if journal.is_done:
         return "its job has ended"
@@ -44,9 +47,9 @@ def why_orphaned(site: Site, machine: Tagged, journal: Journal, now: float) -> s
 
 
 def end(site: Site, machine: Tagged, record: Record, now: float) -> None:
-    """Raises `Conflict`, with the machine untouched, if a driver has come back for it."""
+    """End an orphaned machine. Raise `Conflict` and leave it running if a driver has returned."""
     launch = _launch_of(record.journal, machine)
-    # A launch that is closed or ending never opens again, so only another needs the write.
+    # A closed or ending launch never reopens, so only a live one needs the write.
     if launch and launch.phase is not Phase.ENDING:
         launch.phase, launch.ending = Phase.ENDING, launch.ending or Ending.LEFT
         launch.ended_at = launch.ended_at or now

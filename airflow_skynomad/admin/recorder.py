@@ -1,4 +1,4 @@
-"""Probing placements on a schedule, and keeping what is found as a trace."""
+"""Probes placements on a schedule, and records the results as a market trace."""
 
 from __future__ import annotations
 
@@ -34,11 +34,11 @@ log = logging.getLogger(__name__)
 MOST_BILLED_SECONDS = 2 * MIN_BILLED_SECONDS
 TERMINATE_PAUSES = (0.0, 1.0, 4.0)
 BLIND_ROUNDS = 3
-"""So many in a row without any answer end the recording."""
+"""The recording stops after this many rounds in a row in which no probe is answered."""
 
 
 def trace_names(zones: Iterable[Zone]) -> dict[Zone, str]:
-    """The zone's own name, with as much added as it takes to tell it from the others."""
+    """Return a unique name for each zone, adding its machine type and cloud where names clash."""
     names = {zone: zone.name for zone in zones}
     uses = Counter(names.values())
     names = {z: f"{n}.{z.machine_type}" if uses[n] > 1 else n for z, n in names.items()}
@@ -51,6 +51,8 @@ def trace_names(zones: Iterable[Zone]) -> dict[Zone, str]:
 
 @dataclass(frozen=True)
 class Target:
+    """A `Target` is a zone to probe, with its cloud and its recording so far."""
+
     cloud: Cloud
     zone: Zone
     trace: recording.ZoneRecording
@@ -61,7 +63,7 @@ class Target:
 
 
 async def find_targets(clouds: Sequence[Cloud]) -> list[Target]:
-    """The zones that have both prices, which a trace needs. Launches nothing."""
+    """Return the zones that have both a spot and an on-demand price. Nothing is launched."""
     found: dict[Zone, tuple[Cloud, float, float]] = {}
     for cloud in clouds:
         quotes = await cloud.quotes(JobTag("record", time.time()))
@@ -85,6 +87,8 @@ async def find_targets(clouds: Sequence[Cloud]) -> list[Target]:
 
 
 class Recorder:
+    """A `Recorder` probes its targets at each interval, and writes the results to a folder."""
+
     def __init__(
         self, targets: Sequence[Target], interval_seconds: float, seconds: float, num_nodes: int
     ) -> None:
@@ -102,11 +106,11 @@ class Recorder:
         today = sum(each.spot_usd_per_hour for each in targets)
         dearest = sum(max(t.spot_usd_per_hour, t.trace.on_demand_usd_per_hour) for t in targets)
         self.usual_usd = today * machine_hours * MIN_BILLED_SECONDS
-        """If every probe finds capacity, at today's prices."""
+        """The recording's cost if every probe finds capacity, at today's prices."""
         self.most_usd = dearest * machine_hours * MOST_BILLED_SECONDS
 
     def stop(self) -> None:
-        """After the round in hand: a launch that is cut short could leave its machine behind."""
+        """Stop after the current round, since an interrupted launch could leak a machine."""
         self._stop.set()
 
     async def record(self, folder: Path) -> None:
@@ -146,7 +150,7 @@ class Recorder:
                 with contextlib.suppress(TimeoutError):
                     wait = began_at + tick * self._interval_seconds - time.time()
                     await asyncio.wait_for(self._stop.wait(), max(0.0, wait))
-            # After a slow round or a sleeping laptop, later ticks still keep their true times.
+            # Skip the ticks that a slow round or a sleeping laptop missed, to stay on schedule.
             due = min(self.rounds - 1, int((time.time() - began_at) // self._interval_seconds))
             tick = max(tick, due)
 
@@ -156,7 +160,7 @@ class Recorder:
         answers = await asyncio.gather(*map(self._probe, self.targets))
         counts = []
         for target, answer in zip(self.targets, answers, strict=True):
-            # Our own probes may have held the quota, so these get a turn alone.
+            # Our other probes may have held the quota, so a quota refusal is retried alone.
             is_crowded = isinstance(answer, Refused) and answer.cause is Cause.QUOTA
             last = await self._probe(target) if is_crowded and not self._stop.is_set() else answer
             if isinstance(last, Exception):
@@ -182,7 +186,7 @@ class Recorder:
                     each.trace.spot_prices.append((second, usd))
 
     async def _probe(self, target: Target) -> int | Exception:
-        """The machines to be had, or why that is not known."""
+        """Probe a zone. Return the number of machines launched, or the error if that is unknown."""
         token, zone, nodes = uuid.uuid4().hex, target.zone, self._num_nodes
         began_at = time.monotonic()
         answer: int | Exception = nodes
@@ -217,7 +221,7 @@ class Recorder:
                 return
 
     async def _sweep(self) -> None:
-        """A launch that was never answered may have turned up since."""
+        """End any probes that remain, including those whose launch was never answered."""
         for cloud, region in dict.fromkeys((t.cloud, t.zone.region) for t in self.targets):
             try:
                 groups, outage = await reachable_machines(cloud, self._tag, region)

@@ -1,4 +1,4 @@
-"""Which of a job's copies no try can need, and deleting them. Every call blocks."""
+"""Finds the stored data that no try of a job can need, and deletes it. Every call blocks."""
 
 from __future__ import annotations
 
@@ -22,19 +22,21 @@ from airflow_skynomad.scheduler.state.tries import has_succeeded, is_spent
 from airflow_skynomad.scheduler.storage.purge import purge_secrets
 
 HOLD_SECONDS = 600.0
-"""How long a retry waits if clean-up dies. Renewed for each batch, which takes seconds."""
+"""How long a retry waits if clean-up dies. The hold is renewed before each batch of deletions."""
 BATCH = 1000
 
 
 @dataclass(frozen=True)
 class Copy:
+    """A `Copy` is a job's data under one prefix of one bucket, with the reason that it can go."""
+
     site: Site
     store: Store
     prefix: str
     entries: Sequence[Entry]
     reason: str
     is_current: bool
-    """Of the generation that a retry would resume."""
+    """Whether it belongs to the generation that a retry would resume."""
 
 
 def has_expired(journal: Journal, before: float) -> bool:
@@ -73,7 +75,7 @@ def stale_copies(site: Site, record: Record, before: float) -> Iterator[Copy]:
 
 
 def delete(copy: Copy, record: Record, now: Callable[[], float]) -> None:
-    """Raises `Conflict` if a new try has taken the job."""
+    """Delete a copy, first keeping any unread log. Raise `Conflict` if a new try has the job."""
     journal, keys = record.journal, [entry.key for entry in copy.entries]
     if journal.is_done:
         note_sources(journal)
@@ -82,7 +84,7 @@ def delete(copy: Copy, record: Record, now: Callable[[], float]) -> None:
     purge_secrets(copy.store, [key for key in keys if key.endswith(f"/{SECRETS}")])
     if not copy.is_current:
         return copy.store.delete(keys)
-    # Forgotten first, so that a retry looks for nothing that is half deleted.
+    # The journal drops the copy first, so that a retry never looks for half-deleted data.
     if copy.prefix == journal.prefix:
         _forget(journal, copy.site)
     for start in range(0, len(keys), BATCH):
@@ -94,16 +96,19 @@ def delete(copy: Copy, record: Record, now: Callable[[], float]) -> None:
 
 
 def delete_journal(record: Record, now: float) -> None:
-    """Stores have no conditional delete, so a conditional write first keeps new tries away."""
+    """Delete a job's log and journal.
+
+    Stores have no conditional delete, so a conditional write first keeps new tries away.
+    """
     _hold(record, now)
     delete_prefix(record.store, log_prefix(record.journal.key))
     record.store.delete([journal_key(record.journal.key)])
 
 
 def unrecorded_uploads(store: Store, job: str) -> dict[str, float]:
-    """For a job without a journal: when each upload of its code began, by prefix.
+    """Return when each code upload of a job without a journal began, by prefix.
 
-    Code is shipped to the bucket that is to hold the journal, so these have none elsewhere either.
+    Code is uploaded to the bucket that will hold the journal, so no other bucket has one for it.
     """
     uploads = {}
     for generation in filter(str.isdecimal, store.folders(f"jobs/{job}/")):
@@ -115,10 +120,10 @@ def unrecorded_uploads(store: Store, job: str) -> dict[str, float]:
 
 
 def delete_upload(store: Store, job: str, prefix: str) -> None:
-    """Raises `Conflict` if the job has a journal by now."""
+    """Delete an unrecorded upload. Raise `Conflict` if the job has a journal by now."""
     if store.read(journal_key(job)):
         raise Conflict(job)
-    # Its date goes last, or an interruption would leave the rest for ever.
+    # The start marker goes last, so that an interrupted deletion can be found and finished.
     store.delete([entry.key for entry in store.list(prefix) if entry.key != prefix + BEGUN])
     if isinstance(store, FolderStore):  # A killed writer leaves files that it does not list.
         store.delete([prefix + path.name for path in (store.root / prefix).glob(".*")])
@@ -126,7 +131,7 @@ def delete_upload(store: Store, job: str, prefix: str) -> None:
 
 
 def expired_plans(store: Store, before: float) -> Iterator[Plan]:
-    """Yield the plans of the batches whose deadline had passed by then."""
+    """Yield the plans of the batches that were both made and due by `before`."""
     for name in filter(None, store.folders(BATCHES)):
         with contextlib.suppress(SkyNomadError):  # A split may be under way.
             plan = read_plan(store, f"{BATCHES}{name}/")
@@ -135,7 +140,10 @@ def expired_plans(store: Store, before: float) -> Iterator[Plan]:
 
 
 def delete_batch(store: Store, batch: str) -> None:
-    """Its plan goes last, or an interruption would leave the rest for ever."""
+    """Delete a batch's files.
+
+    Its plan goes last, so that an interrupted deletion is found again.
+    """
     store.delete([entry.key for entry in store.list(batch) if entry.key != plan_key(batch)])
     store.delete([plan_key(batch)])
 
@@ -145,7 +153,7 @@ def _sources(journal: Journal, site: Site, prefix: str) -> list[Source]:
 
 
 def _keep_output(record: Record, store: Store, source: Source, now: float) -> None:
-    """Move into the log what no driver got to read."""
+    """Append to the job's log the output that no driver has read."""
     log = record.journal.log
     while segments := log_files.next_segments(store, source, to_the_end=True):
         log.add_late(now, source, segments)
@@ -156,7 +164,7 @@ def _keep_output(record: Record, store: Store, source: Source, now: float) -> No
                 log.appended(log.tail)
             else:
                 log.next_part()
-    # An open launch would be noted anew, and its deleted segments taken for lost.
+    # An open launch keeps its source, or it would be added again and its segments seem lost.
     if all(record.journal.mailbox(e.number) != source.mailbox for e in record.journal.launches):
         log.sources.remove(source)
     record.write()

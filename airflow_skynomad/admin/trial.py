@@ -1,4 +1,4 @@
-"""A tiny real job with one forced move, which proves an account from end to end."""
+"""Tests an account from end to end, by running a tiny real job and forcing it to move once."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from airflow_skynomad.scheduler.report.task_log import usd
 from airflow_skynomad.scheduler.state.kept_log import log_prefix
 from airflow_skynomad.scheduler.world import World
 
-# The agent has counted the machine's GPUs by now, and this tries them from the job's container.
-# It can exit 0 only by finding, on a later machine, what it saved on the first.
+# The agent has already counted the GPUs, and the script checks them from inside the container. It
+# exits 0 only if a later machine finds what the first one saved.
 SCRIPT = """
 if command -v nvidia-smi > /dev/null; then nvidia-smi -L || exit; fi
 cd "$SKYNOMAD_CHECKPOINT_DIR"
@@ -27,7 +27,10 @@ sleep 86400; exit 1
 
 
 class ForcedMove:
-    """The cheapest machine, and once that has saved, the cheapest in another region."""
+    """`ForcedMove` is a policy that moves the job once, after its first save.
+
+    It takes the cheapest spot machine, and prefers another region for the second.
+    """
 
     def __init__(self) -> None:
         self._first: Zone | None = None
@@ -54,7 +57,7 @@ class ForcedMove:
 
 
 def run_trial(world: World, num_nodes: int, image: str | None = None) -> Finding:
-    """Blocks. However it ends, Ctrl-C included, it leaves no machine and no data."""
+    """Run the trial and return its result. It cleans up however it ends, even on Ctrl-C."""
     return asyncio.run(_trial(world, num_nodes, image))
 
 

@@ -1,4 +1,4 @@
-"""What runs on the machine. Needs only Python 3.10 and the SDK of its bucket.
+"""The agent runs the job on a machine. It needs only Python 3.10 and its bucket's SDK.
 
-Start at `lifecycle/launch`, one machine's life. `protocol` is what it shares with the driver.
+Start reading at `lifecycle/launch.py`. Its messages to and from the driver are in `protocol.py`.
 """

@@ -1,4 +1,4 @@
-"""`python -m airflow_skynomad.agent <boot.json> <work dir>`"""
+"""Starts the agent: `python -m airflow_skynomad.agent <boot.json> <work dir>`."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def main() -> None:
         if boot.rank is None:
             boot = replace(boot, rank=claim_rank(RetryingStore(store, lambda _: None), boot))
         launch = Launch(boot, store, Disk(Path(sys.argv[2]).resolve()))
-        # This is how a machine that is being shut down tells us.
+        # A machine that is shutting down signals its processes.
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: launch.give_notice())
         launch.run()
@@ -41,7 +41,7 @@ def main() -> None:
     finally:
         if boot.power_off:
             subprocess.run(boot.power_off, check=False)
-        # A normal exit would wait for transfers that nobody wants any more.
+        # A normal exit would wait for transfers that are no longer needed.
         os._exit(0 if has_reported else 1)
 
 

@@ -1,4 +1,4 @@
-"""Threads that never keep the machine from ending."""
+"""Runs calls in daemon threads, which never keep the agent from exiting."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ T = TypeVar("T")
 
 
 def in_background(action: Callable[[], T]) -> Future[T]:
+    """Start `action` in a daemon thread, and return a future for its result."""
     future: Future[T] = Future()
 
     def run() -> None:

@@ -1,4 +1,4 @@
-"""Where everything is on the machine."""
+"""Defines the layout of the job's files on the machine."""
 
 from __future__ import annotations
 
@@ -14,16 +14,17 @@ from airflow_skynomad.checkpoints.tree import DIRECTORY, Node, Tree, read_node, 
 CHECKPOINT = "checkpoint"
 OUTPUT = "output"
 COMMITS = "commits"
-"""In a snapshot, marks a job that uses the commit file, so that the next machine knows it too."""
+"""This entry in a snapshot tells the next machine that the job uses the commit file."""
 STORED_ROOT = Path("/var/lib/skynomad/disk")
-"""Stands for `Disk.root` in a snapshot's links. On a cloud it is the root itself."""
+"""The path that replaces `Disk.root` in a snapshot's symlinks. On a cloud the two are equal."""
 
 
 @dataclass
 class Disk:
-    """Where the user has named a folder, `checkpoint` or `output` is a link that leads to it.
+    """A `Disk` gives the paths of the job's files and folders on this machine.
 
-    So read `state` with the methods here, and not with those of `checkpoints.tree`.
+    If the user has set `checkpoint_dir` or `output_dir`, then `checkpoint` or `output` is a symlink
+    to that "named" folder. So read `state` with the methods here, not those of `checkpoints.tree`.
     """
 
     root: Path
@@ -31,7 +32,7 @@ class Disk:
     named: dict[str, Path] = field(default_factory=dict, compare=False)
     """The job's own paths for `CHECKPOINT` and `OUTPUT`, if the user has named them."""
     nested: dict[str, str] = field(default_factory=dict, compare=False)
-    """For one of the two that is inside the other, its path there: `output/saves`."""
+    """If one named folder is inside the other, its path in `state`, such as `output/saves`."""
 
     @property
     def code(self) -> Path:
@@ -44,7 +45,7 @@ class Disk:
 
     @property
     def state(self) -> Path:
-        """What a snapshot holds."""
+        """The folder that snapshots are taken of. It holds the checkpoint and the outputs."""
         return self.root / "state"
 
     @property
@@ -61,12 +62,12 @@ class Disk:
 
     @property
     def arriving(self) -> Path:
-        """For inputs that are not whole yet."""
+        """The folder for inputs that are still being downloaded."""
         return self.root / "arriving"
 
     @property
     def scratch(self) -> Path:
-        """For objects on their way from another cloud to our bucket."""
+        """The folder for objects that are being copied from another cloud to our bucket."""
         return self.root / "scratch"
 
     @property
@@ -87,7 +88,7 @@ class Disk:
 
     @property
     def files_list(self) -> Path:
-        """This and the next three are for a shard of a batch."""
+        """The file that lists the input files that a batch's shard has left to do."""
         return self.root / "files.txt"
 
     @property
@@ -104,15 +105,18 @@ class Disk:
 
     @property
     def links(self) -> Path:
-        """Lists this machine's folders that are outside `root`, for whoever must remove them."""
+        """The file that lists our folders outside `root`, so that they can be removed later."""
         return self.root / "links.json"
 
     def setup_folder(self, part: str) -> Path:
-        """Return what stands for a named folder during the setup, and leads to it afterwards."""
+        """Return the stand-in for a named folder during the setup.
+
+        It later links to that folder.
+        """
         return self.root / "named" / part
 
     def reports_pipe(self, name: str) -> Path:
-        """For the shell of the setup or of the command."""
+        """Return the pipe on which the shell of the setup or the command reports to the agent."""
         return self.root / f"{name}-reports"
 
     def make_directories(self) -> None:
@@ -139,29 +143,32 @@ class Disk:
         return DIRECTORY if is_named else self._as_stored(read_node(path))
 
     def is_nested(self, path: Path | str) -> bool:
-        """Return whether a path in one of the two folders belongs to the other."""
+        """Return whether a path is in a named folder that is nested inside the other one."""
         return any(f"{path}/".startswith(f"{self.root}/state/{p}/") for p in self.nested.values())
 
     def job_paths(self, folder: Path) -> dict[str, Path]:
-        """Return the job's real paths for `state` or a folder in it, by their prefix in it."""
+        """Return the job's real paths for `state` or a folder in it, keyed by relative prefix."""
         if folder == self.state:
             return {"": folder} | {f"{part}/": self._real(part) for part in self.named}
         is_named = folder.parent == self.state and folder.name in self.named
         return {"": self._real(folder.name) if is_named else folder}
 
     def follow_named(self) -> None:
-        """Point our links at the named folders, which the job may have made links of its own."""
+        """Point our symlinks at the named folders, which the job may have made symlinks too."""
         for part in self.named:
             self.point(self.state / part, self.view.reach(self._real(part)))
 
     def check_reachable(self) -> None:
-        """Raise `OSError` if a folder has gone with its container, and so only seems empty."""
+        """Raise `OSError` if a named folder was in a container that has ended.
+
+        It would otherwise look empty.
+        """
         is_inside = any(not self.view.is_shared(self._real(part)) for part in self.named)
         if is_inside and not self.view.root.exists():
             raise OSError("the container has ended, and the job's folder with it")
 
     def point(self, link: Path, target: Path) -> None:
-        """Make or change a link, with no moment in which it is missing."""
+        """Create or replace a symlink atomically."""
         with contextlib.suppress(OSError):
             if link.readlink() == target:
                 return

@@ -1,4 +1,4 @@
-"""Why a machine's work is over."""
+"""Defines the exception that ends a machine's work."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from airflow_skynomad.agent.protocol import Stage
 
 
 class End(Exception):
+    """An `End` stops the machine's work, and carries the final stage and the reason to report."""
+
     def __init__(
         self,
         stage: Stage,

@@ -1,17 +1,17 @@
-"""How much a job may print and save. `docs/reference/runtime.md` states these."""
+"""Sets how much a job may print and save. `docs/reference/runtime.md` states these limits."""
 
 from __future__ import annotations
 
 LINE_BYTES = 16_384
 LEAST_LINE_BYTES = 100
-"""What a shorter line counts as, since the triggerer's work goes by lines."""
+"""A shorter line counts as this many bytes, since the triggerer's work is per line."""
 BYTES_PER_SECOND = 50_000
 BURST_BYTES = 2_000_000
 STATE_FILES = 120_000
 
 
 def too_many_files(count: int) -> str | None:
-    """Only a warning, since to refuse a save would lose the work in it."""
+    """Return a warning if a snapshot has too many files. Refusing it would lose the work in it."""
     if count <= STATE_FILES:
         return None
     return (

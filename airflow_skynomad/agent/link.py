@@ -1,4 +1,4 @@
-"""The machine's line to the outside: orders and notices in, heartbeats and logs out."""
+"""Connects a machine to the outside: it reads orders and notices, and sends status and logs."""
 
 from __future__ import annotations
 
@@ -31,13 +31,16 @@ from airflow_skynomad.checkpoints.store import Store, rewrite_gap_seconds
 
 NOTICE_POLL_SECONDS = 0.1
 _SEAL_POLL_SECONDS = 0.5
-"""A driver that cancels the job seals the launch, and terminates the machine a second later."""
+"""How often to check for a seal. A cancelled job's machine is ended a second after its seal."""
 _HURRIED_SECONDS = 0.25
+"""-"""
 _LAST_WORD_SECONDS = 120.0
 _PREEMPTED = "the cloud announced a preemption"
 
 
 class Link:
+    """A `Link` runs the threads that read orders, watch for preemption and send heartbeats."""
+
     def __init__(self, store: Store, boot: Boot) -> None:
         self.log = Log()
         self.orders: Orders | None = None
@@ -49,7 +52,7 @@ class Link:
         """Returns how many files the job's outputs hold so far, and their bytes."""
         self.notice = False
         self.is_announced = False
-        """The notice came from the cloud."""
+        """Whether the notice came from the cloud, and not only from a shutdown signal."""
         self.is_shutting_down = threading.Event()
         self.superseded = threading.Event()
         self._store = store
@@ -65,7 +68,7 @@ class Link:
         self._wake = threading.Event()
 
     def start(self) -> None:
-        # A thread each, so that a call that hangs in one holds up none of the others.
+        # Each has its own thread, so that a call that hangs blocks none of the others.
         if self._boot.notice_url:
             wait_for_notice = notice_waiter(self._boot.notice_url, self._boot.heartbeat_seconds)
             in_background(lambda: self._watch_for_notice(wait_for_notice))
@@ -81,7 +84,7 @@ class Link:
 
     @property
     def notice_lag_seconds(self) -> float:
-        """How long after its announcement we may hear of a preemption."""
+        """The longest delay between the cloud announcing a preemption and the agent noticing."""
         return min(1.0, self._boot.heartbeat_seconds) + NOTICE_POLL_SECONDS
 
     @property
@@ -89,7 +92,7 @@ class Link:
         return self.is_shutting_down.is_set() and not self.is_announced
 
     def is_waiting(self) -> bool:
-        """For the order to run."""
+        """Return whether the machine is still waiting for the order to run."""
         return self.orders is None or self.orders.action is Action.PREPARE
 
     def reason_to_stop(self) -> str | None:
@@ -106,7 +109,7 @@ class Link:
         return None
 
     def warn(self, topic: str, message: str | None) -> None:
-        """Raise a warning in the heartbeat, or with None withdraw it."""
+        """Set the heartbeat's warning on a topic, or clear it if `message` is None."""
         if message:
             self._warnings[topic] = message
         else:
@@ -128,9 +131,9 @@ class Link:
         self._wake.set()
 
     def _watch_for_a_seal(self) -> None:
-        """Looks more often than `_listen`, but only while there are lines to lose."""
+        """Poll for a seal faster than `_listen` does, while there are unsent log lines to lose."""
         while not self.superseded.wait(_SEAL_POLL_SECONDS):
-            with contextlib.suppress(Exception):  # `_listen` warns of a bucket out of reach.
+            with contextlib.suppress(Exception):  # `_listen` warns if the bucket is unreachable.
                 if self.log.has_unsent and read_head(self._store, self._boot.mailbox.head).sealed:
                     self.superseded.set()
         self._wake.set()
@@ -151,7 +154,7 @@ class Link:
                 self.warn("orders", f"the machine's orders are damaged: {error}")
             except Exception as error:
                 self.warn("orders", f"the machine cannot read its orders: {error}")
-            # Every moment spent waiting for the order to run is paid for.
+            # A waiting machine is billed for doing nothing, so it polls faster.
             heartbeat = self._boot.heartbeat_seconds
             time.sleep(min(1.0, heartbeat / 2) if self.is_waiting() else heartbeat)
 
@@ -172,7 +175,7 @@ class Link:
 
     def _send_log(self) -> bool:
         try:
-            # A failed write may have landed and been read, so it is repeated unchanged.
+            # A failed write may have succeeded and been read, so it is repeated unchanged.
             self._put_segment()
             self._unsent = self.log.take()
             self._put_segment()
@@ -192,7 +195,8 @@ class Link:
         status = replace(status, stalled_seconds=quiet.stalled_seconds(math.inf))
         if activity.is_watching:
             status = replace(status, quiet_seconds=quiet.seconds, idle_seconds=quiet.idle_seconds)
-        if status.started_at is None:  # What the setup writes, it writes again on each machine.
+        # The setup runs on each machine, so its files need no saving.
+        if status.started_at is None:
             return status
         stray, outside = (
             folder and self.log.mask.text(folder)
@@ -222,6 +226,6 @@ class Link:
             status = self._with_activity(status, activity)
         try:
             self._store.put(self._boot.mailbox.status(self._rank), encode(status))
-        except Exception:  # There is no one to tell. The driver sees the silence.
+        except Exception:  # The driver notices the missing heartbeat.
             return False
         return True

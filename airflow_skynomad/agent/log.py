@@ -1,4 +1,4 @@
-"""The job's output, as lines that wait to be sent. No I/O."""
+"""Buffers the job's output until it is sent. It does no I/O."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ LAST_LINES = 20
 
 
 class Log:
+    """A `Log` splits output into lines, masks secrets, and drops lines beyond the rate limit."""
+
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.mask = Mask()
         self.fed_bytes = 0
@@ -72,7 +74,7 @@ class Log:
             self._lines.append(f"[skynomad] {self.mask.text(line)}")
 
     def take(self) -> bytes:
-        """The lines since the last call."""
+        """Remove the buffered lines and return them as UTF-8."""
         with self._lock:
             self._note_dropped()
             lines, self._lines, self._waiting_bytes = self._lines, [], 0

@@ -1,4 +1,4 @@
-"""Hiding secrets in what a machine says."""
+"""Hides secrets in a machine's logs and status messages."""
 
 from __future__ import annotations
 
@@ -7,11 +7,14 @@ import re
 from collections.abc import Iterable
 
 _SHORTEST_LINE = 4
-"""A line of a longer secret that is shorter than this is punctuation, such as JSON's braces."""
+"""Shorter lines of a multi-line secret are punctuation, such as JSON's braces, and stay visible."""
 
 
 class Mask:
-    """Works line by line, since the lines of one secret may be printed far apart."""
+    """A `Mask` replaces secrets with `***`.
+
+    It matches each line of a secret separately, since the lines may be printed far apart.
+    """
 
     def __init__(self, values: Iterable[str] = ()) -> None:
         forms = set()
@@ -29,7 +32,10 @@ class Mask:
         return self.start(data, len(data))
 
     def start(self, data: bytes, size: int) -> str:
-        """The first `size` bytes. A secret that the cut goes through is hidden too."""
+        """Return the first `size` bytes as masked text.
+
+        A secret that spans the cut is masked too.
+        """
         if self.longest:
             found = self._pattern.finditer(data, 0, size + self.longest)
             size = max([size, *(match.end() for match in found if match.start() < size)])

@@ -1,4 +1,4 @@
-"""What a path suggests about its file. A name is a hint, and never a reason to drop the file."""
+"""Guesses what kind of file a path names. A guess is never a reason to leave a file unsaved."""
 
 from __future__ import annotations
 
@@ -41,14 +41,14 @@ HASH = "*"
 _HASH = re.compile(r"(?=[0-9a-f-]*[a-f])(?=[a-f-]*\d)[0-9a-f][0-9a-f-]{14,}[0-9a-f]")
 _SCORE = re.compile(r"\d+\.\d+")
 _remembered = functools.lru_cache(maxsize=2**17)
-"""Every scan asks about every file."""
+"""Every scan classifies every file again, so the answers are cached."""
 
 
 class Series(NamedTuple):
-    """A directory such as `checkpoint-500`."""
+    """A `Series` describes a directory that is numbered by step, such as `checkpoint-500`."""
 
     pattern: str
-    """What it shares with its siblings: `checkpoint-#`."""
+    """The name that it shares with its siblings, such as `checkpoint-#`."""
     steps: tuple[int, ...]
     path: str
 
@@ -58,23 +58,23 @@ def is_log(path: str) -> bool:
 
 
 def may_be_result(path: str) -> bool:
-    """A table is saved like a log, but may be what the job was run for."""
+    """Return whether a file may be a result: it is not a log, or it is a table such as a CSV."""
     return not is_log(path) or _TABLE.search(path) is not None
 
 
 def may_be_state(path: str) -> bool:
-    """Return whether a file that is taken for a log, such as `history.csv`, may be read back."""
+    """Return whether the job may read a log-like file back on resuming, such as `history.csv`."""
     return _PLAIN_LOG.search(path) is None
 
 
 @_remembered
 def is_output(path: str) -> bool:
-    """Return whether it may be a result and is not named like measurements, as `loss.csv` is."""
+    """Return whether a file may be a result, and is not named like metrics such as `loss.csv`."""
     return may_be_result(path) and not _MEASUREMENTS.search(path.rpartition("/")[2])
 
 
 def is_document(path: str) -> bool:
-    """Text that is no use until its last byte is written, so it is never a log."""
+    """Return whether a file is JSON, YAML, XML or TOML, which is unusable until fully written."""
     return _DOCUMENT.search(path) is not None
 
 
@@ -92,7 +92,7 @@ def temporary_part(path: str) -> str:
 
 @_remembered
 def series_of(path: str) -> Series | None:
-    """The outermost series directory on `path`. End it with `/` if it is a directory itself."""
+    """Return the outermost step-numbered directory on `path`. A directory must end with `/`."""
     parts = path.split("/")
     for depth, name in enumerate(parts[:-1]):
         if steps := tuple(int(number) for _, number in _STEP.findall(name)):
@@ -102,17 +102,17 @@ def series_of(path: str) -> Series | None:
 
 
 def step_of(name: str) -> int | None:
-    """500, of `ckpt_500.pt`."""
+    """Return the step number in a name, such as 500 for `ckpt_500.pt`, or None."""
     found = _STEP.findall(name)
     return int(found[-1][1]) if found else None
 
 
 @_remembered
 def role_of(path: str) -> str:
-    """What the versions of a file share: `ckpt_#.pt`, or `checkpoint-#/model.bin`."""
+    """Return the pattern that all versions of a file share, such as `ckpt_#.pt`."""
     series = series_of(path)
     if series:
-        # Its shards share a role, as a name inside may repeat the step in any form.
+        # Every number is masked, since a name inside may repeat the step in any form.
         return series.pattern + shape_of(_HASH.sub(HASH, path[len(series.path) :]))
     folder, slash, name = path.rpartition("/")
     # A bare number is more often an item of a batch, or a shard, than a step.
@@ -121,12 +121,13 @@ def role_of(path: str) -> str:
 
 @_remembered
 def place_of(path: str) -> str:
-    """As `role_of`, but each file of a series directory has its own."""
+    """Return a file's pattern as `role_of` does, but keep names inside a series directory whole."""
     series = series_of(path)
     return series.pattern + path[len(series.path) :] if series else role_of(path)
 
 
 def shape_of(path: str) -> str:
+    """Return the path with each number replaced by `#`."""
     return re.sub(r"\d+", "#", path)
 
 

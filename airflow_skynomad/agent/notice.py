@@ -1,4 +1,4 @@
-"""Hearing of a preemption: from EC2's or Google's metadata server, or from a file."""
+"""Watches for a preemption notice on EC2's or Google's metadata server, or in a file."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _TOKEN_SECONDS = 3600
 
 
 def notice_waiter(url: str, heartbeat_seconds: float) -> Callable[[], None]:
-    """A call that returns once the preemption is announced."""
+    """Return a function that blocks until a preemption is announced at `url`."""
     address, interval = urlsplit(url), min(1.0, heartbeat_seconds)
     is_announced: Callable[[], bool]
     if address.scheme == "file":
@@ -62,7 +62,7 @@ class _Google:
         self._address = address
 
     def is_announced(self) -> bool:
-        """Maintenance ends a machine with GPUs too, whether it is spot or not."""
+        """Return whether a preemption or maintenance is due. Either ends a machine with GPUs."""
         return self._says("preempted", "TRUE") or self._says("maintenance-event", "TERMINATE")
 
     def _says(self, name: str, start: str) -> bool:

@@ -1,4 +1,4 @@
-"""What the driver and the agent say to each other, through the bucket in the machine's region."""
+"""Defines the messages that the driver and the agent exchange through the machine's bucket."""
 
 from __future__ import annotations
 
@@ -8,20 +8,20 @@ from enum import Enum
 from airflow_skynomad.checkpoints.head import Checkpoint
 
 FIRST_ORDERS_SECONDS = 600.0
-"""A machine that has had no orders this long after booting is known to no driver, and ends."""
+"""A machine with no orders this long after booting assumes that it has no driver, and ends."""
 BUSY_GPU_PERCENT = 5
 SECRETS = "secrets.json"
 OWN_MACHINE = "SKYNOMAD_OWN_MACHINE"
-"""A boot script sets this variable on a machine that is ours to change."""
+"""A boot script sets this variable on a machine whose system the agent may change."""
 SEED_INPUT = "(resume_from)"
-"""The input whose files a job starts from. No user's input can have this name."""
+"""The name of the input that holds the `resume_from` files. No user's input can have it."""
 BOOT_WARNING = "SKYNOMAD_BOOT_WARNING"
-"""And this one to a sentence for the task log."""
+"""A boot script sets this variable to a warning, which the agent writes to the task log."""
 
 
 @dataclass(frozen=True)
 class Mailbox:
-    """The keys of one launch."""
+    """A `Mailbox` gives the bucket keys through which the driver talks to one launch's agents."""
 
     prefix: str
     """The job's own prefix, ending with `/`. Its snapshots are under it too."""
@@ -41,58 +41,67 @@ class Mailbox:
 
     @property
     def results(self) -> str:
-        """Where the outputs wait, as plain objects, for the driver to deliver them."""
+        """The prefix where the outputs wait, as plain objects, for the driver to deliver them."""
         return f"{self.root}results/"
 
     @property
     def secrets(self) -> str:
-        """A JSON object of variables, there before the first orders. The driver deletes it."""
+        """The key of the secret variables, in JSON.
+
+        The driver writes it before the first orders, and deletes it later.
+        """
         return f"{self.root}{SECRETS}"
 
     @property
     def pulls(self) -> str:
-        """Where the driver puts `<name>.json`, a `Pull`, and the agent answers `<name>.done`."""
+        """The prefix where the driver puts a `Pull`, `<name>.json`, and gets `<name>.done` back."""
         return f"{self.root}pulls/"
 
     @property
     def input_pages(self) -> str:
-        """Where the driver puts each `InputPage`. They are deleted with the pulls."""
+        """The prefix where the driver puts each `InputPage`. They are deleted with the pulls."""
         return f"{self.pulls}inputs/"
 
     def input_progress(self, rank: int) -> str:
-        """A node's `InputProgress`."""
+        """Return the key of a node's `InputProgress`."""
         return f"{self.root}inputs-{rank}.json"
 
     @property
     def gang(self) -> str:
-        """What the nodes tell each other. The driver does not read it."""
+        """The prefix for messages between a gang's nodes. The driver does not read it."""
         return f"{self.root}gang/"
 
     @property
     def assignment(self) -> str:
-        """A shard's `Assignment`, which is there before the order to run."""
+        """The key of a shard's `Assignment`, which is written before the order to run."""
         return f"{self.root}assignment.json"
 
     @property
     def shard_report(self) -> str:
-        """A shard's final `Report`, which goes with its results."""
+        """The key of a shard's final `Report`, which accompanies its results."""
         return f"{self.root}report.json"
 
     def status(self, rank: int) -> str:
         return f"{self.root}status-{rank}.json"
 
     def result_list(self, rank: int) -> str:
-        """A `ResultList` of what the node has put in `results`."""
+        """Return the key of the `ResultList` of what a node has put in `results`."""
         return f"{self.root}results-{rank}.json"
 
     def log(self, rank: int, segment: int) -> str:
-        """Whole lines of UTF-8. Segments count from 0, without gaps."""
+        """Return the key of a log segment, which holds whole lines of UTF-8.
+
+        Segments count from 0, without gaps.
+        """
         return f"{self.root}log-{rank}/{segment}.txt"
 
 
 @dataclass(frozen=True)
 class Boot:
-    """What a machine is told as it starts. Anything on it can read this, so it holds no secret."""
+    """A `Boot` holds a machine's start-up settings.
+
+    Any process can read it, so it has no secret.
+    """
 
     store_url: str
     mailbox: Mailbox
@@ -104,83 +113,87 @@ class Boot:
     """None where the nodes of a gang share one boot script: each then claims a rank."""
     num_nodes: int = 1
     notice_url: str | None = None
-    """Where a preemption is announced. No default: only a cloud's launch code knows."""
+    """The URL at which a preemption is announced. Only a cloud's launch code may set it."""
     power_off: tuple[str, ...] = ()
-    """The command that ends the machine. No default, for the same reason."""
+    """The command that ends the machine. Only a cloud's launch code may set it."""
     gpus: int = 0
     """How many NVIDIA GPUs the machine's type has."""
     await_end_seconds: float = 0.0
-    """How long to leave it to the cloud to end a machine whose preemption it has announced."""
+    """How long to wait for the cloud to end a preempted machine before powering it off."""
     variables: dict[str, str] = field(default_factory=dict)
-    """The placement's proxy and package index, which a container needs too."""
+    """The variables for the placement's proxy and package index, which a container needs too."""
     is_in_image: bool = False
-    """The agent itself runs in the job's container image, so it starts no container."""
+    """Whether the agent itself runs in the job's image, and so starts no container."""
 
 
 @dataclass(frozen=True)
 class ShardRules:
-    """What the agent must know to run the command as one shard of a batch."""
+    """`ShardRules` tell the agent how to run the command as one shard of a batch."""
 
     files: int
     files_left: int
-    """How many of them were still to do when this job began."""
+    """How many of the shard's files were still to do when this job began."""
     file_seconds: float
-    """What an average file is expected to take."""
+    """How long an average file is expected to take."""
     max_failed_files: int = 0
     known_bad: str = ""
-    """The packed indexes of the files that an earlier job set aside."""
+    """The packed indexes of the files that failed in an earlier job and were set aside."""
 
 
 @dataclass(frozen=True)
 class Program:
+    """A `Program` describes what the agent runs: the command, its setup, code and inputs."""
+
     argv: tuple[str, ...]
-    """Run without a shell; a user's string arrives as `bash -c <string>`. If it is empty, the
-    image's own entry point runs."""
+    """The command, which runs without a shell. A user's string arrives as `bash -c <string>`. If it
+    is empty, the image's entry point runs."""
     setup: tuple[str, ...] | None = None
     env: dict[str, str] = field(default_factory=dict)
     workdir: str | None = None
     """The key of the manifest of the shipped code."""
     image: str | None = None
-    """A container to run the command in."""
+    """The container image to run the command in."""
     inputs: dict[str, str] = field(default_factory=dict)
-    """Name to a prefix in the machine's bucket. With `RUN`, each is whole there, unless every node
-    has reported that it has read all of that input's pages in place."""
+    """Maps each input's name to its prefix in the machine's bucket. By the order to run, each input
+    is complete there, unless every node has downloaded it straight from the user's bucket."""
     secrets: tuple[str, ...] = ()
     """The names of the variables in `Mailbox.secrets`."""
     checkpoint_dir: str | None = None
     output_dir: str | None = None
-    """Where the job already saves and writes: a path in its workdir, or an absolute one."""
+    """The user's own checkpoint and output folders, each absolute or relative to the workdir."""
     progress: str | None = None
     """A regular expression that finds the fraction done in the command's output, or "tqdm"."""
     expected_seconds: float = 0.0
-    """The job's whole work, as far as is known beforehand. `progress` is judged against it."""
+    """The job's estimated total work, which the matches of `progress` are checked against."""
     shard: ShardRules | None = None
     keep_checkpoint: bool = False
-    """The checkpoint stays after a success, so the machine saves its last state."""
+    """Whether the checkpoint is kept after a success, so that the machine saves its last state."""
 
 
 @dataclass(frozen=True)
 class Source:
+    """A `Source` names one object to download, and the URL to fetch it from."""
+
     key: str
     url: str
     size: int
     checksum: str = ""
-    """As `Entry.checksum`. If it is given, an object that no longer has it is refused."""
+    """The expected `Entry.checksum`, if known. An object that no longer matches is refused."""
 
 
 @dataclass(frozen=True)
 class Pull:
-    """Objects that a waiting machine must bring from another cloud into its own bucket.
+    """A `Pull` asks a waiting machine to copy objects from another cloud into its own bucket.
 
-    The answer is empty once all are there, and otherwise says which the source does not have.
-    Before the URLs expire, the driver writes it again.
+    The agent's answer is empty if all were copied, and otherwise says which the source lacks. The
+    driver rewrites the request before its URLs expire.
     """
 
     objects: tuple[Source, ...]
     last: tuple[Source, ...] = ()
-    """Manifests: stored only once all the objects are."""
+    """The manifests, which are stored only after all the other objects."""
     is_all_lacking: bool = False
-    """The machine need not ask its bucket whether it has each already."""
+    """Whether the bucket is known to have none of them, so that the machine need not check."""
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -189,37 +202,40 @@ class Pull:
 
 @dataclass(frozen=True)
 class InputPage:
-    """Some files of an input, which every node may download while it waits for the order to run.
+    """An `InputPage` lists some of an input's files for each node to download before the job runs.
 
-    Either they are read in place, straight from the user's bucket, or their copies have arrived.
-    The driver keeps a few pages that are read in place ahead of the slowest node's `InputProgress`,
-    and writes them again before their URLs expire. If a node fails, it copies the input instead.
+    The files are either read "in place", from the user's bucket, or from copies in the machine's.
+    For reading in place, the driver stays a few pages ahead of the slowest node's `InputProgress`,
+    and rewrites pages before their URLs expire. If a node fails, the driver copies the input
+    instead.
     """
 
     prefix: str
-    """The input's, as in `Program.inputs`."""
+    """The input's prefix, as in `Program.inputs`."""
     listing: str
-    """A name for the listing of the input that this is a page of. It can name a folder."""
+    """Identifies the listing of the input that this page is from. It is valid as a folder name."""
     number: int
     pages: int
-    """How many that listing has. They count from 0."""
+    """How many pages the listing has. They count from 0."""
     files: tuple[Source, ...]
-    """Each key is a path in the input. One without a URL is read with the machine's identity."""
+    """Each key is a path in the input. A file with no URL is read with the machine's identity."""
     store_url: str | None = None
-    """Where to read them in place. None for copies, which are under `prefix`."""
+    """The URL to read the files from in place. None means that they are copies, under `prefix`."""
 
 
 @dataclass(frozen=True)
 class InputProgress:
-    """How far a node has come with the pages that it reads in place."""
+    """An `InputProgress` reports how many input pages a node has read from the user's bucket."""
 
     pages: dict[str, int] = field(default_factory=dict)
-    """By listing, the number of the first page that is not on its disk."""
+    """For each listing, the number of the first page that the node has not downloaded."""
     failures: dict[str, str] = field(default_factory=dict)
-    """By listing, why it has given up."""
+    """For each listing that the node gave up on, the reason."""
 
 
 class Action(str, Enum):
+    """An `Action` is what the driver orders a machine to do."""
+
     PREPARE = "prepare"
     """Fetch the code and run the setup, while the checkpoint is on its way."""
     RUN = "run"
@@ -229,34 +245,39 @@ class Action(str, Enum):
 
 @dataclass(frozen=True)
 class Orders:
+    """`Orders` are the driver's current instructions to the agents of one launch."""
+
     action: Action
     expires_at: float
     program: Program
     restore: Checkpoint | None = None
-    """With `RUN`: where to resume. It is whole in this bucket."""
+    """With `RUN`, the checkpoint to resume from. It is complete in the machine's bucket."""
     speed: float = 1.0
     grace_seconds: float = 120.0
     """How long the job may take to exit after SIGTERM."""
     save_every_seconds: float | None = None
-    """How long after its last answer to ask the job for a save. None for never."""
+    """How long after the job's last requested save to request another. None means never."""
     stall_seconds: float = 1800.0
-    """A job that has been quiet and idle for this long was not working in that time."""
+    """After this long with no output, file change or processor use, that time is not work."""
     stall_timeout_seconds: float | None = None
-    """Nor was one that has been quiet for this long, however busy."""
+    """After this long with no output or file change, that time is not work, even if it was busy."""
     seed: tuple[str, ...] = ()
-    """With `RUN` and nothing to restore: the manifests of the files to start from, by rank."""
+    """With `RUN` and no checkpoint, the manifests of the files to start from, by rank."""
     format: int = 1
 
 
 class Stage(str, Enum):
+    """A `Stage` says what a machine is doing, or how its work ended."""
+
     PREPARING = "preparing"
     RUNNING = "running"
     STOPPING = "stopping"
     # The rest are final: the head and the log are complete, and the machine is ending itself.
     STOPPED = "stopped"
-    """On orders, on a notice or at the hard limit. Neither success nor failure."""
+    """It stopped on orders, on a notice or at its time limit. This is neither success nor
+    failure."""
     SUCCEEDED = "succeeded"
-    """The command exited 0 unasked, and the results are all in the mailbox."""
+    """The command exited 0 without being told to stop, and all results are in the mailbox."""
     FAILED = "failed"
     """The setup or the command failed by itself. Another machine would do no better."""
     CORRUPT = "corrupt"
@@ -271,67 +292,72 @@ class Stage(str, Enum):
 
 @dataclass(frozen=True)
 class GpuReading:
+    """A `GpuReading` is one sample of a GPU's utilization and memory."""
+
     name: str
     percent: float
-    """The share of the last moment in which it was computing."""
+    """The GPU's utilization over its latest sampling period."""
     used_mib: float
     peak_mib: float
-    """The most that any reading on this machine has found in use."""
+    """The highest memory use of any reading on this machine."""
     total_mib: float
 
 
 @dataclass(frozen=True)
 class Status:
-    """The heartbeat."""
+    """A `Status` is the heartbeat that each node sends to the driver."""
 
     stage: Stage
     at: float
-    """Unix time on the machine. The driver looks for it to change, so skew does no harm."""
+    """Unix time on the machine. The driver only checks that it changes, so clock skew is
+    harmless."""
     started_at: float | None = None
     """When the command started, which ends the cold start."""
     work_seconds: float = 0.0
-    """As `Checkpoint.work_seconds`, saved or not."""
+    """The work done so far, saved or not, counted as in `Checkpoint.work_seconds`."""
     fraction: float | None = None
     notice: bool = False
-    """The cloud has announced a preemption."""
+    """Whether the machine has had notice of a preemption or a shutdown."""
     log_segments: int = 0
     warning: str | None = None
-    """Trouble that the user should hear of while the job goes on, such as failing uploads."""
+    """A problem to show the user while the job goes on, such as failing uploads."""
     detail: str = ""
-    """With a final stage, why: "the command exited with code 3"."""
+    """The reason for a final stage, such as "the command exited with code 3"."""
     exit_code: int | None = None
     last_lines: tuple[str, ...] = ()
     save_seconds: float | None = None
     """How long the job took to answer the last request for a save."""
     quiet_seconds: float | None = None
-    """Since the last output, file change or progress. None unless the setup or command runs."""
+    """The time since the job's last output, file change or progress. None while nothing runs."""
     idle_seconds: float = 0.0
-    """The last part of that, in which it has not used a processor or a GPU either."""
+    """For how much of that quiet time, up to now, the job has used no CPU or GPU either."""
     stalled_seconds: float = 0.0
-    """This machine's time that was left out of `work_seconds`."""
+    """The time on this machine that was left out of `work_seconds` because the job had stalled."""
     saved_nothing_new: bool = False
-    """With a final stage: it saved only what it had restored, or only on being stopped."""
+    """With a final stage, whether the job saved nothing new, or stalled and saved only on
+    SIGTERM."""
     stray_folder: str | None = None
-    """Where the job seems to be saving that no snapshot holds. Relative, if in its workdir."""
+    """A folder that the job seems to save to and no snapshot covers. Relative, if in the
+    workdir."""
     outside_folder: str | None = None
-    """Where it writes outside the machine's own folder."""
+    """The folder outside the workdir that most likely holds the job's saves."""
     is_image_unfit: bool = False
-    """With `BROKEN`: no machine of this type would do better with this machine image."""
+    """With `BROKEN`, whether this machine image would fail on every machine of this type."""
     is_shut_down: bool = False
-    """The `notice` is only that the machine is shutting down, which no cloud announced."""
+    """Whether `notice` comes only from a shutdown, with no announcement from the cloud."""
     has_failed_lines: bool = False
-    """With `SUCCEEDED`: an earlier line of the setup or the command had failed."""
+    """With `SUCCEEDED`, whether an earlier line of the setup or the command had failed."""
     gpus: tuple[GpuReading, ...] = ()
-    """The latest of each, while the command runs."""
+    """The latest reading of each GPU, while the command runs."""
     has_gpu_fault: bool = False
-    """With `BROKEN`: the hardware failed under the job."""
+    """With `BROKEN`, whether a GPU failed while the job ran."""
     lacks_orders: bool = False
-    """At its last look, its orders were missing or damaged."""
+    """Whether the orders were missing or damaged when the agent last read them."""
     has_result_list: bool = False
-    """With `SUCCEEDED`: it has written `Mailbox.result_list`, as earlier releases did not."""
+    """With `SUCCEEDED`, whether the agent wrote `Mailbox.result_list`. Older agents do not."""
     reads_pages: bool = False
-    """The agent answers an `InputPage`, as those of earlier releases do not."""
+    """Whether the agent can read an `InputPage`. Older agents cannot."""
     output_files: int = 0
     output_bytes: int = 0
-    """What its newest snapshot holds of the job's outputs."""
+    """The number and the size of the job's output files in its newest snapshot."""
     format: int = 1

@@ -1,4 +1,4 @@
-"""A store that sits out an outage."""
+"""Retries a store's calls through an outage."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ PATIENCE_SECONDS = 600.0
 
 
 class RetryingStore:
+    """A `RetryingStore` retries a store's failed calls for ten minutes, and warns meanwhile."""
+
     def __init__(self, store: Store, warn: Callable[[str | None], None]) -> None:
         self.url = store.url
         self._store = store
@@ -42,7 +44,7 @@ class RetryingStore:
         return iter(self._retry(lambda: tuple(self._store.folders(prefix))))
 
     def delete(self, keys: Iterable[str]) -> None:
-        # Never worth waiting for: the driver clears up when the job ends.
+        # This is not worth retrying, since the driver cleans up when the job ends.
         self._store.delete(keys)
 
     def upload(self, path: Path, key: str) -> None:
@@ -66,7 +68,7 @@ class RetryingStore:
                     return call()
                 except (Missing, Conflict):
                     raise
-                except Exception as error:  # Each SDK has its own.
+                except Exception as error:  # Each SDK has its own exception types.
                     if time.monotonic() >= give_up_at:
                         raise
                     failed = True

@@ -1,4 +1,4 @@
-"""Waiting, with an ear for every reason to stop."""
+"""Provides the agent's waits, which end early when the machine must stop."""
 
 from __future__ import annotations
 
@@ -21,13 +21,18 @@ TICK_SECONDS = 0.05
 
 
 class Waits:
+    """`Waits` blocks on conditions, processes and transfers, and watches for a reason to stop."""
+
     def __init__(self, link: Link, gang: Gang) -> None:
         self.pulling: Future[None] = Future()
         self._link = link
         self._gang = gang
 
     def reason_to_stop(self) -> str | None:
-        """Our own, which the gang then hears of, or another node's."""
+        """Return why this node or another must stop, or None.
+
+        Our own reason is sent to the gang.
+        """
         if self.pulling.done() and (error := self.pulling.exception()):
             raise End(Stage.BROKEN, f"data could not be brought from the other cloud: {error}")
         if reason := self._link.reason_to_stop():
@@ -46,13 +51,13 @@ class Waits:
             time.sleep(TICK_SECONDS)
 
     def for_exit(self, process: Process) -> str | None:
-        """Wait until it ends by itself, or return why it must be stopped."""
+        """Wait for the process to exit and return None, or return why it must be stopped first."""
         while process.is_running():
             if (reason := self.reason_to_stop()) and process.is_running():
                 return reason
             time.sleep(TICK_SECONDS)
         if process.exit_code:
-            # A machine that is shutting down may kill the job just before we hear of it.
+            # A machine that is shutting down may kill the job just before the notice arrives.
             time.sleep(self._link.notice_lag_seconds)
             if self._link.notice:
                 return self.reason_to_stop()
@@ -79,13 +84,16 @@ class Waits:
         return None
 
     def for_the_gang_to_hear(self) -> None:
-        """So that all get SIGTERM together: a rank that loses its peer first cannot save."""
+        """Wait until every node knows of the stop, so that all ranks get SIGTERM together.
+
+        A rank that loses its peer first cannot save.
+        """
         if self._gang.size > 1 and (first := self._gang.first_halt()):
             delay = 3 * self._gang.interval
             time.sleep(min(delay, max(0.0, first[1].at + delay - time.time())))
 
     def unless_stopped(self, *actions: Callable[[], object]) -> None:
-        """Do them side by side."""
+        """Run the actions in parallel and wait for them. Raise `End` if the machine must stop."""
         running = {in_background(action) for action in actions}
         while running:
             done, running = wait(running, TICK_SECONDS, FIRST_EXCEPTION)
@@ -94,12 +102,16 @@ class Waits:
             self.end_if_asked()
 
     def before_the_end(self, action: Callable[[], object]) -> None:
-        """Finish an upload even if asked to stop, but never let it keep the machine for ever."""
+        """Run an action to its end even if asked to stop. Raise as `even_if_stopped` does."""
         future = in_background(action)
         self.even_if_stopped(lambda: wait([future], TICK_SECONDS).done)
         future.result()
 
     def even_if_stopped(self, condition: Callable[[], object]) -> None:
+        """Wait for a condition even if asked to stop.
+
+        Raise `Superseded` if the launch is sealed, or `TimeoutError` well past its time limit.
+        """
         while not condition():
             if self._link.superseded.wait(TICK_SECONDS):
                 raise Superseded

@@ -1,4 +1,4 @@
-"""A `Store` in Cloud Storage."""
+"""Implements `Store` on Google Cloud Storage."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ CHUNK_BYTES = 16 * 2**20
 BATCH = 100
 """The most calls that one batch request may hold."""
 RETRY = DEFAULT_RETRY.with_delay(initial=1.0, maximum=4.0).with_timeout(60.0)
-"""An object takes one write a second and answers 429 to more, so the pauses stay near that."""
+"""An object allows one write a second and answers 429 to more, so retries pause about that long."""
 _BINARY = "application/octet-stream"
 
 _SDK = tuple(int(number) for number in __version__.split(".")[:2])
@@ -41,7 +41,7 @@ _AT_ONCE = {"single_shot_download": True} if _SDK >= (3, 2) else {}
 
 
 class CannotSign(Exception):
-    """The credentials are not a service account's."""
+    """The credentials cannot sign URLs, because they are not a service account's."""
 
 
 def pooled_session(credentials: Credentials, connections: int = CONNECTIONS) -> AuthorizedSession:
@@ -54,13 +54,16 @@ def pooled_session(credentials: Credentials, connections: int = CONNECTIONS) -> 
 
 
 def keep_connections(session: Session, connections: int, retries: int = 0) -> None:
-    """The default keeps 10. For each call beyond them it makes a new one, and logs a warning."""
+    """Enlarge a session's connection pool.
+
+    Beyond the default of 10, each call opens a new connection and logs a warning.
+    """
     for scheme in ("http://", "https://"):
         session.mount(scheme, HTTPAdapter(pool_maxsize=connections, max_retries=retries))
 
 
 def open_gcs(url: str) -> GcsStore:
-    """With the machine's own identity."""
+    """Open a Cloud Storage store with the machine's own identity."""
     return GcsStore(_own_client(os.environ.get("STORAGE_EMULATOR_HOST")), url)
 
 
@@ -71,6 +74,8 @@ def _own_client(emulator: str | None) -> Client:
 
 
 class GcsStore:
+    """A `GcsStore` is a `Store` in a Cloud Storage bucket. `signer` signs its URLs."""
+
     def __init__(self, client: Client, url: str, signer: Credentials | None = None) -> None:
         self.url = url.rstrip("/")
         bucket, _, self._prefix = f"{self.url}/".removeprefix("gs://").partition("/")
@@ -163,7 +168,7 @@ class GcsStore:
         return url
 
     def signs_locally(self) -> bool:
-        """Only a service account's key does. Other credentials ask IAM for each signature."""
+        """Return whether the signer has a private key. Otherwise each signature is an IAM call."""
         return isinstance(self._signer, service_account.Credentials)
 
     def _signing(self) -> dict[str, Any]:
@@ -195,8 +200,9 @@ class GcsStore:
 
     def _delete_batch(self, keys: tuple[str, ...]) -> None:
         if len(keys) > 2:
-            # A batch has no retries and reports only one error, so any sends us the slow way.
-            # That includes an answer that the SDK cannot parse, as emulators give.
+            # A batch has no retries and reports only one error, so on any error the keys are
+            # deleted one by one. That includes an answer that the SDK cannot parse, as emulators
+            # give.
             with contextlib.suppress(GoogleAPICallError, OSError, ValueError):
                 with self._client.batch():
                     for key in keys:
@@ -208,7 +214,7 @@ class GcsStore:
 
 
 class _Body(io.RawIOBase):
-    """Keeps the bytes that it is given, which `BytesIO` would copy."""
+    """A `_Body` collects a download's chunks without copying them, as `BytesIO` would."""
 
     def __init__(self) -> None:
         self.parts: list[bytes] = []
@@ -218,6 +224,6 @@ class _Body(io.RawIOBase):
         return len(data)
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        """The SDK rewinds only to start again."""
+        """Discard what was written. The SDK seeks only to restart a download."""
         self.parts.clear()
         return 0

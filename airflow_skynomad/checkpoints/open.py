@@ -1,4 +1,4 @@
-"""From a URL to its store."""
+"""Opens the store that a URL names."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from airflow_skynomad.checkpoints.store import Store
 
 
 def open_store(url: str) -> Store:
-    """With the machine's own identity. The driver's stores come from Airflow's connections."""
+    """Open a store with the machine's identity. The driver uses Airflow's connections instead."""
     if url.startswith("s3://"):
         from airflow_skynomad.checkpoints.s3 import open_s3
 

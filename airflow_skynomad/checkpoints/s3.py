@@ -1,4 +1,4 @@
-"""A `Store` in Amazon S3."""
+"""Implements `Store` on Amazon S3."""
 
 from __future__ import annotations
 
@@ -48,14 +48,14 @@ logging.getLogger("botocore.auth").addFilter(lambda _: not _is_signing.get())
 
 
 def client_config(endpoint_url: str | None = None) -> Config:
-    """What a client needs to serve an `S3Store`."""
+    """Return the botocore configuration for the client of an `S3Store`."""
     is_aws = not (endpoint_url or {"AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"} & os.environ.keys())
     return Config(
         signature_version="s3v4",
         max_pool_connections=SLOTS + WORKERS * WORKERS,
         connect_timeout=10,
         retries={"mode": "standard", "total_max_attempts": 5},
-        # TLS guards the wire and a manifest has each blob's checksum, so hash nothing again.
+        # TLS protects the transfer and the manifest has each blob's checksum, so skip S3's own.
         request_checksum_calculation="when_required",
         response_checksum_validation="when_required",
         s3={
@@ -68,7 +68,7 @@ def client_config(endpoint_url: str | None = None) -> Config:
 
 
 def open_s3(url: str) -> S3Store:
-    """With the machine's own identity."""
+    """Open an S3 store with the machine's own identity."""
     session = boto3.Session()
     client = session.client("s3", config=client_config())
     region = bucket_region(client, split_url(url)[0])
@@ -78,13 +78,13 @@ def open_s3(url: str) -> S3Store:
 
 
 def split_url(url: str) -> tuple[str, str]:
-    """The bucket, and a prefix that is empty or ends with `/`."""
+    """Return an S3 URL's bucket, and its prefix, which is empty or ends with `/`."""
     bucket, _, path = url.removeprefix("s3://").rstrip("/").partition("/")
     return bucket, f"{path}/" if path else ""
 
 
 def bucket_region(client: Any, bucket: str) -> str:
-    """S3 tells this even to a caller who may not list the bucket."""
+    """Return a bucket's region. S3 reveals it even to a caller who may not list the bucket."""
     try:
         response = client.head_bucket(Bucket=bucket)
     except ClientError as error:
@@ -96,14 +96,17 @@ def bucket_region(client: Any, bucket: str) -> str:
 
 
 def error_code(error: BaseException) -> str:
-    """AWS's name for an error, or nothing if AWS did not answer."""
+    """Return AWS's code for an error, or an empty string if the error is not an answer from AWS."""
     if isinstance(error, ClientError):
         return str(error.response.get("Error", {}).get("Code", ""))
     return ""
 
 
 class S3Store:
-    """With an `owner`, S3 refuses every request unless the bucket is that account's."""
+    """An `S3Store` is a `Store` in an S3 bucket.
+
+    With an `owner`, S3 refuses every request unless that account owns the bucket.
+    """
 
     def __init__(self, client: Any, url: str, owner: str | None = None) -> None:
         self.url = url.rstrip("/")
@@ -275,7 +278,10 @@ def _drop_times(response_dict: dict[str, Any], **_: object) -> None:
 
 
 def _exclude_annotations(params: dict[str, Any], **_: object) -> None:
-    """Copying them would take two more permissions. A header, as older SDKs lack the argument."""
+    """Tell S3 not to copy an object's annotations, which would take two more permissions.
+
+    It sets a header, since older SDKs lack the argument.
+    """
     params["headers"]["x-amz-object-annotation-directive"] = "EXCLUDE"
 
 
@@ -291,7 +297,7 @@ def _present(key: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _copyable() -> Iterator[None]:
-    """A VPC's endpoint for S3 refuses any copy into its region from another."""
+    """Raise `CannotCopy` if a VPC endpoint refuses a copy, as it does for any across regions."""
     try:
         yield
     except ClientError as error:

@@ -1,4 +1,4 @@
-"""The storage interface. Every call blocks, and may be made from several threads at once."""
+"""Defines the storage interface. Every call blocks, and is safe to make from several threads."""
 
 from __future__ import annotations
 
@@ -17,61 +17,68 @@ class Conflict(Exception):
 
 
 class CannotCopy(Exception):
-    """Both buckets are in order, but the cloud will not copy between them for this caller."""
+    """The cloud refuses a server-side copy between two buckets, though both are accessible."""
 
 
 def is_inside(path: str) -> bool:
-    """Whether a key or a relative path stays under whatever it is joined to."""
+    """Return whether a key or a relative path cannot escape the folder that it is joined to."""
     return "\0" not in path and all(part not in ("", ".", "..") for part in path.split("/"))
 
 
 @dataclass(frozen=True)
 class Versioned:
+    """A `Versioned` holds an object's bytes and the version to pass to `Store.swap`."""
+
     data: bytes
     version: str
 
 
 @dataclass(frozen=True)
 class Entry:
+    """An `Entry` describes one object in a listing."""
+
     key: str
     size: int
     checksum: str = field(default="", compare=False)
-    """What the store keeps to tell one content from another, after its kind: `etag:...`."""
+    """The store's own checksum of the content, prefixed with its kind, such as `etag:...`."""
     modified_ns: int = field(default=0, compare=False)
-    """When it was written. Only a store that keeps no checksum gives this."""
+    """When the object was written. Only a store that keeps no checksum gives this."""
 
 
 class Store(Protocol):
-    """A bucket, or a prefix in one. Keys are relative and use `/`. Objects appear whole."""
+    """A `Store` is a bucket, or a prefix in one.
+
+    Keys are relative and use `/`. Writes are atomic.
+    """
 
     @property
     def url(self) -> str:
-        """Where it is, with no trailing slash: `file:///...`, `s3://...` or `gs://...`."""
+        """The store's URL, with no trailing slash: `file:///...`, `s3://...` or `gs://...`."""
 
     def get(self, key: str) -> bytes:
-        """The object's bytes, or `Missing`."""
+        """Return an object's bytes, or raise `Missing`."""
 
     def put(self, key: str, data: bytes) -> None:
         """Create or replace an object."""
 
     def read(self, key: str) -> Versioned | None:
-        """A small object with its version, for a later `swap`."""
+        """Return a small object with its version for a later `swap`, or None if it is absent."""
 
     def swap(self, key: str, data: bytes, version: str | None) -> str:
-        """Write only if the object is at `version` (None: absent). The new version, or `Conflict`.
+        """Write an object only if it is at `version`, or is absent if `version` is None.
 
-        After any error, `Conflict` included, the write may still have happened: an SDK's retry
-        can lose to its own first try. Read to find out.
+        Return the new version, or raise `Conflict`. After any error, `Conflict` included, the write
+        may still have happened: an SDK's retry can lose to its own first try. Read to find out.
         """
 
     def size(self, key: str) -> int | None:
-        """An object's bytes, or None if there is no such object."""
+        """Return an object's size in bytes, or None if it is absent."""
 
     def list(self, prefix: str) -> Iterator[Entry]:
-        """Every object whose key starts with the prefix, which may end in the middle of a name."""
+        """Yield every object whose key starts with the prefix, which may end in mid-name."""
 
     def folders(self, prefix: str) -> Iterator[str]:
-        """The folders' names right under a prefix that is empty or ends with `/`, and no more."""
+        """Yield the names of the folders directly under a prefix that is empty or ends with `/`."""
 
     def delete(self, keys: Iterable[str]) -> None:
         """Remove objects. One already gone is no error."""
@@ -89,12 +96,12 @@ class Store(Protocol):
         """
 
     def signed_url(self, key: str, seconds: int) -> str:
-        """A URL at which anyone can read the object for a while. It is a secret: never log it."""
+        """Return a URL at which anyone can read the object for `seconds`. Never log it."""
 
 
 @runtime_checkable
 class KeepsVersions(Protocol):
-    """A store whose bucket may keep what is deleted or overwritten."""
+    """A store implements this if its bucket may keep deleted or overwritten versions."""
 
     def purge(self, key: str) -> None:
         """Remove every version of an object that exists."""
@@ -102,12 +109,12 @@ class KeepsVersions(Protocol):
 
 @runtime_checkable
 class Signs(Protocol):
-    """A store whose signed URLs a machine can fetch."""
+    """A store implements this if a machine can fetch its signed URLs."""
 
     def signs_locally(self) -> bool:
         """Return whether `signed_url` works without a request for each URL."""
 
 
 def rewrite_gap_seconds(store: Store) -> float:
-    """Cloud Storage allows one write a second to an object."""
+    """Return the least time between two writes to one object. Cloud Storage needs a second."""
     return 1.0 if store.url.startswith("gs://") else 0.0

@@ -1,1 +1,1 @@
-"""A job as a page of HTML. Nothing here knows Airflow or reaches a cloud."""
+"""Renders a job as an HTML page, without using Airflow or calling a cloud."""

@@ -1,4 +1,4 @@
-"""What a batch's page shows. It is stored as an XCom: add fields with defaults, and rename none."""
+"""Defines a batch page's data. It is stored as an XCom: give new fields defaults, rename none."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ FILES_SHOWN = 200
 
 
 class ShardRow(Stored):
+    """A `ShardRow` is one shard's line in the table on a batch's page."""
+
     files: int
     state: str = "not started"
     done: int = 0
@@ -26,12 +28,17 @@ class ShardRow(Stored):
 
 
 class BadFile(Stored):
+    """A `BadFile` names an input file that was set aside, and says why it failed."""
+
     name: str
     why: str
 
 
 class BatchView(Stored):
-    """Holds no command, variable, secret or line of the job's output."""
+    """A `BatchView` holds what a batch's page shows.
+
+    It has no command, variable, secret or line of the job's output.
+    """
 
     format: Literal[1] = 1
     dag_id: str
@@ -51,7 +58,7 @@ class BatchView(Stored):
     earlier_on_demand_usd: float
     shards: list[ShardRow]
     set_aside: tuple[BadFile, ...] = ()
-    """The first `FILES_SHOWN`."""
+    """The first `FILES_SHOWN` of the files that were set aside."""
 
     @property
     def name(self) -> str:
@@ -67,6 +74,7 @@ class BatchView(Stored):
 
 
 def view_of_plan(plan: Plan) -> BatchView:
+    """Return the view of a batch whose shards have not started."""
     return BatchView(
         dag_id=plan.shard_job.dag_id,
         run_id=plan.shard_job.run_id,
@@ -85,6 +93,7 @@ def view_of_plan(plan: Plan) -> BatchView:
 
 
 def view_of_tally(tally: Tally, failure: str | None) -> BatchView:
+    """Return the view of a batch that has ended."""
     rows = [
         ShardRow(
             files=each.files,

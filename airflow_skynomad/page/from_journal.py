@@ -1,4 +1,4 @@
-"""From a job's journal to what its page shows."""
+"""Builds the data for a job's page from its journal."""
 
 from __future__ import annotations
 
@@ -113,7 +113,7 @@ def _stint(launch: Launch | PastLaunch) -> Stint:
 
 
 def _costs(journal: Journal, speedup: float) -> Costs:
-    """The ledger has only the machines that have ended."""
+    """Return the job's costs: the ledger's, which cover ended machines, plus the open launches'."""
     ledger = replace(journal.ledger)
     for launch in journal.launches:
         meter, ready_at = launch.meter, launch.ready_at

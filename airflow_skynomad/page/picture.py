@@ -1,4 +1,4 @@
-"""Where everything goes in the run's picture: progress above, a lane for each zone below."""
+"""Lays out a job's chart, with its progress above and a lane for each zone below."""
 
 from __future__ import annotations
 
@@ -19,16 +19,18 @@ _TICK_SECONDS = (
     *(count * _HOUR for count in (1, 2, 3, 6, 12)),
 )
 WIDTHS = (800, 540, 320)
-"""A page holds the picture at each, and shows the one that fits, so that text keeps its size."""
+"""A page holds the chart at each width and shows the one that fits, so that text keeps its size."""
 _TICK_WIDTH = 90
 _LANE_HEIGHT, _PROBED_LANE_HEIGHT = 28, 14
 _LABEL_SHARE, _LETTER_WIDTH = 0.33, 6.6
 _SMALLEST_SHARE = 0.3
-"""A job that takes less of its window than this would be a sliver, so the axis ends early."""
+"""If a job takes less than this share of its window, the time axis ends before the deadline."""
 
 
 @dataclass(frozen=True)
 class Lane:
+    """A `Lane` is one zone's horizontal band in the chart."""
+
     label: str
     top: int
     height: int
@@ -40,15 +42,17 @@ class Lane:
 
 
 class Picture:
+    """A `Picture` computes the SVG coordinates of a job's chart at one width."""
+
     gpu_top, gpu_floor = 8, 88
-    """In the GPUs' own picture, which has the same axis of time."""
+    """The vertical bounds of the separate GPU chart, which shares the time axis."""
 
     def __init__(self, view: View, width: int = WIDTHS[0]) -> None:
         self._view, summary = view, view.summary
         self.width, self.right, self.is_narrow = width, width - 16, width < WIDTHS[0]
         self.top = 40 if self.is_narrow else 24
         self.floor = self.top + 150
-        # A refused launch says as much as a probe, and some policies never probe.
+        # Refused launches are drawn as failed probes, since some policies never probe.
         self.marks = view.probes + [
             ProbeMark(turn.at, each.zone, had_capacity=False)
             for turn in view.turns
@@ -75,7 +79,10 @@ class Picture:
         return round(self.floor - share * (self.floor - self.top), 1)
 
     def bar(self, since: float, until: float | None) -> dict[str, float]:
-        """Never too thin to see. With no end, it reaches the present."""
+        """Return a bar's x and width, never too thin to see.
+
+        With no end, it reaches the present.
+        """
         width = self.x(self._view.as_of if until is None else until) - self.x(since)
         return {"x": self.x(since), "width": round(max(1.5, width), 1)}
 
@@ -93,7 +100,7 @@ class Picture:
 
     @property
     def saved_line(self) -> str:
-        """In steps, since work is saved all at once."""
+        """The SVG points of the saved work, drawn as steps since each save happens at once."""
         points = [(self._start, 0.0)]
         for sample in self._view.samples:
             points += [(sample.at, points[-1][1]), (sample.at, sample.saved_seconds)]
@@ -111,7 +118,7 @@ class Picture:
 
     @property
     def safety_net(self) -> str:
-        """Where the unsaved work and the reserve no longer fit before the deadline."""
+        """The SVG polygon in which the unsaved work and the reserve no longer fit the deadline."""
         view, deadline = self._view, self._view.summary.deadline_at
         work, last = view.work_seconds, deadline - view.reserve_seconds
         if not self.shows_deadline:
@@ -128,21 +135,21 @@ class Picture:
         return round(self.gpu_floor - min(100, percent) / 100 * (self.gpu_floor - self.gpu_top), 1)
 
     def gpu_lines(self, figure: str) -> list[str]:
-        """One for each machine, so that nothing is drawn where none ran."""
+        """Return SVG points for a GPU figure, as one line per machine so that gaps stay blank."""
         lines, view = defaultdict(list), self._view
         starts = [stint.launched_at for stint in view.stints]
         for each in view.gpu_samples:
             lines[bisect_right(starts, each.at)].append(
                 f"{self.x(each.at)},{self.gpu_y(getattr(each, figure))}"
             )
-        # A lone point is drawn only as a line to itself.
+        # The first point is repeated, since SVG does not draw a line of one point.
         return [" ".join([points[0], *points]) for points in lines.values()]
 
     def _points(self, points: list[tuple[float, float]]) -> str:
         return " ".join(f"{self.x(at)},{self.y(work)}" for at, work in points)
 
     def _lanes(self) -> dict[str, Lane]:
-        """The zones that ran the job come first, and those only tried get thin lanes."""
+        """Return a lane for each zone. Zones that ran the job come first, and others are thin."""
         used = dict.fromkeys(stint.zone for stint in self._view.stints)
         probed = sorted({mark.zone for mark in self.marks} - used.keys())
         lanes, top = {}, self.floor + 28

@@ -1,4 +1,4 @@
-"""Whole pages of HTML, which load nothing and in which users' text is only ever text."""
+"""Renders HTML pages that load no other resources and escape all of the user's text."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ _TEMPLATES.filters.update(
 
 
 class TaskJob(NamedTuple):
-    """One job in the overview, with the task that ran it."""
+    """A `TaskJob` is one job in the overview, with the task that ran it."""
 
     dag_id: str
     run_id: str
@@ -69,15 +69,16 @@ class TaskJob(NamedTuple):
     map_index: int
     summary: Summary
     is_earlier: bool = False
-    """The task was cleared, and has started afresh since."""
+    """Whether the task has since been cleared and has started a new job."""
 
 
 def run_page(
     view: View, *, live: bool = False, task_state: str | None = "deferred", back: str = ""
 ) -> str:
-    """A live page fetches its own address again and again, and heeds its task's state in Airflow.
+    """Return a job's page.
 
-    `back` is the address of the list from which the reader came.
+    A `live` page refreshes itself, and warns if the task's state in Airflow disagrees with the
+    job's. `back` is the address of the list from which the reader came.
     """
     job = view.summary.given_task_state(task_state)
     view = view.model_copy(update={"summary": job})
@@ -97,17 +98,20 @@ def run_page(
 
 
 def batch_page(view: BatchView) -> str:
-    """It is live even after its end, since the batch may be cleared."""
+    """Return a batch's page. It refreshes itself even after the end, since a clear may follow."""
     return _TEMPLATES.get_template("batch.html").render(view=view, live=True)
 
 
 def notice_page(title: str, text: str, *, live: bool = True) -> str:
-    """By default it is live, since a job may be about to start."""
+    """Return a page with one message. It refreshes by default, since a job may soon start."""
     return _TEMPLATES.get_template("notice.html").render(title=title, text=text, live=live)
 
 
 def overview_page(jobs: Sequence[TaskJob], days: int, now: float, dag_id: str | None = None) -> str:
-    """Return a row for each DAG, or else one for each job of `dag_id`, those in trouble first."""
+    """Return the overview page, with a row for each DAG or for each job of `dag_id`.
+
+    Late and failed jobs come first.
+    """
     by_dag = defaultdict(list)
     for job in jobs:
         by_dag[job.dag_id].append(job.summary)

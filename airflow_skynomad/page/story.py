@@ -1,4 +1,4 @@
-"""A job's page in words: its first line, and the list of what has happened."""
+"""Writes the text of a job's page: its headline and its list of events."""
 
 from __future__ import annotations
 
@@ -18,18 +18,18 @@ _LOSSES = {
 
 @dataclass(frozen=True)
 class Entry:
-    """One thing that happened to a job, and its cause."""
+    """An `Entry` is one event in a job's history, with its cause."""
 
     kind: str
     at: float
     title: str
     cause: str
     turn: Turn | None = None
-    """For a decision, which also has its candidates."""
+    """The decision and its candidates, if the event is a decision."""
 
 
 def headline(view: View) -> str | None:
-    """Say where an unfinished job is, and how far it has come."""
+    """Return a sentence on where the job is and how far it has come, or None if it has ended."""
     state, stint = view.summary.state, view.stints[-1] if view.stints else None
     if view.summary.has_ended:
         return None
@@ -53,7 +53,7 @@ def headline(view: View) -> str | None:
 
 
 def about_the_task(view: View, task_state: str | None) -> str | None:
-    """Return a warning if the task's state in Airflow does not go with the job's."""
+    """Return a warning if the task's state in Airflow disagrees with the job's."""
     job = view.summary
     if job.state == "abandoned":
         return (

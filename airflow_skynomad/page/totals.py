@@ -10,18 +10,18 @@ from airflow_skynomad.page.view import Summary
 
 @dataclass(frozen=True)
 class Totals:
-    """The sums over some jobs. Users' scripts read these names in `skynomad jobs --by`."""
+    """`Totals` are sums over some jobs. Scripts read these names from `skynomad jobs --by`."""
 
     jobs: int
     running: int
     failed: int
-    """Those that ended without a success, the cancelled ones included."""
+    """How many jobs ended without a success, including cancelled ones."""
     deadlines_met: int
     deadlines_missed: int
     cost_usd: float
     on_demand_usd: float
     saved_usd: float
-    """These two cover only the jobs that succeeded, and had an on-demand price to compare with."""
+    """This and `on_demand_usd` cover only jobs that succeeded and had an on-demand price."""
     preemptions: int
 
 

@@ -1,4 +1,4 @@
-"""What a page shows. It is stored as XComs: add fields with defaults, and rename none."""
+"""Defines a job page's data. It is stored as XComs: give new fields defaults, and rename none."""
 
 from __future__ import annotations
 
@@ -27,11 +27,13 @@ Time = Annotated[float, Field(ge=0, le=1e11)]
 
 
 class Stored(BaseModel):
+    """`Stored` is the base class of the immutable models that are kept in XComs."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
 class Summary(Stored):
-    """All that the overview reads of a job."""
+    """A `Summary` holds the figures of one job that the overview shows."""
 
     format: Literal[1] = 1
     state: str
@@ -42,48 +44,52 @@ class Summary(Stored):
     """When the command succeeded."""
     cost_usd: float
     on_demand_usd: float | None
-    """For the work done so far. None without an on-demand price, or before any work."""
+    """The on-demand cost of the work so far. None without an on-demand price, or before any
+    work."""
     preemptions: int
     migrations: int
     files_done: int | None = None
     files_set_aside: int | None = None
-    """These two are a shard's, as of its newest checkpoint."""
+    """For a shard, the files done and set aside as of its newest checkpoint."""
     ended_at: Time | None = None
     earlier: tuple[Summary, ...] = ()
     """The jobs that the task had run before a clear made it start afresh."""
 
     @property
     def has_failed(self) -> bool:
-        """Whether it has ended without a success, for whatever reason."""
+        """Whether the job has ended without a success, for whatever reason."""
         return self.has_ended and self.state != "succeeded"
 
     @property
     def saved_usd(self) -> float | None:
-        """A job that has failed has delivered nothing, so it has saved nothing either."""
+        """The saving over on-demand. None if that price is unknown, or if the job failed."""
         if self.on_demand_usd is None or self.has_failed:
             return None
         return self.on_demand_usd - self.cost_usd
 
     def is_in_time(self, now: float) -> bool | None:
-        """Return None while the deadline is open, or if the job was stopped before it."""
+        """Return whether the job met its deadline.
+
+        Return None if that is not yet known, or if the job was stopped before the deadline.
+        """
         if self.finished_at is not None and not self.has_failed:
             return self.finished_at <= self.deadline_at
         until = self.ended_at if self.has_ended else now
         return False if self.state == "late" or (until or 0.0) > self.deadline_at else None
 
     def started_since(self, at: float) -> list[Summary]:
-        """Return those of this job and the earlier ones that belong to a period."""
+        """Return the task's jobs, this one included, that started at or after `at`."""
         return [job for job in (*self.earlier, self) if job.started_at >= at]
 
     def given_task_state(self, task_state: str | None) -> Summary:
-        """Return a job as abandoned if its task has ended, since nothing drives it then."""
+        """Return the summary, marked as abandoned if the task has ended and the job has not."""
         if self.has_ended or task_state not in ENDED_TASK_STATES:
             return self
         return self.model_copy(update={"state": "abandoned", "has_ended": True})
 
 
 class Stint(Stored):
-    """One machine, or one gang, from its launch to its end."""
+    """A `Stint` is the time that one machine or gang spent on the job, from launch to end."""
 
     zone: str
     region: str
@@ -95,12 +101,14 @@ class Stint(Stored):
     ending: str | None
     usd: float
     terms: str = ""
-    """A reservation, or flex-start."""
+    """The label of the reservation, flex-start or cluster, if the machine came from one."""
     usd_per_hour: float | None = None
-    """Only while it is open."""
+    """The current price. None once the launch is closed."""
 
 
 class Costs(Stored):
+    """`Costs` breaks a job's bill down by kind."""
+
     compute_usd: float
     cold_start_usd: float
     probe_usd: float
@@ -108,7 +116,10 @@ class Costs(Stored):
 
 
 class View(Stored):
-    """Holds no command, variable, secret or line of the job's output."""
+    """A `View` holds what a job's page shows.
+
+    It has no command, variable, secret or line of the job's output.
+    """
 
     format: Literal[1] = 1
     job: str
@@ -141,7 +152,7 @@ class View(Stored):
     try_number: int = 1
     has_failed_lines: bool = False
     is_past_estimate: bool = False
-    """The job has done all the work that was expected of it, and has not ended."""
+    """Whether the job has done all of its estimated work and is still running."""
     cluster_seconds: float = 0.0
     cluster_share: float = 0.0
     """The share of the work that was done on a cluster."""

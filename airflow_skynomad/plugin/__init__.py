@@ -1,4 +1,4 @@
-"""The SkyNomad tab and the overview, in Airflow 3.1 and later."""
+"""Adds the SkyNomad tab and the overview page to Airflow 3.1 and later."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _PREFIX = "/skynomad"
 
 
 class _LazyApp:
-    """Every Airflow process loads its plugins, and only the API server needs the routes."""
+    """A `_LazyApp` imports the routes on first use, since only the API server needs them."""
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         from airflow_skynomad.plugin.routes import app
@@ -45,6 +45,8 @@ def _views() -> list[dict[str, Any]]:
 
 
 class SkyNomadPlugin(AirflowPlugin):
+    """`SkyNomadPlugin` registers the pages and the failure listener with Airflow."""
+
     name = "skynomad"
 
     if AIRFLOW_V_3_1_PLUS:

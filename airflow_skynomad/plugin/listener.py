@@ -1,4 +1,4 @@
-"""Hears of each task that fails on a worker, at whatever stage."""
+"""Listens for tasks that fail on a worker, to restore their pages."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The pages, from XComs alone. Airflow guards no route of a plugin, so each guards itself."""
+"""Serves the pages from XComs. Airflow guards no plugin route, so each checks access itself."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ app = FastAPI(openapi_url=None)
 def task(
     dag_id: str, run_id: str, task_id: str, map_index: str = "", days: Days | None = None
 ) -> HTMLResponse:
-    """`days` is given by the overview, to which the page then leads back."""
+    """Serve a task's page. If `days` is given, the page links back to that overview."""
     # For a task that is not mapped, Airflow leaves the placeholder in the address.
     index = int(map_index) if map_index.isdecimal() and len(map_index) < 10 else -1
     read = partial(_xcoms, dag_id, run_id)
@@ -117,7 +117,10 @@ def _xcoms(
 
 
 def _batch_page(stored: object, read: Callable[..., dict[int, Any]]) -> str:
-    """The tabs of `split` and `collect` show the same: the end once it has come, or else now."""
+    """Return a batch's page, which is the same on the tabs of `split` and `collect`.
+
+    It shows the final result once there is one, and otherwise the shards' current state.
+    """
     try:
         view = BatchView.model_validate(stored)
         collect = f"{view.shard_task_id.removesuffix('shard')}collect"
@@ -127,7 +130,7 @@ def _batch_page(stored: object, read: Callable[..., dict[int, Any]]) -> str:
         jobs = {i: Summary.model_validate(r.value).given_task_state(r.state) for i, r in totals}
     except ValidationError:
         return _unreadable(BATCH_VIEW_XCOM)
-    # A shard that runs after the end has been cleared.
+    # A shard that is running after the batch's end must have been cleared.
     if end and all(job.has_ended for job in jobs.values()):
         return render.batch_page(end)
     running = {"state": "running", "message": "", "is_in_time": None}
@@ -153,5 +156,5 @@ def _task_page(row: Any, back: str) -> str:
         view = View.model_validate(row.value)
     except ValidationError:
         return _unreadable(VIEW_XCOM)
-    # Live after the end too, since a retry or a clear may follow.
+    # The page refreshes after the end too, since a retry or a clear may follow.
     return render.run_page(view, live=True, task_state=row.state, back=back)

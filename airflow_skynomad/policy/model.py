@@ -1,4 +1,4 @@
-"""What a policy is shown, and what it answers. Times are hours since the job's start."""
+"""Defines a policy's input and output. Times are in hours since the job's start."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from airflow_skynomad.policy.history import Span
 
 
 class Mode(StrEnum):
+    """A `Mode` says whether a machine is bought as spot or on-demand."""
+
     SPOT = "spot"
     ON_DEMAND = "on_demand"
 
@@ -21,7 +23,10 @@ class Mode(StrEnum):
 
 
 class Region(NamedTuple):
-    """A place with a bucket. Moving data between two of them costs egress."""
+    """A `Region` is a cloud location with a bucket.
+
+    Moving data between two of them costs egress.
+    """
 
     cloud: str
     account: str
@@ -32,7 +37,7 @@ class Region(NamedTuple):
 
 
 class Zone(NamedTuple):
-    """The unit of spot capacity, which the paper calls a region."""
+    """A `Zone` is one machine type in one availability zone. The paper calls this a region."""
 
     region: Region
     name: str
@@ -40,15 +45,15 @@ class Zone(NamedTuple):
 
 
 Pool = tuple[Zone, Mode, str]
-"""What a launch asks for. The last part is the name of its `Capacity`, if it has one."""
+"""A pool identifies what a launch asks for: a zone, a mode, and the name of any `Capacity`."""
 
 
 @dataclass(frozen=True, slots=True)
 class Capacity:
-    """Terms for a machine other than plain spot or on-demand. A policy is never offered them."""
+    """A `Capacity` is a reservation, flex-start or a cluster. A policy is never offered one."""
 
     kind: Literal["reservation", "block", "flex-start", "cluster"]
-    """A block is a reservation that the cloud wants named as one in the request."""
+    """A block is a reservation that a launch request must declare as a capacity block."""
     name: str = "flex-start"
     until: float | None = None
     """The Unix time at which the cloud takes its machines back."""
@@ -59,7 +64,7 @@ class Capacity:
 
     @property
     def queues(self) -> bool:
-        """Whether a request waits for its turn, where any other would be refused."""
+        """Whether a request waits in a queue when no machine is free, instead of being refused."""
         return self.kind in ("flex-start", "cluster")
 
     @property
@@ -68,12 +73,13 @@ class Capacity:
 
 
 CLUSTER = Capacity("cluster", "cluster")
-"""The terms of a team's own cluster. Its offers have the mode `SPOT`, as it can evict a job."""
+"""The `Capacity` of a team's own cluster. Its offers have the mode `SPOT`, as it can evict a
+job."""
 
 
 @dataclass(frozen=True, slots=True)
 class Offer:
-    """One way to run the job. Whether a spot offer has capacity is unknown until it is tried."""
+    """An `Offer` is one place and price for the job. Spot capacity is unknown until it is tried."""
 
     zone: Zone
     mode: Mode
@@ -83,12 +89,12 @@ class Offer:
     speed: float = 1.0
     """Hours of the job's work done in one hour here."""
     capacity_score: float | None = None
-    """The cloud's own word on how likely this spot request is to be met, from 0 to 1."""
+    """The cloud's own estimate of how likely this spot request is to succeed, from 0 to 1."""
     free_hours: float = 0.0
     """A machine that is preempted this soon after its launch is not billed."""
     capacity: Capacity | None = None
     is_speed_known: bool = True
-    """False where `speed` is a guess."""
+    """False if `speed` is only a guess."""
     leave_by_hours: float = math.inf
     """When the job must begin to leave, because the cloud will take this capacity back."""
 
@@ -103,32 +109,34 @@ class Offer:
 
 @dataclass(frozen=True, slots=True)
 class Job:
+    """A `Job` holds the work, the deadline and the overheads that a policy plans around."""
+
     work_hours: float
-    """The paper's P, as now estimated. Always more than the progress of an unfinished job."""
+    """The estimated total work, the paper's P. It always exceeds an unfinished job's progress."""
     deadline_hours: float
-    """The paper's T."""
+    """The deadline, the paper's T."""
     cold_start_hours: float
-    """The paper's d."""
+    """The time from a launch until the job is working again, the paper's d."""
     step_hours: float = 0.0
     """The longest wait until the policy is asked again."""
     recovery_hours: float = 0.0
-    """Beyond a step and a cold start: to notice a loss, move the checkpoint and ride out faults."""
+    """The time, beyond a step and a cold start, to notice a loss, move the checkpoint and retry."""
     probe_interval_hours: float = 2.0
     save_interval_hours: float = 0.0
     """The work that goes unsaved between two of the job's own saves. Zero until that is known."""
     save_hours: float | None = None
-    """What a save takes, if the job has been seen to save when asked."""
+    """How long a save takes. None unless the job has been seen to save when asked."""
     overrun_hours: float = 0.0
     """The work beyond `work_hours` that the guarantee allows for."""
     uncovered_hours: float = 0.0
-    """What `work_error` asks for beyond that, and the window is too short to keep."""
+    """The part of the overrun that `work_error` asks for and the window is too short to cover."""
     shortage_hours: float = 0.0
-    """Kept in case no zone sells on-demand just when it is needed."""
+    """The time reserved in case every zone is sold out of on-demand when the job needs it."""
     has_outlived: bool = False
-    """It has run for longer than any estimate, so `work_hours` is a guess."""
+    """Whether the job has run for longer than every estimate, so that `work_hours` is a guess."""
     shared_hours: float = 0.0
-    """In a tight window, further time that is kept for those margins while the job waits or
-    changes machine. Only a running machine's unsaved work may use it."""
+    """In a tight window, extra time for an overrun or a shortage that is reserved while the job
+    waits or changes machine. Only a running machine's unsaved work may use it."""
     saves_on_stop: bool | None = None
     """Whether the job saves on SIGTERM. None until it has been seen to be stopped."""
     least_work_hours: float | None = None
@@ -139,22 +147,23 @@ class Job:
 
 @dataclass(frozen=True, slots=True)
 class Running:
-    """The machine that the job has now."""
+    """`Running` describes the machine that the job has now."""
 
     offer: Offer
     cold_start_left_hours: float = 0.0
     is_safety_net: bool = False
-    """It was launched by a decision marked `safety_net`."""
+    """Whether the machine was launched by a decision marked `safety_net`."""
     free_hours: float = 0.0
-    """What is left of its offer's."""
+    """How much is left of the offer's `free_hours`, in which a preempted machine is not billed."""
     age_hours: float = 0.0
     since_save_hours: float = 0.0
-    """How long ago its newest checkpoint arrived, or else its command started."""
+    """The time since the machine's newest checkpoint, or since its command started if it has
+    none."""
 
 
 @dataclass(frozen=True, slots=True)
 class Baseline:
-    """The on-demand machine that the job would have run on, had it never tried spot."""
+    """A `Baseline` is the on-demand machine that the job would have used without spot."""
 
     zone: Zone
     egress_usd: float
@@ -163,18 +172,20 @@ class Baseline:
 
 @dataclass(frozen=True, slots=True)
 class Situation:
+    """A `Situation` is everything that a policy is shown when it decides."""
+
     job: Job
     now_hours: float
     progress_hours: float
-    """The paper's p(t): work done, saved or not."""
+    """The work done so far, saved or not: the paper's p(t)."""
     saved_hours: float
     """The work in the newest durable checkpoint. The guarantee counts only this."""
     running: Running | None
     offers: Sequence[Offer]
-    """Never empty. It may lack on-demand offers: some machines have none."""
+    """The ways to run the job. There is at least one, but there may be no on-demand offer."""
     history: Mapping[Zone, Sequence[Span]]
-    """What probes, launches and preemptions showed, oldest first: this job's, and other tasks'.
-    Times below zero are from before its start."""
+    """What this job's and other tasks' probes, launches and preemptions showed of each zone, oldest
+    first. Times below zero are from before this job's start."""
     last_probe_hours: float | None = None
     last_zone: Zone | None = None
     """Where the job runs, or last ran."""
@@ -185,37 +196,44 @@ class Situation:
     longest_unsaved_hours: float = 0.0
     """The most work that has gone unsaved since the job last saved by itself."""
     baseline: Baseline | None = None
-    """What the limit on the bill is measured against. None means today's fallback."""
+    """The reference for the limit on the bill. None means the current on-demand fallback."""
 
 
 @dataclass(frozen=True, slots=True)
 class Choice:
+    """A `Choice` is one thing for the job to try, with the reason for it."""
+
     offer: Offer | None
-    """None is the paper's idle: end the machine and wait."""
+    """The offer to launch. None means to end the machine and wait, which the paper calls idle."""
     reason: str
-    """For the task log, after the zone, the mode and the price, e.g. "saves $0.34/h"."""
+    """The text that the task log shows after the zone and the price, such as "saves $0.34/h"."""
     utility: float | None = None
-    """Net dollars per hour, from policies that have such a number."""
+    """The offer's net value in dollars per hour, if the policy computes one."""
     lifetime_hours: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Decision:
+    """A `Decision` is a policy's answer: what to try, or why to change nothing."""
+
     attempts: Sequence[Choice] = ()
-    """Tried in order until one succeeds. If none does, the job stays as it is."""
+    """The choices to try, in order, until one succeeds. If none does, the job stays as it is."""
     reason: str = ""
     """Why staying as it is would be right, e.g. "no offer is worth its price yet"."""
     safety_net: bool = False
-    """The deadline leaves no other choice."""
+    """Whether the deadline forces this decision."""
     stands_hours: float = 0.0
-    """For how long it need not be made again, while nothing but the time and the work change."""
+    """How long the decision may be reused, as long as only the time and the progress change."""
 
 
 class Policy(Protocol):
-    """A pure function of the situation. It may be rebuilt between any two calls."""
+    """A `Policy` chooses where a job runs.
+
+    It must be a pure function of the situation, since it may be rebuilt between any two calls.
+    """
 
     def probes(self, situation: Situation) -> Sequence[Zone]:
-        """The zones to probe now. `decide` is then shown what they found."""
+        """Return the zones to probe now. `decide` is then shown the results."""
 
     def decide(self, situation: Situation) -> Decision:
-        """What to try now, best first."""
+        """Return what to try now, best first."""

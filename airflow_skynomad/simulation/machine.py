@@ -1,4 +1,4 @@
-"""A machine that is arithmetic. It is brought up to date whenever it is looked at."""
+"""Simulates a machine by computing its work and saves whenever it is observed."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ _ROUNDING_SECONDS = 1e-6
 
 @dataclass
 class Machine:
+    """A `Machine` is one simulated launch. Call `catch_up` before reading its state."""
+
     case: Case
     request: Request
     launched_at: float
     ends_at: float
-    """As things stand. `stage` says how."""
+    """When the machine will end unless something changes. `stage` says how it ends."""
     stage: Stage = Stage.STOPPED
     is_preempted: bool = True
     ready_at: float | None = None
@@ -29,9 +31,9 @@ class Machine:
     saves_seconds: list[float] = field(default_factory=list)
     has_orders: bool = False
     place: int = 0
-    """How many spot machines its zone must have for it to live."""
+    """How many spot machines its zone must have for it to keep running."""
     _at: float = math.inf
-    """How far the job has been followed. It does not move until it is ordered to run."""
+    """The time up to which the job has been simulated. It is infinite until the order to run."""
     _interval: float = math.inf
     _saving_until: float | None = None
 
@@ -77,7 +79,7 @@ class Machine:
             else:
                 self._at = until
         if self.case.save_seconds is None and self.work_seconds > self.saved_seconds:
-            # A job that never loses work is one that saves all the time.
+            # With no save time, no work is ever lost, which is modelled as saving continuously.
             self.saved_before_seconds = max(self.saved_seconds, self.work_seconds - 1.0)
             self.saved_seconds = self.work_seconds
 

@@ -1,4 +1,4 @@
-"""A simulated job, and what became of it. Times are seconds into the trace."""
+"""Defines a simulated job and its report. Times are in seconds into the trace."""
 
 from __future__ import annotations
 
@@ -19,16 +19,18 @@ LONGEST_STEP_SECONDS = 600.0
 HISTORY_STEP_SECONDS = 7200
 SOLD_OUT_SECONDS = 6 * 3600
 LEAST_SAVE_EVERY_SECONDS = 1
-"""Every save is followed, and millions of them would take minutes."""
+"""Every save is simulated, and millions of them would take minutes."""
 
 
 @dataclass(frozen=True)
 class Case:
+    """A `Case` describes one job to simulate, and the market that it runs in."""
+
     market: Market = field(repr=False)
-    """Only the zones that the job may use."""
+    """The traces of the zones that the job may use."""
     work_seconds: float
     deadline_seconds: float
-    """From the start."""
+    """The deadline, counted from the job's start."""
     start_seconds: float = 0.0
     cold_start_seconds: float = 360.0
     checkpoint_gb: float = 0.0
@@ -36,30 +38,31 @@ class Case:
     probe_seconds: float = 7200.0
     scenario: str = "job"
     history_seconds: float = 0.0
-    """How far back the job knows two-hourly samples of every zone."""
+    """How much history the job starts with, as a sample of every zone every two hours."""
     save_seconds: float | None = None
-    """What a save takes; a preemption then loses the work since the last. None: no work is lost."""
+    """How long a save takes. A preemption loses the work since the last save, unless this is
+    None."""
     save_every_seconds: float | None = None
     """The work between the job's own saves, infinite if it makes none. With None, the job saves
     when it is asked to."""
     actual_work_seconds: float | None = None
-    """What the job really needs. The policy is told only `work_seconds`."""
+    """The work that the job really needs. The policy is told only `work_seconds`."""
     work_error: float = 0.0
     refusal_seconds: float = 0.0
-    """What a launch takes to find no capacity."""
+    """How long a launch takes to be refused for lack of capacity."""
     sold_out_percent: float = 0.0
     """The share of its six-hour blocks in which a zone without spot refuses on-demand too."""
     poll_seconds: float | None = None
-    """With one, the loop has a public cloud's timings. Without, it has the paper's."""
+    """The loop's poll interval. If set, the loop has a public cloud's timings, not the paper's."""
     timing: Timing | None = None
-    """In the place of those."""
+    """Timings that override those that `poll_seconds` selects."""
     stride_seconds: float = 0.0
-    """The loop may sleep this long through a time in which little can change, to run faster."""
+    """The longest that the loop may sleep while little can change, to speed the simulation up."""
     saves_on_stop: bool = True
     """Whether the job saves on SIGTERM. If not, leaving a machine loses its unsaved work."""
     reports_progress: bool = False
     checkpoint_interval_seconds: float | None = None
-    """The operator's argument: what the policy is told of `save_every_seconds`."""
+    """The operator's `checkpoint_interval`, which is all that the policy is told of the saves."""
 
     @property
     def needed_seconds(self) -> float:
@@ -67,7 +70,7 @@ class Case:
 
     @property
     def run_seconds_per_work_second(self) -> float:
-        """An agent cannot tell a job's own saves from its work, so it counts both as run time."""
+        """The run time that an agent reports per second of work, including the job's saves."""
         return 1 + (self.save_seconds or 0.0) / (self.save_every_seconds or math.inf)
 
     @property
@@ -86,7 +89,11 @@ class Case:
         return replace(self, work_seconds=self.needed_seconds)
 
     def in_the_field(self, work_error: float | None = None) -> Case:
-        """With the operator's defaults for what was not given, if any of the field's rules was."""
+        """Return the case with the operator's default poll and `work_error` where they apply.
+
+        The poll applies with a wrong estimate, slow refusals or sold-out on-demand, and
+        `work_error` with a wrong estimate. Values that were given are kept.
+        """
         if work_error is None:
             work_error = DEFAULT_WORK_ERROR if self.actual_work_seconds else 0.0
         is_field = self.actual_work_seconds or self.refusal_seconds or self.sold_out_percent
@@ -100,13 +107,13 @@ class Case:
 
     @property
     def step_seconds(self) -> float:
-        """By default a tick of the trace, or an even part of one: nothing changes in between."""
+        """The time between the loop's steps: the poll, or else an even part of the trace's tick."""
         tick = min(trace.tick_seconds for trace in self.market.values())
         return self.poll_seconds or tick / math.ceil(tick / LONGEST_STEP_SECONDS)
 
     @property
     def trace_seconds(self) -> float:
-        """Where the shortest zone ends, and starts over."""
+        """The length of the shortest zone's trace, after which it repeats."""
         return min(trace.length_seconds for trace in self.market.values())
 
     @property
@@ -116,12 +123,12 @@ class Case:
 
     @property
     def history_ages_seconds(self) -> range:
-        """The samples' ages at the start, oldest first, as far back as the trace goes."""
+        """The ages of the history's samples at the job's start, oldest first."""
         count = int(min(self.history_seconds, self.start_seconds) // HISTORY_STEP_SECONDS)
         return range(count * HISTORY_STEP_SECONDS, 0, -HISTORY_STEP_SECONDS)
 
     def check_fits(self) -> None:
-        """Refuse a job that could not be played, or only on a trace that has started over."""
+        """Raise `BadArgument` if the settings are invalid, or the job runs past the trace's end."""
         if self.poll_seconds is not None and self.poll_seconds < 1:
             raise BadArgument(f"A poll of {self.poll_seconds:g} s is too short. Give 1 s or more.")
         if self.save_seconds is None and (self.save_every_seconds or not self.saves_on_stop):
@@ -153,7 +160,7 @@ class Case:
             )
 
     def bill(self, stints: Sequence[Stint]) -> tuple[float, float]:
-        """Dollars for compute and for cold starts, to the second."""
+        """Return the stints' compute cost and cold-start cost in dollars, billed by the second."""
         total = cold = 0.0
         for stint in stints:
             seconds = max(MIN_BILLED_SECONDS, stint.to_seconds - stint.from_seconds)
@@ -170,7 +177,7 @@ class Case:
 
 @dataclass(frozen=True)
 class Stint:
-    """One launch, from its request to its end."""
+    """A `Stint` is one simulated launch, from its request to its end."""
 
     zone: str
     mode: Mode
@@ -182,7 +189,7 @@ class Stint:
 
 @dataclass(frozen=True)
 class Probe:
-    """A request for spot that ran nothing: a probe, a refusal, or a launch that another beat."""
+    """A `Probe` is a spot request that ran nothing: a probe, a refusal or a discarded launch."""
 
     zone: str
     at_seconds: float
@@ -190,6 +197,8 @@ class Probe:
 
 @dataclass(frozen=True)
 class Report:
+    """A `Report` holds the costs and the history of one simulated job."""
+
     case: Case
     policy: str
     stints: Sequence[Stint]
@@ -201,7 +210,7 @@ class Report:
     preemptions: float
     migrations: float
     is_finished: bool = True
-    """False if it was given up, long after its deadline."""
+    """False if the job was given up, long after its deadline."""
     by_zone: Sequence[Report] = ()
     """The runs of a single-zone policy. This report is their mean, and has no stints itself."""
 
@@ -211,7 +220,7 @@ class Report:
 
     @property
     def elapsed_seconds(self) -> float:
-        """For a mean over zones, that of the slowest."""
+        """The time that the job took. For a mean over zones, it is the slowest zone's."""
         if self.by_zone:
             return max(each.elapsed_seconds for each in self.by_zone)
         return self.stints[-1].to_seconds - self.case.start_seconds if self.stints else 0.0

@@ -1,7 +1,4 @@
-"""A trace as a cloud, with machines that are arithmetic.
-
-It is the loop's `Cloud`, `Channel` and `Journals` at once. No bytes move.
-"""
+"""Simulates a cloud from a market trace. Its machines are computed, and no bytes move."""
 
 from __future__ import annotations
 
@@ -52,7 +49,7 @@ def _papers_timing(case: Case) -> Timing:
 
 
 class _UncontestedLease(Lease):
-    """A replay has one driver. Renewals would be most of the work of a long job's."""
+    """This lease is never renewed: a replay has one driver, and renewals would slow it down."""
 
     @contextlib.asynccontextmanager
     async def kept(self) -> AsyncIterator[None]:
@@ -65,6 +62,8 @@ class _ReplayWorld(World):
 
 
 class Replay:
+    """A `Replay` plays a trace as the loop's `Cloud`, `Channel` and `Journals` at once."""
+
     def __init__(self, case: Case) -> None:
         self.timing = case.timing or (Timing() if case.poll_seconds else _papers_timing(case))
         self._case = case
@@ -83,9 +82,10 @@ class Replay:
         self.regions = list(dict.fromkeys(zone.region for zone in self._zones))
         self._requests = 0
         self._dry_until: dict[Zone, float] = {}
-        """The end of the tick in which each last refused spot."""
+        """For each zone, the end of the trace tick in which it last refused spot."""
         self._in_vain_until = 0.0
-        """A zone was asked twice in one tick, so all were asked, and none changes before this."""
+        """Asking for spot is futile until this time. It is set when a zone refuses twice in one
+        tick, which means that every zone has been tried."""
         self.probes: list[Probe] = []
         self.journal: Journal | None = None
 
@@ -149,7 +149,7 @@ class Replay:
         ]
 
     def past(self) -> dict[str, tuple[Span, ...]]:
-        """The history that other tasks would have left."""
+        """Return each zone's history from before the job's start, as other tasks would leave it."""
         case = self._case
 
         def samples(trace: ZoneTrace) -> Iterator[tuple[float, Seen]]:
@@ -160,11 +160,11 @@ class Replay:
         return {zone_key(zone): absorb((), samples(trace)) for zone, trace in self._zones.items()}
 
     def place_for(self, request: Request) -> int:
-        """Return how many spot machines the zone must have, for this launch to live."""
+        """Return how many spot machines the zone must have for this launch to keep running."""
         return request.num_nodes
 
     def places_in(self, zone: Zone) -> list[int]:
-        """Return what `place_for` gave each of the job's machines that runs there now."""
+        """Return the `place_for` value of each of the job's running machines in the zone."""
         there = [each for each in self._unended.values() if each.request.zone == zone]
         for machine in there:
             machine.catch_up(self.now())

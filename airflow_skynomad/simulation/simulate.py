@@ -1,4 +1,4 @@
-"""Jobs on a trace, through the product's own loop."""
+"""Simulates jobs on a trace, using the same scheduling loop as a real job."""
 
 from __future__ import annotations
 
@@ -29,14 +29,15 @@ R = TypeVar("R")
 
 
 ORACLES = ("optimal", "paper-oracle")
-"""They see the trace, so only the simulator has them."""
+"""These policies see the future of the trace, so only the simulator has them."""
 SINGLE_ZONE = "up"
-"""The paper reports its mean over the zones."""
+"""This policy uses one zone. As in the paper, its result is the mean over the zones."""
 GIVE_UP_DEADLINES = 10
-"""A policy with no guarantee could wait for ever."""
+"""A simulation is given up after this many deadlines, since a policy could wait for ever."""
 
 
 def simulate(case: Case, policy: str) -> Report:
+    """Simulate one job under the named policy, and return its report."""
     if policy == "optimal":
         from airflow_skynomad.simulation.optimal import optimal
 
@@ -52,20 +53,20 @@ def simulate(case: Case, policy: str) -> Report:
 
 
 def check_policy(name: str) -> None:
-    """Fail now, not in a worker or after the other policies have run."""
+    """Raise if the policy cannot be loaded, so that a bad name fails before any simulation runs."""
     if name not in ORACLES:
         load_policy(check_policy_name(name, also=ORACLES))
 
 
 def run_policy(case: Case, policy: Policy) -> Report:
-    """The policy is given only `Situation`s, which hold nothing that it has not observed."""
+    """Simulate one job under a policy object, which sees only what the job has observed."""
     with quietly():
         return run_virtually(replayed(Replay(case), case, policy))
 
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """The task log's warnings would be dated 1970, and a report says the same."""
+    """Keep the task log's warnings off stderr. They would be dated 1970, and repeat the report."""
     log, sink = logging.getLogger("airflow_skynomad"), logging.NullHandler()
     log.addHandler(sink)
     try:
@@ -77,7 +78,7 @@ def quietly() -> Iterator[None]:
 def simulate_all(
     cases: Sequence[Case], policy: str, workers: int | None = None
 ) -> Iterator[Report]:
-    """In order, on every core."""
+    """Simulate the cases on every core, and yield their reports in order."""
     check_policy(policy)
     yield from on_every_core(partial(simulate, policy=policy), cases, workers)
 
@@ -116,7 +117,7 @@ def _mean(case: Case, reports: Sequence[Report]) -> Report:
 
 
 def spec_of(case: Case) -> JobSpec:
-    """Return what the job's operator would be told."""
+    """Return the `JobSpec` that an operator would submit for the case."""
     return JobSpec(
         Program(()),
         work_seconds=case.told_work_seconds,
@@ -131,7 +132,7 @@ def spec_of(case: Case) -> JobSpec:
 
 
 async def replayed(replay: Replay, case: Case, policy: Policy) -> Report:
-    """Drive the job to its end. Call this on a virtual clock."""
+    """Drive the job to its end and return its report. Call this on a virtual clock."""
     world = replay.world()
     ticket = await submit(
         world,

@@ -1,1 +1,1 @@
-"""A machine from its boot to its end. This is what calls the other folders."""
+"""Runs a machine from its boot to its end, by calling the agent's other packages."""

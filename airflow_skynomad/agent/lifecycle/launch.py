@@ -1,4 +1,4 @@
-"""One machine's life: prepare, restore, run, and end."""
+"""Takes one machine through its steps: prepare, restore, run and end."""
 
 from __future__ import annotations
 
@@ -58,10 +58,12 @@ from airflow_skynomad.checkpoints.restore import restore_snapshot
 from airflow_skynomad.checkpoints.store import Store
 
 DRIVER_HEARTBEATS = 8
-"""How long a GPU driver may take to load."""
+"""How many heartbeats to wait for the GPU driver to load."""
 
 
 class Launch:
+    """A `Launch` runs the job on this machine, and reports how it ended."""
+
     def __init__(self, boot: Boot, store: Store, disk: Disk) -> None:
         self._boot = boot
         self._disk = disk
@@ -119,7 +121,7 @@ class Launch:
                 has_gpu_fault=bool(fault),
             )
         )
-        # The driver takes one ended node for a lost gang, and would not wait for the others.
+        # The driver treats one ended node as a lost gang, so no node ends before all have reported.
         self._gang.tell(reported=True)
         with contextlib.suppress(Superseded, TimeoutError):
             self._waits.even_if_stopped(self._gang.have_all_reported)
@@ -177,7 +179,7 @@ class Launch:
         if workdir := program.workdir:
             try:
                 waits.unless_stopped(lambda: restore_snapshot(self._store, workdir, disk.code))
-            except Corrupt as error:  # Every other machine would be given the same.
+            except Corrupt as error:  # Another machine would get the same damaged code.
                 why = f"the shipped workdir is damaged ({error}), and a retry ships it again"
                 raise End(Stage.FAILED, why) from None
         disk.code.mkdir(exist_ok=True)
@@ -252,9 +254,10 @@ class Launch:
         saver = Saver(self._disk, self._publisher, link, self._boot.heartbeat_seconds)
         self._new_work = NewWork(self._disk, self._publisher, orders.program)
         if not (orders.restore or has_seed(orders)):
-            # Only now, or the saver would take what is there for a save.
+            # This comes after the saver is created, or it would take existing files for a save.
             waits.unless_stopped(lambda: self._folders.place(is_restored=False))
-            self._publisher.counts()  # A gang finds the new folder before the job writes in it.
+            # Makes a gang scan the new folder before the job writes in it.
+            self._publisher.counts()
         waits.end_if_asked()
         link.gpus.start(self._boot.heartbeat_seconds)
         activity = Activity(self._disk, link.log, self._boot, orders, self._link.gpus)
@@ -294,7 +297,7 @@ class Launch:
         self._hand_over_results(saver, stopping, activity, orders.program)
 
     def _note_if_failed(self, job: Job) -> None:
-        """Before the last upload, which the other nodes should not sit through."""
+        """Record a failed command and halt the gang, so that no node waits out our last upload."""
         if job.exit_code:
             self._failure = failure("command", job)
             self._gang.halt(self._failure.detail, self._failure.at)
@@ -306,7 +309,7 @@ class Launch:
         results, gang = Results(self._store, self._boot, self._disk), self._gang
         self._waits.before_the_end(saver.wait)
         self._has_failed_lines = self._runner.has_failed_lines()
-        if self._has_failed_lines:  # The checkpoint will be kept, so it should be the last.
+        if self._has_failed_lines:  # The checkpoint will be kept, so bring it up to date.
             stopping.save_last(Ending.DIED)
         elif program.keep_checkpoint:
             stopping.save_last(Ending.SUCCEEDED)
@@ -325,7 +328,10 @@ class Launch:
         self._link.warn("results", results.complaint(activity.strays.files))
 
     def _settle(self, end: End, publisher: GangPublisher) -> End:
-        """See the gang's last checkpoint published, and work out whose failure ended it."""
+        """Wait for the gang's last checkpoint, and return this node's final result.
+
+        A failure counts as a stop if another node stopped or failed first.
+        """
         gang, waits = self._gang, self._waits
         publisher.offer_no_more()
         with contextlib.suppress(Exception):  # How the job ended matters more than this.

@@ -1,4 +1,4 @@
-"""Whether a machine got the job any further, since one that is stuck may still write saves."""
+"""Tells whether a machine advanced the job, since a job that is stuck may still write saves."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from airflow_skynomad.agent.snapshot.work import outputs_are_saves
 
 
 class NewWork:
-    """Create it after the restore, before the command starts."""
+    """`NewWork` compares the job's saves with the checkpoint that was restored.
+
+    Create it after the restore and before the command starts.
+    """
 
     def __init__(self, disk: Disk, publisher: Publisher, program: Program) -> None:
         self._disk, self._publisher = disk, publisher
@@ -19,7 +22,10 @@ class NewWork:
         self._had_not_saved = False
 
     def stalled(self) -> None:
-        """Before the job is stopped: what it saves on SIGTERM is no sign that it had moved."""
+        """Record whether a stalled job has saved.
+
+        Call this before stopping it, since a save on SIGTERM is no sign of progress.
+        """
         self._had_not_saved = self._files() == self._restored_files
 
     def is_nothing_new(self) -> bool:

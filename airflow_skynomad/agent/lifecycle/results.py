@@ -1,4 +1,4 @@
-"""Handing over what a finished job made."""
+"""Uploads a finished job's results for the driver to deliver."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class _Made:
 
 
 class Results:
-    """The output directories, or the checkpoint directories if no node wrote any output."""
+    """`Results` uploads a node's output files, or its checkpoint if no node wrote any output."""
 
     def __init__(self, store: Store, boot: Boot, disk: Disk) -> None:
         self._store = store
@@ -39,10 +39,12 @@ class Results:
 
     @property
     def count(self) -> int:
-        """Of the files that this node has declared."""
+        """The number of files that this node has declared."""
         return len(self._made.output) + len(self._made.checkpoint)
 
     def declare(self, borrowed: Borrowed) -> None:
+        """List this node's result files, and share the list with the rest of the gang."""
+
         def own(folder: Path) -> tuple[str, ...]:
             paths = {path.relative_to(folder).as_posix(): path for path in _files(folder, ())}
             tree = {name: read_node(path) for name, path in paths.items()}
@@ -54,7 +56,10 @@ class Results:
             self._store.put(self._key(self._rank), encode(self._made))
 
     def upload(self) -> None:
-        """Once all nodes have declared theirs. The lowest rank wins a clash."""
+        """Upload this node's results, once all nodes have declared theirs.
+
+        If several nodes have the same path, the lowest rank's file is used.
+        """
         made = [
             self._made if rank == self._rank else decode(_Made, self._store.get(self._key(rank)))
             for rank in range(self._boot.num_nodes)
@@ -69,7 +74,10 @@ class Results:
         upload_results(self._store, files, mailbox.results, listed, self._boot.num_nodes)
 
     def complaint(self, strays: Iterable[str]) -> str | None:
-        """After the upload: what to say if it held no result, given the job's other new files."""
+        """Return a warning if the upload held no results.
+
+        `strays` are the job's other new files.
+        """
         if any(map(names.may_be_result, self._delivered)):
             return None
         what = "only logs" if self._delivered else "nothing"
@@ -93,7 +101,10 @@ class Results:
 
 
 def _files(folder: Path, entered: tuple[os.stat_result, ...]) -> Iterator[Path]:
-    """A bucket has no links, so they are followed, short of going round in a circle."""
+    """Yield the files under a folder.
+
+    Symlinks are followed, unless they form a cycle.
+    """
     if not folder.is_dir():
         return
     real = folder.stat()  # `realpath` cannot see into a container.

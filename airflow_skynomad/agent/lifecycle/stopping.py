@@ -1,4 +1,4 @@
-"""Bringing the command to its end, and saving what it leaves."""
+"""Stops the job's command, and saves the checkpoint that it leaves."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ _STRAGGLER_SECONDS = 5.0
 
 
 class Stopping:
+    """`Stopping` ends the command's processes, and takes the last snapshot."""
+
     def __init__(
         self, job: Process, saver: Saver, disk: Disk, publisher: Publisher, link: Link, waits: Waits
     ) -> None:
@@ -28,6 +30,7 @@ class Stopping:
         self._publisher, self._link, self._waits = publisher, link, waits
 
     def stop(self) -> Ending:
+        """Send SIGTERM, kill what outlasts the grace period, and return how the job ended."""
         job, saver = self._job, self._saver
         left: Tree | None = None
         if job.is_running() and not self._link.superseded.is_set():
@@ -42,11 +45,12 @@ class Stopping:
             else:
                 self._link.log.say("The job has not exited since SIGTERM, and is being killed.")
         job.kill(saver.before_signal)
-        # To kill a sidecar spoils nothing, but what went on writing was no sidecar.
+        # Killing a sidecar harms no save, but a process that kept writing was not a sidecar.
         is_unspoilt = left is not None and left == self._state()
         return _ending_after_sigterm(job) if is_unspoilt else Ending.KILLED
 
     def end_stragglers(self) -> None:
+        """End the processes that the command left behind, after letting them finish writing."""
         job, saver = self._job, self._saver
         # One may be a `tee` with lines still to write, or a `gzip` with a result.
         for _ in self._grace():
@@ -64,7 +68,7 @@ class Stopping:
             job.kill(saver.before_signal)
 
     def _grace(self) -> Iterator[None]:
-        """Yields until the grace period is over, and at least once."""
+        """Yield until the grace period is over, and at least once."""
         link = self._link
         over_at = time.monotonic() + (link.orders.grace_seconds if link.orders else 0.0)
         yield
@@ -75,7 +79,7 @@ class Stopping:
         return sorted(filter(names.may_be_result, self._job.writing(self._disk.state)))
 
     def _state(self) -> Tree:
-        """This node's files in the checkpoint directory, but for logs."""
+        """Return this node's files in the checkpoint directory, except logs."""
         tree = self._publisher.borrowed.own(
             self._disk.scan(self._disk.checkpoint, f"{CHECKPOINT}/")
         )

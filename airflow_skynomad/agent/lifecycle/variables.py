@@ -1,4 +1,4 @@
-"""The variables that tell a job where it is."""
+"""Builds the environment variables that tell a job its folders and its place in the gang."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Making sure that the GPUs which are paid for can be used."""
+"""Checks that the machine's GPUs work."""
 
 from __future__ import annotations
 
@@ -20,9 +20,11 @@ _NO_DRIVER = re.compile(
 
 
 class Gpus(NamedTuple):
+    """`Gpus` holds what `nvidia-smi -L` reported."""
+
     names: list[str]
     complaint: str
-    """Whatever else `nvidia-smi` said."""
+    """The rest of its output, or why it could not run."""
 
 
 def list_gpus() -> Gpus:
@@ -44,7 +46,7 @@ def list_gpus() -> Gpus:
 
 
 def require_gpus(count: int, patience_seconds: float, log: Log) -> None:
-    """Some images install or load their driver while they boot, so it is waited for."""
+    """Wait for `count` working GPUs, or raise `End`. Some images load their driver late in boot."""
     give_up_at = time.monotonic() + patience_seconds
     while len((found := list_gpus()).names) < count and time.monotonic() < give_up_at:
         time.sleep(patience_seconds / 20)

@@ -1,4 +1,4 @@
-"""Logging in to the registry of the machine's own cloud, with the machine's identity."""
+"""Gets a login for the container registry of the machine's cloud, with the machine's identity."""
 
 from __future__ import annotations
 
@@ -12,13 +12,18 @@ _GOOGLE = re.compile(r"[a-z0-9-]+-docker\.pkg\.dev|(?:[a-z]+\.)?gcr\.io")
 
 
 class Login(NamedTuple):
+    """A `Login` holds the credentials for `docker login`."""
+
     host: str
     user: str
     password: str
 
 
 def registry_login(image: str, store_url: str) -> Login | None:
-    """The bucket says which cloud this is, and so whose SDK and identity the machine has."""
+    """Return a login for the image's registry, or None if it is not in the machine's cloud.
+
+    The bucket's URL tells which cloud that is.
+    """
     host = image.partition("/")[0]
     if store_url.startswith("s3://") and (ecr := _ECR.fullmatch(host)):
         client = importlib.import_module("boto3").Session().client("ecr", region_name=ecr[1])

@@ -1,4 +1,4 @@
-"""The job's secret variables."""
+"""Reads the job's secret variables from its mailbox."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Why a job died, and the way out. Each text is sentences without the last full stop."""
+"""Explains why a job died and how to fix it. Each text leaves off its final full stop."""
 
 from __future__ import annotations
 
@@ -60,13 +60,16 @@ _BY_CODE = {
     ),
 }
 _WORKERS_SIGNAL = re.compile(r"Signal (\d+) \(SIG\w+\) received by PID")
-"""As torchrun, which itself exits with 1, tells of it."""
+"""torchrun prints this when a signal kills a worker, and then exits with code 1."""
 
 
 def explain(
     code: int, output: str = "", *, has_run_out_of_memory: bool = False, is_disk_full: bool = False
 ) -> str | None:
-    """`code` is negative for a signal, or 128 more than it where a shell stood between."""
+    """Return the likely cause of an exit code and its fix, or None.
+
+    For a signal, `code` is its negative, or 128 plus its number if a shell reported it.
+    """
     number = -code if code < 0 else code - 128
     if number <= 0 and (worker := _WORKERS_SIGNAL.search(output)):
         number = int(worker[1])
@@ -74,7 +77,8 @@ def explain(
         return f"The machine ran out of memory, and the kernel killed a process. {_LESS_MEMORY}"
     if is_disk_full:
         return _DISK
-    # A job may have got over an error that it printed, so a signal says more. Not so an abort.
+    # A job may have recovered from an error that it printed, so a signal is better evidence.
+    # SIGABRT is the exception, since it names no cause.
     by_signal = next((text for each, text in _BY_SIGNAL.items() if each == number), None)
     by_output = next((text for sign, text in _BY_OUTPUT.items() if re.search(sign, output)), None)
     if number == signal.SIGABRT:
@@ -96,7 +100,7 @@ def about_folders(output: str, paths: Sequence[str]) -> str | None:
 
 
 def about_scripts(argv: Sequence[str], script: str | None, folder: Path) -> str | None:
-    """Of a script that the command names, and that an editor has made unfit to run."""
+    """Return a warning if the command or a script that it runs has CRLF line endings or a BOM."""
     if script and "\r\n" in script:
         return "Its text has Windows line endings (CRLF), which bash takes as part of each line"
     commands = [list(argv)]
@@ -125,7 +129,7 @@ def _fault(path: Path, is_shell: bool) -> str | None:
 
 
 def oom_kills() -> int:
-    """How many processes the kernel has killed for want of memory."""
+    """Return how many processes the kernel has killed for lack of memory."""
     with contextlib.suppress(OSError):
         if found := re.search(r"oom_kill (\d+)", Path("/proc/vmstat").read_text()):
             return int(found[1])

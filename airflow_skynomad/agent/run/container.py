@@ -1,4 +1,4 @@
-"""One container for the setup and the command, so that what the first installs is still there."""
+"""Runs the setup and the command in one container, so that what the setup installs stays."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ _HAND_OVER = 'mkdir -p "$1" && chown "$2" "${1%/*}/" && chown -Rh "$2" "$1"'
 
 
 class Container:
+    """A `Container` is the job's Docker container, which lives no longer than the agent."""
+
     def __init__(self, docker: str, image: str, disk: Disk, log: Log, *, has_gpus: bool) -> None:
         self._docker, self._image = docker, image
         self._disk = disk
@@ -35,7 +37,7 @@ class Container:
         self._name = f"skynomad-{uuid.uuid4().hex[:12]}"
         options = ["--rm", "--interactive", "--init", "--name", self._name]
         options += ["--network", "host", "--ipc", "host", "--ulimit", "memlock=-1"]
-        # As our own user, so that each of us can change the other's files.
+        # It runs as the agent's user, so that the job and the agent can change each other's files.
         options += ["--user", f"{os.getuid()}:{os.getgid()}"]
         options += ["--volume", f"{disk.root}:{disk.root}"]
         options += ["--volume", f"{disk.inputs}:{disk.inputs}:ro"]
@@ -44,7 +46,7 @@ class Container:
         options += ["--ulimit", f"nofile={resource.getrlimit(resource.RLIMIT_NOFILE)[1]}"]
         for device in sorted(RDMA_DEVICES.glob("*")):
             options += ["--device", str(device)] if device.is_char_device() else []
-        # `cat` ends with its input, and so the container with the agent, however the agent ends.
+        # `cat` exits when its stdin closes, so the container ends however the agent does.
         self._keeper = subprocess.Popen(
             [docker, "run", *options, "--entrypoint", "cat", "--", image],
             stdin=subprocess.PIPE,
@@ -89,18 +91,21 @@ class Container:
         return argv, Path(config.get("WorkingDir") or "/")
 
     def variables(self) -> dict[str, str]:
-        """The image's own."""
+        """Return the image's own environment variables."""
         listed = self._exec("cat", "/proc/self/environ").stdout
         return dict(os.fsdecode(each).partition("=")[::2] for each in listed.split(b"\0"))
 
     def view(self) -> View:
-        """Return the way to its files, which is through /proc. A mount could not be renamed."""
+        """Return a view of the container's files through /proc.
+
+        A mount would not do, since the job could not rename a mounted folder.
+        """
         pids = _oldest_first(self._top(), process_table())
         root = Path(f"/proc/{pids[0]}/root" if pids else os.devnull)
         return View(root, self._disk.root)
 
     def hand_over(self, folder: Path) -> None:
-        """Let our user fill, remove and rename a folder in it, as root can already."""
+        """Create a folder in the container, and make a non-root agent own it and its parent."""
         if not os.getuid():
             return
         owner = f"{os.getuid()}:{os.getgid()}"
@@ -143,7 +148,7 @@ class Container:
         return [table[pid].session for pid in _oldest_first(listed, table)]
 
     def _top(self) -> list[int]:
-        """Return its processes, as the machine numbers them."""
+        """Return the host's process ids for the container's processes."""
         listed = run(self._docker, "top", self._name, "-o", "pid").stdout
         return [int(word) for word in listed.split() if word.isdigit()]
 
@@ -153,7 +158,10 @@ def _oldest_first(pids: list[int], table: dict[int, Entry]) -> list[int]:
 
 
 class _Exec(Job):
-    """`docker exec` passes no signal on, so they go straight to the session that it began."""
+    """An `_Exec` is a job under `docker exec`.
+
+    That forwards no signals, so they are sent straight to the session that it started.
+    """
 
     def follow(self, find_session: Callable[[], int | None], init: int | None) -> None:
         self._adopter = init

@@ -1,4 +1,4 @@
-"""Expanding variables, and laying a job's over the machine's."""
+"""Expands and merges a job's environment variables, and finds the node's address and a port."""
 
 from __future__ import annotations
 
@@ -26,9 +26,9 @@ def free_port() -> int:
 
 
 def expand(argv: Sequence[str], variables: Mapping[str, str]) -> list[str]:
-    """Fill in our own variables, and leave every other character as it is."""
+    """Return `argv` with the `SKYNOMAD_*` variables expanded, and nothing else changed."""
     if script_of(argv) is not None:
-        return list(argv)  # The shell does it, with regard to the user's quoting.
+        return list(argv)  # The shell expands them, and respects the user's quoting.
     return [
         _REFERENCE.sub(lambda found: variables.get(found[1] or found[2], found[0]), argument)
         for argument in argv
@@ -38,7 +38,10 @@ def expand(argv: Sequence[str], variables: Mapping[str, str]) -> list[str]:
 def expand_env(
     env: Mapping[str, str], ours: Mapping[str, str], inherited: Callable[[], Mapping[str, str]]
 ) -> dict[str, str]:
-    """Fill in our own variables and each one's own name. Any other `$` may be a password's."""
+    """Return `env` with our variables and self-references, as in `PATH=bin:$PATH`, expanded.
+
+    Any other `$` is left alone, since it may be part of a password.
+    """
 
     def expanded(name: str) -> str:
         def fill(found: re.Match[str]) -> str:
@@ -52,5 +55,5 @@ def expand_env(
 
 
 def over(base: Mapping[str, str], changes: Mapping[str, str | None]) -> dict[str, str]:
-    """None unsets."""
+    """Return `base` with the changes applied. A value of None removes the variable."""
     return {name: value for name, value in {**base, **changes}.items() if value is not None}

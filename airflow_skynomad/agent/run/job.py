@@ -1,4 +1,4 @@
-"""The setup or the command, with what we know of it beyond its processes."""
+"""Tracks a running setup or command, and explains why it failed."""
 
 from __future__ import annotations
 
@@ -18,17 +18,20 @@ from airflow_skynomad.agent.run.process import Process
 from airflow_skynomad.agent.run.reports import Reports
 
 _ECHO_SECONDS = 2.0
-"""A dying rank closes its sockets before it exits, so one that fails of that may exit sooner."""
+"""A failure from a lost peer is dated this much later, so that the peer gets the blame. A dying
+rank closes its sockets before it exits, so the ranks that it brings down may exit first."""
 
 
 _KEPT_BYTES = 32_000
-"""Enough for an error above the pages that a launcher prints after it."""
+"""How much recent output is kept: enough for an error and a launcher's long report after it."""
 
 Listener = Callable[[bytes], None]
-"""Is given the output as it arrives. The job waits for it."""
+"""A callback that receives the job's output as it arrives. A slow one blocks the job."""
 
 
 class Job(Process):
+    """A `Job` is the running setup or command, with the evidence to explain a failure."""
+
     def __init__(
         self,
         argv: Sequence[str],
@@ -40,18 +43,19 @@ class Job(Process):
         self._listener = listener
         self.reports: Reports | None = None
         self.suspicion: str | None = None
-        """What was seen to be wrong before it started."""
+        """A problem that was noticed before the process started, such as CRLF in its script."""
         self.folders: Sequence[str] = ()
-        """Its `checkpoint_dir` and `output_dir`."""
+        """The user's `checkpoint_dir` and `output_dir`."""
         self.is_lingering = False
-        """It has exited 0, and counts as running because other nodes may need its daemons."""
+        """Whether it has exited 0 but counts as running, because other nodes may need its
+        daemons."""
         self._is_cut_short = False
         self._disk, self._output, self._oom_kills = disk, b"", causes.oom_kills()
         super().__init__(argv, env, disk.code, log)
 
     @property
     def exit_code(self) -> int | None:
-        """That of a failed stage, where the last of the pipeline exited 0."""
+        """The exit code, or that of a pipeline's failed stage if the last stage exited 0."""
         if self._is_cut_short:  # Its own 0 does not say that its daemons ended well.
             return -signal.SIGTERM
         code = super().exit_code
@@ -75,7 +79,7 @@ class Job(Process):
         return self.reports.failed_stage if self.reports else None
 
     def open_files(self, folder: Path) -> OpenFiles:
-        """Return them by their paths in `folder`, though the job has them by its own."""
+        """Return the files that the job has open in `folder`, by their paths relative to it."""
         writing, mapped = set[str](), set[str]()
         for prefix, real in self._disk.job_paths(folder).items():
             found = super().open_files(real)
@@ -112,6 +116,7 @@ class Job(Process):
 
 
 def failure(name: str, process: Process) -> End:
+    """Return the `End` for a failed setup or command, with its likely cause."""
     code = process.exit_code or 0
     if code > 0:
         end = End(Stage.FAILED, f"the {name} exited with code {code}", code)

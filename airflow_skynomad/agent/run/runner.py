@@ -1,4 +1,4 @@
-"""Starting the job's processes, with their variables."""
+"""Starts the job's setup and command, with their environment variables."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ from airflow_skynomad.agent.run.shell import script_of, watched
 
 
 class Runner:
+    """A `Runner` starts the job's processes, in a container or a virtual environment."""
+
     def __init__(self, disk: Disk, log: Log, variables: Mapping[str, str]) -> None:
         self.container: Container | None = None
         self._python: PythonEnv | None = None
@@ -43,7 +45,7 @@ class Runner:
         self.container = Container(docker, image, self._disk, self._log, has_gpus=has_gpus)
 
     def find_entry_point(self) -> Path:
-        """For a job with no command of its own. Return the folder in which the image's runs."""
+        """Use the image's entry point as the command, and return its working directory."""
         assert self.container
         argv, folder = self._entry_point = self.container.entry_point()
         self._log.say(f"The command is the image's own, in {folder}: {shlex.join(argv)}")
@@ -54,7 +56,7 @@ class Runner:
         self._python = PythonEnv(self._disk.python, is_own_machine=OWN_MACHINE in os.environ)
 
     def has_failed_lines(self) -> bool:
-        """Whether the setup or the command went on after a line of it had failed."""
+        """Return whether the setup or the command went on after one of its lines had failed."""
         for reports in self._reports.values():
             reports.read()
         return any(reports.failed_lines for reports in self._reports.values())
@@ -70,7 +72,7 @@ class Runner:
         ours: Mapping[str, str],
         listener: Listener | None = None,
     ) -> Job:
-        """`name` is "setup" or "command"."""
+        """Start the setup or the command, as `name` says. `ours` holds the agent's variables."""
         is_setup, script, cwd = name == "setup", script_of(argv), self._disk.code
         if self._entry_point and not is_setup:
             argv, cwd = self._entry_point
@@ -106,7 +108,10 @@ class Runner:
             process.drain()
 
     def close(self) -> None:
-        """Call this once nothing more will be saved: the job's folders may be in its container."""
+        """Kill the job's processes and remove its container.
+
+        Call this after the last save, since the job's folders may be in the container.
+        """
         self.kill()
         if self.container:
             self.container.remove()
@@ -114,7 +119,7 @@ class Runner:
             self._python.close()
 
     def _variables(self, program: Program, ours: Mapping[str, str]) -> dict[str, str | None]:
-        """What differs from the machine's or the image's own. None unsets."""
+        """Return the variables to set on top of the machine's or the image's. None unsets one."""
         exports = self._reports["setup"].exports() if "setup" in self._reports else {}
         if names := [name for name in exports if name not in ours]:
             self._log.say(f"The command gets these as the setup left them: {', '.join(names)}.")
@@ -130,7 +135,10 @@ class Runner:
         return self.container.variables() if self.container else dict(os.environ)
 
     def _efa_variables(self, variables: Mapping[str, str | None]) -> dict[str, str]:
-        """Call this after the setup, which may install what EFA needs."""
+        """Return the variables that NCCL needs to use EFA.
+
+        Call this after the setup, which may install the libraries.
+        """
         view = self.container.view() if self.container else self._disk.view
         found = efa.find_efa(view, over(self._inherited(), variables))
         if found.warning:

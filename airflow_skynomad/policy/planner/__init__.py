@@ -1,1 +1,1 @@
-"""The one decision of each step. Start at `plan.py`."""
+"""Decides where the job runs at each step. Start reading at `plan.py`."""

@@ -1,4 +1,4 @@
-"""Asks the policy, no more often than its answer can change."""
+"""Caches the policy's decision, so that it is asked only when the answer may have changed."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from airflow_skynomad.policy.model import Decision, Situation
 
 @dataclass(frozen=True, slots=True)
 class Answer:
-    """A policy's decision, kept for as long as it stands. A new driver simply asks again."""
+    """An `Answer` is a cached decision. It is not stored, so a new driver asks the policy again."""
 
     decision: Decision
     cache_key: object
@@ -18,7 +18,7 @@ class Answer:
 
 
 def ask(decide: Callable[[Situation], Decision], seen: Situation, last: Answer | None) -> Answer:
-    """Return the last answer while it stands and there is no news, and otherwise a new one."""
+    """Return the last answer if it has not expired and no event has intervened, or ask again."""
     key = _cache_key(seen)
     if last and seen.now_hours < last.until_hours and key == last.cache_key:
         return last
@@ -27,7 +27,7 @@ def ask(decide: Callable[[Situation], Decision], seen: Situation, last: Answer |
 
 
 def _cache_key(seen: Situation) -> object:
-    """Return the facts that change at an event, and not steadily with the time."""
+    """Return the facts whose change invalidates a cached decision. Time is not among them."""
     running = seen.running and (seen.running.offer, not seen.running.cold_start_left_hours)
     is_steady = seen.running and seen.progress_hours <= seen.saved_hours
     saved_hours = None if is_steady else seen.saved_hours

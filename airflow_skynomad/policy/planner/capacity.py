@@ -1,4 +1,4 @@
-"""When a reservation or a cloud's queue is worth taking. Policies are offered neither."""
+"""Decides when to use a reservation or a cloud's queue. Policies are offered neither."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ from airflow_skynomad.policy.rules import (
 from airflow_skynomad.policy.saves import has_time_to_save, leaving_loss_hours
 
 LEAST_GAIN_HOURS = 0.15
-"""A move must save what the running machine costs in this time."""
+"""A move must save at least what the running machine costs in this many hours."""
 
 
 def worth_taking(
     offers: Sequence[Offer], decision: Decision, seen: Situation, stay_hours: float = math.inf
 ) -> list[Offer]:
-    """Return those of the offers that should go before the decision's own attempts.
+    """Return the reservation or queue offers that should be tried before the decision's choices.
 
     `stay_hours` is how long their machines are expected to last.
     """
@@ -49,8 +49,8 @@ def worth_queueing_for(
     offers = worth_taking(queues, decision, seen, stay_hours)
     if seen.running or not offers:
         return offers
-    # An idle job keeps its place in the queue. It takes one if it would pay as much for another
-    # machine now, or if the wait might otherwise end on on-demand.
+    # An idle job keeps a place that it has. It joins a queue if it would pay as much for another
+    # machine now, or if it could otherwise run out of slack and need on-demand.
     if known.queued_pool or launch_room_hours(seen) < known.queue_hours:
         return offers
     tried = [choice.offer.usd_per_work_hour for choice in decision.attempts if choice.offer]
@@ -59,7 +59,7 @@ def worth_queueing_for(
 
 
 def _is_timely(offer: Offer, seen: Situation) -> bool:
-    """Like spot, one that may not see the job through must have time to reach a save."""
+    """Return whether the offer lasts until the job ends, or leaves time to reach a save."""
     if _will_last(offer, seen) or not fallbacks(seen):
         return True
     return has_time_to_save(seen, offer.speed)

@@ -1,4 +1,4 @@
-"""What the planner is told beyond what a policy is shown."""
+"""Defines the facts that the planner gets in addition to a policy's `Situation`."""
 
 from __future__ import annotations
 
@@ -11,54 +11,57 @@ from airflow_skynomad.policy.model import Pool, Zone
 
 
 class Margins(NamedTuple):
-    """How much of the job's window is kept for an overrun and for sold-out on-demand."""
+    """`Margins` say how much time is reserved for an overrun and for sold-out on-demand."""
 
     spare_hours: float
-    """This much is kept whatever happens, and the task log's guarantee is made of it."""
+    """The time that is always reserved. The guarantee in the task log is based on it."""
     shared_hours: float = 0.0
-    """This much more is kept while the job waits or changes machine, and lent to unsaved work."""
+    """Extra time that is reserved while the job waits or moves. Unsaved work may borrow it."""
     first_save_by_hours: float = 0.0
-    """Nothing more is lent to a job that has done this much work without ever saving."""
+    """A job that has done this much work without ever saving may no longer borrow
+    `shared_hours`."""
 
 
 class Faults(NamedTuple):
-    """The offers that are not worth waiting for, which are hidden from the policy."""
+    """`Faults` name the zones and pools that are failing, whose offers the policy is not shown."""
 
     unfit_zones: Set[Zone] = frozenset()
-    """The machine image cannot work in these."""
+    """The zones in which the machine image cannot work."""
     resting_zones: Set[Zone] = frozenset()
-    """A machine has lately failed to boot in these."""
+    """The zones in which a machine has recently failed to boot."""
     barred_pools: Set[Pool] = frozenset()
-    """These have refused for a reason that will not pass soon, or are reservations in full use."""
+    """The pools that refused for a lasting reason, and the reservations that are fully used."""
     broken_reservations: Set[str] = frozenset()
-    """These keep handing out a faulty GPU."""
+    """The reservations that keep handing out a faulty GPU."""
 
 
 @dataclass(slots=True)
 class Conditions:
-    """What the loop has observed of refusals, faults and queues, and what it has settled."""
+    """`Conditions` hold what the loop knows of refusals, faults, queues and the job's margins."""
 
     faults: Faults = field(default_factory=Faults)
     blocked_pools: Set[Pool] = frozenset()
-    """These refused a moment ago or cannot reach their bucket, so they cannot be asked just now."""
+    """The pools that cannot be tried now, as they just refused or their bucket is unreachable."""
     freeing_pools: Set[Pool] = frozenset()
-    """These reservations are full, but will have room once machines there have shut down."""
+    """The reservations that are full, but will have room once machines there have shut down."""
     idle_hours: float = 0.0
-    """How long the job has been without a machine. It is only set beside `freeing_pools`."""
+    """How long the job has been without a machine. It is set only along with `freeing_pools`."""
     contested_pools: Set[Pool] = frozenset()
-    """A task with less slack is waiting for the quota of these."""
+    """The pools whose quota a task with less slack is waiting for."""
     give_way_reason: str | None = None
-    """This is set if a task with less slack needs the job's machine, and the job can spare it."""
+    """The reason to give up the machine, if a task with less slack needs it and this job can
+    wait."""
     can_resume: bool = True
-    """This is false while the checkpoint's bucket is out of reach."""
+    """False while the checkpoint's bucket is unreachable."""
     is_moving: bool = False
-    """The job's machine is still waiting for its checkpoint, or is saving before a pause."""
+    """Whether the job's machine is still waiting for its checkpoint, or is saving before a
+    pause."""
     queued_pool: Pool | None = None
-    """Where the job has a request in a cloud's queue."""
+    """The pool in which the job has a queued request."""
     turn_reason: str | None = None
-    """This is set once that request has been given a machine."""
+    """The reason to log for taking the queued request's machine. None until it is granted."""
     is_queue_blocked: bool = False
-    """The cloud has said that it has no machine free for that request."""
+    """Whether the cloud has said that it has no machine free for the queued request."""
     cluster_stay_hours: float = math.inf
     """How long the job can expect to keep its pods on a cluster."""
     queue_hours: float = 0.0
@@ -66,9 +69,9 @@ class Conditions:
     evictions: int = 0
     """How many running machines the safety net has taken away."""
     margins: Margins | None = None
-    """This is None until a plan has settled them."""
+    """The job's margins. None until the first plan has computed them."""
     error_hours: float = 0.0
-    """How much longer than its estimate the job may be, of which it may have used some."""
+    """How much longer than its estimate the job may take, including any overrun already used."""
     sellout_hours: float = 0.0
     """How long on-demand stays sold out."""
     sold_out_ages_hours: Mapping[Zone, float] = field(default_factory=dict)

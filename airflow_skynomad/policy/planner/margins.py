@@ -1,7 +1,8 @@
-"""The time kept for a job that is longer than was said, and for on-demand that is sold out.
+"""Reserves time for a job that overruns its estimate, and for on-demand that is sold out.
 
-A tight window cannot hold these margins and also the unsaved work of a spot machine. It is then
-divided between them once, since waiting would wear the margins away if that were done at each step.
+A tight window cannot hold both these margins and the unsaved work of a spot machine, so it is
+divided between them. That is done once: dividing it again at each step would shrink the margins as
+the job waits.
 """
 
 from __future__ import annotations
@@ -28,11 +29,11 @@ first preemption would put the job on on-demand for good."""
 MOST_LENT_SHARE = 0.5
 """Unsaved work may borrow this much of the time that is kept for an overrun."""
 SOLD_OUT_CHANCE = 0.3
+"""The prior chance that a zone refuses on-demand when spot is short."""
 SOLD_OUT_WEIGHT = 2.0
-"""The chance that a zone refuses on-demand when spot is short, and how many refusals it takes to
-outweigh that guess."""
+"""How many observations that prior counts as."""
 REFUSAL_HOURS = 6.0
-"""How long a refusal tells of its zone."""
+"""The time constant with which a refusal fades as evidence that its zone is sold out."""
 
 
 def settle_margins(situation: Situation) -> Margins:
@@ -48,7 +49,7 @@ def settle_margins(situation: Situation) -> Margins:
     wanted_hours = SPOT_INTERVALS * interval_hours
     if not (job.save_interval_hours or follows_requests(job)):
         wanted_hours = max(wanted_hours, free_hours / 2)
-    elif interval_hours > free_hours - floor_hours:  # No loan would let it reach a save.
+    elif interval_hours > free_hours - floor_hours:  # It could not reach a save even by borrowing.
         wanted_hours = 0.0
     else:  # It never has more than one interval unsaved.
         floor_hours = max(floor_hours, overrun_hours - interval_hours - job.step_hours)
@@ -60,7 +61,7 @@ def settle_margins(situation: Situation) -> Margins:
 def with_margins(
     job: Job, offers: Sequence[Offer], margins: Margins, known: Conditions, *, lends: bool
 ) -> Job:
-    """Return the job with as much of each margin as its window holds. The overrun comes first."""
+    """Return the job with the margins that fit in its window. The overrun has priority."""
     on_demand = [offer for offer in offers if offer.mode is Mode.ON_DEMAND]
     speed = min([offer.speed for offer in on_demand], default=1.0)
     wanted_hours = _shortage_hours(on_demand, known)
@@ -83,7 +84,10 @@ def with_margins(
 
 
 def may_never_save(situation: Situation, margins: Margins) -> bool:
-    """Such a job would gain nothing by borrowing time, and would only start again the later."""
+    """Return whether a job that has never saved would go too long unsaved to borrow the margins.
+
+    Borrowing would only delay its restart.
+    """
     job, running = situation.job, situation.running
     if job.save_interval_hours or follows_requests(job):
         return False

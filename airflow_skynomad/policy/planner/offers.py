@@ -1,4 +1,4 @@
-"""Sorts the offers, once, by what may be done with each."""
+"""Groups the offers by how the planner may use them, and hides those that cannot work."""
 
 from __future__ import annotations
 
@@ -11,20 +11,24 @@ from airflow_skynomad.policy.planner.conditions import Faults
 
 @dataclass(frozen=True, slots=True)
 class Menu:
-    """The job's offers, by kind. One that is in none of these is never tried."""
+    """A `Menu` holds the job's offers by kind.
+
+    An offer that is in none of its lists is not tried.
+    """
 
     source: tuple[Sequence[Offer], Faults, Zone | None]
-    """What it was sorted from, so that the next plan can tell if it still holds."""
+    """The arguments that it was built from, so that the next plan can tell whether to reuse it."""
     shown: Sequence[Offer]
-    """The spot and on-demand offers that the policy is shown. Without any, it holds the others."""
+    """The spot and on-demand offers that the policy is shown, or all offers if there are none."""
     spot_speeds: Set[float]
-    """The speeds of the spot offers among them."""
+    """The speeds of the spot offers in `shown`."""
     backups: Sequence[Offer]
-    """The safety net also tries these on-demand offers, whose zone rests or speed is a guess."""
+    """On-demand offers that only the safety net tries, as a boot failed there or speed is a
+    guess."""
     reservations: Sequence[Offer]
     broken_reservations: Sequence[Offer]
     queues: Sequence[Offer]
-    """A request for one of these waits for its turn, as on a cluster or with flex-start."""
+    """The offers whose requests wait in a queue, as on a cluster or with flex-start."""
 
     @property
     def can_rent(self) -> bool:
@@ -33,10 +37,15 @@ class Menu:
 
 
 def sort_offers(offers: Sequence[Offer], faults: Faults, own_zone: Zone | None) -> Menu:
-    """Hide what cannot work, or the policy would wait for it. `own_zone` has the job's machine."""
+    """Return the offers grouped into a `Menu`.
+
+    Offers that cannot work are hidden, or the policy would wait for them. `own_zone` is where the
+    job's machine is.
+    """
     unfit, resting = faults.unfit_zones - {own_zone}, faults.resting_zones - {own_zone}
     ordinary = [offer for offer in offers if not offer.capacity] or list(offers)
-    # The guarantee rests on on-demand, so never on a guess at its speed while there is a choice.
+    # The guarantee relies on on-demand, so offers with a guessed speed are used only as a last
+    # resort.
     shown = [offer for offer in ordinary if offer.is_speed_known or offer.mode is Mode.SPOT]
     shown = shown if _has_on_demand(shown) else ordinary
     shown = [offer for offer in shown if offer.zone not in unfit] or shown

@@ -1,9 +1,9 @@
 """Decides what the job does in one step. Nothing else decides, or overrules this.
 
-`plan` hides the offers that cannot work and takes the margins out of the window. If the deadline
-then leaves no choice, the safety net decides. Otherwise the policy does, among the offers that have
-time to reach a save. Reservations that pay go before either, an idle job may wait for its cluster
-instead, and what cannot be asked just now is left out last.
+`plan` hides the offers that cannot work, and reserves the margins. If the deadline then leaves no
+choice, the safety net decides. Otherwise the policy does, among the offers that have time to reach
+a save. Reservations that save money go ahead of either's choices, and an idle job may wait for its
+cluster instead. Last, the offers that cannot be requested right now are left out.
 """
 
 from __future__ import annotations
@@ -36,16 +36,20 @@ from airflow_skynomad.policy.planner.view import View, narrow
 from airflow_skynomad.policy.saves import has_time_to_save, room_at_first_save_hours
 
 MOST_EVICTIONS = 2
-"""A job whose slack comes and goes, as its own reports can make it, then stays on on-demand."""
+"""After the safety net has taken this many machines away, the job stays on on-demand. A job's own
+progress reports can make its slack come and go."""
 MOST_FREEING_HOURS = 0.5
 """The longest that a job waits for a place in a reservation, which others may keep taking first."""
 LEAST_SAVE_HOURS = 1e-6
-"""A job that answers a request at once must not be asked without end."""
+"""A save counts as at least this long, so that instant saves are not requested nonstop."""
 
 
 @dataclass(slots=True)
 class Plan:
-    """What to do now, and why. With no attempt that succeeds and no pause, the job stays put."""
+    """A `Plan` says what to do now, and why.
+
+    If no launch succeeds and there is no pause, the job stays as it is.
+    """
 
     view: View
     reason: str
@@ -53,20 +57,20 @@ class Plan:
     wanted: Sequence[Choice] = ()
     """The machines that the job would rather have, best first."""
     attempts: Sequence[Choice] = ()
-    """Those of them that can be asked for now."""
+    """The choices in `wanted` that can be requested now."""
     ask_hours: float = math.inf
-    """How long slow refusals may take in all, before the job needs a new plan."""
+    """The total time that the attempts may take before the job needs a new plan."""
     pause: Choice | None = None
     """If this is set and every attempt is refused, the job ends its machine and waits."""
     queue_for: Offer | None = None
-    """Where the job should have a request in a cloud's queue. Any other is withdrawn."""
+    """The offer to hold a queued request for. Any other queued request is withdrawn."""
     cluster_wait_hours: float = 0.0
     """For how much longer the job means to wait for its cluster before it rents a machine."""
     is_safety_net: bool = False
     is_pressed: bool = False
-    """The job has no machine and no time to wait, so it may ask other tasks for their quota."""
+    """Whether the job has no machine and no time to wait, so it may ask others for their quota."""
     is_deadline_ignored: bool = False
-    """The safety net is due, and the policy, which answers for the deadline, does not follow it."""
+    """Whether the safety net is due and a user's own policy is ignoring it."""
     save_every_hours: float | None = None
     """How often to ask a job that follows requests to save. None leaves that as it is."""
     answer: Answer | None = None
@@ -80,7 +84,10 @@ class Plan:
 def plan(
     situation: Situation, policy: Policy, known: Conditions | None = None, last: Plan | None = None
 ) -> Plan:
-    """Decide what the job does now. `situation` has every offer, and the whole of its overrun."""
+    """Return what the job should do now.
+
+    `situation` must have every offer and the full overrun allowance, since this narrows both.
+    """
     known = known or Conditions(error_hours=situation.job.overrun_hours)
     view = narrow(situation, known, last.view if last else None)
     seen, menu, last_answer = view.situation, view.menu, last.answer if last else None
@@ -89,7 +96,7 @@ def plan(
     made = Plan(view, decision.reason, is_safety_net=decision.safety_net, answer=answer)
     made.is_deadline_ignored = bool(forced and _on_demand(forced) and not _on_demand(decision))
     if seen.running is None and decision.safety_net:
-        # The time kept for a sell-out is there to be waited in, so nobody pauses to spare it.
+        # The shortage margin exists to be spent waiting, so no other task pauses until it is gone.
         made.is_pressed = rules.launch_room_hours(seen) + seen.job.shortage_hours < 0
     is_new = answer is None or answer is not last_answer
     if seen.running and seen.job.save_hours is not None and is_new:
@@ -130,7 +137,7 @@ def _decide(
     """Return the safety net's decision or the policy's, with the policy's answer if it gave one."""
     seen = view.situation
     own = seen.running.offer if seen.running else None
-    # A policy knows nothing of reservations, and would take any on-demand machine for a safe one.
+    # A policy knows nothing of reservations or guessed speeds, and trusts any on-demand machine.
     is_foreign = own and (own.capacity or (own.mode is Mode.ON_DEMAND and not own.is_speed_known))
     if not view.menu.can_rent:
         return Decision(reason="the job has only its cluster"), None
@@ -190,7 +197,7 @@ def _rank(decision: Decision, seen: Situation, menu: Menu) -> tuple[list[Choice]
 def _with_last_resorts(
     chosen: list[Choice], reserved: list[Offer], seen: Situation, menu: Menu
 ) -> list[Choice]:
-    """Add what the safety net alone may try. Every on-demand offer goes before any spot."""
+    """Return the choices plus those that only the safety net tries, with on-demand before spot."""
     own = seen.running.offer if seen.running else None
     has_on_demand = own and own.mode is Mode.ON_DEMAND and not own.capacity
     backups = [
@@ -226,7 +233,7 @@ def _place_to_wait_for(made: Plan, known: Conditions) -> Capacity | None:
 
 
 def _can_ask(choice: Choice, known: Conditions, is_safety_net: bool) -> bool:
-    """The safety net never waits for another task's turn at a quota."""
+    """Return whether a choice can be requested now. The safety net skips the queue for a quota."""
     assert choice.offer
     pool = choice.offer.pool
     if pool in known.blocked_pools or pool in known.freeing_pools:
@@ -259,7 +266,7 @@ def _queue_to_hold(
 
 
 def _wait_for_cluster(made: Plan, queue: Offer, known: Conditions) -> None:
-    """Take the rented machines out of an idle job's plan, for as long as it should wait."""
+    """If an idle job should wait for its cluster, drop the dearer rented machines from its plan."""
     if not made.view.menu.can_rent:
         made.cluster_wait_hours = math.inf
     elif rules.fallbacks(made.situation):

@@ -12,17 +12,17 @@ from airflow_skynomad.policy.planner.offers import Menu, sort_offers
 
 @dataclass(slots=True)
 class View:
-    """A situation with its margins taken out of the window, and without what cannot work."""
+    """A `View` is what a policy is shown: a situation with margins, and only usable offers."""
 
     situation: Situation
     menu: Menu
     margins: Margins
     cache_key: object
-    """What the job's margins were worked out from. It is the same at most steps."""
+    """The inputs from which the job's margins were computed. They rarely change between steps."""
 
 
 def narrow(situation: Situation, known: Conditions, last: View | None = None) -> View:
-    """Return the view of a situation that has every offer, and the whole of its overrun."""
+    """Return the view for a policy, given a situation with every offer and the full overrun."""
     own_zone = situation.running.offer.zone if situation.running else None
     menu = last.menu if last else None
     if menu is None or menu.source != (situation.offers, known.faults, own_zone):
