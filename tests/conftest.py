@@ -53,6 +53,7 @@ HEAVY = (
     "triggers/test_accounts.py",
     "scheduler/act/test_prune.py",
     "scheduler/decide/test_capacity.py",
+    "scheduler/decide/test_cluster.py",
     "scheduler/report/test_kept_log.py",
     "scheduler/sharing/test_giving_way.py",
     "scheduler/sharing/test_learning.py",

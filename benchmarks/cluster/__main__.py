@@ -1,4 +1,4 @@
-"""Run the ordinary suite beside a seeded busy cluster, in our way and in the usual ones."""
+"""Run half of the ordinary suite beside a seeded busy cluster, in our way and in the usual ones."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import argparse
 import contextlib
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -59,7 +58,7 @@ def fixed_timeout(hours: float) -> Iterator[None]:
 def score(way: str, kind: str, seed: int, case: Case) -> Score:
     """Run one job in one of the ways, beside its own draw of that kind of cluster."""
     if way == CLOUD:
-        report = simulate(replace(case, stride_seconds=0.0), DEFAULT_POLICY)
+        report = simulate(case, DEFAULT_POLICY)
         return Score(report.cost_usd / report.on_demand_cost_usd, not report.deadline_met)
     name = f"{seed} {kind} {case.scenario} {case.start_seconds}"
     busy = rushes(name, case, *CLUSTERS[kind], EVICTING_SHARE)
@@ -81,7 +80,7 @@ def main() -> int:
     parser.add_argument("folder", type=Path, help="the folder that holds ordinary.json")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    cases, columns = load_suite(arguments.folder / "ordinary.json"), {}
+    cases, columns = load_suite(arguments.folder / "ordinary.json")[::2], {}
     in_the_cloud = list(on_every_core(partial(score, CLOUD, "", 0), cases))
     for kind in CLUSTERS:
         columns[kind] = {CLOUD: in_the_cloud} | {

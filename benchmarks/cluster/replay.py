@@ -9,6 +9,7 @@ from random import Random
 
 from airflow_skynomad.clouds.interface import JobTag, MachineGroup, Quote, Request, State
 from airflow_skynomad.policy.model import CLUSTER, Mode, Policy, Region, Zone
+from airflow_skynomad.scheduler.state.journal import Journal
 from airflow_skynomad.simulation.clock import run_virtually
 from airflow_skynomad.simulation.machine import Machine
 from airflow_skynomad.simulation.model import Case, Report, Stint
@@ -49,11 +50,11 @@ class Result:
 
     report: Report
     stints: Sequence[Stint]
-    cluster_usd: float
+    journal: Journal
 
     @property
     def cost_usd(self) -> float:
-        return self.report.cost_usd + self.cluster_usd
+        return self.report.cost_usd + self.journal.cluster_use.usd
 
     @property
     def is_late(self) -> bool:
@@ -122,8 +123,8 @@ def run(
     case: Case, policy: Policy, busy: Sequence[Rush], price: float = 0.0, has_cloud: bool = True
 ) -> Result:
     """Run one job beside the cluster, whose pods cost `price` dollars an hour."""
-    replay = ClusterReplay(replace(case, stride_seconds=0.0), busy, price, has_cloud)
+    replay = ClusterReplay(case, busy, price, has_cloud)
     with quietly():
-        report = run_virtually(replayed(replay, replace(case, stride_seconds=0.0), policy))
+        report = run_virtually(replayed(replay, case, policy))
     assert replay.journal
-    return Result(report, replay.all_stints(), replay.journal.cluster_use.usd)
+    return Result(report, replay.all_stints(), replay.journal)

@@ -96,8 +96,6 @@ async def test_a_job_waits_rents_returns_is_preempted_and_ends_in_time(
     assert outcome.summary["cluster_usd"] == 0
     await until_empty(cluster)
     assert not aws.alive
-    print(caplog.text)
-    Path("/tmp/k8s-page.html").write_text(run_page(view_of(journal)))
     assert "On the cluster" in run_page(view_of(journal))
 
 

@@ -36,15 +36,14 @@ def is_worth_a_place(offer: Offer, decision: Decision, seen: Situation, known: C
 
 
 def wait_hours(offer: Offer, seen: Situation, known: Conditions) -> float:
-    """Return for how much longer an idle job should wait for the cluster, and rent nothing."""
+    """Return how much longer an idle job should wait for the cluster, and rent nothing dearer."""
     job, rent_usd = seen.job, min(each.usd_per_work_hour for each in seen.offers)
-    if offer.usd_per_work_hour >= rent_usd:
-        return 0.0
+    saving_share = 1 - offer.usd_per_work_hour / rent_usd
     restart_hours = job.cold_start_hours + expected_interval_hours(seen)
     left_hours = job.work_hours - seen.saved_hours
     spot_hours = SPOT_ROOM_SHARE * left_hours + SPOT_ROOM_RESTARTS * restart_hours
     # The less the cluster saves, the less room is worth spending on it.
-    hours = launch_room_hours(seen) - spot_hours / (1 - offer.usd_per_work_hour / rent_usd)
+    hours = launch_room_hours(seen) - spot_hours / saving_share if saving_share > 0 else 0.0
     if known.is_queue_blocked:
         return hours
     room_hours = min(launch_room_hours(seen), room_at_first_save_hours(seen, offer.speed))
