@@ -81,7 +81,7 @@ class Cleanup:
         for site in listing.sites:
             for machine in site.machines:
                 record = records.get(machine.job)
-                if record is None or not orphans.speaks_for(record.journal, machine):
+                if record is None or not orphans.knows_of(record.journal, machine):
                     in_doubt.add(machine.job)
                     backup = None if counts[machine.job] else listing.deleted.get(machine.job)
                     yield from self._without_journal(site, machine, backup)
@@ -155,8 +155,8 @@ class Cleanup:
 
         Only a backup proves a deletion. Without one, the journal may be in another bucket.
         """
-        if backup is None or not orphans.speaks_for(backup, machine):
-            yield self._stranger(site, machine)
+        if backup is None or not orphans.knows_of(backup, machine):
+            yield self._unknown_machine(site, machine)
         elif self.deployment in (None, backup.job.deployment):
             why = "its job's journal has been deleted"
             found = Leftover(
@@ -164,7 +164,7 @@ class Cleanup:
             )
             yield self._remove(found, partial(orphans.terminate, site, machine))
 
-    def _stranger(self, site: Site, machine: Tagged) -> Leftover:
+    def _unknown_machine(self, site: Site, machine: Tagged) -> Leftover:
         fate, why = Fate.LEFT, _NO_JOURNAL
         is_overdue = self.now() > (
             machine.expires_at or machine.launched_at + orphans.GRACE_SECONDS

@@ -97,7 +97,7 @@ def list_regions(clouds: Sequence[ListableCloud], *, machines: bool) -> Listing:
     urls: set[str] = set()
     # Placements and connections can overlap, and nothing must be counted twice.
     for site in listing.sites if machines else ():
-        with _asking(listing, site, "machines"):
+        with _recording_errors(listing, site, "machines"):
             site.unlisted = [site.region.name]
             found, outage = as_far_as_reachable(partial(site.cloud.tagged, site.region))
             site.machines = [machine for machine in found if machine.token not in tokens]
@@ -106,7 +106,7 @@ def list_regions(clouds: Sequence[ListableCloud], *, machines: bool) -> Listing:
             if outage:
                 raise outage
     for site in listing.sites:
-        with _asking(listing, site, "bucket"):
+        with _recording_errors(listing, site, "bucket"):
             store = site.cloud.existing_store(site.region)
             if store and store.url not in urls:
                 urls.add(store.url)
@@ -131,7 +131,7 @@ def _read_journals(listing: Listing, site: Site, store: Store) -> None:
 
 
 @contextlib.contextmanager
-def _asking(listing: Listing, site: Site, what: str) -> Iterator[None]:
+def _recording_errors(listing: Listing, site: Site, what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:

@@ -17,7 +17,7 @@ GRACE_SECONDS = 900.0
 """This is longer than a probe, a failover, a last save at the hard limit or likely clock skew."""
 
 
-def speaks_for(journal: Journal, machine: Tagged) -> bool:
+def knows_of(journal: Journal, machine: Tagged) -> bool:
     """Return whether the journal is recent enough to know of the machine.
 
     It may not be, since a later try may have used another home bucket.

@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 
 MOST_BILLED_SECONDS = 2 * MIN_BILLED_SECONDS
 TERMINATE_PAUSES = (0.0, 1.0, 4.0)
-BLIND_ROUNDS = 3
+MOST_UNANSWERED_ROUNDS = 3
 """The recording stops after this many rounds in a row in which no probe is answered."""
 
 
@@ -129,7 +129,7 @@ class Recorder:
                 )
 
     async def _run_rounds(self, folder: Path) -> None:
-        began_at, tick, blind = self._tag.started_at, 0, 0
+        began_at, tick, unanswered = self._tag.started_at, 0, 0
         metadata = {
             "gap_seconds": self._tick_seconds,
             "start_time": datetime.fromtimestamp(began_at, UTC).isoformat(timespec="seconds"),
@@ -140,10 +140,10 @@ class Recorder:
                 raise SkyNomadError("Stopped, as another round could pass the cost agreed to.")
             counts = await self._round(tick)
             recording.write(folder, [each.trace for each in self.targets], metadata)
-            blind = blind + 1 if set(counts) == {None} else 0
+            unanswered = unanswered + 1 if set(counts) == {None} else 0
             if self._unended:
                 raise SkyNomadError("Stopped, as a probe was hard to end.")
-            if blind >= min(BLIND_ROUNDS, tick + 1):
+            if unanswered >= min(MOST_UNANSWERED_ROUNDS, tick + 1):
                 raise SkyNomadError("Stopped, as no probe gets an answer. Try `skynomad doctor`.")
             tick += 1
             if tick < self.rounds:

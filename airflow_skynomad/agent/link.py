@@ -32,9 +32,9 @@ from airflow_skynomad.checkpoints.store import Store, rewrite_gap_seconds
 NOTICE_POLL_SECONDS = 0.1
 _SEAL_POLL_SECONDS = 0.5
 """How often to check for a seal. A cancelled job's machine is ended a second after its seal."""
-_HURRIED_SECONDS = 0.25
+_URGENT_HEARTBEAT_SECONDS = 0.25
 """-"""
-_LAST_WORD_SECONDS = 120.0
+_FINAL_REPORT_SECONDS = 120.0
 _PREEMPTED = "the cloud announced a preemption"
 
 
@@ -72,7 +72,7 @@ class Link:
         if self._boot.notice_url:
             wait_for_notice = notice_waiter(self._boot.notice_url, self._boot.heartbeat_seconds)
             in_background(lambda: self._watch_for_notice(wait_for_notice))
-        in_background(self._listen)
+        in_background(self._poll_orders)
         in_background(self._watch_for_a_seal)
         self._reporting = in_background(self._report)
 
@@ -123,7 +123,7 @@ class Link:
         """Send the rest of the log, and then the final status."""
         self._status = replace(final, detail=self.log.mask.text(final.detail))
         self._wake.set()
-        wait([self._reporting], timeout=_LAST_WORD_SECONDS)
+        wait([self._reporting], timeout=_FINAL_REPORT_SECONDS)
 
     def _watch_for_notice(self, wait_for_notice: Callable[[], None]) -> None:
         wait_for_notice()
@@ -131,14 +131,16 @@ class Link:
         self._wake.set()
 
     def _watch_for_a_seal(self) -> None:
-        """Poll for a seal faster than `_listen` does, while there are unsent log lines to lose."""
+        """Poll for a seal more often than for orders, while there are unsent log lines to lose."""
         while not self.superseded.wait(_SEAL_POLL_SECONDS):
-            with contextlib.suppress(Exception):  # `_listen` warns if the bucket is unreachable.
+            with contextlib.suppress(
+                Exception
+            ):  # `_poll_orders` warns if the bucket is unreachable.
                 if self.log.has_unsent and read_head(self._store, self._boot.mailbox.head).sealed:
                     self.superseded.set()
         self._wake.set()
 
-    def _listen(self) -> None:
+    def _poll_orders(self) -> None:
         mailbox = self._boot.mailbox
         while True:
             try:
@@ -167,9 +169,9 @@ class Link:
                 self._send_status(Status(Stage.STOPPING, 0.0))
             elif self._send_status(status) and status.stage.is_final:
                 return
-            hurried = self.notice or status.stage.is_final
+            is_urgent = self.notice or status.stage.is_final
             heartbeat = self._boot.heartbeat_seconds
-            pause = min(_HURRIED_SECONDS, heartbeat) if hurried else heartbeat
+            pause = min(_URGENT_HEARTBEAT_SECONDS, heartbeat) if is_urgent else heartbeat
             time.sleep(self._gap_seconds)
             self._wake.wait(max(0.0, pause - self._gap_seconds))
 

@@ -40,7 +40,7 @@ _STEP = re.compile(
 HASH = "*"
 _HASH = re.compile(r"(?=[0-9a-f-]*[a-f])(?=[a-f-]*\d)[0-9a-f][0-9a-f-]{14,}[0-9a-f]")
 _SCORE = re.compile(r"\d+\.\d+")
-_remembered = functools.lru_cache(maxsize=2**17)
+_cached = functools.lru_cache(maxsize=2**17)
 """Every scan classifies every file again, so the answers are cached."""
 
 
@@ -67,7 +67,7 @@ def may_be_state(path: str) -> bool:
     return _PLAIN_LOG.search(path) is None
 
 
-@_remembered
+@_cached
 def is_output(path: str) -> bool:
     """Return whether a file may be a result, and is not named like metrics such as `loss.csv`."""
     return may_be_result(path) and not _MEASUREMENTS.search(path.rpartition("/")[2])
@@ -78,7 +78,7 @@ def is_document(path: str) -> bool:
     return _DOCUMENT.search(path) is not None
 
 
-@_remembered
+@_cached
 def is_temporary(path: str) -> bool:
     return _TEMPORARY.search(path) is not None
 
@@ -90,7 +90,7 @@ def temporary_part(path: str) -> str:
     return next(filter(is_temporary, starts), path)
 
 
-@_remembered
+@_cached
 def series_of(path: str) -> Series | None:
     """Return the outermost step-numbered directory on `path`. A directory must end with `/`."""
     parts = path.split("/")
@@ -107,7 +107,7 @@ def step_of(name: str) -> int | None:
     return int(found[-1][1]) if found else None
 
 
-@_remembered
+@_cached
 def role_of(path: str) -> str:
     """Return the pattern that all versions of a file share, such as `ckpt_#.pt`."""
     series = series_of(path)
@@ -119,7 +119,7 @@ def role_of(path: str) -> str:
     return path if name.isdigit() else folder + slash + _without_steps(name)
 
 
-@_remembered
+@_cached
 def place_of(path: str) -> str:
     """Return a file's pattern as `role_of` does, but keep names inside a series directory whole."""
     series = series_of(path)

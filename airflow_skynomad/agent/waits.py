@@ -83,7 +83,7 @@ class Waits:
         job.is_lingering = False
         return None
 
-    def for_the_gang_to_hear(self) -> None:
+    def for_synchronized_stop(self) -> None:
         """Wait until every node knows of the stop, so that all ranks get SIGTERM together.
 
         A rank that loses its peer first cannot save.

@@ -81,9 +81,9 @@ class Replay:
         self._unended: dict[str, Machine] = {}
         self.regions = list(dict.fromkeys(zone.region for zone in self._zones))
         self._requests = 0
-        self._dry_until: dict[Zone, float] = {}
+        self._refused_until: dict[Zone, float] = {}
         """For each zone, the end of the trace tick in which it last refused spot."""
-        self._in_vain_until = 0.0
+        self._no_spot_until = 0.0
         """Asking for spot is futile until this time. It is set when a zone refuses twice in one
         tick, which means that every zone has been tried."""
         self.probes: list[Probe] = []
@@ -107,8 +107,8 @@ class Replay:
         assert journal
         # A pass over the offers may have been cut short, and goes on at the next step.
         has_asked, self._requests = journal.requests > self._requests, journal.requests
-        in_vain_until, self._in_vain_until = self._in_vain_until, 0.0
-        if (has_asked and in_vain_until <= now) or journal.verdict:
+        no_spot_until, self._no_spot_until = self._no_spot_until, 0.0
+        if (has_asked and no_spot_until <= now) or journal.verdict:
             return
         work, launch = progress(journal), journal.current
         kept = (journal.spare_seconds or 0.0) + journal.shared_seconds
@@ -127,7 +127,7 @@ class Replay:
         if launch and case.save_every_seconds:  # The job may move only just after a save.
             events = [self._machines[launch.number].save_near(now, events[0])]
         if has_asked:
-            events += [in_vain_until, *([] if launch else [now + max(0.0, free)])]
+            events += [no_spot_until, *([] if launch else [now + max(0.0, free)])]
         for each in self._unended.values():
             events += [
                 each.ends_at,
@@ -137,9 +137,9 @@ class Replay:
 
     def _note_refusal(self, zone: Zone, now: float) -> None:
         tick = self._zones[zone].tick_seconds
-        if self._dry_until.get(zone, 0.0) > now:
-            self._in_vain_until = self._dry_until[zone]
-        self._dry_until[zone] = now - now % tick + tick
+        if self._refused_until.get(zone, 0.0) > now:
+            self._no_spot_until = self._refused_until[zone]
+        self._refused_until[zone] = now - now % tick + tick
 
     def stints(self) -> list[Stint]:
         return [

@@ -57,7 +57,7 @@ from airflow_skynomad.checkpoints.records import NewerFormat
 from airflow_skynomad.checkpoints.restore import restore_snapshot
 from airflow_skynomad.checkpoints.store import Store
 
-DRIVER_HEARTBEATS = 8
+GPU_DRIVER_WAIT_HEARTBEATS = 8
 """How many heartbeats to wait for the GPU driver to load."""
 
 
@@ -136,7 +136,7 @@ class Launch:
                 self._run_shard(orders)
             else:
                 self._restore(orders)
-                self._meet_the_gang()
+                self._exchange_addresses()
                 self._run_command(orders)
             return End(Stage.SUCCEEDED, "the command exited with code 0", 0)
         except End as end:
@@ -170,10 +170,10 @@ class Launch:
         if warning := os.environ.get(BOOT_WARNING):
             self._link.log.say(warning)
         # Outside a container, the setup may be what installs the driver.
-        is_driver_to_come = bool(
+        awaits_gpu_driver = bool(
             self._boot.gpus and program.setup and not program.image and not list_gpus().names
         )
-        if not is_driver_to_come:
+        if not awaits_gpu_driver:
             self._require_gpus()
         waits.unless_stopped(lambda: self._read_secrets(program))
         if workdir := program.workdir:
@@ -198,17 +198,17 @@ class Launch:
                 if reason := waits.for_exit(setup):
                     raise End(Stage.STOPPED, reason)
             if setup.exit_code:
-                if is_driver_to_come:  # Then the machine may be to blame, and not the setup.
+                if awaits_gpu_driver:  # Then the machine may be to blame, and not the setup.
                     self._require_gpus()
                 raise failure("setup", setup)
             if setup.is_gone():
                 setup.drain()
-        if is_driver_to_come:
+        if awaits_gpu_driver:
             self._require_gpus()
 
     def _require_gpus(self) -> None:
         if count := self._boot.gpus:
-            seconds = DRIVER_HEARTBEATS * self._boot.heartbeat_seconds
+            seconds = GPU_DRIVER_WAIT_HEARTBEATS * self._boot.heartbeat_seconds
             self._waits.unless_stopped(lambda: require_gpus(count, seconds, self._link.log))
 
     def _read_secrets(self, program: Program) -> None:
@@ -240,11 +240,11 @@ class Launch:
     def _run_shard(self, orders: Orders) -> None:
         shard = Shard(self._store, self._boot, self._disk, self._link, self._waits)
         self._with_inputs(lambda: shard.restore(orders.restore))
-        self._meet_the_gang()
+        self._exchange_addresses()
         self._folders.place(is_restored=False)
         shard.work(orders, lambda: self._start("command", orders.program.argv, orders.program))
 
-    def _meet_the_gang(self) -> None:
+    def _exchange_addresses(self) -> None:
         gang = self._gang
         gang.tell(address=own_address(), port=free_port() if gang.rank == 0 else None)
         self._waits.until(lambda: all(member.address for member in gang.members))
@@ -279,7 +279,7 @@ class Launch:
                 link.enter(Stage.STOPPING)
                 if activity.is_stalled:
                     self._new_work.stalled()
-                waits.for_the_gang_to_hear()
+                waits.for_synchronized_stop()
                 self._note_if_failed(job)
                 ending = stopping.stop()
                 progress.ended_at = time.time()
@@ -325,7 +325,7 @@ class Launch:
         self._waits.before_the_end(results.upload)
         self._disk.check_reachable()
         activity.look_a_last_time()
-        self._link.warn("results", results.complaint(activity.strays.files))
+        self._link.warn("results", results.warning_if_empty(activity.strays.files))
 
     def _settle(self, end: End, publisher: GangPublisher) -> End:
         """Wait for the gang's last checkpoint, and return this node's final result.

@@ -17,11 +17,11 @@ from airflow_skynomad.checkpoints.results import upload_results
 from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.checkpoints.tree import read_node
 
-_NAMED = 10
+_FILES_SHOWN = 10
 
 
 @dataclass(frozen=True)
-class _Made:
+class _Declared:
     output: tuple[str, ...]
     checkpoint: tuple[str, ...]
 
@@ -34,26 +34,26 @@ class Results:
         self._boot = boot
         self._disk = disk
         self._rank = boot.rank or 0
-        self._made = _Made((), ())
+        self._declared = _Declared((), ())
         self._delivered: set[str] = set()
 
     @property
     def count(self) -> int:
         """The number of files that this node has declared."""
-        return len(self._made.output) + len(self._made.checkpoint)
+        return len(self._declared.output) + len(self._declared.checkpoint)
 
     def declare(self, borrowed: Borrowed) -> None:
         """List this node's result files, and share the list with the rest of the gang."""
 
         def own(folder: Path) -> tuple[str, ...]:
-            paths = {path.relative_to(folder).as_posix(): path for path in _files(folder, ())}
+            paths = {path.relative_to(folder).as_posix(): path for path in _files(folder)}
             tree = {name: read_node(path) for name, path in paths.items()}
             return tuple(borrowed.own(tree, f"{folder.name}/"))
 
         output = own(self._disk.output)
-        self._made = _Made(output, () if output else own(self._disk.checkpoint))
+        self._declared = _Declared(output, () if output else own(self._disk.checkpoint))
         if self._boot.num_nodes > 1:
-            self._store.put(self._key(self._rank), encode(self._made))
+            self._store.put(self._key(self._rank), encode(self._declared))
 
     def upload(self) -> None:
         """Upload this node's results, once all nodes have declared theirs.
@@ -61,7 +61,9 @@ class Results:
         If several nodes have the same path, the lowest rank's file is used.
         """
         made = [
-            self._made if rank == self._rank else decode(_Made, self._store.get(self._key(rank)))
+            self._declared
+            if rank == self._rank
+            else decode(_Declared, self._store.get(self._key(rank)))
             for rank in range(self._boot.num_nodes)
         ]
         has_output = any(each.output for each in made)
@@ -73,7 +75,7 @@ class Results:
         listed = mailbox.result_list(self._rank)
         upload_results(self._store, files, mailbox.results, listed, self._boot.num_nodes)
 
-    def complaint(self, strays: Iterable[str]) -> str | None:
+    def warning_if_empty(self, strays: Iterable[str]) -> str | None:
         """Return a warning if the upload held no results.
 
         `strays` are the job's other new files.
@@ -82,14 +84,13 @@ class Results:
             return None
         what = "only logs" if self._delivered else "nothing"
         made = sorted(strays, key=lambda path: (not names.may_be_result(path), path))
-        if self._delivered and self._made.output:
+        if self._delivered and self._declared.output:
             saved = (
-                path.relative_to(self._disk.checkpoint)
-                for path in _files(self._disk.checkpoint, ())
+                path.relative_to(self._disk.checkpoint) for path in _files(self._disk.checkpoint)
             )
             made += sorted(f"$SKYNOMAD_CHECKPOINT_DIR/{path}" for path in saved)
-        listed = ", ".join(map(printable, made[:_NAMED]))
-        listed += f" and {len(made) - _NAMED:,} more" if made[_NAMED:] else ""
+        listed = ", ".join(map(printable, made[:_FILES_SHOWN]))
+        listed += f" and {len(made) - _FILES_SHOWN:,} more" if made[_FILES_SHOWN:] else ""
         found = f"Its new files are not delivered: {listed}" if made else "No new file was found"
         return (
             f"the job succeeded with {what} to deliver. {found}. Have it write its results to "
@@ -100,7 +101,7 @@ class Results:
         return f"{self._boot.mailbox.gang}made-{rank}.json"
 
 
-def _files(folder: Path, entered: tuple[os.stat_result, ...]) -> Iterator[Path]:
+def _files(folder: Path, entered: tuple[os.stat_result, ...] = ()) -> Iterator[Path]:
     """Yield the files under a folder.
 
     Symlinks are followed, unless they form a cycle.

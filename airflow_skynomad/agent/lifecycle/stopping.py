@@ -46,8 +46,8 @@ class Stopping:
                 self._link.log.say("The job has not exited since SIGTERM, and is being killed.")
         job.kill(saver.before_signal)
         # Killing a sidecar harms no save, but a process that kept writing was not a sidecar.
-        is_unspoilt = left is not None and left == self._state()
-        return _ending_after_sigterm(job) if is_unspoilt else Ending.KILLED
+        is_intact = left is not None and left == self._state()
+        return _ending_after_sigterm(job) if is_intact else Ending.KILLED
 
     def end_stragglers(self) -> None:
         """End the processes that the command left behind, after letting them finish writing."""

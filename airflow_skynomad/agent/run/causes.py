@@ -90,7 +90,7 @@ def has_lost_a_peer(output: str) -> bool:
     return bool(_LOST_PEER.search("\n".join(output.splitlines()[-20:])))
 
 
-def about_folders(output: str, paths: Sequence[str]) -> str | None:
+def explain_existing_folder(output: str, paths: Sequence[str]) -> str | None:
     """Explain the failure of a job that expected to create its `checkpoint_dir` or `output_dir`."""
     for line in reversed(output.splitlines()[-20:]):
         named = [p for p in paths if re.search(rf"{re.escape(Path(p).name)}/?['\"\u2019]", line)]
@@ -99,7 +99,7 @@ def about_folders(output: str, paths: Sequence[str]) -> str | None:
     return None
 
 
-def about_scripts(argv: Sequence[str], script: str | None, folder: Path) -> str | None:
+def find_script_problem(argv: Sequence[str], script: str | None, folder: Path) -> str | None:
     """Return a warning if the command or a script that it runs has CRLF line endings or a BOM."""
     if script and "\r\n" in script:
         return "Its text has Windows line endings (CRLF), which bash takes as part of each line"
@@ -110,12 +110,12 @@ def about_scripts(argv: Sequence[str], script: str | None, folder: Path) -> str 
         for index, word in enumerate(words):
             is_shell = word.endswith((".sh", ".bash")) or words[:index] in (["bash"], ["sh"])
             is_run = is_shell or (index == 0 and "/" in word)
-            if is_run and (fault := _fault(folder / word, is_shell)):
+            if is_run and (fault := _encoding_problem(folder / word, is_shell)):
                 return f"{word} was saved with {fault}. Save it as UTF-8 with LF and no BOM"
     return None
 
 
-def _fault(path: Path, is_shell: bool) -> str | None:
+def _encoding_problem(path: Path, is_shell: bool) -> str | None:
     with contextlib.suppress(OSError, ValueError):
         if not path.is_file():
             return None

@@ -47,7 +47,7 @@ class Container:
         for device in sorted(RDMA_DEVICES.glob("*")):
             options += ["--device", str(device)] if device.is_char_device() else []
         # `cat` exits when its stdin closes, so the container ends however the agent does.
-        self._keeper = subprocess.Popen(
+        self._docker_run = subprocess.Popen(
             [docker, "run", *options, "--entrypoint", "cat", "--", image],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -115,7 +115,7 @@ class Container:
             raise OSError(said + ". The image must have `sh`" * (done.returncode in (126, 127)))
 
     def is_alive(self) -> bool:
-        return self._keeper.poll() is None
+        return self._docker_run.poll() is None
 
     def remove(self) -> None:
         with contextlib.suppress(subprocess.TimeoutExpired):
@@ -128,12 +128,12 @@ class Container:
         return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
 
     def _await_echo(self, image: str) -> None:
-        assert self._keeper.stdin
-        assert self._keeper.stdout
+        assert self._docker_run.stdin
+        assert self._docker_run.stdout
         echo, said = f"{self._name} is up\n".encode(), b""
         with contextlib.suppress(BrokenPipeError):
-            self._keeper.stdin.write(echo)
-        for line in self._keeper.stdout:
+            self._docker_run.stdin.write(echo)
+        for line in self._docker_run.stdout:
             if line == echo:
                 return
             said += line

@@ -17,7 +17,7 @@ from airflow_skynomad.agent.run.proc import OpenFiles
 from airflow_skynomad.agent.run.process import Process
 from airflow_skynomad.agent.run.reports import Reports
 
-_ECHO_SECONDS = 2.0
+_LOST_PEER_DELAY_SECONDS = 2.0
 """A failure from a lost peer is dated this much later, so that the peer gets the blame. A dying
 rank closes its sockets before it exits, so the ranks that it brings down may exit first."""
 
@@ -42,7 +42,7 @@ class Job(Process):
     ) -> None:
         self._listener = listener
         self.reports: Reports | None = None
-        self.suspicion: str | None = None
+        self.script_problem: str | None = None
         """A problem that was noticed before the process started, such as CRLF in its script."""
         self.folders: Sequence[str] = ()
         """The user's `checkpoint_dir` and `output_dir`."""
@@ -96,7 +96,9 @@ class Job(Process):
             has_run_out_of_memory=causes.oom_kills() > self._oom_kills,
             is_disk_full=any(map(causes.is_full, (self._disk.code, self._disk.checkpoint))),
         )
-        return self.suspicion or causes.about_folders(output, self.folders) or general
+        return (
+            self.script_problem or causes.explain_existing_folder(output, self.folders) or general
+        )
 
     @property
     def last_output(self) -> str:
@@ -115,9 +117,9 @@ class Job(Process):
                     self._listener(data)
 
 
-def failure(name: str, process: Process) -> End:
+def failure(name: str, job: Job) -> End:
     """Return the `End` for a failed setup or command, with its likely cause."""
-    code = process.exit_code or 0
+    code = job.exit_code or 0
     if code > 0:
         end = End(Stage.FAILED, f"the {name} exited with code {code}", code)
     else:
@@ -125,11 +127,10 @@ def failure(name: str, process: Process) -> End:
         with contextlib.suppress(ValueError):
             cause = signal.Signals(-code).name
         end = End(Stage.FAILED, f"the {name} was killed by {cause}", 128 - code)
-    end.at = process.exited_at or end.at
-    if isinstance(process, Job):
-        end.at += _ECHO_SECONDS * process.has_lost_a_peer()
-        if stage := process.failed_stage():
-            end.detail += f". In its pipeline, {stage[0]} failed with code {stage[1]}"
-        if explanation := process.cause_of_death():
-            end.detail += f". {explanation}"
+    end.at = job.exited_at or end.at
+    end.at += _LOST_PEER_DELAY_SECONDS * job.has_lost_a_peer()
+    if stage := job.failed_stage():
+        end.detail += f". In its pipeline, {stage[0]} failed with code {stage[1]}"
+    if explanation := job.cause_of_death():
+        end.detail += f". {explanation}"
     return end

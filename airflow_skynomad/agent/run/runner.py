@@ -29,8 +29,8 @@ class Runner:
     def __init__(self, disk: Disk, log: Log, variables: Mapping[str, str]) -> None:
         self.container: Container | None = None
         self._python: PythonEnv | None = None
-        self._of_the_placement = variables
-        self._given: dict[str, dict[str, str | None]] = {}
+        self._placement_variables = variables
+        self._variables_by_name: dict[str, dict[str, str | None]] = {}
         self.secrets: dict[str, str] = {}
         self._disk = disk
         self._log = log
@@ -76,14 +76,14 @@ class Runner:
         is_setup, script, cwd = name == "setup", script_of(argv), self._disk.code
         if self._entry_point and not is_setup:
             argv, cwd = self._entry_point
-        if name not in self._given:  # A shard's command is started many times.
-            self._given[name] = self._variables(program, ours) | {"PWD": str(cwd)}
+        if name not in self._variables_by_name:  # A shard's command is started many times.
+            self._variables_by_name[name] = self._variables(program, ours) | {"PWD": str(cwd)}
             if not is_setup and OWN_MACHINE in os.environ and efa.has_efa():
-                self._given[name] |= self._efa_variables(self._given[name])
-        variables, argv = self._given[name], expand(argv, ours)
+                self._variables_by_name[name] |= self._efa_variables(self._variables_by_name[name])
+        variables, argv = self._variables_by_name[name], expand(argv, ours)
         is_shipped = cwd == self._disk.code
-        if suspicion := causes.about_scripts(argv, script, cwd) if is_shipped else None:
-            self._log.say(f"The {name} may not work. {suspicion}.")
+        if script_problem := causes.find_script_problem(argv, script, cwd) if is_shipped else None:
+            self._log.say(f"The {name} may not work. {script_problem}.")
         if script is not None:
             pipe = self._disk.reports_pipe(name)
             if name in self._reports:
@@ -94,9 +94,9 @@ class Runner:
             job = self._spawn(argv, variables, listener, cwd)
         except (OSError, ValueError) as error:
             code = 127 if isinstance(error, FileNotFoundError) else 126  # As a shell would.
-            why = suspicion or causes.explain(code)
+            why = script_problem or causes.explain(code)
             raise End(Stage.FAILED, f"the {name} could not start: {error}. {why}", code) from None
-        job.reports, job.suspicion = self._reports.get(name), suspicion
+        job.reports, job.script_problem = self._reports.get(name), script_problem
         self._processes.append(job)
         if not is_setup:
             job.folders = [path for path in (program.checkpoint_dir, program.output_dir) if path]
@@ -125,7 +125,7 @@ class Runner:
             self._log.say(f"The command gets these as the setup left them: {', '.join(names)}.")
         python = self._python.variables() if self._python else {}
         env = expand_env(program.env, ours, lambda: self._inherited() | python)
-        defaults = {"PYTHONUNBUFFERED": "1", **python, **self._of_the_placement}
+        defaults = {"PYTHONUNBUFFERED": "1", **python, **self._placement_variables}
         variables = {**defaults, **env, **self.secrets, **exports, **ours}
         if self._python and (path := variables["PATH"]):
             variables["PATH"] = self._python.before_the_parent(path)
