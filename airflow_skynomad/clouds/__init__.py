@@ -1,1 +1,1 @@
-"""Where machines come from, behind one small interface."""
+"""This package defines the interface to a cloud, and has a folder for each built-in cloud."""

@@ -1,4 +1,4 @@
-"""Keeping a job in the account or project that it was submitted to."""
+"""This module keeps a job in the cloud account or project that it was submitted to."""
 
 from __future__ import annotations
 
@@ -8,11 +8,15 @@ from airflow_skynomad.placements.base import PublicCloud
 
 
 class WrongAccount(SkyNomadError):
-    # Where Airflow fails to read `aws_default`, the hook goes on as the host.
+    """A job's connection now leads to a different account than when the job was submitted."""
+
+    # This may be temporary: if Airflow cannot read `aws_default`, the hook uses the host's
+    # identity.
     may_pass = True
 
 
 def check_account(placement: PublicCloud, found: str, submitted_to: str) -> None:
+    """Raise `WrongAccount` unless the account `found` is the one the job was submitted to."""
     if found != submitted_to:
         raise WrongAccount(
             f"The job was submitted to the {placement.account_noun} {submitted_to}, but here the "

@@ -1,4 +1,4 @@
-"""The script that a real machine runs at its first boot, and the agent that it fetches."""
+"""This module builds a cloud machine's first-boot script, and the agent zip that it downloads."""
 
 from __future__ import annotations
 
@@ -23,42 +23,44 @@ POWER_OFF = "shutdown -h now"
 OWN_ADDRESS = "hostname -I"
 CONSOLE = "/dev/console"
 PAUSES = "1 2 4 8 15 30"
-"""Between tries. A new role takes some seconds to be known."""
+"""The boot script waits this many seconds between successive tries of a failed command."""
 BACKSTOP_SECONDS = 900
-"""Past the agent's first limit, for a boot that hangs before there is an agent."""
+"""The boot script stops retrying this long after the launch's first expiry time."""
 LINGER_HEARTBEATS = 10
 LEAST_LINGER_SECONDS = 30
-"""How long a machine that could tell nobody of its failure keeps its console there to be read."""
+"""A machine that cannot report its failed boot stays up at least this long, to show its console."""
 UNHEARD = "is_unheard"
-"""A shell variable that is set after that."""
+"""The boot script sets this shell variable when it could not report its failure."""
 _NEVER_BY_PROXY = ("localhost", "127.0.0.1", "169.254.169.254", "metadata.google.internal")
 
 
 @dataclass(frozen=True)
 class Platform:
-    """What differs between clouds."""
+    """A `Platform` holds the parts of the boot script that differ between clouds."""
 
     sdk_check: str
-    """Python that fails if the image lacks a recent enough SDK for the bucket."""
+    """This Python code fails if the machine image lacks a recent enough storage SDK."""
     sdk_requirement: str
-    """What to install then."""
+    """The boot script installs this pip requirement if `sdk_check` fails."""
     fetch: str
-    """Python that downloads the object `key` of the bucket `bucket` to the file `path`, and then
-    writes the object `proof`, so that a lack of rights shows before the agent depends on them."""
+    """This Python code downloads the object `key` from `bucket` to the file `path`.
+
+    It then writes the object `proof`, so that missing permissions show before the agent starts.
+    """
     notice_url: str
     before_power_off: str = ""
-    """Shell, for a cloud where powering off does not end the bill."""
+    """This shell code runs before power-off, on a cloud that still bills a stopped machine."""
     report_failure: str = "false"
-    """Shell that tells the driver what the file `failure` holds, or fails."""
+    """This shell code sends the file `failure` to the driver, and fails if it cannot."""
     later_boots: str = ""
-    """A folder of scripts for every later boot, where the cloud runs ours only at the first."""
+    """Scripts in this folder run at every reboot, on a cloud that runs our script only once."""
     variables: tuple[tuple[str, str], ...] = ()
-    """Names and values for the SDK's environment."""
+    """The boot script exports these environment variables for the SDK."""
 
 
 @functools.cache
 def agent_bundle() -> tuple[str, bytes]:
-    """The agent as a zip that Python can run, and a key that changes with its content."""
+    """Return the agent zip's bucket key, which contains its SHA-256, and the zip's bytes."""
     package, buffer = resources.files("airflow_skynomad"), io.BytesIO()
     sources = {"airflow_skynomad/__init__.py": b""}
     parts = ["agent", "checkpoints"]
@@ -76,12 +78,14 @@ def agent_bundle() -> tuple[str, bytes]:
 
 
 def stage_agent(store: Store) -> None:
+    """Upload the agent zip to the bucket unless it is already there."""
     key, data = agent_bundle()
     if store.size(key) != len(data):
         store.put(key, data)
 
 
 def network_variables(placement: PublicCloud) -> dict[str, str]:
+    """Return the environment variables for the placement's proxy and package index."""
     variables = {}
     if proxy := placement.proxy:
         direct = ",".join([*_NEVER_BY_PROXY, *(placement.no_proxy or ())])
@@ -97,9 +101,10 @@ def network_variables(placement: PublicCloud) -> dict[str, str]:
 def boot_script(
     boot: Boot | None, platform: Platform, *, has_local_disks: bool = False, has_image: bool = False
 ) -> str:
-    """Whichever way it ends, the machine powers off. A probe's does nothing else.
+    """Return the Bash script that runs the agent and then powers the machine off, even on failure.
 
-    It holds no secret, and a repeated request gives the same text.
+    Without `boot`, as for a probe, the script only powers off. It holds no secret, and the same
+    request always gives the same text.
     """
     lines = [
         "#!/bin/bash",
@@ -113,7 +118,7 @@ def boot_script(
         lines += [
             f"mkdir -p {folder}",
             f"printf '#!/bin/sh\\n%s\\n' {shlex.quote(POWER_OFF)} > {script}",
-            # A kernel that panics writes nothing more to its disk.
+            # Sync now, because the script would otherwise be lost in a kernel panic.
             f"chmod +x {script} && sync {script} {folder}",
         ]
     variables = [*platform.variables, *boot.variables.items()]

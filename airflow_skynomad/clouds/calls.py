@@ -1,4 +1,4 @@
-"""Blocking calls from an event loop, and answers that all of a process's jobs share."""
+"""This module runs blocking calls in threads, and caches results for all jobs in a process."""
 
 from __future__ import annotations
 
@@ -18,17 +18,17 @@ from airflow_skynomad.checkpoints.parallel import WORKERS
 T = TypeVar("T")
 
 THREADS = 64
-"""The loop's own pool has a handful, which a few long copies would take from every trigger."""
+"""The main pool has this many threads. A few long copies would fill asyncio's default pool."""
 SPARE_THREADS = 32
-"""For calls that are given up on when slow. Their threads run on, and must hold up no launch."""
+"""Calls that may be abandoned get a pool of this size, so that they cannot delay launches."""
 CONNECTING_THREADS = 8
-"""For a job's start, which may wait for Airflow, and must not wait behind the spare ones."""
+"""Jobs connect in a pool of this size, so that abandoned calls cannot delay a job's start."""
 CONNECTIONS = (THREADS + SPARE_THREADS) * WORKERS
-"""What a client may keep, since each thread may copy with workers. They are opened as needed."""
+"""An SDK client may keep this many connections: enough for every thread's copy workers."""
 LISTING_GAP_SECONDS = 1.0
-"""Each launch outdates the listing of machines, and a crowd's would have it made back to back."""
+"""Machine listings are at least this far apart, even though each launch invalidates the last."""
 ERROR_SECONDS = 10.0
-"""How long a failure is shared, so that an outage is not met with a call from every job."""
+"""A failure is cached this long, so that not every job calls the cloud during an outage."""
 
 
 @dataclass
@@ -36,9 +36,9 @@ class _Answer:
     future: Future[Any]
     max_age_seconds: float
     asked_at: float
-    """In the future while the call waits for its gap to pass."""
+    """The call starts at this time, which is in the future while it waits for a gap to pass."""
     gap_seconds: float | None = None
-    """Set once it is forgotten: how long after this call the next may be made."""
+    """`forget` sets this to the minimum time between this call's start and the next call's."""
 
     @property
     def is_stale(self) -> bool:
@@ -65,7 +65,7 @@ _process = _Process()
 
 
 def reset() -> None:
-    """Forget every answer. A forked child must, as it has none of its parent's threads."""
+    """Replace the thread pools and empty the cache, as a forked child process must."""
     global _process
     _process = _Process()
 
@@ -74,7 +74,7 @@ os.register_at_fork(after_in_child=reset)
 
 
 def start_threads() -> None:
-    """Start them all in the background, in a process that may come to drive hundreds of jobs.
+    """Start every pool thread in the background, for a process that may drive hundreds of jobs.
 
     A pool that grows as it is used blocks the loop until each new thread has had the GIL.
     """
@@ -89,7 +89,8 @@ def start_threads() -> None:
 def _fill_pools(process: _Process, starting: Future[None]) -> None:
     all_started = threading.Event()
     try:
-        with contextlib.suppress(RuntimeError):  # At a limit on threads, those that we have serve.
+        # At the process's thread limit, make do with the threads that have started.
+        with contextlib.suppress(RuntimeError):
             for pool, threads in (
                 (process.pool, THREADS),
                 (process.spare_pool, SPARE_THREADS),
@@ -103,22 +104,23 @@ def _fill_pools(process: _Process, starting: Future[None]) -> None:
 
 
 async def _threads_started() -> None:
-    """Until then, a pool's lock is held for each start."""
+    """Wait for `start_threads` to finish, because it holds a pool's lock during each start."""
     if (starting := _process.starting) and not starting.done():
         await asyncio.wrap_future(starting)
 
 
 async def in_thread(call: Callable[[], T]) -> T:
-    """As `asyncio.to_thread`: the context goes along, so log lines reach the right task."""
+    """Run a blocking call in the main pool, in the caller's context so that logs reach its task."""
     return await _in(_process.pool, call)
 
 
 async def in_spare_thread(call: Callable[[], T]) -> T:
-    """If the caller gives up before a thread is free, the call is never made."""
+    """Run a blocking call that may be abandoned. If it is cancelled while queued, it never runs."""
     return await _in(_process.spare_pool, call)
 
 
 async def in_connecting_thread(call: Callable[[], T]) -> T:
+    """Run a blocking call that connects a job to its clouds, in the pool kept for that."""
     return await _in(_process.connecting_pool, call)
 
 
@@ -128,7 +130,7 @@ async def _in(pool: ThreadPoolExecutor, call: Callable[[], T]) -> T:
 
 
 async def shared(key: Hashable, max_age_seconds: float, call: Callable[[], T]) -> T:
-    """The answer to a blocking call, which is made once for all who ask by the same key."""
+    """Return a blocking call's result, which is cached for all callers with the same key."""
     await _threads_started()
     answer, is_ours = _claim(key, max_age_seconds)
     if is_ours:
@@ -139,7 +141,7 @@ async def shared(key: Hashable, max_age_seconds: float, call: Callable[[], T]) -
 
 
 def shared_blocking(key: Hashable, max_age_seconds: float, call: Callable[[], T]) -> T:
-    """As `shared`, for code that is in a thread already."""
+    """Return a call's cached result as `shared` does, but block the current thread."""
     answer, is_ours = _claim(key, max_age_seconds)
     if is_ours:
         _fulfil(answer, call)
@@ -148,9 +150,9 @@ def shared_blocking(key: Hashable, max_age_seconds: float, call: Callable[[], T]
 
 
 def forget(key: Hashable, gap_seconds: float = 0.0) -> None:
-    """Give later callers only an answer that is asked for from now on, as after our own change.
+    """Invalidate a cached result, for example after changing what it describes.
 
-    They wait for it until `gap_seconds` after the last call began.
+    The next call starts no sooner than `gap_seconds` after the last one began.
     """
     with _process.lock:
         answer = _process.answers.get(key)

@@ -1,4 +1,4 @@
-"""What a machine that cannot reach its bucket can still say: the lines on its console."""
+"""This module reads machines' serial consoles, to explain a boot that never reached the bucket."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from typing import Protocol, runtime_checkable
 from airflow_skynomad.policy.model import Region
 
 FAILED = "skynomad-boot-failed:"
-"""Starts each line of a boot script's last words."""
+"""A failing boot script starts each line of its error on the console with this marker."""
 MOST_NODES = 16
-"""Of a gang, whose consoles are read."""
+"""Consoles are read for at most this many nodes of a gang."""
 TAIL_LINES = 8
 
 _UNPRINTABLE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x09\x0b-\x1f\x7f]")
@@ -20,19 +20,23 @@ _UNPRINTABLE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x09\x0b-\x1f\x7f]")
 
 @dataclass(frozen=True)
 class Console:
+    """A `Console` summarises a launch's console output: its boot error, or else its last lines."""
+
     failure: str = ""
-    """Why the boot script gave up, if it has."""
+    """This is the boot script's error message, or empty if it has not failed."""
     tail: str = ""
 
 
 @runtime_checkable
 class HasConsole(Protocol):
+    """A cloud implements this if it can read its machines' console output."""
+
     async def console(self, region: Region, token: str) -> Console:
-        """Of a launch, as far as the cloud still has it. `Refused` if we may not read it."""
+        """Return what is left of a launch's console output. Raise `Refused` if access is denied."""
 
 
 def read_consoles(texts: Sequence[str]) -> Console:
-    """The first node that failed speaks for its gang."""
+    """Return the first boot error in the nodes' console texts, or else one node's last lines."""
     tail = ""
     for text in texts:
         lines = [line.strip() for line in _UNPRINTABLE.sub("", text).split("\n") if line.strip()]

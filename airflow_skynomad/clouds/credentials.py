@@ -1,4 +1,4 @@
-"""A connection's clients, kept so that no call to a cloud has to wait for Airflow."""
+"""This module caches a connection's SDK clients, so that cloud calls need not wait for Airflow."""
 
 from __future__ import annotations
 
@@ -19,16 +19,22 @@ from airflow_skynomad.version_compat import has_teams
 T = TypeVar("T")
 
 REREAD_SECONDS = 120.0
-"""How long a change to a connection, such as a new key, takes to reach running jobs."""
+"""A connection is read again this often, so that changes such as a new key reach running jobs."""
 GRACE_SECONDS = 900.0
-"""Airflow 3 calls a connection missing when it cannot read it. That must fail no job, and must
-not keep us from ending a machine. One that was deleted on purpose stops working after this."""
+"""Cached clients stay in use this long after their connection seems to have been deleted.
+
+Airflow 3 reports a connection as missing whenever it cannot read it, which must not fail a job or
+keep us from terminating a machine.
+"""
 
 log = logging.getLogger(__name__)
 
 
 def team_advice() -> str:
-    """For the end of an error about a connection or a Variable that a triggerer may not see."""
+    """Return advice to append to an error about a missing connection or Variable.
+
+    It is empty unless Airflow has teams, whose own connections a trigger cannot see.
+    """
     if not has_teams():
         return ""
     return (
@@ -38,8 +44,11 @@ def team_advice() -> str:
 
 
 class CachedClients(Generic[T]):
-    """`read` raises a `SkyNomadError` that `may_pass` for a connection that seems to be missing,
-    any other `SkyNomadError` for one that is of no use, and anything else in an outage."""
+    """This cache holds one connection's SDK clients, and refreshes them in the background.
+
+    `read` must raise a `SkyNomadError` with `may_pass` if the connection seems to be missing, any
+    other `SkyNomadError` if it is unusable, and any other exception in an outage.
+    """
 
     def __init__(self, conn_id: str, read: Callable[[], T]) -> None:
         self._conn_id, self._read = conn_id, read
@@ -50,7 +59,7 @@ class CachedClients(Generic[T]):
         self._error: Exception | None = None
 
     def wait(self, afresh: bool = False) -> T:
-        """As `get`, but waits for Airflow if there are no clients, or a little for newer ones."""
+        """Return the clients, waiting if there are none. With `afresh`, wait for newer ones."""
         reading = self._refresh(afresh)
         if self._clients is None or afresh:
             seconds = ERROR_SECONDS if self._clients else lanes.CREDENTIALS.patience_seconds
@@ -58,7 +67,7 @@ class CachedClients(Generic[T]):
         return self._answer()
 
     def get(self) -> T:
-        """In a trigger it never waits: old clients serve while new ones are being read."""
+        """Return the cached clients. In a trigger this never waits, even while a refresh runs."""
         self._refresh()
         return self._answer()
 

@@ -1,11 +1,11 @@
-"""List prices for moving a gigabyte out of a region, in dollars."""
+"""This module holds the list prices, in dollars, of moving a gigabyte out of a region."""
 
 from __future__ import annotations
 
 from airflow_skynomad.policy.model import Region
 
-# By the start of the source region's name; the longest match wins. Where a vendor gives a range
-# or we do not know the region, the higher price stands, since a move must never look free.
+# The keys are prefixes of the source region's name, and the longest match wins. For a price range
+# or an unknown region we take the highest price, so that a move never looks too cheap.
 _AWS_TO_AWS = {
     "": 0.147,
     "us-": 0.02,
@@ -63,12 +63,13 @@ _GCP_CONTINENTS = {
 
 
 def usd_per_gb(source: Region, target: Region, agreed: float | None) -> float:
-    """A price that the user gave replaces the list's, but staying in a region is still free."""
+    """Return the user's `agreed` egress price or else the list price. Within a region it is 0."""
     listed = list_price(source, target)
     return agreed if listed and agreed is not None else listed
 
 
 def list_price(source: Region, target: Region) -> float:
+    """Return the published price in dollars of moving one GB from `source` to `target`."""
     if (source.cloud, source.name) == (target.cloud, target.name):
         return 0.0
     if source.cloud != target.cloud:

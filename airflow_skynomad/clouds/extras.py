@@ -1,4 +1,4 @@
-"""What makes a launch better but is not needed for it, and doing without when it is refused."""
+"""This module retries a refused launch without optional features, such as a placement group."""
 
 from __future__ import annotations
 
@@ -17,26 +17,30 @@ _MAY_BE_AN_EXTRA = (Cause.INVALID, Cause.CREDENTIALS, Cause.NOT_OFFERED)
 
 @dataclass(frozen=True)
 class Extra:
+    """An `Extra` is an optional feature that improves a launch, such as a faster network."""
+
     name: str
     sign: str
-    """A pattern that finds it in a refusal."""
+    """This regular expression matches a refusal that blames the feature."""
     narrows_capacity: bool = False
 
 
 class Extras:
-    """One for each cloud."""
+    """This class drops the optional features that a cloud refuses, and warns once about each."""
 
     def __init__(self) -> None:
         self._refused: dict[str, dict[Extra, Refused]] = {}
-        """By token, so that a launch that is in doubt is sent again as it was."""
+        """Refused features are kept by launch token, so that a resent request is the same."""
         self._said: set[str] = set()
 
     def warn(self, topic: str, text: str) -> None:
+        """Log a warning, unless one on the same topic has already been logged."""
         if topic not in self._said:
             self._said.add(topic)
             log.warning("%s", text)
 
     def do_without(self, extra: Extra, why: object) -> None:
+        """Warn once that launches go without an optional feature, and say why."""
         self.warn(extra.name, f"Launching without {extra.name}. {why}")
 
     async def launch(
@@ -45,7 +49,10 @@ class Extras:
         wanted: Sequence[Extra],
         send: Callable[[Sequence[Extra], str], Awaitable[None]],
     ) -> None:
-        """`send` is given the extras to ask for, and a token that differs for each set of them."""
+        """Call `send` with the `wanted` features, and again without each one that is refused.
+
+        `send` also gets an idempotency token, which differs for each set of features.
+        """
         refused = self._refused.setdefault(token, {})
         while True:
             kept = [extra for extra in wanted if extra not in refused]
@@ -74,7 +81,10 @@ def _culprit(kept: Sequence[Extra], refusal: Refused) -> Extra | None:
 
 
 def merged(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> dict[str, Any]:
-    """With a user's `launch_options`: dicts are merged, lists are extended, the rest replaced."""
+    """Return `ours` with the user's `launch_options` merged in.
+
+    Dicts are merged, lists are extended, and other values are replaced.
+    """
     both = dict(ours)
     for key, value in theirs.items():
         if isinstance(value, Mapping) and isinstance(both.get(key), Mapping):

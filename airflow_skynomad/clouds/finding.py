@@ -1,4 +1,4 @@
-"""The lines of `skynomad doctor`, and how those that say the same become one."""
+"""This module defines the findings that `skynomad doctor` prints, and merges similar ones."""
 
 from __future__ import annotations
 
@@ -8,43 +8,43 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 LAUNCHES_IN_A_MOVE = 2
-"""A move starts the new machines before it stops the old, and preempted ones still count."""
+"""A move needs quota for two launches, since the new machines start before the old ones end."""
 
 
 class Health(StrEnum):
-    """How a check came out, from best to worst."""
+    """`Health` grades the result of a check, from best to worst."""
 
     OK = "ok"
     WARNING = "warning"
-    """Jobs can run, but at a higher cost or risk; or we could not tell."""
+    """Jobs can run, but at a higher cost or risk, or else the check was inconclusive."""
     PROBLEM = "problem"
 
 
 Verdict = tuple[Health, str, str]
-"""A finding's health, detail and fix."""
+"""A verdict holds a finding's health, detail and fix."""
 
 
 @dataclass(frozen=True)
 class QuotaNeed:
-    """What one launch takes of a quota, and what the account has of it."""
+    """A `QuotaNeed` compares what one launch takes of a quota with the account's limit."""
 
     name: str
-    """The cloud's name for the quota. Needs of one name and region share a line."""
+    """This is the cloud's name for the quota. Needs with the same name and region are merged."""
     limit: float
-    """Negative where there is none."""
+    """The limit is negative if the quota is unlimited."""
     per_launch: float
-    """For all the nodes of a gang."""
+    """One launch takes this much of the quota, counting all the nodes of a gang."""
     machine_type: str
     how_to_raise: Callable[[int], str] = field(compare=False)
     """Return the fix, given the value to ask for."""
     usage: float = 0.0
-    """What other machines hold now, where the cloud tells."""
+    """Other machines use this much of the quota now, if the cloud reports it."""
     consequence: str = ""
-    """A sentence on what the job loses while not even one launch fits."""
+    """This sentence tells the user what the job loses if not even one launch fits."""
 
     @property
     def enough(self) -> int:
-        """The least limit that leaves room for a move."""
+        """Return the lowest limit that leaves room for a job to move between machines."""
         return math.ceil(self.usage + LAUNCHES_IN_A_MOVE * self.per_launch)
 
     def has_room(self, launches: int) -> bool:
@@ -53,19 +53,20 @@ class QuotaNeed:
 
 @dataclass(frozen=True)
 class Finding:
-    """The outcome of one check, with the way to mend it."""
+    """A `Finding` is the result of one check by `skynomad doctor`, with advice on how to fix it."""
 
     check: str
-    """One of: credentials, permissions, quota, image, disks, network, buckets, prices, scores,
-    gpus, reservations, launch."""
+    """The check is one of credentials, permissions, quota, image, disks, network, buckets, prices,
+    scores, gpus, reservations and launch.
+    """
     region: str | None
     health: Health
     detail: str
     fix: str = ""
     subjects: tuple[str, ...] = ()
-    """The subnets or machine types that the detail begins with. `about` sets them."""
+    """The finding is about these subnets or machine types. `about` sets them."""
     needs: tuple[QuotaNeed, ...] = ()
-    """What a quota's line was made from. `quota_finding` sets them."""
+    """A quota finding keeps the needs that it judged, so that it can be merged with others."""
 
     def about(self, *subjects: str) -> Finding:
         """Return this finding as one that holds for `subjects` alone, and names them."""
@@ -79,7 +80,7 @@ class Finding:
 
     @property
     def topic(self) -> Hashable:
-        """Findings with the same topic can share a line."""
+        """Return a key that is equal for findings that can be printed as one line."""
         if self.needs:
             return self.region, self.needs[0].name
         return self.check, self.region, self.health, self._statement, self.fix, bool(self.subjects)
@@ -90,7 +91,7 @@ class Finding:
 
 
 def quota_finding(region: str | None, *needs: QuotaNeed, is_vital: bool = True) -> Finding:
-    """Judge one quota against the largest of `needs`, and ask for room for a move.
+    """Return a finding on whether a quota holds two of the largest launches in `needs`.
 
     `region` is None for a global quota. A limit below one launch is a problem if the quota
     `is_vital`, which means that the job has no other way to run there.

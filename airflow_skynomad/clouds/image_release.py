@@ -1,4 +1,4 @@
-"""The Ubuntu release of the default machine images, which decides a job's version of Python.
+"""This module names the default images' Ubuntu release, which decides a job's Python version.
 
 A job keeps one release on all of its machines, since a checkpoint that one version of Python or
 PyTorch wrote may not load in another.
@@ -18,5 +18,7 @@ FORMER_RELEASE = "22.04"
 
 @runtime_checkable
 class HasDefaultImage(Protocol):
+    """A cloud implements this if it picks a machine image when the placement names none."""
+
     async def former_image_release(self, zone: Zone, started_at: float) -> str:
-        """Return the release that a job got in `zone` from a version that recorded none."""
+        """Return the Ubuntu release in `zone` of a job whose older journal does not record it."""

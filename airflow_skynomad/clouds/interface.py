@@ -1,4 +1,4 @@
-"""What the scheduler needs of a cloud. One `Cloud` serves one placement."""
+"""This module defines what the scheduler needs from a cloud. One `Cloud` serves one placement."""
 
 from __future__ import annotations
 
@@ -15,98 +15,104 @@ from airflow_skynomad.policy.model import Capacity, Mode, Region, Zone
 
 MIN_BILLED_SECONDS = 60.0
 QUEUE_SECONDS = 7200.0
-"""How long a flex-start request waits before the cloud drops it."""
+"""The cloud drops a flex-start request that has been queued for this long."""
 FLEX_START_SECONDS = 7 * 86400.0
-"""How long its machine may run."""
+"""A flex-start machine may run for at most this long."""
 
 
 @dataclass(frozen=True)
 class Timing:
-    """How long things take on a cloud, by the wall clock. The defaults suit a public one."""
+    """`Timing` says how long things take on a cloud. Its defaults suit a public cloud."""
 
     speedup: float = 1.0
-    """How much faster than the wall clock its market moves and bills."""
+    """The cloud's market and billing run this many times faster than real time."""
     patience_seconds: float = 180.0
-    """How long a machine may be silent, and how long a job may take to save when asked."""
+    """A machine may be silent for this long, and a job may take this long to save when asked."""
     boot_seconds: float = 1200.0
-    """How long a machine may take to its first heartbeat."""
+    """A new machine may take this long to send its first heartbeat."""
     call_seconds: float = 60.0
-    """What a launch or a round of probes can add to a step."""
+    """A launch or a round of probes can make a step of the loop this much longer."""
     retry_seconds: float = 180.0
-    """How long to leave a zone alone after it had no capacity."""
+    """A zone that had no capacity is not tried again for this long."""
     allowance_seconds: float = 600.0
-    """Kept before the deadline for faults other than preemptions, such as a failover."""
+    """This margin before the deadline covers faults other than preemptions, such as a failover."""
     copy_gb_per_second: float = 0.2
     sellout_seconds: float = 7200.0
-    """How long on-demand stays sold out. Zero where it always launches."""
+    """On-demand stays sold out for about this long. Zero means that it never sells out."""
 
 
 @dataclass(frozen=True, slots=True)
 class JobTag:
+    """A `JobTag` identifies a job to a cloud, and holds what decides its disk and image."""
+
     key: str
-    """What each of the job's machines is tagged with."""
+    """Each of the job's machines is tagged with this key."""
     started_at: float
-    """Where a replayed market begins to play."""
+    """The job started at this time, which is also when a replayed market trace starts."""
     num_nodes: int = 1
-    """The gang that a capacity score is for."""
+    """The job needs this many machines at once. Capacity scores depend on it."""
     input_bytes: int = 0
     checkpoint_bytes: int = 0
     has_image: bool = False
-    """These three size its disk."""
+    """The disk's size depends on `input_bytes`, `checkpoint_bytes` and this container flag."""
     writes_to_boot_disk: bool = False
-    """It has no container, and its `checkpoint_dir` or `output_dir` is outside its workdir."""
+    """The job has no container, and its `checkpoint_dir` or `output_dir` is outside its workdir."""
     image_release: str = CURRENT_RELEASE
-    """The Ubuntu release for its machines, where the placement names no machine image."""
+    """Machines run this Ubuntu release, unless the placement names a machine image."""
     image: str | None = None
-    """The task's container image, for a cloud that starts the container itself."""
+    """This is the task's container image, for a cloud that starts the container itself."""
 
 
 @dataclass(frozen=True, slots=True)
 class Quote:
-    """A zone's price for one machine. A mode that has no price has no quote."""
+    """A `Quote` is the price of one spot or on-demand machine in one zone."""
 
     zone: Zone
     mode: Mode
     usd_per_hour: float
     speed: float = 1.0
     capacity_score: float | None = None
-    """The cloud's own word on how likely the whole gang is to get spot here, from 0 to 1."""
+    """The cloud rates the chance of getting spot for the whole gang here, from 0 to 1."""
     disk_usd_per_hour: float = 0.0
-    """On top of the machine's price."""
+    """The disk costs this much on top of the machine's price."""
     disk_gb_per_second: float | None = None
-    """What the job's data can be written at, where the disk limits that."""
+    """The disk can write the job's data at this rate. It is None if no limit is known."""
     free_seconds: float = 0.0
     """A machine that the cloud takes back this soon after its launch is not billed."""
     machine_image: str | None = None
-    """None for the default."""
+    """The machine boots this image, or the default image if this is None."""
     capacity: Capacity | None = None
-    """Such a quote stands beside the zone's ordinary one for on-demand."""
+    """This is set on a reservation or queue quote, which comes in addition to the on-demand one."""
     is_speed_known: bool = True
-    """False where the loop has put a guess in `speed`."""
+    """This is false if `speed` is only the scheduler's guess."""
 
 
 @dataclass(frozen=True, slots=True)
 class Request:
+    """A `Request` asks a cloud to launch a group of machines in one zone."""
+
     job: JobTag
     token: str
-    """32 hex digits that name this launch, for ever."""
+    """These 32 hex digits identify the launch, and serve as its idempotency token."""
     zone: Zone
     mode: Mode
     num_nodes: int
     boot: Boot | None
-    """For the agent; the cloud fills in what only it knows. None for a probe, which runs none."""
+    """The agent starts with these settings, which the cloud completes. A probe has None."""
     longest_seconds: float
-    """For a cloud's own backstop, where it has one: no machine needs to live longer."""
+    """No machine needs to live longer than this, so a cloud may enforce it as a time limit."""
     capacity: Capacity | None = None
-    """As in the quote that it is for."""
+    """The launch uses this reservation or queue, which is copied from its quote."""
 
 
 class Cause(StrEnum):
+    """A `Cause` is the reason why a cloud refused a call."""
+
     NO_CAPACITY = "no capacity"
-    """The only cause that is evidence about the market."""
+    """The zone has no free machine. No other cause says anything about the market."""
     QUOTA = "quota"
     QUOTA_TOO_LOW = "quota too low"
-    """It would not hold the launch even if nothing else used it."""
+    """The quota could not hold the launch even if nothing else used it."""
     NOT_OFFERED = "not offered"
     THROTTLED = "throttled"
     CREDENTIALS = "credentials"
@@ -115,7 +121,7 @@ class Cause(StrEnum):
 
 
 class Refused(SkyNomadError):
-    """The cloud said no, so the call started no machine. Any other error leaves that unknown."""
+    """The cloud refused a call, so no machine started. After any other error, one may have."""
 
     def __init__(self, cause: Cause, message: str) -> None:
         super().__init__(message)
@@ -123,54 +129,56 @@ class Refused(SkyNomadError):
 
 
 class State(StrEnum):
+    """A `State` says whether a launch's machines are alive, preempted or ended."""
+
     ALIVE = "alive"
     PREEMPTED = "preempted"
     """The cloud has taken back at least one machine of the group."""
     ENDED = "ended"
-    """At least one was powered off or terminated."""
+    """At least one machine of the group was powered off or terminated."""
 
 
 @dataclass(frozen=True, slots=True)
 class MachineGroup:
-    """The machines of one launch."""
+    """A `MachineGroup` is the cloud's report on the machines of one launch."""
 
     token: str
     state: State
     ended_at: float | None = None
     lingers: bool = False
-    """Though it is not alive, something that costs money is left: a node, or a disk."""
+    """The group is no longer alive, but a node or a disk is left that still costs money."""
     reason: str = ""
-    """The cloud's own, for an end that was neither asked for nor a preemption."""
+    """The cloud gives this reason for an end that was neither requested nor a preemption."""
     lacked_capacity: bool = False
     """The cloud accepted the launch, and then found no machine for it."""
     preempted_nodes: int = 0
     is_queued: bool = False
-    """It is a request that waits for capacity. It counts as alive, since it may start any time."""
+    """The request is waiting for capacity. It counts as alive, since it may start at any time."""
     waits_for: str = ""
-    """Why a queued request has no machine, once the cloud has said that none is free."""
+    """This says why a queued request has no machine, once the cloud reports that none is free."""
     failure: str = ""
-    """Why the cloud killed the job, if the job is to blame, as when it used too much memory."""
+    """This says why the cloud killed the job if the job is to blame, as for lack of memory."""
 
 
 @dataclass(frozen=True, slots=True)
 class Tagged:
-    """A launch of any job, of which something that costs money is left."""
+    """`Tagged` describes a launch of any job that still has billable machines or disks."""
 
     job: str
     token: str
     launched_at: float
     is_stopped: bool
-    """No node of it runs."""
+    """This is true if none of the launch's nodes is running."""
     expires_at: float | None = None
-    """As first planned. A driver extends a late job's limit without changing this tag."""
+    """The launch was first due to expire then. Extending a late job does not update this tag."""
 
 
 class Compute(Protocol):
-    """The half of a cloud that sells and runs machines. No coroutine blocks the event loop."""
+    """`Compute` is the part of a cloud that prices and runs machines. It never blocks the loop."""
 
     @property
     def regions(self) -> Sequence[Region]:
-        """The placement's regions, in the user's order. Reading them makes no call."""
+        """Return the placement's regions in the user's order, without calling the cloud."""
 
     @property
     def timing(self) -> Timing: ...
@@ -198,7 +206,7 @@ class Compute(Protocol):
 
 
 class Storage(Protocol):
-    """The half of a cloud that keeps data. Every call but `egress_usd_per_gb` may block."""
+    """`Storage` is the part of a cloud that keeps data. All but `egress_usd_per_gb` may block."""
 
     def egress_usd_per_gb(self, source: Region, target: Region) -> float:
         """Return the price of moving data from a region of this cloud to any other."""
@@ -214,38 +222,40 @@ class Storage(Protocol):
 
 
 class Cloud(Compute, Storage, Protocol):
-    """All that the scheduler needs of one placement."""
+    """A `Cloud` gives the scheduler both compute and storage for one placement."""
 
 
 @runtime_checkable
 class HasOwnEndpoint(Protocol):
-    """Storage that may be on a server of the user's own, as an S3-compatible one is."""
+    """Storage implements this if it can be on the user's own server, as with S3's API."""
 
     def endpoint_variables(self) -> dict[str, str]:
-        """Return the variables that lead an SDK there, or none for the public service. Blocks."""
+        """Return the variables that point an SDK at a custom endpoint, if any. Blocks."""
 
 
 @runtime_checkable
 class HasQueue(Protocol):
-    """A cloud that can say why it dropped a request that it had queued."""
+    """A cloud implements this if it can say why it dropped a queued request."""
 
     async def queue_failure(self, zone: Zone, token: str) -> Refused | None:
         """Return the cloud's reason, or None unless the request is known to have failed."""
 
 
 class ListableCloud(Cloud, Protocol):
-    """One that outlives its jobs, and can be asked what they have left. Both calls only read."""
+    """A `ListableCloud` can list the machines and buckets that jobs left, and changes nothing."""
 
     def tagged(self, region: Region) -> Sequence[Tagged]:
-        """Asked afresh, and whole or an error. Blocks."""
+        """Return every job's billable launches in a region, uncached and complete, or raise.
+        Blocks.
+        """
 
     def existing_store(self, region: Region) -> Store | None:
-        """As `store`, or None where that would create the bucket. Blocks."""
+        """Return our bucket in a region, or None if it has not been created. Blocks."""
 
 
 @runtime_checkable
 class KnowsQuotas(Protocol):
-    """A cloud that can read how many machines the account may run."""
+    """A cloud implements this if it can read how many machines the account may run."""
 
     def machine_quota(self, region: Region, mode: Mode) -> float:
-        """Return how many of the placement's machines fit, or else infinity. Blocks."""
+        """Return how many of the placement's machines the quota allows, or infinity. Blocks."""

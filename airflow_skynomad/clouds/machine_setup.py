@@ -1,6 +1,6 @@
-"""The part of the boot script that changes the machine itself: limits, upgrades, disks, Docker.
+"""This module writes the boot script's section that sets up limits, upgrades, disks and Docker.
 
-A step that fails costs only what it was for.
+The boot goes on if any of these steps fails.
 """
 
 from __future__ import annotations
@@ -12,11 +12,11 @@ from airflow_skynomad.agent.protocol import BOOT_WARNING, OWN_MACHINE
 
 BEGIN = "# Machine set-up begins."
 END = "# Machine set-up ends."
-"""An emulator that runs the script as a process must leave out all that is between these."""
+"""An emulator that runs the script as a process must skip everything between `BEGIN` and `END`."""
 OPEN_FILES = 1_048_576
 
-# An upgrade can replace the GPU driver under the job. Without the marker, `sudo pip install` and
-# `uv pip install --system` work on Ubuntu 24.04 as they do on 22.04.
+# Automatic upgrades are turned off, since one can replace the GPU driver under the job. Removing
+# EXTERNALLY-MANAGED lets `sudo pip install` and `uv pip install --system` work on Ubuntu 24.04.
 _GENERAL = f"""
 export {OWN_MACHINE}=1 PIP_BREAK_SYSTEM_PACKAGES=1
 rm -f /usr/lib/python3*/EXTERNALLY-MANAGED
@@ -25,8 +25,8 @@ ulimit -l unlimited
 echo 'APT::Periodic::Enable "0"; DPkg::Lock::Timeout "300";' > /etc/apt/apt.conf.d/99skynomad
 systemctl stop --no-block apt-daily.timer apt-daily-upgrade.timer
 """
-# The vendors' units leave the agent unsignalled at shutdown. This one tells it, and holds up
-# Docker and the network until it has saved. The pause is for a job that powers off as it ends.
+# The images' own systemd units do not signal the agent at shutdown. This unit does, and keeps
+# Docker and the network up until it has saved. The sleep is for a job that powers off as it ends.
 _LAST_SAVE = """
 echo 'sleep 1; pid=$(cat "$1") && kill $pid && while kill -0 $pid; do sleep 0.2; done' > last-save
 systemd-run --quiet --no-block --unit skynomad-last-save -p RemainAfterExit=yes \\
@@ -62,7 +62,7 @@ bind() {{ mkdir -p $fast/$1 $2 && mount --bind $fast/$1 $2; }}
 mount_local_disks && bind disk disk ||
   export {BOOT_WARNING}="No local SSD could be mounted, so the job's data is on the boot disk."
 """
-# Images that came with the machine's own would be hidden by the move.
+# Docker's data moves only if the machine has no preloaded images, which the move would hide.
 _DOCKER_ON_LOCAL_DISKS = """
 if [ "${fast:-}" ] && [ -z "$(timeout 120 docker images --quiet 2>/dev/null)" ]; then
   systemctl stop docker.socket docker.service containerd.service
@@ -78,6 +78,7 @@ systemctl daemon-reload; systemctl try-restart docker.service
 
 
 def machine_setup(*, has_local_disks: bool, has_image: bool, variables: Mapping[str, str]) -> str:
+    """Return the shell code that prepares a machine's system before the agent starts."""
     steps = [_GENERAL, _LAST_SAVE, _LOCAL_DISKS * has_local_disks]
     proxies = [f'"{name}={value}"' for name, value in variables.items() if name.endswith("_PROXY")]
     if has_image and proxies:

@@ -1,4 +1,4 @@
-"""From `gpus=` to the machine types that fit it."""
+"""This module finds the machine types that fit a placement's `gpus=` argument."""
 
 from __future__ import annotations
 
@@ -19,7 +19,10 @@ log = logging.getLogger("airflow_skynomad")
 
 @dataclass(frozen=True)
 class MachineType:
-    """A type with NVIDIA GPUs. It is stored in journals: add fields with defaults."""
+    """A `MachineType` describes a cloud's machine type that has NVIDIA GPUs.
+
+    It is stored in journals, so new fields need defaults.
+    """
 
     name: str
     gpu: str
@@ -29,34 +32,36 @@ class MachineType:
     memory_gb: float
     architecture: str
     zones: dict[str, list[str]]
-    """By region, where it is sold."""
+    """This maps each region to the zones that sell the type."""
     accelerator: str | None = None
-    """The cloud's name of a GPU that is attached, and not built in."""
+    """This is the cloud's name for the GPU, if it has to be attached and is not built in."""
     needs_own_image: bool = False
-    """The default image cannot drive its GPU."""
+    """This is true if the default machine image has no driver for the GPU."""
     speed: float | None = None
-    """As the user stated it."""
+    """This is the relative speed that the user gave for the type, if any."""
     alternative: int = 0
-    """The first that it fits, among those of all the task's placements."""
+    """This is the index of the first of the task's `gpus=` alternatives that the type fits."""
 
     @property
     def label(self) -> str:
-        """Types with the same label are taken to run a job equally fast."""
+        """Return a label such as "L4-24GB:1". Types with the same label count as equally fast."""
         return f"{self.gpu}-{self.gpu_memory_gb:g}GB:{self.gpu_count}"
 
 
 class SellsGpus(Protocol):
+    """A cloud implements this if it can list its GPU machine types."""
+
     def machine_types(self, *, everywhere: bool) -> Sequence[MachineType]:
-        """Those sold in the placement's regions, or in any that it can ask. Blocks.
+        """Return the types sold in the placement's regions, or with `everywhere` in all. Blocks.
 
         It raises `PartialListing` if some of those zones do not answer.
         """
 
 
 def choose(place: PublicCloud, cloud: SellsGpus, alternatives: Sequence[str]) -> list[MachineType]:
-    """In the order of the placement's alternatives, and within each the smallest first. Blocks.
+    """Return the types that fit `gpus=`, in its order and then smallest first. Blocks.
 
-    `alternatives` are those of the whole task, since each cloud may sell others of them.
+    `alternatives` has the `gpus=` entries of all the task's placements, and numbers the types.
     """
     requests = [parse_request(text) for text in place.gpus or ()]
     sold, outage = as_far_as_reachable(partial(cloud.machine_types, everywhere=False))
@@ -66,14 +71,14 @@ def choose(place: PublicCloud, cloud: SellsGpus, alternatives: Sequence[str]) ->
     for request in requests:
         attached = set()
         for each in _fitting(place, request, listed):
-            # Every size of a machine draws on the same attachable GPUs, so the least will do.
+            # All machine sizes draw on the same attachable GPUs, so the smallest is enough.
             if each.accelerator is None or each.label not in attached:
                 chosen.setdefault(each.name, each)
             if each.accelerator and chosen.get(each.name) is each:
                 attached.add(each.label)
     subject = f"{type(place).__name__}(gpus=...)"
     if not chosen:
-        if outage:  # It is no BadArgument, since the same request may work in a while.
+        if outage:  # This is not a `BadArgument`, since the same request may work later.
             raise SkyNomadError(
                 f"{subject}: no zone that answered sells a machine that fits. {outage} "
                 "Try again later, or add a region."
@@ -95,13 +100,16 @@ def choose(place: PublicCloud, cloud: SellsGpus, alternatives: Sequence[str]) ->
 
 
 def in_order(by_placement: Mapping[str, Sequence[MachineType]]) -> list[MachineType]:
-    """A task's types, beginning with the one that its `work` is for."""
+    """Return a task's machine types in order. Its `work` estimate refers to the first."""
     types = itertools.chain.from_iterable(by_placement.values())
     return sorted(types, key=lambda each: (each.alternative, each.gpu_memory_gb))
 
 
 def placed(place: PublicCloud, machine: MachineType) -> PublicCloud:
-    """The placement for one type. It keeps every region, so the job's home stays the first."""
+    """Return a copy of the placement for one machine type.
+
+    It keeps every region, so that the job's home bucket stays in the first.
+    """
     changes: dict[str, Any] = dict.fromkeys(["gpus", "cpus", "memory_gb", "architecture"])
     changes |= {place.type_field: machine.name, "speed": machine.speed or 1.0}
     changes["zones"] = [zone for zones in machine.zones.values() for zone in zones]
@@ -122,9 +130,10 @@ def _within(place: PublicCloud, machine: MachineType) -> MachineType | None:
 def _with_unreachable_zones(
     place: PublicCloud, machine: MachineType, outage: PartialListing
 ) -> MachineType:
-    """A job keeps its zones for life, so one that is down now must not be left out for good.
+    """Return the machine type with the zones that did not answer added to its own.
 
-    The quotes show later whether the type is sold there.
+    A job's zones are fixed at submission, so an outage must not exclude one for good. The quotes
+    show later whether the type is sold there.
     """
     zones = {}
     for region in place.regions:

@@ -1,4 +1,4 @@
-"""Keeps a process's launches within a cloud's rate limit, and repeats those that it throttles."""
+"""This module keeps launches within a cloud's rate limit, and retries throttled ones."""
 
 from __future__ import annotations
 
@@ -17,17 +17,17 @@ from airflow_skynomad.policy.model import Mode
 
 LAUNCH_WAIT_SECONDS = 25.0
 PROBE_WAIT_SECONDS = 5.0
-"""A step may launch, probe and launch again. Together, the waits fit in `Timing.call_seconds`."""
+"""A probe waits this long for its turn, so that two launches and a probe fit in `call_seconds`."""
 MAX_BACKOFF_SECONDS = 4.0
 MIN_SLEEP_SECONDS = 0.01
 
 _Ticket = tuple[int, int]
-"""A place in the queue: the request's priority, and then its order of arrival."""
+"""A ticket orders the queue by a request's priority, and then by its arrival."""
 
 
 @dataclass(frozen=True)
 class RateLimit:
-    """The token bucket with which a cloud limits the launches of one account in one region."""
+    """A `RateLimit` describes a cloud's token bucket for launches in one account and region."""
 
     burst: int
     per_second: float
@@ -44,7 +44,7 @@ async def paced(
 
 
 class Pacer:
-    """A token bucket with a queue. On-demand launches go first, then spot, and probes go last.
+    """A `Pacer` queues launches for a token bucket: on-demand first, then spot, and probes last.
 
     Waiters sleep and then look again, so one pacer can serve the event loops of several threads.
     """
@@ -87,7 +87,7 @@ class Pacer:
         raise refusal
 
     async def _wait_for_turn(self, ticket: _Ticket, give_up_at: float) -> bool:
-        """Return whether a token was had in time."""
+        """Wait for a rate-limit token, and return whether one came before `give_up_at`."""
         now = asyncio.get_running_loop().time
         with self._lock:
             bisect.insort(self._queue, ticket)
@@ -113,7 +113,7 @@ class Pacer:
             return 0.0
 
     def _back_off(self, now: float) -> None:
-        """Hold up the whole queue, since another process is using the same limit."""
+        """Delay the whole queue after a throttled call, since another process shares the limit."""
         with self._lock:
             self._refill(now)
             self._throttles_in_a_row = min(self._throttles_in_a_row + 1, 16)
@@ -127,7 +127,7 @@ class Pacer:
 
 
 def _priority(request: Request) -> int:
-    """On-demand comes first, because the safety net must not wait behind a crowd of spot jobs."""
+    """Return a request's rank in the queue. On-demand is first, as the deadline depends on it."""
     if request.boot is None:
         return 2
     return 0 if request.mode is Mode.ON_DEMAND else 1

@@ -1,4 +1,4 @@
-"""Capacity that is already paid for."""
+"""This module turns capacity reservations into quotes, and checks them for `skynomad doctor`."""
 
 from __future__ import annotations
 
@@ -15,33 +15,33 @@ LOOK_UP_SECONDS = 60.0
 
 
 class Obstacle(NamedTuple):
-    """A cloud's own reason why a placement's machines cannot take a reservation."""
+    """An `Obstacle` says why a placement's machines cannot use a reservation, and how to fix it."""
 
     why: str
-    """The rest of a sentence that begins with the reservation, such as "is for Windows"."""
+    """This ends a sentence whose subject is the reservation, such as "is for Windows"."""
     fix: str
 
 
 @dataclass(frozen=True)
 class Reservation:
-    """A reservation as the placement that looked it up sees it."""
+    """A `Reservation` describes prepaid capacity, and whether a given placement can use it."""
 
     capacity: Capacity
     zone: str
     machine_type: str
     state: str = ""
-    """The cloud's word for it, unless it can be used now."""
+    """This is empty if the reservation is active, and otherwise the cloud's name for its state."""
     accelerators: Mapping[str, int] | None = None
-    """For a type whose GPUs are attached, and not built in."""
+    """These are the reserved GPUs, for a machine type whose GPUs are attached and not built in."""
     missing_right: str = ""
-    """What to grant, for one that could not be read. Then only its name is known."""
+    """If the reservation could not be read, this says what to do, and only its name is known."""
     obstacles: tuple[Obstacle, ...] = ()
-    """While it has any, it is not offered to the job, and the doctor and the task log say why."""
+    """A reservation with obstacles is not offered to the job. The doctor and the log say why."""
     size: int | None = None
-    """How many machines it holds in all, where that is known."""
+    """The reservation holds this many machines in all, or None if that is unknown."""
 
     def fits(self, place: PublicCloud) -> bool:
-        """A machine that differs would be refused, or start beside it at the full price."""
+        """Return whether the reservation matches the placement's machine type, GPUs and zones."""
         return (
             self.machine_type == getattr(place, place.type_field)
             and self.accelerators in (None, getattr(place, "accelerators", None) or {})
@@ -50,13 +50,16 @@ class Reservation:
 
 
 class HasReservations(Protocol):
+    """A cloud implements this if it can look up capacity reservations."""
+
     def reservations(self, region: str) -> Sequence[Reservation]:
-        """Return the account's, of any type, or at least those that the placement names. Blocks."""
+        """Return a region's reservations, or at least those that the placement names. Blocks."""
 
 
 def reserved_quotes(
     place: PublicCloud, zones: Sequence[Zone], found: Iterable[Reservation]
 ) -> list[Quote]:
+    """Return a free quote for each reservation that the placement names and can use now."""
     return [
         Quote(
             zone,
@@ -76,7 +79,10 @@ def reserved_quotes(
 def check_reservations(
     place: PublicCloud, cloud: HasReservations, resolved: Sequence[PublicCloud], num_nodes: int = 1
 ) -> Iterator[Finding]:
-    """Whether the job can use each that it names. `resolved` has its machine types. Blocks."""
+    """Yield a finding on whether the job can use each reservation that it names. Blocks.
+
+    `resolved` holds one copy of the placement for each of its machine types.
+    """
     found: dict[str, tuple[str, Reservation]] = {}
     for region in place.regions if place.reservations else ():
         try:

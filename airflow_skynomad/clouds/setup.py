@@ -1,4 +1,4 @@
-"""The types with which a provider answers `skynomad setup`."""
+"""This module defines the types with which a provider implements `skynomad setup`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Protocol
 
 @dataclass(frozen=True)
 class SetupOptions:
-    """The flags that `skynomad setup` was given. One that was left out is None."""
+    """`SetupOptions` holds the flags given to `skynomad setup`. An omitted flag is None."""
 
     conn_id: str | None = None
     airflow_identity: str | None = None
@@ -21,7 +21,7 @@ class SetupOptions:
 
 
 class Need(StrEnum):
-    """What has to be done to a resource before it is as we want it."""
+    """A `Need` says whether set-up must create a resource, update it or leave it alone."""
 
     NOTHING = "ok"
     CREATE = "create"
@@ -29,12 +29,12 @@ class Need(StrEnum):
 
 
 class Remark(str):
-    """A step's `make` returns one when the user must be told more than that it is done."""
+    """A `Remark` is a note for the user, which a set-up step's `make` may return."""
 
 
 @dataclass(frozen=True)
 class Step:
-    """One resource that an account needs, with the blocking calls that check it and make it."""
+    """A `Step` is one resource that an account needs, with blocking calls to check and make it."""
 
     what: str
     look: Callable[[], Need]
@@ -42,15 +42,15 @@ class Step:
 
 
 class Setup(Protocol):
-    """The set-up of one account."""
+    """A `Setup` lists the steps that prepare one cloud account for jobs."""
 
     account: str
-    """The account's name in words, such as "AWS account 123456789012"."""
+    """This names the account for the user, such as "AWS account 123456789012"."""
 
     def steps(self) -> list[Step]:
         """Return the resources that the account needs, in the order in which to make them."""
 
 
 def need_of(found: object, wanted: object) -> Need:
-    """Return what turns the resource that was `found`, or None, into the one that is `wanted`."""
+    """Return whether to create, update or keep a resource. `found` is None if it is missing."""
     return Need.CREATE if found is None else Need.NOTHING if found == wanted else Need.UPDATE

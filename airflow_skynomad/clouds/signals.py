@@ -1,4 +1,4 @@
-"""A cloud's own word on its spot capacity, fetched in the background and never waited for."""
+"""This module fetches a cloud's spot capacity scores in the background, so that no job waits."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ REFRESH_SECONDS = 600.0
 EXPIRY_SECONDS = 1800.0
 LONGEST_PAUSE_SECONDS = 6 * 3600.0
 CALLS_AT_ONCE = 4
-"""For each account."""
+"""Each account has at most this many score requests in flight."""
 THREAD_NAME = "skynomad-signal"
 
 
@@ -34,7 +34,7 @@ class _Reading(Generic[T]):
 
 
 class _Question(Generic[T]):
-    """Shared by all of a process's jobs."""
+    """This holds the latest result of one look-up, which all jobs in the process share."""
 
     def __init__(self) -> None:
         self.reading: _Reading[T] = _Reading()
@@ -46,7 +46,7 @@ class _Question(Generic[T]):
         if monotonic() - self.reading.asked_at < self.reading.pause_seconds:
             self._asking.release()
             return
-        # Not in the pool, where a hung call would take a launch's thread and hold up the exit.
+        # Use a daemon thread. In the pool, a hung call would delay launches and the process's exit.
         run, arguments = contextvars.copy_context().run, (self._ask, look_up, turns)
         try:
             threading.Thread(target=run, args=arguments, name=THREAD_NAME, daemon=True).start()
@@ -66,14 +66,14 @@ class _Question(Generic[T]):
 
 
 class Signal(Generic[T]):
-    """One job's view of an account's answers."""
+    """A `Signal` gives one job an account's cached capacity scores, and warns once on errors."""
 
     def __init__(self, account: Hashable) -> None:
         self._account = account
         self._has_warned = False
 
     def read(self, place: str, asked: Hashable, look_up: Callable[[], T]) -> T | None:
-        """The latest answer if it is fresh. Starts `look_up`, which blocks, when one is due."""
+        """Return the cached score, or None if missing or old. Refresh it in a thread if due."""
         key = "signal", self._account
         turns = shared_blocking(key, math.inf, lambda: threading.Semaphore(CALLS_AT_ONCE))
         question: _Question[T] = shared_blocking((key, place, asked), math.inf, _Question)

@@ -1,4 +1,4 @@
-"""Writes the pieces of a Terraform file."""
+"""This module formats Terraform blocks and strings."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Keeps one zone's outage from holding up the machines in other zones."""
+"""This module keeps one zone's outage from blocking work on machines in other zones."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class PartialListing(SkyNomadError):
 
 @runtime_checkable
 class EndsByZone(Protocol):
-    """A cloud whose machines are addressed by zone, and not by region."""
+    """A cloud implements this if it addresses machines by zone, and not by region."""
 
     async def terminate_in_zone(self, zone: Zone, token: str) -> None:
         """End a launch as `Cloud.terminate` does, with calls to its own zone alone."""
@@ -45,7 +45,7 @@ async def terminate_launch(cloud: Cloud, zone: Zone, token: str) -> None:
 
 
 async def machines_for_zone(cloud: Cloud, job: JobTag, zone: Zone) -> Sequence[MachineGroup]:
-    """Return the job's groups in the zone's region. The list is whole only for that zone."""
+    """Return the job's launches in the zone's region. Only that zone's are sure to be complete."""
     try:
         return await cloud.machines(job, zone.region)
     except PartialListing as partial:

@@ -1,1 +1,1 @@
-"""EC2 and S3."""
+"""This package runs jobs on EC2 and keeps their data in S3."""

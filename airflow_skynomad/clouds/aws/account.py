@@ -1,4 +1,4 @@
-"""An AWS account's clients and answers, which all of a process's jobs share."""
+"""This module holds an AWS account's SDK clients and cached results, which all jobs share."""
 
 from __future__ import annotations
 
@@ -20,13 +20,13 @@ TRIES = 3
 
 @dataclass(eq=False)
 class Clients:
-    """All come from one session, as each session keeps its own copy of EC2's large model."""
+    """`Clients` makes and caches boto3 clients. They share one session to save memory."""
 
     session: Any
     config: Config
     verify: bool | str | None
     endpoint_url: Callable[[str], str | None]
-    """Of a service, where the user overrides it."""
+    """This returns the user's custom endpoint for a service, or None."""
     _made: dict[tuple[str, str, int], Any] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
     _account_id: str | None = None
@@ -34,7 +34,7 @@ class Clients:
     def get(self, service: str, region: str, tries: int = TRIES) -> Any:
         key = service, region, tries
         if key not in self._made:
-            with self._lock:  # Clients are safe for threads, but a session is not.
+            with self._lock:  # Clients are thread-safe, but a session is not.
                 self._made[key] = self._made.get(key) or self._make(*key)
         return self._made[key]
 
@@ -62,11 +62,13 @@ class Clients:
 
 @dataclass(frozen=True)
 class Account:
+    """An `Account` makes calls to AWS through one Airflow connection, and caches their results."""
+
     conn_id: str
     clients: Callable[[], Clients]
-    """Blocks. Asked for every call, so that a changed connection takes effect."""
+    """This blocks. It is called for every request, so that connection changes take effect."""
     pinned_to: str | None = None
-    """The only account id that `clients` gives. The connection may lead other jobs elsewhere."""
+    """If this is set, `clients` raises unless the connection leads to this account ID."""
 
     @property
     def _key(self) -> Hashable:
@@ -76,16 +78,17 @@ class Account:
         return self.clients().get(service, region, tries)
 
     def pages(self, service: str, region: str, operation: str, key: str, **ask: Any) -> list[Any]:
-        """The items under `key` on every page of an answer."""
+        """Call a paginated operation, and return the items under `key` from all of its pages."""
         pages = self.client(service, region).get_paginator(operation).paginate(**ask)
         return [item for page in pages for item in page[key]]
 
     async def shared(
         self, seconds: float, look_up: Callable[[Account, *Arguments], T], *arguments: *Arguments
     ) -> T:
-        """`look_up(self, *arguments)`, called once in `seconds` for all who ask."""
+        """Return `look_up(self, *arguments)`, cached for `seconds` for all jobs in the process."""
         key = (self._key, look_up, *arguments)
         return await calls.shared(key, seconds, lambda: look_up(self, *arguments))
 
     def forget(self, look_up: Callable[[Account, *Arguments], T], *arguments: *Arguments) -> None:
+        """Invalidate the result that `shared` has cached for this look-up."""
         calls.forget((self._key, look_up, *arguments), calls.LISTING_GAP_SECONDS)

@@ -1,4 +1,4 @@
-"""The bucket of each region, and users' URLs. Every call blocks."""
+"""This module creates and checks each region's S3 bucket, and locates URLs. Every call blocks."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 CACHE_SECONDS = 3600.0
 _RACES = ("OperationAborted", "BucketAlreadyOwnedByYou", "NoSuchBucket")
-"""Another process is creating it too, or the new bucket is not yet known everywhere."""
+"""These errors mean that another process is creating the bucket, or that it is not visible yet."""
 
 _BLOCKS = ("BlockPublicAcls", "IgnorePublicAcls", "BlockPublicPolicy", "RestrictPublicBuckets")
 # A machine that is preempted during an upload leaves parts, which are billed and never listed.
@@ -31,7 +31,7 @@ _ABORT_UPLOADS = {
     "Status": "Enabled",
     "Filter": {"Prefix": ""},
     "AbortIncompleteMultipartUpload": {"DaysAfterInitiation": 1},
-    # For a guardrail that turns versioning on, after which no deleted checkpoint would go.
+    # If an organisation's policy turns versioning on, deleted checkpoints would otherwise stay.
     "NoncurrentVersionExpiration": {"NoncurrentDays": 1},
 }
 
@@ -41,7 +41,7 @@ def default_name(owner: str, region: str) -> str:
 
 
 def regional_store(account: Account, region: str, named: str | None) -> S3Store:
-    """In the user's bucket if one is `named`, or else in ours, which is created if need be."""
+    """Return the user's `named` bucket, or else our default one, which is created if need be."""
     try:
         s3, owner = account.client("s3", region), account.clients().account_id(region)
         name = named or default_name(owner, region)
@@ -56,6 +56,7 @@ def regional_store(account: Account, region: str, named: str | None) -> S3Store:
 
 
 def existing_store(account: Account, region: str, named: str | None) -> S3Store | None:
+    """Return the region's bucket without creating it, or None if the default one is missing."""
     s3, owner = account.client("s3", region), account.clients().account_id(region)
     if named:
         check_users_bucket(s3, owner, region, named)
@@ -65,6 +66,7 @@ def existing_store(account: Account, region: str, named: str | None) -> S3Store 
 
 
 def region_of(account: Account, url: str, nearby: str) -> str:
+    """Return the region of an S3 URL's bucket, asking through the region `nearby`."""
     bucket, _ = split_url(url)
 
     def look_up() -> str:
@@ -81,7 +83,7 @@ def region_of(account: Account, url: str, nearby: str) -> str:
 
 
 def exists(s3: Any, owner: str, region: str, name: str) -> bool:
-    """Raises if it does, but is not ours to use."""
+    """Return whether a bucket exists. Raise `Refused` if its owner or its region is wrong."""
     try:
         answer = s3.head_bucket(Bucket=name, ExpectedBucketOwner=owner)
     except ClientError as error:
@@ -103,6 +105,7 @@ def exists(s3: Any, owner: str, region: str, name: str) -> bool:
 
 
 def check_users_bucket(s3: Any, owner: str, region: str, name: str) -> None:
+    """Raise `Refused` unless the bucket exists in this account and region."""
     if not exists(s3, owner, region, name):
         raise Refused(
             Cause.INVALID, f"s3://{name} does not exist. Create it, or leave it out of buckets=."
@@ -120,7 +123,7 @@ def _ensure(s3: Any, owner: str, region: str, name: str) -> None:
         where = {"CreateBucketConfiguration": {"LocationConstraint": region}}
         s3.create_bucket(Bucket=name, **({} if region == "us-east-1" else where))
     bucket = {"Bucket": name, "ExpectedBucketOwner": owner}
-    # The rule goes in last, so it marks a finished set-up. Rules that a user added then stay.
+    # The lifecycle rule is written last, so any rule means that set-up is done. Users' rules stay.
     try:
         s3.get_bucket_lifecycle_configuration(**bucket)
     except ClientError as error:
@@ -138,7 +141,7 @@ def _ensure(s3: Any, owner: str, region: str, name: str) -> None:
 
 @contextlib.contextmanager
 def _unless_denied(name: str, consequence: str) -> Iterator[None]:
-    """An organisation's guardrail may keep a bucket's settings to itself."""
+    """Turn AccessDenied into a warning, since an organisation may lock bucket settings."""
     try:
         yield
     except ClientError as error:
@@ -148,6 +151,7 @@ def _unless_denied(name: str, consequence: str) -> Iterator[None]:
 
 
 def versioning_faults(s3: Any, name: str) -> Iterator[Verdict]:
+    """Yield warnings if the bucket's versioning would keep deleted checkpoints or secrets."""
     try:
         if "Status" not in s3.get_bucket_versioning(Bucket=name):
             return

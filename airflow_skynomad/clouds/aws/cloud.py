@@ -1,4 +1,4 @@
-"""The `Cloud` of an `Aws` placement."""
+"""This module implements `Cloud` for an `Aws` placement."""
 
 from __future__ import annotations
 
@@ -55,16 +55,18 @@ from airflow_skynomad.placements.aws import Aws
 from airflow_skynomad.policy.model import Mode, Region, Zone
 
 RUN_INSTANCES_LIMIT = RateLimit(burst=5, per_second=2.0)
-"""From "Request throttling for the Amazon EC2 API"."""
+"""This limit comes from AWS's page "Request throttling for the Amazon EC2 API"."""
 LISTING_SECONDS = 5.0
 STAGED_SECONDS = 60.0
 QUOTA_SECONDS = 300.0
 ROUTES_SECONDS = 3600.0
 CONSISTENCY_PAUSES = (0.0, 0.5, 1.0, 2.0)
-"""Before each try to end machines that EC2 does not list yet."""
+"""`terminate` waits these seconds before its tries, since EC2 lists new instances late."""
 
 
 class AwsCloud:
+    """`AwsCloud` runs one placement's machines on EC2, and keeps their data in S3."""
+
     def __init__(self, placement: Aws, account: Account) -> None:
         self.placement = placement
         self.account = account
@@ -209,7 +211,7 @@ class AwsCloud:
     async def _warn_of_nat(self, region: str, subnet: discovery.Subnet) -> None:
         if subnet.gives_public_address:
             return
-        with contextlib.suppress(Exception):  # Only the doctor has to be able to read routes.
+        with contextlib.suppress(Exception):  # A launch does not need permission to read routes.
             look_up = network.route_faults
             for each in await self.account.shared(ROUTES_SECONDS, look_up, region, subnet):
                 if each.health is Health.WARNING:

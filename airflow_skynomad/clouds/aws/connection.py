@@ -1,4 +1,4 @@
-"""AWS credentials, by way of the Amazon provider's hook."""
+"""This module reads AWS credentials from an Airflow connection, through the Amazon provider."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from airflow_skynomad.placements.aws import Aws
 
 
 def connect(placement: Aws, submitted_to: str | None = None) -> AwsCloud:
+    """Return the placement's cloud. With `submitted_to`, its calls fail in any other account."""
     conn_id, cached = placement.conn_id, _cached(placement)
 
     def clients() -> Clients:
@@ -27,19 +28,21 @@ def connect(placement: Aws, submitted_to: str | None = None) -> AwsCloud:
         return found
 
     if not submitted_to:
-        with contextlib.suppress(Exception):  # The first call reports it.
+        with contextlib.suppress(Exception):  # The first call to AWS will report the error.
             cached.wait()
     return AwsCloud(placement, Account(conn_id, clients, submitted_to))
 
 
 def account_of(placement: Aws) -> str:
-    # A read that failed may have left us with the host's clients, which would seem to serve.
+    """Return the ID of the AWS account that the placement's connection leads to."""
+    # Read afresh, since a failed read may have cached clients with the host's own identity.
     return _account_id(placement, _cached(placement).wait(afresh=True))
 
 
 def _account_id(placement: Aws, clients: Clients) -> str:
     *others, last = placement.regions
-    for region in others:  # One region's outage must not shut the whole account.
+    # Try each region, so that one region's outage does not block the account.
+    for region in others:
         with contextlib.suppress(Exception):
             return clients.account_id(region)
     try:
@@ -63,7 +66,7 @@ def _cached(placement: Aws) -> CachedClients[Clients]:
 
 
 class _Reader:
-    """Keeps a connection's clients for as long as its settings stay the same."""
+    """This class reads a connection, and makes new clients only when its settings have changed."""
 
     def __init__(self, conn_id: str, region: str) -> None:
         self._conn_id, self._region = conn_id, region

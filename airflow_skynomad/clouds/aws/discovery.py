@@ -1,4 +1,4 @@
-"""What a region has for us: the machine and subnets. Every look-up blocks."""
+"""This module looks up a region's zones, subnets and instance hardware. Every look-up blocks."""
 
 from __future__ import annotations
 
@@ -16,28 +16,33 @@ CACHE_SECONDS = 600.0
 
 @dataclass(frozen=True)
 class Hardware:
+    """`Hardware` describes an EC2 instance type's processors, disks and network."""
+
     architecture: str
     vcpus: int
     gpus: int
-    """NVIDIA's."""
+    """Only NVIDIA GPUs are counted."""
     local_gb: int
     ebs_gb_per_second: tuple[float, float]
-    """Its steady bandwidth, and that of a burst."""
+    """The pair holds the baseline and the burst bandwidth to EBS."""
     can_cluster: bool
     efa_cards: tuple[int, ...]
-    """The indexes of the network cards that can each take an EFA."""
+    """These are the indexes of the network cards that support an Elastic Fabric Adapter (EFA)."""
 
 
 @dataclass(frozen=True)
 class Subnet:
+    """A `Subnet` describes the VPC subnet that machines use in one zone."""
+
     id: str
     vpc: str
     gives_public_address: bool
     zone_id: str
-    """The same for every account, which a zone's name is not."""
+    """A zone's ID is the same in every account, unlike its name."""
 
 
 def offering_zones(account: Account, region: str, instance_type: str) -> frozenset[str]:
+    """Return the names of the region's zones that offer an instance type."""
     offerings = account.pages(
         "ec2",
         region,
@@ -64,7 +69,7 @@ def hardware(account: Account, region: str, instance_type: str) -> Hardware:
     return Hardware(
         architecture=architecture_of(found),
         vcpus=found["VCpuInfo"]["DefaultVCpus"],
-        gpus=sum(max(1, gpu["Count"]) for gpu in gpus),  # A slice of one counts as none.
+        gpus=sum(max(1, gpu["Count"]) for gpu in gpus),  # EC2 gives a fractional GPU a count of 0.
         local_gb=sum(
             disk["Count"] * disk["SizeInGB"]
             for disk in found.get("InstanceStorageInfo", {}).get("Disks", ())
@@ -86,13 +91,13 @@ def _efa_cards(network: Any) -> tuple[int, ...]:
         for card in network.get("NetworkCards", ())
         if "efa" in card.get("InterfaceTypes", ())
     ]
-    # Older SDKs drop `InterfaceTypes`. On the types where a card has no EFA, it is the first.
+    # Older SDKs drop `InterfaceTypes`. If some card has no EFA, it is the first, so take the last.
     cards = network.get("MaximumNetworkCards", 1)
     return tuple(sorted(told) or range(max(0, cards - most), cards))[:most]
 
 
 def subnets(account: Account, region: str, ids: tuple[str, ...] | None) -> dict[str, Subnet]:
-    """By zone. With no `ids`, those of the default VPC."""
+    """Return one subnet for each zone, from `ids` or else from the default VPC."""
     ask = (
         {"SubnetIds": ids} if ids else {"Filters": [{"Name": "default-for-az", "Values": ["true"]}]}
     )
@@ -103,7 +108,7 @@ def subnets(account: Account, region: str, ids: tuple[str, ...] | None) -> dict[
             f"{region} has no default VPC. Set subnets=, or run: "
             f"aws ec2 create-default-vpc --region {region}",
         )
-    # Sorted, so that a repeated request picks the same one of a zone's several.
+    # Sort, so that a repeated request picks the same subnet in a zone that has several.
     return {
         each["AvailabilityZone"]: Subnet(
             each["SubnetId"],
@@ -118,6 +123,7 @@ def subnets(account: Account, region: str, ids: tuple[str, ...] | None) -> dict[
 def usable_zones(
     placement: Aws, region: str, offering: frozenset[str], networked: Mapping[str, Subnet]
 ) -> list[str]:
+    """Return the allowed zones that offer the type and have a subnet. Raise `Refused` if none."""
     machine = placement.instance_type
     if not offering:
         raise Refused(

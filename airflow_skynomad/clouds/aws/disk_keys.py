@@ -1,4 +1,4 @@
-"""Checks the KMS keys that a launch's disks are encrypted with. Every call blocks.
+"""This module checks the KMS keys that encrypt a launch's disks. Every call blocks.
 
 EC2 accepts a launch, and a dry run, whose key cannot be used. It then ends the instance at once.
 """
@@ -21,7 +21,7 @@ _ANOTHER_KEY = f'Set kms_key= to another key of this region, such as "{_AWS_MANA
 
 
 def verdicts(account: Account, region: str, ask: Mapping[str, Any]) -> Iterator[Verdict]:
-    """Judge each key that the `RunInstances` request `ask` would use."""
+    """Yield a verdict on each KMS key that the `RunInstances` request `ask` would use."""
     disks = [each["Ebs"] for each in ask["BlockDeviceMappings"] if "Ebs" in each]
     keys = (disk.get("KmsKeyId") for disk in disks if disk.get("Encrypted"))
     for key in dict.fromkeys(keys):
@@ -56,7 +56,8 @@ def _judge(account: Account, region: str, key: str, called: str) -> Verdict:
         if error_code(error) == "NotFoundException":
             return Health.PROBLEM, f"{uses}. {region} has no such key, so {dies}.", _ANOTHER_KEY
         if error_code(error) == "AccessDeniedException":
-            # No problem for certain: a key's policy may admit only the calls that EC2 makes for us.
+            # This is only a warning, since a key's policy may allow just the calls that EC2 makes
+            # for us.
             return (
                 Health.WARNING,
                 f"{uses}. The connection may not use it. Unless it may through EC2, {dies}.",

@@ -1,4 +1,4 @@
-"""The disk that an instance gets: its own SSDs, or a gp3 volume that suits the job's data."""
+"""This module chooses an EC2 instance's disk: its local SSDs, or a suitable gp3 volume."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ USD_PER_GB_MONTH = 0.08
 FREE_MIB_PER_SECOND = 125
 MOST_MIB_PER_SECOND = 2000
 BURST_SECONDS = 1800
-"""A small instance has its full bandwidth to EBS for this long in a day."""
+"""A small instance can use its burst bandwidth to EBS for this long each day."""
 PACKAGES_GB = 15
 
 
 def plan_disk(
     placement: Aws, job: JobTag, hardware: Hardware, image_gb: int = IMAGE_GB
 ) -> DiskPlan:
+    """Return the size, throughput and price of the disk that the job needs on this hardware."""
     size_gb, is_local = disks.size_disk(placement, job, hardware.local_gb, image_gb + PACKAGES_GB)
     usd = USD_PER_GB_MONTH * size_gb
     if is_local:

@@ -1,4 +1,4 @@
-"""Checks of an `Aws` placement that spend nothing and create nothing."""
+"""This module checks an `Aws` placement for `skynomad doctor`, and spends and creates nothing."""
 
 from __future__ import annotations
 
@@ -38,11 +38,11 @@ _WITHOUT = {
     Mode.ON_DEMAND: "Jobs cannot fall back on on-demand here to meet their deadline.",
 }
 _USABLE_STATES = ("", "scheduled")
-"""Of a reservation that a job can run in, now or once it has begun."""
+"""A job can use a reservation in these states, now or once it starts. Empty means active."""
 
 
 def diagnose(cloud: AwsCloud, num_nodes: int = 1) -> Iterable[Finding]:
-    """Blocks."""
+    """Yield the findings of every check on an AWS placement. Blocks."""
     try:
         identity = cloud.account.client("sts", cloud.regions[0].name).get_caller_identity()
     except Exception as error:
@@ -58,10 +58,10 @@ def diagnose(cloud: AwsCloud, num_nodes: int = 1) -> Iterable[Finding]:
 
 
 def _has_reservation(cloud: AwsCloud, num_nodes: int) -> bool:
-    """A Capacity Block takes no quota, and a plain reservation already holds its share."""
+    """Return whether a usable reservation holds the whole job, which then needs no more quota."""
     placement = cloud.placement
     for region in placement.launch_regions if placement.reservations else ():
-        with contextlib.suppress(Exception):  # The check of reservations reports it.
+        with contextlib.suppress(Exception):  # The reservations check reports any error.
             for each in cloud.reservations(region):
                 is_usable = each.state in _USABLE_STATES and not each.obstacles
                 if is_usable and each.fits(placement) and (each.size or num_nodes) >= num_nodes:
@@ -92,7 +92,7 @@ def _instance_profile(cloud: AwsCloud, owner: str) -> Finding:
 
 
 class _Examination:
-    """The checks of one region."""
+    """This class runs the doctor's checks for one region."""
 
     def __init__(
         self, cloud: AwsCloud, region: Region, num_nodes: int, owner: str, needs_quota: bool
@@ -123,7 +123,8 @@ class _Examination:
             except Exception as error:
                 health = Health.PROBLEM if cause_of(error) else Health.WARNING
                 detail, way_out = reason(error), fix(error) or "Run the check again."
-                if isinstance(error, Refused):  # Ours say what is wrong, then what to do.
+                # Our own messages give the problem first, and then the fix.
+                if isinstance(error, Refused):
                     detail, _, way_out = detail.partition(". ")
                     detail += "."
                 # Several checks need the zones or the image, and would fail in the same words.
@@ -133,7 +134,7 @@ class _Examination:
 
     @cached_property
     def _subnets(self) -> dict[str, discovery.Subnet]:
-        """Of the zones that can be used."""
+        """Return the subnet of each zone that the placement can use."""
         account, placement, region = self._account, self._placement, self._name
         offering = discovery.offering_zones(account, region, self._machine)
         subnets = discovery.subnets(account, region, placement.in_region("subnets", region))

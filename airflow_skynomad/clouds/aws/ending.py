@@ -1,4 +1,4 @@
-"""Ending a launch's instances. Every call blocks."""
+"""This module terminates a launch's EC2 instances. Every call blocks."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from airflow_skynomad.clouds.aws.known_launches import KnownLaunch, known_launch
 
 _UNKNOWN_ID = "InvalidInstanceID.NotFound"
 _DENIED = "UnauthorizedOperation"
-"""A policy that goes by tags also says this of an ID that EC2 does not know, as that has none."""
+"""A tag-based IAM policy also gives this error for an unknown instance ID, which has no tags."""
 
 
 def end_launch(account: Account, region: str, token: str) -> bool:
-    """End what can be found of a launch by now, and return whether that was all of it.
+    """Terminate the launch's instances that can be found, and return whether that was all.
 
     The IDs that are known are ended first, so a listing is needed only for any others.
     """
@@ -29,7 +29,7 @@ def end_launch(account: Account, region: str, token: str) -> bool:
     try:
         listed = instances.ids_of(account, region, token)
     except Exception:
-        # The index of tags is another way to the IDs, but what it lacks may still be running.
+        # `DescribeTags` also gives IDs, but instances that it omits may still be running.
         with contextlib.suppress(Exception):
             instances.learn_ids_from_tags(account, region, token)
             _end(account, region, token, launches.get(token).left, (_UNKNOWN_ID, _DENIED))
@@ -41,9 +41,9 @@ def end_launch(account: Account, region: str, token: str) -> bool:
 
 
 def check_nothing_can_turn_up(account: Account, region: str, token: str) -> None:
-    """Raise if a launch that could not all be ended is too new for the rest to count as gone.
+    """Raise `TimeoutError` if a recent launch may have instances that EC2 does not list yet.
 
-    A launch of which no instance has ever shown has never happened, or ended long ago.
+    If no instance of a launch was ever seen, it never happened or it ended long ago.
     """
     launch = known_launches(account, region).get(token)
     if launch.is_new and not _is_over(launch):
@@ -58,7 +58,7 @@ def _is_over(launch: KnownLaunch) -> bool:
 def _end(
     account: Account, region: str, token: str, ids: Sequence[str], passed_over: Sequence[str]
 ) -> None:
-    """Terminate `ids` and note those that were. Errors with a code in `passed_over` are ignored."""
+    """Terminate `ids` and record them as ended. Ignore errors whose code is in `passed_over`."""
     if not ids:
         return
     try:
@@ -66,7 +66,7 @@ def _end(
     except ClientError as error:
         if error_code(error) not in passed_over:
             raise
-        if len(ids) > 1:  # One ID that EC2 does not know has spared all the others.
+        if len(ids) > 1:  # One unknown ID fails the whole call, so try each ID alone.
             for each in ids:
                 _end(account, region, token, [each], passed_over)
     else:

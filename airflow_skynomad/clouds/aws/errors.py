@@ -1,4 +1,4 @@
-"""AWS's errors, sorted by cause and put into words that name the way out."""
+"""This module classifies AWS errors by cause, and words them with advice on how to fix them."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ _FIXES_BY_CAUSE = {
 
 
 def cause_of(error: BaseException) -> Cause | None:
-    """None where AWS may have done what it was asked."""
+    """Return why AWS refused a call, or None if the call may have taken effect."""
     if isinstance(error, Refused):
         return error.cause
     if isinstance(error, _NO_CREDENTIALS):
@@ -83,16 +83,17 @@ def cause_of(error: BaseException) -> Cause | None:
 
 
 def reason(error: BaseException) -> str:
+    """Return an error's message as a sentence, with AWS's error code if it has one."""
     if not isinstance(error, exceptions.ClientError):
         return f"{str(error).rstrip('.')}."
     message = error.response["Error"].get("Message") or ""
-    # A kilobyte that differs every time, and would defeat saying a thing once.
+    # Drop this long blob. It differs every time, so repeated errors would all be logged.
     message = re.sub(r"\s*Encoded authorization failure message:.*", "", message).rstrip(".")
     return f"{message} ({error_code(error)} from {error.operation_name})."
 
 
 def fix(error: BaseException) -> str:
-    """Nothing for our own refusals, whose message has it."""
+    """Return advice on how to fix an error, or "" if there is none or its message has it."""
     cause = cause_of(error)
     if cause is None or isinstance(error, Refused):
         return ""
@@ -110,10 +111,12 @@ def fix(error: BaseException) -> str:
 
 
 def explain(error: BaseException) -> str:
+    """Return an error's message, followed by advice on how to fix it."""
     return f"{reason(error)} {fix(error)}".rstrip()
 
 
 def refusal(error: Exception, request: Request) -> Refused | None:
+    """Return the `Refused` for a launch's error, or None if machines may have started."""
     cause, zone = cause_of(error), request.zone
     if cause is None:
         return None

@@ -1,4 +1,4 @@
-"""A fast network between a gang's nodes: a cluster placement group, and EFA. Every call blocks."""
+"""This module gives a gang a fast network, with a placement group and EFA. Every call blocks."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def group_name(zone: str, instance_type: str) -> str:
 
 
 def ensure_placement_group(account: Account, region: str, name: str) -> None:
-    """It costs nothing, and serves every later gang of its zone and type."""
+    """Create a cluster placement group unless it exists. It is free, and later gangs reuse it."""
     try:
         account.client("ec2", region).create_placement_group(GroupName=name, Strategy="cluster")
     except ClientError as error:
@@ -31,7 +31,10 @@ def ensure_placement_group(account: Account, region: str, name: str) -> None:
 
 
 def check_efa_groups(account: Account, region: str, vpc: str, ids: tuple[str, ...] | None) -> None:
-    """EFA's packets have no IP address, so no rule for 0.0.0.0/0 admits them, and NCCL hangs."""
+    """Raise `Refused` unless the security groups allow all traffic to and from themselves.
+
+    EFA packets have no IP address, so a rule for 0.0.0.0/0 does not admit them, and NCCL hangs.
+    """
     groups = groups_in_use(account, region, vpc, ids)
     used = {group["GroupId"] for group in groups}
     for side, verb in (("IpPermissions", "ingress"), ("IpPermissionsEgress", "egress")):
@@ -66,6 +69,7 @@ def efa_shortfall(instance_type: str, hardware: Hardware, subnet: Subnet) -> tup
 
 
 def efa_interfaces(hardware: Hardware, subnet: Subnet) -> list[dict[str, Any]]:
+    """Return the `NetworkInterfaces` of a `RunInstances` request that uses EFA."""
     cards = efa_cards(hardware, subnet)
     if cards == (0,):
         return [{"DeviceIndex": 0, "InterfaceType": "efa"}]

@@ -1,4 +1,4 @@
-"""Chooses the machine image of a launch. Every look-up blocks."""
+"""This module chooses the machine image of an EC2 launch. Every look-up blocks."""
 
 from __future__ import annotations
 
@@ -18,21 +18,24 @@ from airflow_skynomad.policy.model import Zone
 
 GPU_IMAGE = "/aws/service/deeplearning/ami/{}/base-oss-nvidia-driver-gpu-ubuntu-{}/latest/ami-id"
 STALE_IMAGE = timedelta(days=120)
-"""Versions that recorded no release passed over a `FORMER_RELEASE` image that was this old."""
+"""Versions of this package that recorded no release skipped a `FORMER_RELEASE` image this old."""
 BEYOND_THE_GPU_IMAGE = re.compile(r"(g2|g3s?|g4ad|gr?6f|p2|p3|p3dn)\.")
 _WAY_OUT = "Set machine_image= to an image of this region, or to a dict of them by region."
 
 
 @dataclass(frozen=True)
 class Image:
+    """An `Image` holds what a launch needs to know about an AMI."""
+
     id: str
     root_device: str
     size_gb: int
     kept: tuple[str, ...] = ()
-    """Its other volumes that would outlive the machine."""
+    """These are the image's other volumes that would not be deleted with the machine."""
 
 
 def describe_image(account: Account, region: str, name: str) -> Any:
+    """Return EC2's description of an image, given its ID or SSM parameter, or else None."""
     try:
         if name.startswith("/"):
             name = account.client("ssm", region).get_parameter(Name=name)["Parameter"]["Value"]
@@ -45,7 +48,7 @@ def describe_image(account: Account, region: str, name: str) -> Any:
 
 
 def former_release(account: Account, zone: Zone, started_at: float) -> str:
-    """Return the release that a job got in `zone` from a version that recorded none."""
+    """Return the Ubuntu release in `zone` of a job whose older journal does not record it."""
     region = zone.region.name
     architecture = hardware(account, region, zone.machine_type).architecture
     found = describe_image(account, region, GPU_IMAGE.format(architecture, FORMER_RELEASE))

@@ -1,4 +1,4 @@
-"""Finding our machines by their tags. Every call blocks, and a listing is whole or an error."""
+"""This module finds our EC2 instances by tag. Every call blocks, and no listing is partial."""
 
 from __future__ import annotations
 
@@ -37,22 +37,22 @@ _KEY_ADVICE = (
 
 @dataclass(frozen=True)
 class Instance:
-    """What we read of one EC2 instance."""
+    """An `Instance` holds the fields that we read from EC2's description of one instance."""
 
     id: str
     tags: dict[str, str]
     state: str
     code: str
     message: str
-    """These two say why it last changed its state."""
+    """`code` and `message` say why the instance last changed its state."""
     launched_at: float
     ended_at: float | None
     reservation: str
-    """The ID of the capacity reservation that it holds a place in, if any."""
+    """This is the ID of the capacity reservation that the instance runs in, or empty."""
 
     @property
     def fault(self) -> str:
-        """Why it ended, in EC2's words, with the likely cause where those leave it out."""
+        """Return EC2's reason for ending the instance, with advice if a KMS key may be why."""
         said = self.message or self.code
         return f"{said.rstrip('.')}. {_KEY_ADVICE}" if self.code.startswith(_KEY_FAULTS) else said
 
@@ -68,7 +68,7 @@ class Instance:
 
 
 def groups_by_job(account: Account, region: str) -> dict[str, list[MachineGroup]]:
-    """Return the groups of every job, from one listing."""
+    """Return the state of every launch in a region by job key, from one listing."""
     launches, known = defaultdict(list), known_launches(account, region)
     for instance in _describe(account, region, "tag-key", TOKEN_TAG):
         launches[instance.tags.get(JOB_TAG, ""), instance.tags[TOKEN_TAG]].append(instance)
@@ -80,6 +80,7 @@ def groups_by_job(account: Account, region: str) -> dict[str, list[MachineGroup]
 
 
 def tagged(account: Account, region: str) -> list[Tagged]:
+    """Return every job's launches in a region that still have billable instances."""
     launches = defaultdict(list)
     for instance in _describe(account, region, "tag-key", TOKEN_TAG):
         if JOB_TAG in instance.tags and instance.state not in _FREE:
@@ -102,7 +103,7 @@ def ids_of(account: Account, region: str, token: str) -> set[str]:
 
 
 def learn_ids_from_tags(account: Account, region: str, token: str) -> None:
-    """Add a launch's IDs to the known ones with `DescribeTags`, which describes no instance."""
+    """Find and record a launch's instance IDs with `DescribeTags`, for when listing fails."""
 
     def having(name: str, value: str) -> dict[str, object]:
         return {"Name": name, "Values": [value]}
@@ -131,12 +132,14 @@ def leaving_reservations(account: Account, region: str) -> list[Instance]:
 
 
 def consoles(account: Account, region: str, token: str) -> list[str]:
+    """Return the console output of a launch's instances, up to `MOST_NODES` of them."""
     ec2, texts = account.client("ec2", region), []
     for node in _describe(account, region, f"tag:{TOKEN_TAG}", token)[:MOST_NODES]:
         try:
             answer = ec2.get_console_output(InstanceId=node.id, Latest=node.state == "running")
         except ClientError as error:
-            if error_code(error) != "UnsupportedOperation":  # Only Nitro has the latest.
+            # Only Nitro instances support `Latest`.
+            if error_code(error) != "UnsupportedOperation":
                 raise
             answer = ec2.get_console_output(InstanceId=node.id)
         texts.append(answer.get("Output", ""))

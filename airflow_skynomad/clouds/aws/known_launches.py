@@ -1,4 +1,4 @@
-"""The instance IDs that this process has learned, so that it can end them without a listing.
+"""This module remembers instance IDs, so that instances can be terminated without a listing.
 
 EC2 terminates only by ID, and its listing by tag fails while any zone of the region is disrupted.
 """
@@ -15,14 +15,14 @@ from airflow_skynomad.clouds import calls
 from airflow_skynomad.clouds.aws.account import Account
 
 UNLISTED_SECONDS = 300.0
-"""How long after a launch EC2 may not know it yet. Later, one that it does not know is gone."""
+"""EC2 may not list a new instance for this long. After that, an unlisted one counts as gone."""
 KEPT_SECONDS = 3600.0
-"""How long a launch is remembered once listings no longer show it."""
+"""A launch is remembered for this long after listings stop showing it."""
 
 
 @dataclass(frozen=True)
 class KnownLaunch:
-    """What is known of one launch's instances. It may be only some of them."""
+    """A `KnownLaunch` holds the instance IDs seen so far for one launch, which may not be all."""
 
     ids: frozenset[str] = frozenset()
     ended: frozenset[str] = frozenset()
@@ -30,11 +30,11 @@ class KnownLaunch:
     launched_at: float = 0.0
     seen_at: float = 0.0
     is_reserved: bool = False
-    """Whether it holds places in a capacity reservation."""
+    """This is true if the launch runs in a capacity reservation."""
 
     @property
     def left(self) -> list[str]:
-        """The instances that may still cost money."""
+        """Return the IDs of the known instances that have not been terminated."""
         return sorted(self.ids - self.ended)
 
     @property
@@ -43,12 +43,12 @@ class KnownLaunch:
 
     @property
     def is_new(self) -> bool:
-        """Whether an instance that EC2 does not know may still turn up."""
+        """Return whether the launch is so recent that EC2 may not list all of its instances yet."""
         return time.time() - self.launched_at < UNLISTED_SECONDS
 
 
 class KnownLaunches:
-    """The launches of one account and region, by token. It is safe for threads."""
+    """This thread-safe record holds the known launches of one account and region, by token."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -67,7 +67,7 @@ class KnownLaunches:
         launched_at: float = 0.0,
         is_reserved: bool = False,
     ) -> KnownLaunch:
-        """Add to what is known of a launch, and return all of that."""
+        """Merge new facts into a launch's record, and return the updated record."""
         with self._lock:
             old = self.get(token)
             new = self._by_token[token] = KnownLaunch(
@@ -81,13 +81,13 @@ class KnownLaunches:
         return new
 
     def drop_unseen(self) -> None:
-        """Call this only after a listing that succeeded, so that an outage drops nothing."""
+        """Forget launches unseen for `KEPT_SECONDS`. Call this only after a successful listing."""
         with self._lock:
             since = time.time() - KEPT_SECONDS
             self._by_token = {k: v for k, v in self._by_token.items() if v.seen_at >= since}
 
 
 def known_launches(account: Account, region: str) -> KnownLaunches:
-    """Return the process's record. One placement may end what another has launched."""
+    """Return the launches known in this account and region, which all placements share."""
     key = ("aws launches", account.conn_id, account.pinned_to, region)
     return calls.shared_blocking(key, math.inf, KnownLaunches)

@@ -1,4 +1,4 @@
-"""The request that starts a group of machines."""
+"""This module builds and sends the `RunInstances` request that starts a group of machines."""
 
 from __future__ import annotations
 
@@ -29,14 +29,17 @@ NOTICE_URL = "http://169.254.169.254/latest/meta-data/spot/instance-action"
 FREE_SECONDS = 3600.0
 """EC2 bills nothing for a spot machine that it interrupts this early, unless we end it first."""
 AWAIT_END_SECONDS = 240.0
-"""Twice the notice."""
+"""After a preemption notice, the agent waits this long for EC2 to end the machine.
+
+It is twice the notice period.
+"""
 
 _RESERVATION = "CapacityReservationSpecification"
 _ONE_TIME_SPOT = {
     "MarketType": "spot",
     "SpotOptions": {"SpotInstanceType": "one-time", "InstanceInterruptionBehavior": "terminate"},
 }
-# Brief tries, so that a network with no way to S3 is told of in minutes.
+# The tries are short, so that a network with no route to S3 is reported within minutes.
 _FETCH = """import boto3, botocore.config
 config = botocore.config.Config(connect_timeout=10, retries={'max_attempts': 0})
 s3 = boto3.client('s3', config=config)
@@ -47,23 +50,25 @@ s3.list_objects_v2(Bucket=bucket, Prefix=proof)"""
 
 @dataclass(frozen=True)
 class Site:
-    """What was looked up for a launch in one zone."""
+    """A `Site` holds the hardware, image, subnet and template for a launch in one zone."""
 
     hardware: Hardware
     image: Image
     subnet: Subnet
     template: Template
     reserved_placement: Mapping[str, str] = field(default_factory=dict)
-    """The tenancy and the placement group of the reservation that the launch is for."""
+    """This holds the tenancy and the placement group of the launch's reservation, if it has one."""
 
 
 def platform(region: str) -> Platform:
+    """Return the parts of the boot script that are particular to EC2."""
     return Platform(
         sdk_check="import boto3; assert [*map(int, boto3.__version__.split('.')[:2])] >= [1, 36]",
         sdk_requirement="boto3>=1.36",
         fetch=_FETCH,
         notice_url=NOTICE_URL,
-        # cloud-init runs these before the user data, so the first boot is spared.
+        # cloud-init runs this folder before the user data, so our script there misses the first
+        # boot.
         later_boots="/var/lib/cloud/scripts/per-boot",
         # A private subnet may reach only its own region's S3.
         variables=(("AWS_DEFAULT_REGION", region),),
@@ -71,6 +76,7 @@ def platform(region: str) -> Platform:
 
 
 def check_disk(placement: Aws, image: Image) -> None:
+    """Raise `Refused` if the machine image does not fit in the placement's `disk_gb`."""
     if placement.disk_gb < image.size_gb:
         raise Refused(
             Cause.INVALID,
@@ -82,7 +88,7 @@ def check_disk(placement: Aws, image: Image) -> None:
 def parameters(
     placement: Aws, request: Request, site: Site, extras: Collection[Extra] = ()
 ) -> dict[str, Any]:
-    """For `RunInstances`. A repeated request gives the same ones."""
+    """Return the parameters of `RunInstances`. The same request always gives the same ones."""
     region, image = request.zone.region.name, site.image
     check_disk(placement, image)
     plan = plan_disk(placement, request.job, site.hardware, image.size_gb)
@@ -113,7 +119,7 @@ def parameters(
         "ImageId": image.id,
         "UserData": _user_data(placement, request, site.hardware, plan),
         "InstanceInitiatedShutdownBehavior": "terminate",
-        # A container is one hop further from the machine's credentials.
+        # A hop limit of 2 lets a container reach the machine's credentials.
         "MetadataOptions": {
             "HttpEndpoint": "enabled",
             "HttpTokens": "required",
@@ -143,13 +149,13 @@ def parameters(
             "CapacityReservationTarget": {"CapacityReservationId": request.capacity.name}
         }
     elif request.mode is Mode.ON_DEMAND:
-        # By default it would take the place of whoever made an open reservation.
+        # By default the machine would use up any matching open reservation, even someone else's.
         ask.setdefault(_RESERVATION, {"CapacityReservationPreference": "none"})
     return _in_network(ask, site.subnet, placement.in_region("security_groups", region))
 
 
 def _volumes(site: Site, boot_disk: dict[str, Any], options: Mapping[str, Any]) -> list[Any]:
-    """Restate the image's and the template's volumes, so that `_without_leaks` reaches them."""
+    """Return the boot disk and the image's and template's volumes, so that all can be deleted."""
     volumes: dict[str, Any] = {name: {"DeviceName": name, "Ebs": {}} for name in site.image.kept}
     volumes |= {each["DeviceName"]: each for each in site.template.volumes}
     root = site.image.root_device
@@ -176,7 +182,7 @@ def _user_data(placement: Aws, request: Request, hardware: Hardware, disk: DiskP
 
 
 def _without_leaks(ask: dict[str, Any]) -> dict[str, Any]:
-    """Nothing in `launch_options` or a template may make a machine or a disk outlive its launch."""
+    """Override any setting that would let a machine or a disk outlive its launch."""
     ask["BlockDeviceMappings"] = [
         merged(each, {"Ebs": {"DeleteOnTermination": True}}) if "Ebs" in each else each
         for each in ask["BlockDeviceMappings"]
@@ -189,7 +195,7 @@ def _without_leaks(ask: dict[str, Any]) -> dict[str, Any]:
 def _in_network(
     ask: dict[str, Any], subnet: Subnet, groups: Collection[str] | None
 ) -> dict[str, Any]:
-    """Where a request lists interfaces, EC2 takes the subnet and the groups only on each."""
+    """Return the request with its subnet and security groups, on each interface if it lists any."""
     if "NetworkInterfaces" not in ask:
         return ask | {"SubnetId": subnet.id} | ({"SecurityGroupIds": [*groups]} if groups else {})
     given = {"SubnetId": subnet.id, "DeleteOnTermination": True}
@@ -205,11 +211,11 @@ def run_instances(account: Account, region: str, ask: dict[str, Any]) -> list[st
     try:
         ids = [instance["InstanceId"] for instance in ec2.run_instances(**ask)["Instances"]]
     except ClientError as error:
-        # The token has launched before, say with the image that was the newest then.
+        # This token has already launched, perhaps with an older image.
         if error_code(error) in ("IdempotentParameterMismatch", "IdempotentInstanceTerminated"):
             return []
         raise
-    # Noted in this thread, since the coroutine that waits for it may have been cancelled.
+    # Record the IDs in this thread, since the waiting coroutine may have been cancelled.
     [token] = (
         tag["Value"] for tag in ask["TagSpecifications"][0]["Tags"] if tag["Key"] == TOKEN_TAG
     )

@@ -1,4 +1,4 @@
-"""Reads the launch template that `launch_options` names, so that it cannot undo our settings."""
+"""This module reads the user's EC2 launch template, so that it cannot undo our settings."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from airflow_skynomad.clouds.interface import Cause, Refused
 from airflow_skynomad.placements.aws import Aws
 
 Reference = tuple[tuple[str, str], ...]
-"""The items of `launch_options["LaunchTemplate"]`, as a cache key. Empty without a template."""
+"""A reference holds the items of `launch_options["LaunchTemplate"]`, to serve as a cache key."""
 
 UNREADABLE = (
     "Without ec2:DescribeLaunchTemplateVersions the launch template cannot be read, so a volume "
@@ -24,12 +24,12 @@ UNREADABLE = (
     GRANT,
 )
 _RESTATED = ("CapacityReservationSpecification", "DisableApiStop", "NetworkInterfaces")
-"""Beside its volumes and its `Placement`, the fields that our request has to allow for."""
+"""These template fields are copied into our request, so that we can adjust them."""
 
 
 @dataclass(frozen=True)
 class Template:
-    """One version of a launch template. The default stands for none."""
+    """A `Template` is one version of an EC2 launch template. `Template()` stands for none."""
 
     version: str | None = None
     data: Mapping[str, Any] = field(default_factory=dict)
@@ -58,6 +58,7 @@ class Template:
 
 
 def reference(placement: Aws) -> Reference:
+    """Return a hashable reference to the placement's launch template, empty if it has none."""
     named = (placement.launch_options or {}).get("LaunchTemplate", {})
     if not isinstance(named, Mapping):
         raise Refused(
@@ -69,7 +70,7 @@ def reference(placement: Aws) -> Reference:
 
 
 def look_up(account: Account, region: str, named: Reference) -> Template:
-    """Return the template, or raise `Refused` if no request can override what it sets. Blocks."""
+    """Return a launch template. Raise `Refused` if it sets what we cannot override. Blocks."""
     if not named:
         return Template()
     ask = dict(named)

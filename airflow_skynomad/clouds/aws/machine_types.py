@@ -1,4 +1,4 @@
-"""The instance types with NVIDIA GPUs, and where they are sold. Every call blocks."""
+"""This module lists EC2's instance types with NVIDIA GPUs, and their zones. Every call blocks."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _REGIONS_AT_ONCE = 16
 
 
 def all_regions(account: Account, nearby: str) -> list[str]:
-    """Those that the account has enabled. None if it may not ask."""
+    """Return the regions that the account has enabled, or an empty list if EC2 refuses to say."""
     try:
         regions = account.client("ec2", nearby).describe_regions()["Regions"]
     except ClientError:
@@ -33,7 +33,7 @@ def all_regions(account: Account, nearby: str) -> list[str]:
 
 
 def in_regions(account: Account, regions: Sequence[str]) -> list[MachineType]:
-    """A region in trouble is left out, unless all are."""
+    """Return the GPU instance types in these regions. Skip failing regions, unless all fail."""
     with ThreadPoolExecutor(_REGIONS_AT_ONCE) as pool:
         asked = {region: pool.submit(_in_region, account, region) for region in regions}
     errors = {region: error for region, each in asked.items() if (error := each.exception())}
@@ -70,7 +70,8 @@ def _in_region(account: Account, region: str) -> list[MachineType]:
 
 def _read(described: Any) -> MachineType | None:
     gpu = next(iter(described.get("GpuInfo", {}).get("Gpus", ())), None)
-    if not gpu or gpu["Manufacturer"] != "NVIDIA" or not gpu["Count"]:  # A slice counts as none.
+    # A fractional GPU has a count of 0.
+    if not gpu or gpu["Manufacturer"] != "NVIDIA" or not gpu["Count"]:
         return None
     mib, name = gpu["MemoryInfo"]["SizeInMiB"], described["InstanceType"]
     return MachineType(

@@ -1,4 +1,4 @@
-"""Whether machines can reach their bucket and each other. Every call blocks."""
+"""This module checks that EC2 machines can reach S3 and each other. Every call blocks."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def faults(
     group_ids: Sequence[str] | None,
     num_nodes: int,
 ) -> list[Finding]:
-    """Return what is wrong, with one finding for all the subnets that have the same fault."""
+    """Return the faults in routes and security groups. Subnets with the same fault share one."""
     found = []
     for vpc in sorted({subnet.vpc for subnet in subnets}):
         tables = _in_vpc(account, region, "describe_route_tables", "RouteTables", vpc)
@@ -47,11 +47,13 @@ def _in_vpc(account: Account, region: str, operation: str, key: str, vpc: str) -
 
 
 def groups_in_use(account: Account, region: str, vpc: str, ids: Sequence[str] | None) -> list[Any]:
+    """Return the VPC's security groups with these `ids`, or else its default group."""
     groups = _in_vpc(account, region, "describe_security_groups", "SecurityGroups", vpc)
     return [g for g in groups if (g["GroupId"] in ids if ids else g["GroupName"] == "default")]
 
 
 def route_faults(account: Account, region: str, subnet: Subnet) -> list[Finding]:
+    """Return the faults in one subnet's routes to S3 and the internet."""
     tables = _in_vpc(account, region, "describe_route_tables", "RouteTables", subnet.vpc)
     return _route_findings(account, region, subnet, tables)
 
@@ -64,7 +66,7 @@ def _route_findings(
 
 
 def _has_s3_endpoint(account: Account, region: str, vpc: str, routes: list[Any]) -> bool:
-    """A route does not say whether its gateway is S3's or DynamoDB's."""
+    """Return whether the routes reach S3 by a VPC endpoint, and not just DynamoDB, for example."""
     gateways = {route.get("GatewayId", "") for route in routes}
     try:
         endpoints = _in_vpc(account, region, "describe_vpc_endpoints", "VpcEndpoints", vpc)

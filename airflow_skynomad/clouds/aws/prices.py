@@ -1,4 +1,4 @@
-"""List prices in dollars an hour. Every look-up blocks."""
+"""This module looks up EC2's prices in dollars an hour. Every look-up blocks."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _PLAIN_LINUX = {
 
 
 def spot_prices(account: Account, region: str, instance_type: str) -> dict[str, float]:
-    """By zone."""
+    """Return an instance type's current spot price in each zone of a region."""
     history = account.pages(
         "ec2",
         region,
@@ -38,6 +38,7 @@ def spot_prices(account: Account, region: str, instance_type: str) -> dict[str, 
 
 
 def on_demand_price(account: Account, region: str, instance_type: str) -> float | None:
+    """Return an instance type's on-demand Linux price in a region, or None if it has none."""
     terms = _PLAIN_LINUX | {"regionCode": region, "instanceType": instance_type}
     products = account.pages(
         "pricing",

@@ -1,4 +1,4 @@
-"""The entry point of AWS."""
+"""This module registers AWS as a cloud."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class AwsProvider(Provider[Aws]):
-    """Runs jobs on EC2, and keeps their data in S3."""
+    """This provider runs jobs on EC2, and keeps their data in S3."""
 
     placement = Aws
     url_scheme = "s3"

@@ -1,4 +1,4 @@
-"""The vCPU quota that an instance type counts against."""
+"""This module finds the vCPU quota that an EC2 instance type counts against."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 
 class Quota(NamedTuple):
+    """A `Quota` identifies one of EC2's vCPU quotas in Service Quotas."""
+
     name: str
     code: str
 
@@ -30,7 +32,7 @@ class Quota(NamedTuple):
         )
 
 
-# By the letters that a type starts with: the quota's family, its spot and its on-demand code.
+# This maps a type's first letters to its quota family, spot quota code and on-demand quota code.
 _FAMILIES = {
     "g|gr|vt": ("G and VT", "L-3819A6DF", "L-DB2E81BA"),
     "p": ("P", "L-7212CCBC", "L-417A185B"),
@@ -44,12 +46,13 @@ _FAMILIES = {
 
 
 def allowed_vcpus(account: Account, region: str, quota: Quota) -> int:
-    """Blocks."""
+    """Return the account's limit for a vCPU quota in a region. Blocks."""
     client = account.client("service-quotas", region)
     return int(client.get_service_quota(ServiceCode="ec2", QuotaCode=quota.code)["Quota"]["Value"])
 
 
 def quota_of(instance_type: str, mode: Mode) -> Quota | None:
+    """Return the vCPU quota that an instance type counts against, or None if we do not know it."""
     for letters, (family, spot, on_demand) in _FAMILIES.items():
         if re.match(rf"({letters})\d", instance_type):
             if mode is Mode.SPOT:

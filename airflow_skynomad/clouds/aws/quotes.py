@@ -1,4 +1,4 @@
-"""A placement's quotes, gathered so that one region's trouble never holds up the others."""
+"""This module gathers an `Aws` placement's quotes, so that no failing region delays the others."""
 
 from __future__ import annotations
 
@@ -22,17 +22,19 @@ log = logging.getLogger(__name__)
 
 FIRST_WAIT_SECONDS = 15.0
 WAIT_SECONDS = 2.0
-"""For a region that has prices to fall back on."""
+"""Later rounds wait only this long for a region, since they can use its earlier prices."""
 
 
 @dataclass
 class _Answer:
     quotes: list[Quote] = field(default_factory=list)
     troubles: dict[str, str] = field(default_factory=dict)
-    """What is left out, and why."""
+    """This maps each thing that has no quote to the reason why."""
 
 
 class Quoter:
+    """A `Quoter` asks a placement's regions for prices in parallel, and keeps the answers."""
+
     def __init__(self, placement: Aws, account: Account, regions: list[Region]) -> None:
         self._placement = placement
         self._account = account
@@ -53,7 +55,7 @@ class Quoter:
     async def _scored(self, num_nodes: int) -> list[Quote]:
         if not self._placement.capacity_scores:
             return await self._priced()
-        self._scores.read(num_nodes)  # So that they come in while the prices do.
+        self._scores.read(num_nodes)  # Start fetching the scores while the prices load.
         quotes = await self._priced()
         scores = self._scores.read(num_nodes)
         return [

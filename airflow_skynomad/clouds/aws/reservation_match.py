@@ -1,4 +1,4 @@
-"""Finds what keeps a placement's machines out of a reservation of their type and zone."""
+"""This module finds why machines cannot use an EC2 reservation of their own type and zone."""
 
 from __future__ import annotations
 
@@ -23,11 +23,11 @@ _PLATFORM_NAMES = {
     r"^SQL Server ": "Linux with SQL Server ",
     r"^Ubuntu Pro Linux$": "Ubuntu Pro",
 }
-"""Where an image's `PlatformDetails` and a reservation's `InstancePlatform` differ in wording."""
+"""This translates an image's `PlatformDetails` into a reservation's `InstancePlatform`."""
 
 
 class Settings(NamedTuple):
-    """The arguments of a placement that `look_up_traits` depends on, as a cache key."""
+    """`Settings` holds the placement's arguments that `look_up_traits` needs, as a cache key."""
 
     subnets: tuple[str, ...] | None
     image: str | None
@@ -36,7 +36,7 @@ class Settings(NamedTuple):
 
 @dataclass(frozen=True)
 class Traits:
-    """What a placement's machines in one region are like."""
+    """`Traits` holds the properties of a placement's machines that a reservation must match."""
 
     subnets: Mapping[str, discovery.Subnet]
     dedicated_vpcs: frozenset[str]
@@ -53,10 +53,11 @@ def settings_of(placement: Aws, region: str) -> Settings:
 
 
 def look_up_traits(account: Account, region: str, settings: Settings) -> Traits:
-    """Blocks."""
+    """Return the subnets, tenancy, platform and template of a placement's machines. Blocks."""
     subnets = discovery.subnets(account, region, settings.subnets)
     vpcs = []
-    with contextlib.suppress(ClientError):  # An earlier release's policy does not allow it.
+    # The IAM policy of earlier releases does not allow this call.
+    with contextlib.suppress(ClientError):
         ids = sorted({subnet.vpc for subnet in subnets.values()})
         vpcs = account.pages("ec2", region, "describe_vpcs", "Vpcs", VpcIds=ids)
     image = images.describe_image(account, region, settings.image) if settings.image else None
@@ -72,12 +73,14 @@ def look_up_traits(account: Account, region: str, settings: Settings) -> Traits:
 
 
 def named_by(placement: Aws, found: Iterable[Ec2Reservation]) -> list[Ec2Reservation]:
+    """Return the reservations in `found` that the placement lists in `reservations=`."""
     return [each for each in found if each.capacity.name in (placement.reservations or ())]
 
 
 def with_obstacles(
     placement: Aws, traits: Traits, found: Iterable[Ec2Reservation]
 ) -> list[Ec2Reservation]:
+    """Return the reservations, each with the reasons why the placement cannot use it."""
     options = traits.template.options(placement)
     return [replace(each, obstacles=tuple(_obstacles(each, traits, options))) for each in found]
 

@@ -1,4 +1,4 @@
-"""Reads an account's capacity reservations and Capacity Blocks. Every look-up blocks."""
+"""This module reads an account's EC2 reservations and Capacity Blocks. Every look-up blocks."""
 
 from __future__ import annotations
 
@@ -18,34 +18,34 @@ from airflow_skynomad.clouds.reservations import Reservation
 from airflow_skynomad.policy.model import Capacity
 
 BLOCK_ENDS_EARLY_SECONDS = 1800
-"""EC2 terminates a block's instances so long before its end. An UltraServer's: twice."""
+"""EC2 terminates a block's instances this long before its end, or twice that for UltraServers."""
 FREEING_SECONDS = 1800.0
-"""An instance that has been ending for longer is stuck, and its place is not worth waiting for."""
+"""An instance that takes longer than this to end is stuck, so we stop waiting for its place."""
 LINUX = "Linux/UNIX"
 
 
 @dataclass(frozen=True)
 class Ec2Reservation(Reservation):
-    """A reservation with the attributes, beside type and zone, that a launch has to match."""
+    """An `Ec2Reservation` adds the attributes besides type and zone that a launch has to match."""
 
     platform: str = LINUX
     tenancy: str = "default"
     is_on_outpost: bool = False
     group_name: str = ""
-    """The name of its cluster placement group, if it is in one."""
+    """This names the reservation's cluster placement group, if it has one."""
     group_id: str | None = ""
-    """The ID of a group that another account shares. None if that could not be read."""
+    """This is the group's ID if another account owns it, or None if that ID could not be read."""
 
     @property
     def placement(self) -> dict[str, str]:
-        """The `Placement` that a launch into it needs."""
+        """Return the `Placement` parameter that a launch into this reservation needs."""
         tenancy = "" if self.tenancy == "default" else self.tenancy
         group = {"GroupId": self.group_id} if self.group_id else {"GroupName": self.group_name}
         return {key: value for key, value in {"Tenancy": tenancy, **group}.items() if value}
 
 
 def look_up(account: Account, region: str) -> list[Ec2Reservation]:
-    """Return all of the region's, since asking for an ID of another region is an error."""
+    """Return all of a region's reservations. Asking by ID would fail for another region's IDs."""
     # Read first, so that a place that comes free between the two calls is not missed by both.
     freeing = _freeing(account, region)
     found = account.pages("ec2", region, "describe_capacity_reservations", "CapacityReservations")
@@ -53,12 +53,12 @@ def look_up(account: Account, region: str) -> list[Ec2Reservation]:
 
 
 def _freeing(account: Account, region: str) -> Counter[str]:
-    """Count, by reservation, the instances whose ending began lately."""
+    """Return how many instances in each reservation have recently begun to shut down."""
     try:
         ending = instances.leaving_reservations(account, region)
-    except (BotoCoreError, ClientError):  # Any zone's outage fails it.
+    except (BotoCoreError, ClientError):  # An outage in any zone makes this listing fail.
         return Counter()
-    # EC2 gives no time for an instance that powered itself off, so ours is when we first saw it.
+    # EC2 gives no time for an instance that powered itself off, so use when we first saw it ending.
     key = ("aws first seen ending", account.conn_id, account.pinned_to, region)
     first_seen: dict[str, float] = calls.shared_blocking(key, math.inf, dict)
     for gone in set(first_seen) - {each.id for each in ending}:
@@ -100,7 +100,10 @@ def _read(account: Account, region: str, each: Any, freeing: Counter[str]) -> Ec
 
 
 def _id_if_shared(account: Account, region: str, group_arn: str) -> str | None:
-    """Only its owner can name a placement group. Other accounts need its ID."""
+    """Return the ID of another account's placement group, "" for our own, or None if unreadable.
+
+    Only a group's owner can refer to it by name.
+    """
     if group_arn.split(":")[4] == account.clients().account_id(region):
         return ""
     with contextlib.suppress(ClientError):

@@ -1,4 +1,4 @@
-"""Spot placement scores, asked for within EC2's limits and read for what they are worth."""
+"""This module fetches EC2's spot placement scores, within EC2's daily limit on such requests."""
 
 from __future__ import annotations
 
@@ -18,15 +18,18 @@ from airflow_skynomad.errors import SkyNomadError
 
 BEST = 10
 LOW = 3
-"""EC2 may hold a request for fewer than three types to a low score, whatever its capacity."""
+"""EC2 may cap the score here for a request with fewer than three types, whatever its capacity."""
 CONFIGURATIONS_A_DAY = 20
-"""AWS gives no number. Its users report from 28 to 50, and the account may have other callers."""
+"""We ask about at most this many different configurations a day.
+
+AWS publishes no limit. Its users report from 28 to 50, and the account may have other callers.
+"""
 DAY_SECONDS = 24 * 3600.0
 _TOO_MANY = "MaxConfigLimitExceeded"
 
 
 class Configuration(NamedTuple):
-    """Of one region, since an answer holds only the ten best zones."""
+    """A `Configuration` is one score request. It has one region, as EC2 returns only ten zones."""
 
     region: str
     instance_type: str
@@ -34,18 +37,22 @@ class Configuration(NamedTuple):
 
 
 class NoScore(SkyNomadError):
+    """This error says why EC2 gave no placement score, and what to do about it."""
+
     def __init__(self, why: str, way_out: str) -> None:
         super().__init__(f"{why} {way_out}")
         self.why, self.way_out = why, way_out
 
 
 class Scores:
+    """`Scores` gives one placement the cached spot placement scores of its zones."""
+
     def __init__(self, account: Account, instance_type: str, regions: list[str]) -> None:
         self._account, self._instance_type, self._regions = account, instance_type, regions
         self._signal: Signal[dict[str, int]] = Signal(("aws", account.conn_id))
 
     def read(self, num_nodes: int) -> dict[str, float]:
-        """From 0 to 1, by zone ID. Never waits."""
+        """Return scores from 0 to 1 by zone ID without waiting, or none if they are all low."""
         found: dict[str, int] = {}
         for region in self._regions:
             asked = Configuration(region, self._instance_type, num_nodes)
@@ -57,12 +64,12 @@ class Scores:
 
 
 def is_news(scores: Iterable[int]) -> bool:
-    """One zone above the low scores shows that EC2 judges this type on its merits."""
+    """Return whether any score is above `LOW`, which shows that EC2 is not capping them all."""
     return any(score > LOW for score in scores)
 
 
 def look_up(account: Account, asked: Configuration) -> dict[str, int]:
-    """From 1 to 10, by zone ID. Blocks, and raises only `NoScore`."""
+    """Return EC2's scores from 1 to 10 by zone ID, or raise `NoScore`. Blocks."""
     allowance = shared_blocking(("aws configurations", account.conn_id), math.inf, _Allowance)
     allowance.spend(asked)
     try:
@@ -98,7 +105,7 @@ def _way_out(error: Exception) -> str:
 
 
 class _Allowance:
-    """EC2 limits the new configurations of a day, and lets those already used be repeated."""
+    """This class tracks EC2's daily limit on new score configurations. Repeats do not count."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

@@ -1,1 +1,1 @@
-"""Google Cloud: Compute Engine, Cloud Storage and the Billing Catalog."""
+"""This package runs jobs on Compute Engine and keeps their data in Cloud Storage."""

@@ -1,4 +1,4 @@
-"""Compute Engine's advice on how likely a spot request is to be met."""
+"""This module asks Compute Engine how likely a spot request is to succeed."""
 
 from __future__ import annotations
 
@@ -15,8 +15,9 @@ UPGRADE = "Upgrade it to 1.59 or later, or leave out capacity_scores=."
 
 
 def sdk_gap() -> str | None:
-    """Why the installed SDK cannot ask for advice, if it cannot."""
-    from google.cloud import compute_v1 as compute  # Slow, and most jobs ask for no advice.
+    """Return a message if the installed SDK is too old for capacity advice, and otherwise None."""
+    # This import is slow, and most jobs do not need it.
+    from google.cloud import compute_v1 as compute
 
     if hasattr(compute, "CapacityAdviceRequest"):
         return None
@@ -24,18 +25,20 @@ def sdk_gap() -> str | None:
 
 
 class Advice:
+    """`Advice` fetches and caches Compute Engine's spot capacity scores for one placement."""
+
     def __init__(self, placement: Gcp, clients: Callable[[], Clients]) -> None:
         self._placement, self._clients = placement, clients
         self._signal: Signal[float] = Signal(("gcp", identity(placement)))
 
     def read(self, region: str, zone: str, num_nodes: int) -> float | None:
-        """From 0 to 1. Never waits."""
+        """Return a zone's cached score from 0 to 1 without waiting, or None if there is none."""
         asked = self._placement.machine_type, repr(self._placement.accelerators), num_nodes
         ask = partial(self.look_up, region, zone, num_nodes)
         return self._signal.read(f"gcp {zone}", asked, ask)
 
     def look_up(self, region: str, zone: str, num_nodes: int) -> float:
-        """Of one zone, since an answer has a single score however many it covers. Blocks."""
+        """Fetch one zone's score. A request for several zones would give only one score. Blocks."""
         if gap := sdk_gap():
             raise SkyNomadError(f"{gap}. {UPGRADE}")
         clients = self._clients()

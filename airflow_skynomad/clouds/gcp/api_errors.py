@@ -1,4 +1,4 @@
-"""Reads the details that any of Google's APIs gives with an error."""
+"""This module reads the details that Google's APIs give with an error."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from requests import Response
 
 
 class ApiDisabled(Forbidden):
-    """An API is off in the project that Google counts the call against, often the caller's own."""
+    """An API is disabled in the project that Google charges the call to, often the caller's own."""
 
     def __init__(self, service: str, project: str) -> None:
         message = f"{service} is disabled in the project {project}, which the call counts against"
@@ -21,7 +21,7 @@ class ApiDisabled(Forbidden):
 
 
 def how_to_enable(project: str, *services: str) -> str:
-    """Return the fix for disabled APIs. Set-up lets calls count against the machines' project."""
+    """Return advice for the user on how to enable these APIs in a project."""
     command = f"gcloud services enable {' '.join(services)} --project {project}"
     return f"Run `skynomad setup gcp --apply`, or `{command}`."
 

@@ -1,4 +1,4 @@
-"""Our bucket in each region: found or created, and checked before anything is put in it."""
+"""This module finds or creates each region's Cloud Storage bucket, and checks it before use."""
 
 from __future__ import annotations
 
@@ -17,8 +17,10 @@ _WAY_OUT = "Name a bucket of your own with Gcp(buckets={...})."
 
 
 def project_number(clients: Clients) -> int:
+    """Return the number of the clients' project."""
+
     def look_up() -> int:
-        # Cloud Storage's own account is named for it, which saves enabling another API.
+        # Cloud Storage's service account has the number in its name, so no other API is needed.
         email = clients.storage.get_service_account_email(retry=RETRY)
         return int(re.findall(r"\d+", email)[0])
 
@@ -30,7 +32,10 @@ def default_name(clients: Clients, region: str) -> str:
 
 
 def find_bucket(clients: Clients, region: str, given: str | None) -> str | None:
-    """The name of the checked bucket, or None if it is for us to create."""
+    """Return the name of the region's bucket, or None if the default one does not exist yet.
+
+    Raise `Refused` if the bucket is unreadable, or is in another project or region.
+    """
     name = given or default_name(clients, region)
     try:
         bucket = clients.storage.get_bucket(name, retry=RETRY)
@@ -60,6 +65,7 @@ def find_bucket(clients: Clients, region: str, given: str | None) -> str | None:
 
 
 def ensure_bucket(clients: Clients, region: str, given: str | None) -> str:
+    """Return the name of the region's bucket, and create the default one if it is missing."""
     if name := find_bucket(clients, region, given):
         return name
     bucket = Bucket(clients.storage, default_name(clients, region))
@@ -69,7 +75,8 @@ def ensure_bucket(clients: Clients, region: str, given: str | None) -> str:
     bucket.soft_delete_policy.retention_duration_seconds = 0
     bucket.labels = {"skynomad": "bucket"}
     try:
-        with contextlib.suppress(Conflict):  # Whoever was first, it is checked below.
+        # If someone else created it first, the check below finds out who.
+        with contextlib.suppress(Conflict):
             clients.storage.create_bucket(bucket, location=region, retry=RETRY)
     except Forbidden as error:
         raise Refused(

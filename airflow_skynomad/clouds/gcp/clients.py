@@ -1,4 +1,4 @@
-"""The clients for one identity and project. All of a process's jobs share them.
+"""This module holds the Google Cloud clients for one identity and project, which all jobs share.
 
 A job calls Compute Engine in plain JSON. Its SDK takes a second to import and adds 160,000 objects,
 which every full garbage collection then walks while the triggerer's event loop stands still.
@@ -27,15 +27,17 @@ if TYPE_CHECKING:
 CALL_SECONDS = 30.0
 _RETRY = DEFAULT_RETRY.with_delay(initial=0.5, maximum=2.0).with_timeout(5.0)
 READ: dict[str, Any] = {"timeout": CALL_SECONDS, "retry": _RETRY}
-"""For a call that is safe to repeat. Brief, as the loop will ask again."""
+"""These are the SDK options for a call that is safe to repeat. Its retries are brief."""
 
 
 def identity(placement: Gcp) -> Hashable:
-    """Placements that agree on this get the same answers from Google."""
+    """Return a cache key that is equal for placements with the same credentials and project."""
     return placement.conn_id, placement.project, placement.impersonation_chain
 
 
 class Clients:
+    """`Clients` calls Google Cloud's APIs with one set of credentials, in one project."""
+
     def __init__(
         self, credentials: Credentials, project: str, endpoints: Mapping[str, str]
     ) -> None:
@@ -43,7 +45,7 @@ class Clients:
         self.project = project
         self._endpoints = endpoints
         self._counted_here: set[str] = set()
-        """The services whose calls name this project, as they are off in the caller's own."""
+        """Calls to these services are charged to this project, as the caller's disables them."""
         self._session = pooled_session(credentials, CONNECTIONS)
         self.storage = Client(
             project,
@@ -72,10 +74,10 @@ class Clients:
         body: Any = None,
         method: str | None = None,
     ) -> Any:
-        """Call an API of which we need too little to depend on its library. It may be repeated.
+        """Call a Google API over REST and return its JSON. The call may be retried.
 
-        Such an API must be enabled in the project that the call counts against. By default that is
-        the caller's own, which on Composer is another. If it is off there, we name this project.
+        An API must be enabled in the project that the call is charged to. By default that is the
+        caller's, which on Composer is a different one. If it is disabled there, we charge this one.
         """
         root = self._endpoints.get(service) or f"https://{service}.googleapis.com"
         method = method or ("GET" if body is None else "POST")

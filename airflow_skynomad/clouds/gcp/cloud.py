@@ -1,4 +1,4 @@
-"""The `Cloud` of a `Gcp` placement."""
+"""This module implements `Cloud` for a `Gcp` placement."""
 
 from __future__ import annotations
 
@@ -59,12 +59,14 @@ CONSOLE_BYTES = 65_536
 
 
 class GcpCloud:
+    """`GcpCloud` runs one placement's machines on Compute Engine, with data in Cloud Storage."""
+
     def __init__(
         self, placement: Gcp, clients: Callable[[], Clients], pinned_to: str | None = None
     ) -> None:
-        """`clients` blocks, and is asked before each call, so that credentials can change.
+        """`clients` blocks, and is called before each request so that credentials can change.
 
-        `pinned_to` is the only project that it gives. The connection may lead other jobs elsewhere.
+        If `pinned_to` is set, `clients` raises unless the connection leads to that project.
         """
         self.placement = placement
         self.clients = clients
@@ -121,7 +123,7 @@ class GcpCloud:
     async def terminate(self, region: Region, token: str) -> None:
         listing = await in_thread(lambda: machines.list_region(self.clients(), region.name, token))
         nodes = [node for node in listing.in_region(region.name) if node.token == token]
-        # A gang is in one zone, so with any of it found, no other zone matters.
+        # A gang is in one zone, so once any node is found, unreachable zones do not matter.
         await self._delete_all(region, nodes or listing.whole(region.name, nodes))
 
     async def terminate_in_zone(self, zone: Zone, token: str) -> None:
@@ -149,7 +151,7 @@ class GcpCloud:
         return machines.list_region(self.clients(), region.name).tagged(region.name)
 
     def machine_types(self, *, everywhere: bool) -> Sequence[MachineType]:
-        """One listing has every region. It raises `PartialListing` for the zones that matter."""
+        """Return the GPU types of all regions. Raise `PartialListing` if a wanted zone is down."""
         try:
             found, unreachable = shared_blocking(
                 ("gcp machine types", self._listing),
@@ -183,7 +185,8 @@ class GcpCloud:
         try:
             location = self.clients().storage.get_bucket(name, retry=RETRY).location.lower()
         except Forbidden:
-            # The right to read objects does not include this. An unknown place is priced as far.
+            # Reading objects does not need this permission. An unknown location gets the highest
+            # price.
             location = "unknown"
         return Region("gcp", self._account, location)
 
@@ -207,13 +210,13 @@ class GcpCloud:
     async def _delete_all(self, region: Region, nodes: Sequence[Node]) -> None:
         deletions = [in_thread(partial(self._delete, node.zone, node.name)) for node in nodes]
         try:
-            # One node's error must not spare the others.
+            # Try every node, even if deleting one of them fails.
             for error in await asyncio.gather(*deletions, return_exceptions=True):
                 if error:
                     raise error
         finally:
             self._forget_listings(region)
-            # With no nodes, the machine has deleted itself, and its place is free as well.
+            # If no nodes were found, the machine deleted itself, which also frees a reserved place.
             if not any(node.is_spot for node in nodes):
                 self._forget_reservations()
 
@@ -225,7 +228,7 @@ class GcpCloud:
         forget((self._listing, region.name), LISTING_GAP_SECONDS)
 
     def _delete(self, zone: str, name: str) -> None:
-        """Not waited for: it takes a minute or two, and a sweep finds a machine that stays."""
+        """Start deleting a machine, without waiting. The orphan sweep catches one that survives."""
         clients = self.clients()
         with contextlib.suppress(NotFound):
             operation = read_operation(clients.compute("DELETE", f"zones/{zone}/instances/{name}"))

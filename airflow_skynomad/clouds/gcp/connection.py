@@ -1,4 +1,4 @@
-"""Google Cloud, with the credentials of an Airflow connection."""
+"""This module reads Google Cloud credentials from an Airflow connection."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from airflow_skynomad.version_compat import is_missing_connection
 
 
 def connect(placement: Gcp, submitted_to: str | None = None) -> GcpCloud:
+    """Return the placement's cloud. With `submitted_to`, its calls fail in any other project."""
     cached = _cached(placement)
 
     def clients() -> Clients:
@@ -26,11 +27,12 @@ def connect(placement: Gcp, submitted_to: str | None = None) -> GcpCloud:
         return found
 
     if not submitted_to:
-        cached.wait()  # So that a missing connection is reported now.
+        cached.wait()  # Report a missing connection now.
     return GcpCloud(placement, clients, submitted_to)
 
 
 def account_of(placement: Gcp) -> str:
+    """Return the ID of the project that the placement uses."""
     return _cached(placement).wait().project
 
 

@@ -1,4 +1,4 @@
-"""What a region offers, and the defaults for what a placement leaves out."""
+"""This module finds the Compute Engine zones that offer a machine, and resolves network names."""
 
 from __future__ import annotations
 
@@ -17,17 +17,17 @@ OFFERING_SECONDS = 3600.0
 
 @dataclass(frozen=True)
 class Offering:
-    """A placement's machine in one region."""
+    """An `Offering` describes a placement's machine type, and a region's zones that offer it."""
 
     zones: tuple[str, ...]
     cpus: int
     memory_gib: float
     gpus: dict[str, int]
-    """Built in or attached."""
+    """This counts the GPUs by type, whether they are built in or attached."""
     local_ssds: int
     is_arm: bool
     unreachable: tuple[str, ...] = ()
-    """The zones that did not answer, and may offer it too."""
+    """These zones did not answer, and may offer the machine too."""
 
     @property
     def nvidia_gpus(self) -> int:
@@ -97,6 +97,7 @@ def _most_cards(clients: Clients, zone: str, name: str) -> int:
 
 
 def subnet(placement: Gcp, region: str, project: str) -> str | None:
+    """Return the path of the placement's subnet in a region, or None if it names none."""
     given = placement.in_region("subnets", region)
     return (
         resource_path(given, f"projects/{project}/regions/{region}/subnetworks") if given else None
@@ -104,11 +105,12 @@ def subnet(placement: Gcp, region: str, project: str) -> str | None:
 
 
 def network(placement: Gcp, project: str) -> str:
+    """Return the path of the placement's network, or of the default network."""
     return resource_path(placement.network or "default", f"projects/{project}/global/networks")
 
 
 def resource_path(name: str, parent: str) -> str:
-    """From a name, a path or a URL."""
+    """Return the "projects/..." path for a resource's name, partial path or URL."""
     if "projects/" in name:
         return name[name.index("projects/") :]
     if name.startswith(("global/", "regions/")):

@@ -1,4 +1,4 @@
-"""The doctor's check that Compute Engine may encrypt disks with the placement's `kms_key`."""
+"""This module checks that Compute Engine may encrypt disks with the placement's `kms_key`."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _KEY = re.compile(r"(((projects/[^/]+)/locations/([^/]+)/keyRings/[^/]+)/cryptoK
 
 
 def check_disk_key(clients: Clients, name: str, region: str) -> Iterator[Finding]:
-    """Check the key's place, and the grant to Compute Engine's service agent. This call blocks."""
+    """Yield a finding on the key's region, and on whether Compute Engine may use it. Blocks."""
     finding = partial(Finding, "disks", region)
     if not (parts := _KEY.fullmatch(name)):
         fix = "Write kms_key= as projects/P/locations/L/keyRings/R/cryptoKeys/K."
@@ -43,14 +43,14 @@ def check_disk_key(clients: Clients, name: str, region: str) -> Iterator[Finding
         detail = f"the policy of {key} cannot be read, and every launch fails unless it has {agent}"
         yield finding(Health.WARNING, detail, fix)
     else:
-        # With a policy unread, the grant may be there, and `--launch` must be able to show it.
+        # A policy that we cannot read may hold the grant, so only warn and let `--launch` test it.
         health = Health.WARNING if None in granted else Health.PROBLEM
         detail = f"no grant lets {agent} use {key}, and without one every launch fails"
         yield finding(health, detail, fix)
 
 
 def _is_granted(clients: Clients, resource: str, agent: str) -> bool | None:
-    """Return None if the resource's policy cannot be read."""
+    """Return whether the resource's IAM policy lets `agent` use keys, or None if unreadable."""
     path = f"{resource}:getIamPolicy"
     try:
         if "/keyRings/" in resource:

@@ -1,4 +1,4 @@
-"""The disk that a machine gets: its bundled local SSDs, or a boot disk that suits the data."""
+"""This module chooses a Compute Engine machine's disk: its local SSDs, or a suitable boot disk."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from airflow_skynomad.placements.gcp import Gcp
 LOCAL_SSD_GIB = 375
 SYSTEM_GB = 40
 HYPERDISK = "hyperdisk-balanced"
-# Later families boot only from Hyperdisk.
+# These families can boot from a persistent disk. Newer ones need Hyperdisk.
 _PERSISTENT_DISK = re.compile(r"(a2|c[23]d?|custom|e2|f1|g[12]|m[123]|n1|n2d?|t2[ad]|z3)-|a3-[ehm]")
 
 
@@ -39,6 +39,7 @@ def disk_type(placement: Gcp) -> str:
 
 
 def disk_quota(placement: Gcp) -> str:
+    """Return the name of the quota that the placement's boot disks count against."""
     return _kind(placement).quota
 
 
@@ -47,7 +48,10 @@ def _kind(placement: Gcp) -> _Kind:
 
 
 def plan_disk(placement: Gcp, job: JobTag, offering: Offering) -> DiskPlan:
-    """A persistent disk's throughput follows its size. Hyperdisk's is chosen."""
+    """Return the size, throughput and price of the disk that the job needs on this machine.
+
+    A persistent disk's throughput depends on its size, while a Hyperdisk's is provisioned.
+    """
     local_gb, kind = offering.local_ssds * LOCAL_SSD_GIB, _kind(placement)
     size_gb, is_local = disks.size_disk(placement, job, local_gb, SYSTEM_GB)
     usd, mib = kind.usd_per_gb_month * size_gb, kind.base_mib_per_second

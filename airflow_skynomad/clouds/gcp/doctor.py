@@ -1,4 +1,4 @@
-"""Checks of a placement that spend nothing and create nothing."""
+"""This module checks a `Gcp` placement for `skynomad doctor`, and spends and creates nothing."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _OF_OLD_VERSIONS = {"daysSinceNoncurrentTime", "isLive", "numNewerVersions"}
 
 
 def diagnose(cloud: GcpCloud, num_nodes: int = 1) -> Iterable[Finding]:
-    """Blocks."""
+    """Yield the findings of every check on a Google Cloud placement. Blocks."""
     try:
         clients = cloud.clients()
         clients.credentials.refresh(Request())
@@ -77,7 +77,7 @@ def _examine(cloud: GcpCloud, num_nodes: int, disabled_apis: Collection[str]) ->
 def _tried(
     disabled_apis: Collection[str], check: str, region: str | None, findings: Iterator[Finding]
 ) -> Iterator[Finding]:
-    """Yield a check's findings, and its error unless that is one of the APIs already reported."""
+    """Yield a check's findings, and one for its error, unless that is a known disabled API."""
     try:
         yield from findings
     except Exception as error:
@@ -85,7 +85,7 @@ def _tried(
         if any(each.service in disabled_apis for each in causes):
             return
         if isinstance(error, SkyNomadError):
-            # Our own messages end with the way out.
+            # Our own messages end with the fix.
             detail, _, fix = str(error).replace("\n", ". ").replace(".. ", ". ").rpartition(". ")
             yield Finding(check, region, Health.PROBLEM, detail or fix, fix)
         else:

@@ -1,4 +1,4 @@
-"""The doctor's check that each API is enabled in the project that its calls count against."""
+"""This module checks that each Google API is enabled in the project that it is charged to."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _NEEDED_BY_JOBS = (COMPUTE, "cloudbilling.googleapis.com")
 
 
 def find_disabled(clients: Clients, placement: Gcp) -> list[ApiDisabled]:
-    """Call each API once, since only its answer tells which project counts. This call blocks."""
+    """Return an error for each disabled API, found by calling each API once. Blocks."""
     project = f"projects/{clients.project}"
     calls: list[Callable[[], object]] = [
         lambda: clients.compute("GET", "", query={"fields": "name"}),

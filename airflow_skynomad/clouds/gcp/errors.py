@@ -1,4 +1,4 @@
-"""From Compute Engine's errors to the causes that the scheduler acts on."""
+"""This module maps Compute Engine's errors to the causes that the scheduler acts on."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _STATUSES = {
 _NOT_HERE = re.compile(r"(machine|accelerator) ?type.*(does not exist in zone|was not found)", re.I)
 _QUOTA = re.compile(r"Quota '([\w:-]+)' exceeded\.\s+Limit: (\d+(?:\.\d+)?(?:E\d+)?)")
 _OWN_MACHINE_GONE = re.compile(r"/instances/skynomad-[0-9a-f]{32}-\d+' was not found")
-# These come with the codes of a wrong setting, though they pass by themselves.
+# These errors are temporary, although their codes suggest a wrong setting.
 _NO_CAPACITY = re.compile(
     r"reservations? .*does not have available resources|requires reservation to be in READY state"
     rf"|due to preemption|{_OWN_MACHINE_GONE.pattern}"
@@ -53,7 +53,7 @@ _WAY_OUT = {
 
 
 def refusal_of_call(request: Request, error: Exception) -> Refused | None:
-    """None if the call may have launched something."""
+    """Return the `Refused` for a launch call's error, or None if machines may have started."""
     if isinstance(error, RefreshError) and not error.retryable:
         return _refusal(request, Cause.CREDENTIALS, str(error))
     if not isinstance(error, GoogleAPICallError):
@@ -70,7 +70,10 @@ def refusal_of_call(request: Request, error: Exception) -> Refused | None:
 
 
 def refusal_of_operation(request: Request, operation: Operation) -> Refused | None:
-    """Reads every error: a gang's first says only that too few machines started."""
+    """Return the `Refused` for a failed launch operation, or None if its cause is unknown.
+
+    It reads all the errors, since a gang's first says only that too few machines started.
+    """
     cause = _cause_of(operation)
     return _refusal(request, cause, describe(operation)) if cause else None
 
@@ -83,6 +86,7 @@ def refusal_of_queue(zone: str, operation: Operation) -> Refused:
 
 
 def describe(operation: Operation) -> str:
+    """Return the distinct error messages of an operation as one string."""
     errors = operation.errors
     telling = [error for error in errors if error.code != "VM_MIN_COUNT_NOT_REACHED"] or errors
     return " ".join(dict.fromkeys(error.message or error.code for error in telling))
@@ -94,7 +98,7 @@ def exceeded_quotas(refusal: Refused) -> dict[str, float]:
 
 
 def may_leave_a_machine(refusal: Refused) -> bool:
-    """Return whether the launch lost track of its own machine, which has been seen to run on."""
+    """Return whether Google lost track of the launch's machine, which may still be running."""
     return bool(_OWN_MACHINE_GONE.search(str(refusal)))
 
 

@@ -1,4 +1,4 @@
-"""A fast network between a gang's nodes: gVNIC, and a compact placement policy."""
+"""This module gives a gang a fast network, with gVNIC and a compact placement policy."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def policy_name(zone: Zone) -> str:
 
 
 def ensure_policy(clients: Clients, zone: Zone) -> None:
-    """It costs nothing, and serves every later gang of its zone and family. Blocks."""
+    """Create the zone's compact placement policy if missing. It is free, and is reused. Blocks."""
     path, name = f"regions/{zone.region.name}/resourcePolicies", policy_name(zone)
     with contextlib.suppress(Conflict):
         body = {"name": name, "groupPlacementPolicy": {"collocation": "COLLOCATED"}}

@@ -1,4 +1,4 @@
-"""Chooses the machine image of a launch."""
+"""This module chooses the machine image of a Compute Engine launch."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def image(
 
 
 def former_release(clients: Clients, offering: Offering) -> str:
-    """Return the release that a job got from a version that recorded none. This call blocks."""
+    """Return the Ubuntu release of a job whose older journal does not record it. Blocks."""
     try:
         clients.compute("GET", _family(offering, FORMER_RELEASE))
     except NotFound:

@@ -1,4 +1,4 @@
-"""What Compute Engine is asked for. The same request always gives the same call."""
+"""This module builds Compute Engine's insert call. The same request always gives the same call."""
 
 from __future__ import annotations
 
@@ -29,13 +29,16 @@ METADATA = "http://metadata.google.internal/computeMetadata/v1/instance"
 COMPUTE = "https://compute.googleapis.com/compute/v1"
 UPLOAD = "https://storage.googleapis.com/upload/storage/v1"
 RUN_SECONDS = (30, 120 * 86400)
-"""The range that `maxRunDuration` accepts."""
+"""`maxRunDuration` must be within this range."""
 LEAST_FLEX_START_SECONDS = 600
 NOTICE_SECONDS = 120
 LONG_NOTICE = Extra(f"a preemption notice of {NOTICE_SECONDS} s", r"notice")
 STANDARD_QUOTA = Extra("the standard quota", "")
-"""A GPU machine that is deleted at its time limit, and may take no reservation, counts against the
-preemptible quota of a project that has one. One that is only stopped then does not."""
+"""This option moves an on-demand GPU machine to the standard quota, by stopping it at its limit.
+
+A machine that is deleted at its limit and may use no reservation counts against the preemptible
+quota, if the project has one.
+"""
 
 # The token stays inside this process, and off every command line.
 _SIGN_IN = f"""import json, sys
@@ -69,6 +72,7 @@ bucket.blob(proof).upload_from_string('', timeout=20, retry=None)"""
 
 
 def platform(boot: Boot | None) -> Platform:
+    """Return the parts of the boot script that are particular to Compute Engine."""
     return Platform(
         sdk_check="from google.cloud.storage import __version__ as v\n"
         "assert [int(n) for n in v.split('.')[:2]] >= [2, 19]",
@@ -83,7 +87,7 @@ def platform(boot: Boot | None) -> Platform:
 
 def _report_failure(boot: Boot) -> str:
     bucket, _, key = f"{boot.store_url}/{boot.mailbox.status(0)}"[len("gs://") :].partition("/")
-    # Generation 0 means absent, so that what an agent has said stands.
+    # Write only if no status exists (generation 0), so that the agent's own is never replaced.
     query = urlencode({"uploadType": "media", "name": key, "ifGenerationMatch": 0}, quote_via=quote)
     url = f"{UPLOAD}/b/{bucket}/o?{query}"
     return _python(_POST_UNLESS_PREEMPTED, url, as_text(_BOOT_FAILED))
@@ -101,7 +105,10 @@ def send(
     extras: Collection[Extra],
     key: str,
 ) -> Operation:
-    """`key` is the request's token, or stands for it with fewer `extras`."""
+    """Send the insert call for a launch, and return its operation.
+
+    `key` makes the call idempotent. It is the request's token, or a variant of it for a retry.
+    """
     release = request.job.image_release
     image = images.image(clients, placement, request.zone.region.name, offering, release)
     fields = _fields(placement, offering, request, clients, image)
@@ -135,7 +142,8 @@ def _on_capacity(
 ) -> dict[str, Any]:
     assert request.capacity
     scheduling = fields["scheduling"]
-    if request.capacity.kind != "reservation":  # The others cannot be migrated live.
+    # Machines in blocks and flex-start machines cannot be migrated live.
+    if request.capacity.kind != "reservation":
         scheduling["onHostMaintenance"] = "TERMINATE"
     if request.capacity.queues:
         seconds = min(max(request.longest_seconds, LEAST_FLEX_START_SECONDS), FLEX_START_SECONDS)
@@ -145,7 +153,8 @@ def _on_capacity(
             "reservationAffinity": {"consumeReservationType": "NO_RESERVATION"},
             "params": {"requestValidForDuration": {"seconds": str(int(QUEUE_SECONDS))}},
         }
-    if request.capacity.kind == "block":  # Its machines end with it, and take no other limit.
+    # A block's machines end with the block, and accept no other time limit.
+    if request.capacity.kind == "block":
         scheduling["provisioningModel"] = "RESERVATION_BOUND"
         del scheduling["maxRunDuration"]
     matching, local_ssds = reservations.consuming(clients, placement, request)
@@ -153,13 +162,14 @@ def _on_capacity(
         "type": "SCRATCH",
         "initializeParams": {"diskType": _zonal(request, "diskTypes", "local-ssd")},
     }
-    for each in () if offering.local_ssds else local_ssds:  # Bundled ones come unasked.
+    # Bundled SSDs are attached automatically.
+    for each in () if offering.local_ssds else local_ssds:
         fields["disks"].append(scratch | {"interface": each.get("interface", "SCSI")})
     return fields | matching
 
 
 def _zonal(request: Request, kind: str, name: str) -> str:
-    """A bulk request takes bare names, and a single one takes paths."""
+    """Return a zonal resource's bare name for a bulk request, or its path for a single one."""
     return name if request.num_nodes > 1 else f"zones/{request.zone.name}/{kind}/{name}"
 
 
@@ -192,7 +202,7 @@ def _startup_script(placement: Gcp, offering: Offering, request: Request, disk: 
 def _fields(
     placement: Gcp, offering: Offering, request: Request, clients: Clients, image: str
 ) -> dict[str, Any]:
-    """The API takes its 64-bit numbers as strings."""
+    """Return the instance properties for a launch. The API takes 64-bit numbers as strings."""
     region, is_spot = request.zone.region.name, request.mode is Mode.SPOT
     zonal = partial(_zonal, request)
     labels = {JOB: request.job.key, TOKEN: request.token, NODES: str(request.num_nodes)}
@@ -208,7 +218,8 @@ def _fields(
         "diskType": zonal("diskTypes", disk_type(placement)),
         "labels": labels,
     }
-    if disk_type(placement) == HYPERDISK:  # Left to itself, it provisions more, and bills that.
+    # By default, Hyperdisk provisions and bills more throughput.
+    if disk_type(placement) == HYPERDISK:
         made_of["provisionedThroughput"] = str(plan.mib_per_second)
         made_of["provisionedIops"] = str(plan.iops)
     disk = {"boot": True, "initializeParams": made_of}

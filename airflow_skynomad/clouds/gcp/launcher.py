@@ -1,4 +1,4 @@
-"""Sends a launch in its turn, follows its operation, and checks what came of it."""
+"""This module sends a Compute Engine launch within the rate limit, and checks its result."""
 
 from __future__ import annotations
 
@@ -30,16 +30,16 @@ from airflow_skynomad.placements.gcp import Gcp
 from airflow_skynomad.policy.model import Mode, Zone
 
 INSERT_LIMIT = RateLimit(burst=100, per_second=10.0)
-"""At most 700 in a minute. Deletions count against the same rate quota, which has been 1,500."""
+"""This allows at most 700 inserts a minute. Deletions share the quota, which has been 1,500."""
 AGENT_SECONDS = 60.0
 OPERATION_SECONDS = 300.0
 QUEUED_SECONDS = 3.0
-"""A flex-start operation ends only with its wait. One that has not failed by now is queued."""
+"""A flex-start request counts as queued if it has not failed after this long."""
 POLICY_SECONDS = 600.0
 
 
 class Launcher:
-    """Launches the machines of one placement."""
+    """A `Launcher` starts the Compute Engine machines of one placement."""
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class Launcher:
         terminate: Callable[[Zone, str], Awaitable[None]],
         cache_key: Hashable,
     ) -> None:
-        """`cache_key` stands for the identity and the project, in answers that jobs share."""
+        """`cache_key` identifies the credentials and the project in caches that jobs share."""
         self._placement, self._clients, self._quoter = placement, clients, quoter
         self._terminate, self._cache_key = terminate, cache_key
         self._extras = Extras()
@@ -78,7 +78,10 @@ class Launcher:
         return extras + [LONG_NOTICE] * (request.mode is Mode.SPOT)
 
     async def _on_any_quota(self, request: Request, extras: Sequence[Extra], key: str) -> None:
-        """Spot machines can fill the preemptible quota, which must not stop the safety net."""
+        """Send a launch, and retry on the standard quota if on-demand hits the preemptible one.
+
+        Spot machines can fill the preemptible quota, which must not block the safety net.
+        """
         try:
             return await self._in_turn(request, extras, key)
         except Refused as refusal:
@@ -91,7 +94,7 @@ class Launcher:
             await self._in_turn(request, [*extras, STANDARD_QUOTA], f"{key}-standard")
         except Refused as refusal:
             if refusal.cause is Cause.QUOTA_TOO_LOW and preemptible.cause is Cause.QUOTA:
-                raise preemptible from refusal  # That one can still be waited for.
+                raise preemptible from refusal  # The preemptible quota may still free up.
             raise
 
     async def _in_turn(self, request: Request, extras: Sequence[Extra], key: str) -> None:
@@ -141,7 +144,10 @@ class Launcher:
         return replace(self._placement, service_account=account.email)
 
     async def _settle(self, request: Request, operation: Operation) -> None:
-        """Polled rather than waited on, which would hold a thread for each launch and probe."""
+        """Poll a launch's operation until it is done or queued, and raise if it failed.
+
+        The API's blocking wait would hold a thread for each launch and probe.
+        """
         zone, name, began_at, pause = request.zone.name, operation.name, time.monotonic(), 0.1
         queues = request.capacity and request.capacity.queues
 

@@ -1,4 +1,4 @@
-"""Lists Compute Engine's zonal resources, and says which zones did not answer. Each call blocks."""
+"""This module lists Compute Engine's zonal resources and notes unreachable zones. Calls block."""
 
 from __future__ import annotations
 
@@ -24,11 +24,11 @@ _OF_A_PAGE = "warning/code,nextPageToken"
 
 @dataclass(frozen=True)
 class Listed:
-    """The resources that a listing found, each with the name of its zone."""
+    """`Listed` holds the resources that a listing found, each with the name of its zone."""
 
     items: Sequence[tuple[str, Any]]
     unreachable: Sequence[str]
-    """The zones, or whole regions, whose resources are missing from `items`."""
+    """These zones or regions did not answer, so their resources are missing from `items`."""
 
 
 def in_all_zones(
@@ -56,7 +56,7 @@ def in_all_zones(
 
 
 def in_zone(clients: Clients, kind: str, zone: str, *, fields: str = "", **query: str) -> list[Any]:
-    """List a kind of resource in one zone. The answer is whole, or this raises."""
+    """List a kind of resource in one zone. Raise if the list would be incomplete."""
     if fields:
         query["fields"] = f"items({fields}),{_OF_A_PAGE}"
     items: list[Any] = []
@@ -81,7 +81,7 @@ def zones_of(clients: Clients, region: str) -> list[str]:
     """Return the names of a region's zones, in order."""
 
     def look_up() -> list[str]:
-        # A request that includes the region's quotas can fail for want of them.
+        # Ask only for the zones, since a full request fails when quota data is unavailable.
         found = clients.compute("GET", f"regions/{region}", query={"fields": "zones"})
         return sorted(map(_last, found.get("zones", ())))
 
@@ -89,7 +89,7 @@ def zones_of(clients: Clients, region: str) -> list[str]:
 
 
 def ask_each_zone(zones: Sequence[str], ask: Callable[[str], T]) -> tuple[dict[str, T], list[str]]:
-    """Ask the zones side by side. Return their answers, and the zones that are unreachable."""
+    """Call `ask` for all zones in parallel. Return the answers, and the unreachable zones."""
     with ThreadPoolExecutor(max(1, len(zones))) as pool:
         asked = {zone: pool.submit(ask, zone) for zone in zones}
     unreachable = [zone for zone, answer in asked.items() if is_outage(answer.exception())]
@@ -97,7 +97,7 @@ def ask_each_zone(zones: Sequence[str], ask: Callable[[str], T]) -> tuple[dict[s
 
 
 def is_outage(error: BaseException | None) -> bool:
-    """Return whether a call failed for want of an answer, and was not refused."""
+    """Return whether an error means that the service was unavailable, and not that it refused."""
     return isinstance(error, ServerError | RequestException | PartialListing)
 
 

@@ -1,4 +1,4 @@
-"""The service account that machines run as."""
+"""This module chooses the service account that Compute Engine machines run as."""
 
 from __future__ import annotations
 
@@ -18,15 +18,16 @@ _NAME_IT = "Name the account to use with Gcp(service_account=...)."
 
 
 class MachineAccount(NamedTuple):
-    """The machines' identity, or why they have Compute Engine's default one."""
+    """A `MachineAccount` is the machines' service account, or why they use the default one."""
 
     email: str | None
-    """None for the default account, which is often an Editor of the project."""
+    """This is None for the default account, which is often an Editor of the project."""
     why_default: str = ""
     fix: str = ""
 
 
 def email_in(project: str) -> str:
+    """Return the email of the service account that set-up creates for a project's machines."""
     domain, _, name = project.rpartition(":")
     return f"{MACHINE_ACCOUNT}@{'.'.join(filter(None, [name, domain]))}.iam.gserviceaccount.com"
 
@@ -43,7 +44,7 @@ def machine_account(clients: Clients, placement: Gcp) -> MachineAccount:
     try:
         last[email] = shared_blocking(key, LOOK_UP_SECONDS, lambda: _look_up(clients, email))
     except (GoogleAPIError, OSError) as error:
-        # A look-up that fails says nothing against an account that was found before.
+        # If the look-up fails, keep using an account that was found before.
         if email not in last or not last[email].email:
             return MachineAccount(None, f"{email} cannot be looked up: {error}", _fix(error))
     return last[email]

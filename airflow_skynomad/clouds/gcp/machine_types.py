@@ -1,4 +1,4 @@
-"""The machine types with NVIDIA GPUs, and where they are sold. Every call blocks."""
+"""This module lists Compute Engine's NVIDIA machine types, and their zones. Every call blocks."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from airflow_skynomad.clouds.machine_types import MachineType
 _WITH_GPUS = 'name eq "[ag][0-9].*|n1-(standard|highmem)-.*"'
 _MEMORY_GB = {"T4": 16, "P4": 8, "P100": 16, "V100": 16, "L4": 24, "A100": 40}
 _MEMORY_GB |= {"RTX-PRO-6000": 96, "B200": 180, "GB200": 186, "GB300": 279}
-"""The API does not tell, but for the GPUs that have it in their name."""
+"""The API does not report a GPU's memory, except where it is part of the GPU's name."""
 _MOST_CPUS = {"T4": {1: 48, 2: 48, 4: 96}, "P4": {1: 24, 2: 48, 4: 96}}
 _MOST_CPUS |= {"P100": {1: 16, 2: 32, 4: 64}, "V100": {1: 12, 2: 24, 4: 48, 8: 96}}
-"""Of an N1 machine, by the number of GPUs that are attached to it."""
+"""An N1 machine may have at most this many vCPUs, by the model and number of its GPUs."""
 _LEAST_CPUS_PER_GPU = 4
 
 
 def everywhere(clients: Clients) -> tuple[list[MachineType], list[str]]:
-    """Return the types, and the zones of which nothing is known because they did not answer."""
+    """Return the GPU machine types of all regions, and the zones that did not answer."""
     accelerators = listings.in_all_zones(clients, "acceleratorTypes")
     machines = listings.in_all_zones(clients, "machineTypes", filter=_WITH_GPUS)
     attachable = defaultdict(list)

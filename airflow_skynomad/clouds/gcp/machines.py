@@ -1,4 +1,4 @@
-"""Our machines in a project, found by label."""
+"""This module finds our Compute Engine machines by their labels."""
 
 from __future__ import annotations
 
@@ -19,16 +19,18 @@ JOB = "skynomad-job"
 TOKEN = "skynomad-token"
 NODES = "skynomad-nodes"
 EXPIRES = "skynomad-expires"
-"""The Unix time after which clean-up reports a machine whose journal it cannot find."""
+"""This label holds the Unix time after which clean-up reports a machine that has no journal."""
 
-# Not STOPPING: a preempted machine is in that state while its job saves.
+# STOPPING is left out, because a preempted machine is in that state while its job saves.
 _STOPPED = ("STOPPED", "SUSPENDED", "TERMINATED")
-# A whole instance comes with its boot script, and is many times as long.
+# Ask only for these fields, since a full instance includes its long boot script.
 _FIELDS = "name,status,labels,creationTimestamp,lastStopTimestamp,scheduling/provisioningModel"
 
 
 @dataclass(frozen=True, slots=True)
 class Node:
+    """A `Node` holds the fields that we read from one of our Compute Engine instances."""
+
     name: str
     zone: str
     job: str
@@ -44,7 +46,7 @@ class Node:
 
 @dataclass(frozen=True)
 class Listing:
-    """Our machines in the zones that answered."""
+    """A `Listing` holds our machines in the zones that answered, and names those that did not."""
 
     nodes: Sequence[Node]
     unreachable: Sequence[str]
@@ -59,6 +61,7 @@ class Listing:
         return found
 
     def groups(self, job: str, region: str) -> list[MachineGroup]:
+        """Return the state of each of a job's launches in a region."""
         by_token = defaultdict(list)
         for node in self.nodes:
             if node.job == job and is_in(node.zone, region):
@@ -66,6 +69,7 @@ class Listing:
         return self.whole(region, [_group(token, nodes) for token, nodes in by_token.items()])
 
     def tagged(self, region: str) -> list[Tagged]:
+        """Return every job's launches in a region that still have machines."""
         launches = defaultdict(list)
         for node in self.in_region(region):
             launches[node.job, node.token].append(node)
@@ -97,7 +101,7 @@ def list_zone_by_zone(clients: Clients, region: str, token: str | None = None) -
 
 
 def list_region(clients: Clients, region: str, token: str | None = None) -> Listing:
-    """Return a listing that covers `region`, in whichever of the two ways works."""
+    """List a region's machines with the aggregated request, or zone by zone in an outage."""
     try:
         return list_nodes(clients, token)
     except Exception as error:

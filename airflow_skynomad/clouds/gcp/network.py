@@ -1,4 +1,4 @@
-"""The doctor's check that machines can get out, and that a gang's can reach each other."""
+"""This module checks that Compute Engine machines can reach the internet and each other."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from airflow_skynomad.clouds.gcp.cloud import GcpCloud
 
 
 def check_network(cloud: GcpCloud, region: str, num_nodes: int) -> Iterator[Finding]:
+    """Yield findings on a region's subnet, its internet access and a gang's firewall rules."""
     clients, placement = cloud.clients(), cloud.placement
     if (subnet := _find_subnet(cloud, region)) is None:
         fix = "Name one that exists with Gcp(subnets={...})."
@@ -76,7 +77,7 @@ def _has_nat(clients: Clients, host: str, region: str, subnet: compute.Subnetwor
 
 
 def _admits_peers(rule: compute.Firewall, subnet: compute.Subnetwork, tags: set[str]) -> bool:
-    """NCCL and gloo choose their ports at random."""
+    """Return whether a rule opens all TCP ports between nodes, as NCCL and gloo need."""
     if rule.network != subnet.network or rule.direction != "INGRESS" or rule.disabled:
         return False
     ours = ipaddress.IPv4Network(subnet.ip_cidr_range)

@@ -1,4 +1,4 @@
-"""Compute Engine's record of a change that it was asked for."""
+"""This module reads operations, which are Compute Engine's records of requested changes."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from airflow_skynomad.clouds.gcp.clients import Clients
 
 @dataclass(frozen=True)
 class Failure:
+    """A `Failure` is one error of a Compute Engine operation."""
+
     code: str
     message: str
     reasons: tuple[str, ...]
@@ -18,6 +20,8 @@ class Failure:
 
 @dataclass(frozen=True)
 class Operation:
+    """An `Operation` says whether a requested change has finished, and with which errors."""
+
     name: str
     is_done: bool
     errors: tuple[Failure, ...]

@@ -1,4 +1,4 @@
-"""What Airflow's identity needs. The role that `skynomad setup` makes grants these."""
+"""This module lists the IAM permissions that Airflow needs, which `skynomad setup gcp` grants."""
 
 ON_PROJECT = (
     "compute.acceleratorTypes.get",
@@ -29,7 +29,7 @@ FOR_GANGS = {
     f"compute.resourcePolicies.{verb}": "gangs get no compact placement"
     for verb in ("create", "get", "use")
 }
-"""Jobs run without these. Each is given with what is then lost."""
+"""These three tables map each optional permission to what a job loses without it."""
 ON_BUCKET = (
     "storage.buckets.get",
     "storage.objects.create",

@@ -1,4 +1,4 @@
-"""A machine's price, as the sum of its parts' prices in the Billing Catalog."""
+"""This module prices a machine by adding up its parts in Google's Billing Catalog."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from airflow_skynomad.policy.model import Mode
 
 COMPUTE_ENGINE = "6F81-5844-456A"
 PAGE = 1000
-"""Parsing a page holds the interpreter's lock, and with it the event loop."""
+"""Pages are kept this small, because parsing one holds the GIL and stalls the event loop."""
 G4_CPUS_PER_GPU = 48
 
 Catalog = Mapping[tuple[str, Mode, str], float]
-"""Dollars an hour for one of a part, by region, mode and `_part` name."""
+"""A catalog maps a region, a mode and a `_part` name to dollars an hour for one unit."""
 
 _MODES = {"OnDemand": Mode.ON_DEMAND, "Preemptible": Mode.SPOT}
 _HOURS = {"h": 1, "GiBy.h": 1, "GBy.h": 1, "GiBy.mo": HOURS_A_MONTH}
@@ -36,24 +36,27 @@ _NEVER_ON_DEMAND = re.compile(r"a3-highgpu-[124]g|a3-ultragpu-.*|a4x?-.*")
 
 
 class NoPrice(Exception):
-    """The catalog lacks this part."""
+    """The Billing Catalog has no price for the machine part that this error names."""
 
 
 def has_form(machine_type: str, mode: Mode) -> bool:
-    """The catalog prices the parts of some machines that cannot be had on demand."""
+    """Return whether Google sells a machine type in this mode. Some are never on-demand."""
     return mode is Mode.SPOT or not _NEVER_ON_DEMAND.fullmatch(machine_type)
 
 
 def read_catalog(clients: Clients) -> Catalog:
+    """Download the hourly prices of all of Compute Engine's machine parts. Blocks."""
     catalog: dict[tuple[str, Mode, str], float] = {}
     for sku in _skus(clients):
         mode = _MODES.get(sku.get("category", {}).get("usageType"))
         if mode and (usd := _usd_per_hour(sku)):
             part = _part(sku["description"])
-            if "Spot Preemptible" in sku["description"]:  # A4's is filed as on-demand.
+            # The A4's spot price is filed as on-demand.
+            if "Spot Preemptible" in sku["description"]:
                 mode = Mode.SPOT
             for region in sku.get("serviceRegions", ()):
-                # Of two SKUs that read alike, the dearer cannot make a machine look too cheap.
+                # If two SKUs get the same name, keep the higher price, so that no machine looks too
+                # cheap.
                 catalog[region, mode, part] = max(usd, catalog.get((region, mode, part), 0.0))
     return catalog
 
@@ -61,6 +64,7 @@ def read_catalog(clients: Clients) -> Catalog:
 def usd_per_hour(
     catalog: Catalog, machine_type: str, offering: Offering, region: str, mode: Mode
 ) -> float:
+    """Return a machine's price as the sum of its parts. Raise `NoPrice` if one is missing."""
     parts = _parts(machine_type, offering)
     try:
         return sum(n * catalog[region, mode, _part(name)] for name, n in parts.items() if n)
@@ -71,7 +75,10 @@ def usd_per_hour(
 def flex_start_usd_per_hour(
     catalog: Catalog, machine_type: str, offering: Offering, region: str
 ) -> float | None:
-    """None where no part has such a price. One that has none, as a disk may, costs the usual."""
+    """Return a machine's flex-start price, or None if the catalog has none.
+
+    A part with no flex-start price of its own, such as a disk, costs its on-demand price.
+    """
     parts = {name: n for name, n in _parts(machine_type, offering).items() if n}
     usual, flex = (
         {name: catalog.get((region, Mode.ON_DEMAND, _part(f"{terms} {name}"))) for name in parts}
@@ -84,7 +91,7 @@ def flex_start_usd_per_hour(
 
 
 def _parts(machine_type: str, offering: Offering) -> dict[str, float]:
-    """Those that a machine is billed by, and how many of each."""
+    """Return the parts that a machine is billed for, with the quantity of each."""
     ssd = {"SSD backed Local Storage": offering.local_ssds * LOCAL_SSD_GIB}
     # These two slices include the cores and the memory.
     if machine_type.startswith("a4-"):
@@ -104,9 +111,10 @@ def _parts(machine_type: str, offering: Offering) -> dict[str, float]:
 
 
 def _part(name: str) -> str:
-    """The same for "nvidia-l4" and "Nvidia L4 GPU attached to Spot Preemptible VMs running in X".
+    """Return a normalised part name, so that a SKU's description matches our name for the part.
 
-    Every other word counts, so that a reserved or sole-tenant SKU never passes for the plain one.
+    "nvidia-l4" and "Nvidia L4 GPU attached to Spot Preemptible VMs running in X" give the same.
+    Unknown words are kept, so that a reserved or sole-tenant SKU never matches the plain one.
     """
     name = name.lower().replace("attached to spot preemptible vms", "")
     name = name.replace(f"attached to {_FLEX_START} vms", _FLEX_START)

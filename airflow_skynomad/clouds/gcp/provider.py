@@ -1,4 +1,4 @@
-"""The entry point of Google Cloud."""
+"""This module registers Google Cloud as a cloud."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 
 _CONSOLE = "https://console.cloud.google.com"
 _G2_GPUS = {24: 2, 48: 4, 96: 8}
-"""How many GPUs a G2 machine has, by its vCPUs. Every other size has one."""
+"""This maps a G2 machine's vCPUs to its number of GPUs. Every other size has one GPU."""
 
 
 class GcpProvider(Provider[Gcp]):
-    """Runs jobs on Compute Engine, and keeps their data in Cloud Storage."""
+    """This provider runs jobs on Compute Engine, and keeps their data in Cloud Storage."""
 
     placement = Gcp
     url_scheme = "gs"
@@ -59,7 +59,8 @@ class GcpProvider(Provider[Gcp]):
         return terraform() if options.format else None
 
     def storage_placement(self, conn_id: str | None, region: Region | None) -> Gcp:
-        if region is None:  # A connection need name no project, and a bucket's URL asks for none.
+        # Opening a bucket's URL needs no project, and the connection may not name one.
+        if region is None:
             return _any_machine(conn_id, "no-project")
         own, project = _connection_and_project(region)
         return _any_machine(conn_id or own, project, region.name)

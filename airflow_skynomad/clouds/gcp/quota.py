@@ -1,4 +1,4 @@
-"""The doctor's check of a region's quotas against what a job needs."""
+"""This module compares a Compute Engine region's quotas with what a job needs."""
 
 from __future__ import annotations
 
@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 QUOTAS_PAGE = "https://console.cloud.google.com/iam-admin/quotas"
 GPUS_BY_FAMILY = "GPUS-PER-GPU-FAMILY-per-project-region"
 _ON_GPU_QUOTA_ALONE = ("A2", "A3", "A4", "A4X", "G2", "G4")
-"""These need no quota for their vCPUs or their bundled local SSDs, but for flex-start."""
+"""These families need no quota for vCPUs or bundled local SSDs, except with flex-start."""
 _WITH_OWN_METRIC = re.compile(r"NVIDIA_(A100|K80|P100|P4|T4|V100)")
-"""Later GPUs have their standard quota only by family, which Compute Engine does not report."""
+"""Compute Engine reports a standard quota for these GPUs. Newer ones need the Cloud Quotas API."""
 _WITH_OWN_CPU_METRIC = ("C2", "C2D", "C3", "M1", "M2", "M3", "N2", "N2D", "T2A", "T2D")
 _SAFETY_NET = "The deadline's safety net depends on it."
 _FLEX_START = "Without it, a flex-start request waits until it is dropped."
@@ -35,7 +35,7 @@ _FLEX_START = "Without it, a flex-start request waits until it is dropped."
 class _Quota(NamedTuple):
     name: str
     limit: float | None
-    """None if it could not be read."""
+    """The limit is None if it could not be read."""
     usage: float = 0.0
 
 
@@ -55,7 +55,7 @@ class _RegionQuotas:
         self._region, self._num_nodes = region, num_nodes
         self._offering = cloud.quoter.offering(region)
         self._family = self._placement.machine_type.partition("-")[0].upper()
-        # The project has some metrics of the same names, and the region's own come last.
+        # The region is read last, so that its metrics replace the project's of the same name.
         self._reported = {
             each["metric"]: _Quota(each["metric"], each.get("limit", 0), each.get("usage", 0))
             for path in ("", f"regions/{region}")
@@ -104,7 +104,7 @@ class _RegionQuotas:
         return min(counts, default=math.inf)
 
     def _of_the_machine(self) -> Iterator[tuple[_Quota, _Quota | None]]:
-        """Yield the preemptible and the standard quota for its GPUs, vCPUs and local SSDs."""
+        """Yield the preemptible and standard quotas for a machine's GPUs, vCPUs and SSDs."""
         for family in map(_gpu_family, self._offering.gpus):
             yield self._preemptible(f"PREEMPTIBLE_{family}_GPUS"), self._standard_gpus(family)
         is_exempt = self._family in _ON_GPU_QUOTA_ALONE
@@ -180,7 +180,7 @@ def _quota_id(metric: str) -> str:
 
 
 def _gpu_family(accelerator: str) -> str:
-    """Only the A100 has its memory in the name of its quota."""
+    """Return a GPU's name as quotas spell it. Only the A100 keeps its memory size there."""
     name = accelerator.replace("-tesla", "").replace("-", "_").upper()
     return name if "A100" in name else re.sub(r"_\d+GB", "", name)
 

@@ -1,4 +1,4 @@
-"""How much one machine takes of each of Compute Engine's quotas."""
+"""This module works out how much of each Compute Engine quota one machine uses."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A placement's quotes, region by region, so that one region's trouble stays its own."""
+"""This module gathers a `Gcp` placement's quotes, so that no failing region delays the others."""
 
 from __future__ import annotations
 
@@ -31,6 +31,8 @@ WAIT_SECONDS = 2.0
 
 
 class Quoter:
+    """A `Quoter` asks a placement's regions for prices in parallel, and keeps the answers."""
+
     def __init__(
         self, placement: Gcp, regions: Sequence[Region], clients: Callable[[], Clients]
     ) -> None:
@@ -45,7 +47,7 @@ class Quoter:
         self.advice = Advice(placement, clients)
 
     async def quotes(self, job: JobTag) -> list[Quote]:
-        """A region that is slow or has failed is asked in the background, and not waited for."""
+        """Return the latest quotes. A slow or failed region is refreshed in the background."""
         awaited, num_nodes = [], job.num_nodes
         for region in self._regions:
             if region not in self._asking or self._asking[region].done():
@@ -80,12 +82,14 @@ class Quoter:
         )
 
     def offering_in(self, zone: Zone) -> Offering:
-        """Return the machine for a launch, which must not wait for another zone. Blocks."""
+        """Return the machine as a zone offers it, without waiting for other zones if it does.
+        Blocks.
+        """
         found = in_zone(self._clients(), self._placement, zone.name)
         return found or self.offering(zone.region.name)
 
     def look_up(self, region: Region) -> tuple[list[Quote], list[str]]:
-        """The quotes, and why a mode or a zone has none. Blocks."""
+        """Return a region's quotes, and a message for each mode or zone that has none. Blocks."""
         place, offering = self._placement, self.offering(region.name)
         zones = [Zone(region, name, place.machine_type) for name in offering.zones]
         quotes, gaps, image = [], [], place.in_region("machine_image", region.name)
@@ -157,7 +161,7 @@ class Quoter:
         try:
             if region not in self._quotes:
                 self._offering = offering = await in_thread(lambda: self.offering(region.name))
-                # So that the first scores come in while the prices do.
+                # Start fetching the first scores while the prices load.
                 for zone in offering.zones if self._placement.capacity_scores else ():
                     self.advice.read(region.name, zone, num_nodes)
             quotes, gaps = await shared(key, QUOTE_SECONDS, lambda: self.look_up(region))

@@ -1,4 +1,4 @@
-"""What a machine must match to use a reservation, besides its type, its GPUs and its zone.
+"""This module finds why machines cannot use a reservation of their own type, GPUs and zone.
 
 A launch copies the reservation's CPU platform, local SSDs and placement policy, so those differ
 only where `launch_options` sets them too.
@@ -18,13 +18,13 @@ _NO_CPU_PLATFORM = ("any cpu platform", "automatic")
 
 
 def cpu_platform(machine: Mapping[str, Any]) -> str:
-    """Return the least CPU platform that is asked for, or "" for the API's words for none."""
+    """Return a machine's minimum CPU platform, or "" if any platform will do."""
     name: str = machine.get("minCpuPlatform", "")
     return "" if name.lower() in _NO_CPU_PLATFORM else name
 
 
 def obstacles(clients: Clients, placement: Gcp, owner: str, reservation: Any) -> Iterator[Obstacle]:
-    """Yield each reason why the placement's machines cannot use it. This call blocks."""
+    """Yield each reason why the placement's machines cannot use a reservation. Blocks."""
     machine = reservation.get("specificReservation", {}).get("instanceProperties", {})
     options = placement.launch_options or {}
     if owner and not _is_shared_with(clients, owner, reservation.get("shareSettings", {})):

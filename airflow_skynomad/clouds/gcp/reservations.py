@@ -1,4 +1,4 @@
-"""Compute Engine's reservations. Every call blocks."""
+"""This module reads Compute Engine's reservations, and aims launches at them. Calls block."""
 
 from __future__ import annotations
 
@@ -29,19 +29,22 @@ _CONSUMPTION = "resourceStatus/reservationConsumptionInfo"
 
 @dataclass(frozen=True)
 class _Listing:
-    """One project's reservations. Both parts are read together, so that no place counts twice."""
+    """This holds one project's reservations, and the places in them that are being freed.
+
+    Both are read together, so that no place counts twice.
+    """
 
     reservations: listings.Listed
     freeing: Mapping[tuple[str, str], int]
-    """By zone and name, the places that machines of our project hold while they shut down."""
+    """This counts our project's machines that are shutting down, by zone and reservation name."""
 
     def named(self, name: str) -> dict[str, Any]:
-        """Return those of a name by zone, as a name is unique only within one."""
+        """Return the reservations with this name by zone, since a name is unique only in a zone."""
         return {zone: each for zone, each in self.reservations.items if each["name"] == _last(name)}
 
 
 def look_up(clients: Clients, placement: Gcp) -> Iterator[Reservation]:
-    """Yield those that the placement names, in its project or in one that shares them."""
+    """Yield the reservations that the placement names, including those shared by other projects."""
     for name in placement.reservations or ():
         unread = partial(Reservation, Capacity("reservation", name), "", "")
         try:
@@ -62,7 +65,7 @@ def look_up(clients: Clients, placement: Gcp) -> Iterator[Reservation]:
 
 
 def forget_listings(placement: Gcp) -> None:
-    """Have them read again, after we have taken or given up a place. This does not block."""
+    """Invalidate the cached reservations after taking or freeing a place. This does not block."""
     for name in placement.reservations or ():
         forget(_key(placement, name), LISTING_GAP_SECONDS)
 
@@ -70,7 +73,7 @@ def forget_listings(placement: Gcp) -> None:
 def consuming(
     clients: Clients, placement: Gcp, request: Request
 ) -> tuple[dict[str, Any], list[Any]]:
-    """The fields that a machine needs to match its reservation, and the local SSDs."""
+    """Return the instance fields that a launch needs to use its reservation, and its local SSDs."""
     assert request.capacity
     reservation = _asked_for(clients, placement, request)
     machine = reservation.get("specificReservation", {}).get("instanceProperties", {})
@@ -122,7 +125,7 @@ def _consumed(instance: Any) -> str:
 
 
 def _is_open(reservation: Any) -> bool:
-    """Any machine that matches may consume it, and none can ask for it by name."""
+    """Return whether any matching machine may use the reservation, without naming it."""
     return bool(reservation) and not reservation.get("specificReservationRequired")
 
 
@@ -162,7 +165,8 @@ def _list(clients: Clients, owner: str) -> _Listing:
     if any(
         int(each.get("specificReservation", {}).get("inUseCount", 0)) for _, each in listed.items
     ):
-        with contextlib.suppress(GoogleAPIError, OSError):  # Then no place is waited for.
+        # On an error, assume that no place is being freed.
+        with contextlib.suppress(GoogleAPIError, OSError):
             stopping = listings.in_all_zones(
                 clients, "instances", fields=f"name,{_CONSUMPTION}", filter=_SHUTTING_DOWN
             )

@@ -1,4 +1,4 @@
-"""Compute Engine's SDK, for the doctor and for capacity advice. Slow to import."""
+"""This module wraps Compute Engine's SDK for the doctor and capacity advice. It imports slowly."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 
 class SdkClients:
+    """`SdkClients` holds the Compute Engine SDK's clients for one set of credentials."""
+
     def __init__(self, credentials: Credentials, endpoint: str) -> None:
         self._credentials, self._endpoint = credentials, endpoint
         self.regions = self._make(compute.RegionsClient)
@@ -28,7 +30,7 @@ class SdkClients:
 
     @cached_property
     def advice(self) -> compute.AdviceClient:
-        """Made on first use, since older SDKs lack it."""
+        """Return the advice client, which is made on first use because older SDKs lack it."""
         return self._make(compute.AdviceClient)
 
     def _make(self, kind: Callable[..., T]) -> T:

@@ -1,1 +1,1 @@
-"""The embedded cloud: machines are processes, and buckets are folders."""
+"""This package is the local cloud, whose machines are processes and whose buckets are folders."""

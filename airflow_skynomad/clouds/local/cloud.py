@@ -1,4 +1,4 @@
-"""The `Cloud` of a `Local` placement."""
+"""This module implements `Cloud` for a `Local` placement."""
 
 from __future__ import annotations
 
@@ -32,11 +32,11 @@ from airflow_skynomad.markets.market import Market, egress_usd_per_gb
 from airflow_skynomad.policy.model import Mode, Region, Zone
 
 NOTICE_TICKS = 0.05
-"""30 s of a trace that was sampled every 10 minutes."""
+"""A preemption notice lasts this share of a trace's sampling interval: 30 s of 10 minutes."""
 LEAST_NOTICE_SECONDS = 1.5
-"""By the wall clock, or a fast trace would leave a real process no time to save."""
+"""A notice lasts at least this long in real time, so that a job can save on a fast trace."""
 
-# A machine gets a plain environment, as a real one does: Airflow's own holds its secrets.
+# A machine inherits only variables with these prefixes, since Airflow's others hold secrets.
 _INHERITED = (
     *("PATH", "HOME", "USER", "LANG", "LC_", "TZ", "TMPDIR", "PYTHONPATH", "SSL_CERT_"),
     *("OPENBLAS_", "OMP_", "MKL_", "CUDA_", "LD_LIBRARY_PATH"),
@@ -44,6 +44,8 @@ _INHERITED = (
 
 
 class LocalCloud:
+    """`LocalCloud` runs machines as local processes, and preempts them as a market trace says."""
+
     def __init__(
         self, root: Path, market: Market, *, trace_start: float = 0.0, speedup: float = 1.0
     ) -> None:
@@ -51,7 +53,7 @@ class LocalCloud:
         self._market = market
         self._trace_start = trace_start
         self.market_began_at: float | None = None
-        """When the market was at `trace_start`. By default, that is when each job began."""
+        """The replay began at this real time. If None, each job replays from its own start."""
         self._zones = [
             Zone(Region("local", str(root), trace.region), name, "local")
             for name, trace in market.items()
@@ -95,7 +97,7 @@ class LocalCloud:
         return self.store(region) if (self._root / "buckets" / region.name).exists() else None
 
     def include_every_bucket(self) -> None:
-        """Also count the regions of any other market that has been played in this folder."""
+        """Add a region for every bucket in the root folder, including those of other traces."""
         names = sorted(path.name for path in self._root.glob("buckets/*/"))
         others = (Region("local", str(self._root), name) for name in names)
         self.regions = list(dict.fromkeys([*self.regions, *others]))
@@ -156,7 +158,7 @@ class LocalCloud:
             )
 
     def _admit(self, request: Request) -> Record:
-        """Read the machine's fate from the market."""
+        """Return a new machine's record, with its preemption time. Raise if spot is sold out."""
         now, zone, speedup = time.time(), request.zone, self.timing.speedup
         notice_at = preempted_at = None
         if request.mode is Mode.SPOT:
@@ -198,7 +200,7 @@ class LocalCloud:
 
 def _group(machine: Machine, record: Record) -> MachineGroup:
     token = machine.folder.name
-    # Looked at first: a host records its end before it exits.
+    # Check the process first, because a host that exits normally records its end before that.
     host_died = record.pid is not None and not machine.end() and not machine.owns(record.pid)
     if end := machine.end():
         return MachineGroup(token, State.PREEMPTED if end.preempted else State.ENDED, end.at)

@@ -1,4 +1,4 @@
-"""The process that plays a local machine's hypervisor, so that it lives and dies without Airflow.
+"""This process acts as a local machine's hypervisor, so that the machine can outlive Airflow.
 
 Run as `python -m airflow_skynomad.clouds.local.host <folder>`.
 """
@@ -41,7 +41,7 @@ def main() -> None:
     machine = Machine(Path(sys.argv[1]))
     record = machine.record()
     assert record is not None
-    # The launcher waits for the first process alone, so it is left no child to reap.
+    # Fork and exit, so that the launcher has no long-lived child to reap.
     if pid := os.fork():
         machine.write_record(replace(record, pid=pid))
         return

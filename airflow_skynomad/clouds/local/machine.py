@@ -1,4 +1,4 @@
-"""A local machine: a folder with its record and its disk, and the processes that it started."""
+"""This module stores a local machine's state in a folder, and finds and kills its processes."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ from airflow_skynomad.agent.run import host_folders
 from airflow_skynomad.checkpoints.records import decode, encode
 
 MARKER = "SKYNOMAD_LOCAL_MACHINE"
-"""In the environment of each of a machine's processes, so that a daemon is found too."""
+"""Every process of a machine has this environment variable, so that daemons can be found too."""
 
 
 @dataclass(frozen=True)
 class Record:
+    """A `Record` holds the facts of a local launch, including when it will be preempted."""
+
     job: str
     region: str
     zone: str
@@ -29,17 +31,21 @@ class Record:
     notice_at: float | None
     preempted_at: float | None
     pid: int | None = None
-    """Of the host process."""
+    """This is the ID of the host process, once it has started."""
 
 
 @dataclass(frozen=True)
 class End:
+    """An `End` records when a local machine ended, and whether it was preempted."""
+
     at: float
     preempted: bool = False
 
 
 @dataclass(frozen=True)
 class Machine:
+    """A `Machine` is the folder that holds one local launch's records and disks."""
+
     folder: Path
 
     @property
@@ -64,13 +70,14 @@ class Machine:
         return decode(End, path.read_bytes()) if path.exists() else None
 
     def owns(self, pid: int) -> bool:
+        """Return whether a process belongs to this machine."""
         try:
             return psutil.Process(pid).environ().get(MARKER) == str(self.folder)
         except psutil.Error:
             return False
 
     def destroy(self, end: End) -> None:
-        """Kill its processes and wipe its disk. The first end recorded stands."""
+        """Kill the machine's processes, wipe its disk, and record `end` unless one is recorded."""
         while processes := self._processes():
             for process in processes:
                 with contextlib.suppress(psutil.Error):

@@ -1,4 +1,4 @@
-"""The entry point of the embedded cloud, which needs no credentials."""
+"""This module registers the local cloud, which needs no credentials."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class LocalProvider(Provider[Local]):
-    """Runs jobs as processes on this host, and keeps their data in folders."""
+    """This provider runs jobs as processes on this host, and keeps their data in folders."""
 
     placement = Local
     url_scheme = "file"

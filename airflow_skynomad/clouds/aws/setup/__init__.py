@@ -1,1 +1,1 @@
-"""Prepares an AWS account for its first job."""
+"""This package prepares an AWS account for its first job."""

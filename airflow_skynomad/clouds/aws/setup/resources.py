@@ -1,4 +1,4 @@
-"""The names and the IAM policies that `skynomad setup aws` creates."""
+"""This module holds the names and the IAM policies that `skynomad setup aws` creates."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Setting up an AWS account."""
+"""This module checks and creates the IAM resources that an AWS account needs."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from airflow_skynomad.clouds.setup import Need, Step, need_of
 from airflow_skynomad.errors import BadArgument
 
 _MOST_VERSIONS = 5
-"""Of a managed policy."""
+"""IAM keeps at most this many versions of a managed policy."""
 _IDENTITY = re.compile(
     r"arn:(?P<partition>[a-z-]+):(?:iam|sts)::(?P<account>\d{12}):"
     r"(?:(?P<kind>user|role)/(?:.+/)?(?P<name>[^/]+)|assumed-role/(?P<assumed>[^/]+)/.+)"
@@ -27,8 +27,10 @@ _NAME_AIRFLOW = "Give --airflow-identity with the ARN of the one that Airflow's 
 
 
 class AwsSetup:
+    """`AwsSetup` lists the IAM roles and policies that `skynomad setup aws` checks and creates."""
+
     def __init__(self, cloud: AwsCloud, airflow: str | None) -> None:
-        """`airflow` is the ARN of its user or role. Default: the connection's own."""
+        """`airflow` is the ARN of Airflow's user or role, by default the connection's identity."""
         region = _region_to_sign_in(cloud)
         self._iam = cloud.account.client("iam", region)
         caller = cloud.account.client("sts", region).get_caller_identity()
@@ -170,7 +172,10 @@ class AwsSetup:
 
 
 def _region_to_sign_in(cloud: AwsCloud) -> str:
-    """Credentials work in one partition. Either the placement or the connection may tell which."""
+    """Return the placement's region if it is in a special partition, or else the connection's.
+
+    Credentials work in only one partition, such as GovCloud.
+    """
     session, region = cloud.account.clients().session, cloud.regions[0].name
     return str(session.region_name if session.get_partition_for_region(region) == "aws" else region)
 

@@ -1,4 +1,4 @@
-"""Prints the set-up of an AWS account as Terraform or CloudFormation, with no connection."""
+"""This module writes an AWS account's set-up as Terraform or CloudFormation, offline."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ _SPOT_ROLE = "False if the account has used spot before, and so has the service-
 
 
 def cloudformation() -> str:
+    """Return a CloudFormation template that creates the IAM resources for jobs."""
     machine = names.MACHINE
     policy = {
         "PolicyName": names.MACHINE_POLICY,
@@ -78,6 +79,7 @@ def _resource(kind: str, **properties: object) -> dict[str, object]:
 
 
 def terraform() -> str:
+    """Return a Terraform file that creates the IAM resources for jobs."""
     machine, role = quoted(names.MACHINE), "aws_iam_role.skynomad_machine.name"
     return "\n".join(
         [

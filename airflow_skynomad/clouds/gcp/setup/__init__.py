@@ -1,1 +1,1 @@
-"""Prepares a Google Cloud project for its first job."""
+"""This package prepares a Google Cloud project for its first job."""

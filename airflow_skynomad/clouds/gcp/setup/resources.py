@@ -1,4 +1,4 @@
-"""The names, APIs and roles that `skynomad setup gcp` creates."""
+"""This module holds the names, APIs and roles that `skynomad setup gcp` creates."""
 
 from __future__ import annotations
 
@@ -25,9 +25,11 @@ IF_SUPPORTED = {
     "cloudquotas.quotas.get": "roles/cloudquotas.viewer",
     "compute.advice.capacity": "roles/compute.viewer",
 }
-"""Google refuses a whole role for one permission that custom roles cannot hold. These are new
-enough for that, and jobs run without them, so the role gets them only where Google says it can.
-Each is given with a predefined role that has it."""
+"""This maps each optional permission that custom roles may not support to a role that has it.
+
+Google refuses a whole custom role for one such permission, so ours includes them only where Google
+says that it can.
+"""
 USES_ACCOUNT = "roles/iam.serviceAccountUser"
 PULLS_IMAGES = "roles/artifactregistry.reader"
 ONLY_OURS = {

@@ -1,4 +1,4 @@
-"""Setting up a Google Cloud project."""
+"""This module checks and creates the resources that a Google Cloud project needs."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements.gcp import MACHINE_ACCOUNT, MACHINE_ACCOUNT_MARK
 
 _PATIENCE_SECONDS = 300
-# What was just made or enabled takes a while to be known, and a policy may change under us.
+# A new resource or API takes a while to be visible, and a policy may be edited concurrently.
 _until_known = tenacity.retry(
     retry=tenacity.retry_if_exception(
         lambda error: (
@@ -35,15 +35,17 @@ _until_known = tenacity.retry(
 
 
 class GcpSetup:
+    """`GcpSetup` lists the APIs, account and roles that `skynomad setup gcp` checks and creates."""
+
     def __init__(self, cloud: GcpCloud, airflow: str | None) -> None:
-        """`airflow` is the email of its service account. Default: the connection's own."""
+        """`airflow` is the email of Airflow's service account, by default the connection's."""
         self._clients = clients = cloud.clients()
         self._project = f"projects/{clients.project}"
         self._machine = machine_account.email_in(clients.project)
         self._account = f"{self._project}/serviceAccounts/{self._machine}"
         self.account = f"Google Cloud project {clients.project}"
         if not airflow:
-            # A host's own account has no name before.
+            # The host's own credentials have no email until they are refreshed.
             clients.credentials.refresh(AuthRequest())
         email = airflow or getattr(clients.credentials, "service_account_email", "")
         if "@" not in email:
@@ -153,7 +155,7 @@ class GcpSetup:
 
     @cached_property
     def _supported_permissions(self) -> set[str]:
-        """Those that a custom role of this project can hold."""
+        """Return the permissions that a custom role in this project can hold."""
         resource = f"//cloudresourcemanager.googleapis.com/{self._project}"
         body, found = {"fullResourceName": resource, "pageSize": 1000}, set()
         while True:
@@ -174,7 +176,7 @@ class GcpSetup:
         condition: dict[str, str] | None = None,
     ) -> Step:
         def read() -> Any:
-            # Read as an earlier version, a policy would lose its conditions on being written.
+            # Ask for version 3, or writing the policy back would drop its conditions.
             path = f"{resource}:getIamPolicy"
             if service == "iam":
                 return self._clients.ask(

@@ -1,4 +1,4 @@
-"""Prints the set-up of a Google Cloud project as Terraform, with no connection."""
+"""This module writes a Google Cloud project's set-up as Terraform, offline."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from airflow_skynomad.placements.gcp import MACHINE_ACCOUNT, MACHINE_ACCOUNT_MAR
 
 
 def terraform() -> str:
+    """Return a Terraform file that enables the APIs and creates the account and roles for jobs."""
     airflow, account = (
         '"serviceAccount:${var.airflow_account}"',
         "google_service_account.skynomad_machine",
