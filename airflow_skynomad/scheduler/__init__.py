@@ -1,1 +1,1 @@
-"""The one loop. Start at `api`, then `loop`."""
+"""This package holds the scheduling loop. Start reading at `api`, then `loop`."""

@@ -1,4 +1,4 @@
-"""Submitting, driving and cancelling a job. Nothing here blocks the event loop."""
+"""These functions submit, drive and cancel a job, without blocking the event loop."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ from airflow_skynomad.scheduler.state.tries import (
 from airflow_skynomad.scheduler.world import World
 
 CANCEL_TRIES = 120
-"""About two hours, for a journal that is out of reach."""
+"""A cancel tries this often, for about two hours, while the journal is unreachable."""
 
 
 async def submit(
@@ -55,10 +55,10 @@ async def submit(
     workdir: Path | None = None,
     files: Input | None = None,
 ) -> Ticket:
-    """Ship the code and record the job, taking it over from any earlier try. Launches nothing.
+    """Upload the code and record the job, taking it over from any earlier try.
 
-    `deadline` is given the time at which the job starts. A retry keeps the first try's answer.
-    `files` are a shard's, which its batch has listed already.
+    No machine is launched. `deadline` is called with the job's start time, and a retry keeps the
+    first try's deadline. `files` are a shard's input files, which its batch has already listed.
     """
     home, now, claim = world.fleet.home, world.now(), world.new_id()
     if spec.output_url:
@@ -94,7 +94,8 @@ async def submit(
         )
         if earlier and start is not Start.AFRESH:
             if start is Start.RETRY and earlier.is_done and has_succeeded(earlier):
-                url = earlier.output_url  # The results are there, whatever a template says now.
+                # The results stay at the earlier URL, even if the template has changed.
+                url = earlier.output_url
             new_try.note_failure(earlier)
             journal = replace(
                 earlier, spec=spec, deadline=due, output_url=url, attempt=attempt, claim=claim
@@ -108,7 +109,8 @@ async def submit(
                 journal.epoch, journal.regions_used = earlier.epoch, earlier.regions_used
                 journal.log = earlier.log
                 new_try.carry_the_bill(earlier, journal)
-            elif lost := await world.journals.load_backup(job.key):  # So that its data is deleted.
+            # The new job inherits the lost job's regions, so that the data there is deleted.
+            elif lost := await world.journals.load_backup(job.key):
                 journal.regions_used = [r for r in lost.regions_used if r in world.fleet.regions]
         journal.format = max(journal.format, format_for(spec))
         await new_try.find_seed(world, journal)
@@ -133,7 +135,7 @@ async def submit(
             task_log.whole_log(journal, home)
             return Ticket(job.key, claim)
         if earlier and earlier.is_done:
-            shipped_to = None  # It was clean-up that wrote, and it may have deleted the code.
+            shipped_to = None  # Clean-up wrote the journal, and may have deleted the code.
 
 
 async def _earlier_try(world: World, job: JobId) -> tuple[Journal, str] | None:
@@ -155,13 +157,15 @@ async def drive(
     before_step: BeforeStep | None = None,
     why_stop: WhyStop | None = None,
 ) -> Outcome | None:
-    """Run the job to its end, when it has no machine left. None if the ticket has lapsed.
+    """Run the job until it has ended and has no machine left, and return its outcome.
 
-    While another driver holds the lease, this one waits. Cancelling it leaves machines running.
-    `policy` replaces the one that the job names. `on_step` is shown the journal after each step,
-    the last included. It must not change it, and may raise to give the job up for another driver.
-    `before_step` may hold back each step after the first. Once `why_stop` gives a reason, the job
-    is cancelled, and may save first.
+    Return None if a later try has taken the job over. This waits while another driver holds the
+    lease. Cancelling the coroutine leaves the machines running.
+
+    `policy` replaces the job's own policy. `on_step` is called with the journal after every step.
+    It must not change the journal, and may raise to hand the job to another driver. `before_step`
+    may delay each step after the first. Once `why_stop` returns a reason, the job is cancelled, and
+    may save first.
     """
     speedup, was_ousted = world.fleet.timing.speedup, False
     while isinstance(lease := await _acquire(world, ticket), Lease):
@@ -193,10 +197,11 @@ async def drive(
 
 
 async def _acquire(world: World, ticket: Ticket) -> Lease | Journal | None:
-    """Wait for the lease. The journal alone if the job is done; None if the ticket has lapsed.
+    """Wait for the job's lease and return it.
 
-    A holder is taken for dead when the journal has not changed for the length of a lease, by our
-    own clock, so skew between drivers cannot make them take turns.
+    Return the journal instead if the job is done, or None if the ticket has lapsed. The holder
+    counts as dead once the journal has not changed for the length of a lease. That is timed on our
+    own clock, so clock skew cannot make two drivers keep taking the lease from each other.
     """
     seen, seen_at, pause = None, 0.0, 1.0
     notices = task_log.Notices()
@@ -242,7 +247,7 @@ async def _introduce(world: World, parts: Parts) -> None:
 
 
 async def _sweep_up(world: World, ticket: Ticket) -> None:
-    """A launch that was in flight when we lost the lease may have landed after the job's end."""
+    """End any machine that we were launching when we lost the lease, once the job is done."""
     with contextlib.suppress(LeaseLost, Exception):
         found = await world.journals.load(ticket.job)
         if found and found[0].claim == ticket.claim and found[0].is_done:
@@ -250,7 +255,7 @@ async def _sweep_up(world: World, ticket: Ticket) -> None:
 
 
 async def cancel(world: World, ticket: Ticket, reason: str) -> None:
-    """End the job's machines and keep its checkpoint. Does nothing if the ticket has lapsed."""
+    """End the job's machines and keep its checkpoint. Do nothing if the ticket has lapsed."""
     failures = contests = 0
     while True:
         try:
@@ -267,7 +272,7 @@ async def cancel(world: World, ticket: Ticket, reason: str) -> None:
         except JournalDamaged as error:
             return task_log.log.warning("%s", error)
         except LeaseLost:
-            # A worker and a triggerer may both be cancelling, and one must be let to finish.
+            # A worker and a triggerer may both be cancelling. Back off so that one finishes.
             await asyncio.sleep(min(2**contests - 1, 60))
             contests += 1
         except Exception as error:
@@ -280,7 +285,7 @@ async def cancel(world: World, ticket: Ticket, reason: str) -> None:
 async def earlier_machine_types(
     world: World, job: JobId, attempt: Try
 ) -> dict[str, list[MachineType]]:
-    """What `gpus=` came to in the try that this one retries."""
+    """Return the machine types that `gpus=` resolved to in the last try, if this is a retry."""
     earlier, _ = await _earlier_try(world, job) or (None, None)
     return (
         earlier.spec.machine_types

@@ -1,4 +1,4 @@
-"""What the scheduler is asked to do, and what it answers."""
+"""These types describe a job that is given to the scheduler, and the outcome that it returns."""
 
 from __future__ import annotations
 
@@ -15,11 +15,13 @@ from airflow_skynomad.policy.model import Region
 from airflow_skynomad.policy.registry import DEFAULT_POLICY
 
 CONNECTION = "connection://"
-"""A key in `secrets` that begins so names a field of an Airflow connection."""
+"""A key in `secrets` with this prefix names a field of an Airflow connection."""
 
 
 @dataclass(frozen=True)
 class JobId:
+    """A job is identified by its Airflow deployment and task instance."""
+
     deployment: str
     dag_id: str
     run_id: str
@@ -28,7 +30,7 @@ class JobId:
 
     @property
     def key(self) -> str:
-        """A name that is valid as a tag, a label and a path on every cloud."""
+        """Return a name for the job that is valid as a tag, a label and a path on every cloud."""
         digest = hashlib.sha256(json.dumps(astuple(self)).encode()).hexdigest()[:16]
         words = re.findall(r"[a-z0-9]+", f"{self.dag_id} {self.task_id}".lower())
         return f"{'-'.join(words)[:30].rstrip('-') or 'job'}-{digest}"
@@ -41,24 +43,24 @@ def task_name(job: Any) -> str:
 
 @dataclass(frozen=True)
 class Shard:
-    """A job's place in a batch."""
+    """A shard is the part of a batch that one mapped task works on."""
 
     batch: str
-    """The batch's prefix in the home bucket."""
+    """This is the batch's key prefix in the home bucket."""
     plan: str
-    """The name of the split that made the shard. A later one sorts after it."""
+    """This names the split that made the shard. Later splits have names that sort later."""
     index: int
     count: int
     round: int = 0
-    """How many earlier jobs of this shard have delivered what they had."""
+    """This counts the shard's earlier jobs that have delivered their results."""
     done: str = ""
-    """The packed indexes of the files that those delivered."""
+    """This holds the packed indexes of the files that the shard's earlier jobs finished."""
     ledger: str | None = None
-    """The prefix under which later runs look for the files that are finished."""
+    """Later runs look under this prefix for the files that are already finished."""
     earlier_usd: float = 0.0
-    """What the batch had cost before this split."""
+    """This is what the batch had cost before the current split."""
     earlier_on_demand_usd: float = 0.0
-    """What the work of this shard's earlier jobs would have cost on-demand."""
+    """This is what the work of the shard's earlier jobs would have cost on-demand."""
 
     @property
     def prefix(self) -> str:
@@ -88,6 +90,8 @@ def finished_prefix(batch: str) -> str:
 
 @dataclass(frozen=True)
 class JobSpec:
+    """A job's specification holds the command to run and the settings for scheduling it."""
+
     program: Program
     work_seconds: float
     cold_start_seconds: float = 360.0
@@ -100,25 +104,25 @@ class JobSpec:
     max_cost_usd: float | None = None
     num_nodes: int = 1
     inputs: dict[str, str] = field(default_factory=dict)
-    """Name to URL."""
+    """This maps each input's name to its URL."""
     secrets: dict[str, str] = field(default_factory=dict)
-    """The job's variable to the key of the secret. Never the secret itself."""
+    """This maps each environment variable to a secret's key, and never to its value."""
     stall_seconds: float | None = None
-    """How long it may show no sign of progress before its machine is replaced."""
+    """A machine is replaced once its job has shown no progress for this long."""
     accounts: dict[str, str] = field(default_factory=dict)
-    """By `account_key`, the AWS account or Google Cloud project that a connection led to."""
+    """This maps each `account_key` to the AWS account or Google Cloud project behind it."""
     work_error: float = 0.0
-    """How much longer than its `work` the job may take, as a fraction, and still be on time."""
+    """The job may exceed its `work` by this fraction and still meet the deadline."""
     machine_types: dict[str, list[MachineType]] = field(default_factory=dict)
-    """What each placement's `gpus=` came to, by a digest of that placement. A retry keeps it."""
+    """This maps each placement's digest to the types that its `gpus=` resolved to."""
     checkpoint_interval_seconds: float | None = None
-    """The user's estimate of the work between two of the job's own saves."""
+    """This is the user's estimate of the work between two of the job's own saves."""
     shard: Shard | None = None
     resume_from: str | None = None
-    """A job's key or URL, or a folder's URL."""
+    """This names the job (by key or URL) or the folder (by URL) that the job starts from."""
     owner: str = ""
     tags: tuple[str, ...] = ()
-    """These two are Airflow's, and only say whose costs the job's are."""
+    """The owner and the tags come from Airflow, and are used only to attribute costs."""
 
 
 def account_key(region: Region) -> str:
@@ -127,43 +131,49 @@ def account_key(region: Region) -> str:
 
 @dataclass(frozen=True)
 class Deadline:
+    """A deadline is the time by which a job must finish, and where that time came from."""
+
     at: float
-    """Unix time, with the margin already taken off."""
+    """This is the deadline in Unix time, with the safety margin already subtracted."""
     source: str
-    """For the task log: "sla of 6h from the end of the data interval, less a margin of 30m"."""
+    """This explains the deadline in the task log, in words such as "sla of 6h from ..."."""
 
 
 @dataclass(frozen=True)
 class Try:
-    """Airflow's count of tries, from which we tell a retry from a clear."""
+    """A try holds Airflow's attempt counters, which tell a retry from a cleared task."""
 
     number: int = 1
     max_tries: int = 0
-    """A clear raises it, and a retry does not."""
+    """Airflow raises this limit when the task is cleared, but not when it is retried."""
 
 
 @dataclass(frozen=True)
 class Ticket:
-    """The right to drive a job. It lapses when a later try submits the same job."""
+    """A ticket gives the right to drive a job, until a later try submits the same job."""
 
     job: str
     claim: str
 
 
 class Result(StrEnum):
+    """A result says how a job ended."""
+
     SUCCEEDED = "succeeded"
     FAILED = "failed"
     LATE = "late"
-    """With `if_late="fail"`: the deadline cannot be met, so a retry would not help."""
+    """The deadline cannot be met and `if_late="fail"` is set. A retry would not help."""
     OVER_BUDGET = "over_budget"
-    """A retry would not help here either."""
+    """The job has reached its `max_cost_usd`. A retry would not help."""
     CANCELLED = "cancelled"
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """An outcome is what the scheduler reports about a job that has ended."""
+
     result: Result
     message: str
-    """Why it did not succeed, with the exit code and the last lines where there are any."""
+    """This says why the job did not succeed, with any exit code and last lines of output."""
     summary: dict[str, str | float | int | bool | None]
-    """What the task returns."""
+    """The task returns these figures as its result."""

@@ -1,4 +1,4 @@
-"""The one loop: observe, plan, act, record."""
+"""The scheduling loop drives a job in steps. Each step observes, plans, acts and records."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from airflow_skynomad.scheduler.state.timeline import Sample
 STEPS_PER_SWEEP = 10
 MOVING_POLL_SECONDS = 5.0
 CLUSTER_POLL_SECONDS = 120.0
-"""A pod that has been admitted gives up if it gets no orders, so it is looked for this often."""
+"""A queued pod is polled at least this often, since it exits if it gets no orders in time."""
 
 OnStep = Callable[[Journal], Awaitable[None]]
 BeforeStep = Callable[[], Awaitable[None]]
@@ -33,7 +33,7 @@ WhyStop = Callable[[], str | None]
 
 
 class Loop:
-    """Drives one job. Only `plan` decides where it runs."""
+    """The loop drives one job to its end. It leaves the choice of where to run to `plan`."""
 
     def __init__(self, parts: Parts, policy: Policy) -> None:
         self._parts, self._state, self._journal = parts, parts.state, parts.state.journal
@@ -44,6 +44,7 @@ class Loop:
     async def until_done(
         self, on_step: OnStep | None, before_step: BeforeStep | None, why_stop: WhyStop | None
     ) -> None:
+        """Run steps until the job is done. `api.drive` describes the callbacks."""
         try:
             while True:
                 if why_stop and not self._journal.verdict and (reason := why_stop()):
@@ -51,7 +52,7 @@ class Loop:
                 try:
                     await self._step()
                 except JournalUnreachable as error:
-                    # Nothing may be done that cannot be recorded. The machine works on meanwhile.
+                    # Take no action that cannot be recorded. The machine keeps working meanwhile.
                     self._parts.notices.trouble("write the journal", error)
                 if on_step:
                     await on_step(self._journal)
@@ -70,7 +71,7 @@ class Loop:
         await self._observe_machines()
         await parts.queued.observe()
         await parts.history.exchange(self._zones(), at_once=self._journal.verdict is not None)
-        # What earlier steps have journalled is carried on first. That takes no decision.
+        # First finish what earlier steps have journalled, which needs no new decision.
         await parts.launcher.resume()
         await self._advance_launches()
         self._take_stock()
@@ -101,7 +102,7 @@ class Loop:
         journal.timeline.sample(sample, journal.deadline.at - journal.started_at)
 
     def _is_open(self) -> bool:
-        """Return whether the job goes on. A limit that is checked here can end it."""
+        """Check the job's limits, which can end it, and return whether to plan this step."""
         parts, state, journal = self._parts, self._state, self._journal
         if journal.verdict or not (quotes := parts.prices.usable_quotes):
             return False
@@ -118,7 +119,7 @@ class Loop:
     # Plan
 
     async def _plan_and_act(self) -> Situation:
-        """Return how things stand afterwards."""
+        """Make a plan and carry it out. Return the situation afterwards."""
         (situation, known), requests = self._facts(), self._journal.requests
         made = plan(situation, self._policy, known, self._last_plan)
         self._note(made)
@@ -162,7 +163,7 @@ class Loop:
         return winner
 
     def _wait(self, made: Plan, known: Conditions) -> None:
-        """Queue for the quotas that kept the job from what it wanted, or fail if it has no hope."""
+        """Queue for the quotas that blocked a launch, or fail the job if none can succeed."""
         parts, state, journal = self._parts, self._state, self._journal
         if not known.can_resume:
             return
@@ -179,7 +180,7 @@ class Loop:
             state.conclude(Result.FAILED, f"No machine can be launched.\n{reasons}")
 
     async def _probe(self, seen: Situation) -> bool:
-        """Return whether the policy asked for any."""
+        """Probe the zones that the policy asks for, and return whether it asked for any."""
         parts = self._parts
         if self._journal.verdict or not (zones := zones_to_probe(seen, self._policy)):
             return False
@@ -205,7 +206,7 @@ class Loop:
     # Record
 
     async def _record(self) -> None:
-        """A job's end is recorded only once no machine is left, so the sweep belongs here."""
+        """Write the journal, after ending orphaned machines or finishing a job that has ended."""
         parts, journal = self._parts, self._journal
         parts.notices.restored(journal)
         await parts.queue.keep()
@@ -222,7 +223,7 @@ class Loop:
             parts.pruner.tend()
 
     def _poll_seconds(self) -> float:
-        # Money burns while one machine waits for another, so look more often then.
+        # A machine is billed while it waits for another, so poll faster during a move.
         is_moving = any(launch.phase is not Phase.RUNNING for launch in self._journal.machines)
         poll, queued = self._state.spec.poll_seconds, self._journal.queued
         if queued and queued.is_on_cluster:

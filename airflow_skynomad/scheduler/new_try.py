@@ -1,4 +1,4 @@
-"""What a new try takes over from the journal of the one before."""
+"""These functions carry state over from an earlier try's journal to a new try."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from airflow_skynomad.scheduler.state.tries import Start, has_succeeded
 from airflow_skynomad.scheduler.world import World
 
 MOST_EARLIER_JOBS = 50
-"""Beyond these, the two oldest become one, so that no money is forgotten."""
+"""Beyond this many earlier jobs, the oldest two are merged, so that their cost is kept."""
 
 
 def carry_the_bill(earlier: Journal, journal: Journal) -> None:
-    """Keep what a task had spent, for a job that starts afresh in the place of `earlier`."""
+    """Copy the costs of `earlier` into the journal of the job that starts afresh in its place."""
     before, now, jobs = earlier.spec.shard, journal.spec.shard, earlier.earlier_jobs
-    if before and now and before.plan == now.plan:  # It does the files that the other had left.
+    if before and now and before.plan == now.plan:  # The new job continues the same shard.
         journal.ledger, journal.written_off_usd = replace(earlier.ledger), earlier.ledger.total_usd
         journal.preemptions, journal.migrations = earlier.preemptions, earlier.migrations
     else:
@@ -50,14 +50,14 @@ def _as_earlier(journal: Journal) -> EarlierJob:
 
 
 def note_failure(earlier: Journal) -> None:
-    """Keep for the page how an earlier try failed, since the new one replaces its verdict."""
+    """Record an earlier try's failure in the timeline, before the new try clears its verdict."""
     if (verdict := earlier.verdict) and not has_succeeded(earlier):
         reason = verdict.message.partition("\n")[0]
         earlier.timeline.fail_try(FailedTry(verdict.at, earlier.attempt.number, reason))
 
 
 async def find_seed(world: World, journal: Journal) -> None:
-    """Look `resume_from` up, unless the job has a checkpoint of its own to go on from."""
+    """Resolve `resume_from`, unless the job has a checkpoint or results of its own."""
     if (source := journal.spec.resume_from) and not (journal.saved or journal.results):
         try:
             journal.seed = await world.supplies.seed(source, journal.prefix)
@@ -75,7 +75,10 @@ async def find_seed(world: World, journal: Journal) -> None:
 
 
 def stop_unstarted(world: World, journal: Journal) -> None:
-    """A machine that was told to run may yet look for the new inputs, which nobody would bring."""
+    """Stop machines that were told to run but have not started the command.
+
+    Such a machine could wait for ever for the new try's inputs, which nothing would send to it.
+    """
     state = JobState(world.lease(journal), world.fleet.timing)
     for launch in journal.launches:
         if launch.phase is Phase.RUNNING and launch.ready_at is None:
@@ -83,11 +86,12 @@ def stop_unstarted(world: World, journal: Journal) -> None:
 
 
 def reopen(world: World, journal: Journal, start: Start) -> None:
-    """Make an earlier try's journal ready for a retry or a clear."""
+    """Reset an earlier try's journal for a retry or a cleared task."""
     if has_succeeded(journal):
         if start is Start.RETRY:
             return
-        journal.results = None  # A line had failed, and the job goes on from its checkpoint.
+        # A line of the command had failed, so the job resumes from its checkpoint.
+        journal.results = None
     if start is Start.CLEARED:
         journal.is_falling_back = journal.has_fallen_back_in_vain = False
         journal.proven_work_seconds, journal.spare_seconds, journal.rates = 0.0, None, {}
@@ -103,7 +107,7 @@ def reopen(world: World, journal: Journal, start: Start) -> None:
     journal.stalls_in_a_row, journal.stalled_seconds = 0, 0.0
     journal.timeline.is_at_risk, journal.gpu_faults = False, []
     for data in journal.inputs:
-        data.copied_to = []  # The copies may have expired. Only what is lacking is copied again.
+        data.copied_to = []  # The copies may have expired. Only missing files are copied again.
     state = JobState(world.lease(journal), world.fleet.timing)
     if journal.results:
         state.conclude(Result.SUCCEEDED)
@@ -113,7 +117,7 @@ def reopen(world: World, journal: Journal, start: Start) -> None:
 
 
 def _write_off(journal: Journal, speedup: float) -> None:
-    """What a failed try has wasted is no loss from trying spot, so the limit leaves it out."""
+    """Exclude what a failed try wasted from the limit on money lost by trying spot."""
     saved_hours = saved_seconds(journal) * speedup / 3600
     worth_usd = saved_hours * (journal.on_demand_usd_per_work_hour or 0.0)
     journal.written_off_usd = max(journal.written_off_usd, journal.spent_usd - worth_usd)

@@ -1,4 +1,4 @@
-"""One driver's parts, and what each is given. Only `api` and `loop` hold them all."""
+"""This module builds the components of the loop and connects them to each other."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ from airflow_skynomad.scheduler.world import World
 
 
 class Parts:
+    """This holds all the components that one driver uses. Only top-level code is given it."""
+
     def __init__(self, world: World, lease: Lease) -> None:
         fleet, channel = world.fleet, world.channel
         self.state = state = JobState(lease, fleet.timing, is_shared=world.notes is not None)

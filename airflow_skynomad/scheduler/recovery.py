@@ -1,4 +1,4 @@
-"""Ending the machines of a job whose journal is gone, or damaged beyond its backup."""
+"""These functions end the machines of a job whose journal is missing or beyond repair."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ async def load_journal(world: World, ticket: Ticket) -> tuple[Journal, str] | No
 
 
 async def end_by_tag(world: World, job: str) -> str:
-    """End every machine of a job that has no sound journal. Return a sentence on how that went."""
+    """End every machine that has the job's tag, and return a sentence on how that went."""
     notices, fleet, tag = Notices(), world.fleet, JobTag(job, world.now())
     left: list[Region] = []
     for region in fleet.regions:
@@ -39,7 +39,7 @@ async def end_by_tag(world: World, job: str) -> str:
         with notices.tolerating(f"end the job's machines in {region.name}", again=False):
             cloud = fleet.cloud_of(region)
             groups, outage = await reachable_machines(cloud, tag, region)
-            # Listed before this look, so none of them belongs to a try that has begun meanwhile.
+            # The machines were listed before this check, so none belongs to a newer try.
             with contextlib.suppress(JournalDamaged):
                 if await world.journals.load(job):
                     return "Another try has begun since."

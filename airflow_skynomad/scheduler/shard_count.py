@@ -1,4 +1,4 @@
-"""Reads prices and quotas, and asks the policy for a batch's number of shards."""
+"""This module reads prices and quotas, and asks the policy how many shards a batch needs."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from airflow_skynomad.scheduler.state.progress import progress
 from airflow_skynomad.scheduler.world import World
 
 TASK_START_SECONDS = 2.0
-"""What Airflow takes to start each mapped task."""
+"""Airflow takes about this long to start each mapped task."""
 
 
 async def choose_shards(
@@ -33,10 +33,10 @@ async def choose_shards(
     least: int = 1,
     data: Input | None = None,
 ) -> ShardCount:
-    """Return the number of shards for a batch that starts now. It launches and stores nothing.
+    """Return the number of shards for a batch that starts now. Nothing is launched or stored.
 
-    `spec.work_seconds` and `data` are the whole batch's. `limits` has each upper limit on the
-    count under its name in words, and they outrank `least`.
+    `spec.work_seconds` and `data` describe the whole batch. `limits` maps a description of each
+    upper limit on the count to its value. The limits override the minimum, `least`.
     """
     job, start = JobId("plan", "plan", "plan", "plan"), world.now()
     journal = Journal(job, job.key, spec, start, deadline, "", Try(), "")
@@ -46,10 +46,10 @@ async def choose_shards(
         raise SkyNomadError(journal.verdict.message)
     work = progress(journal)
     whole = parts.situations.situation(work)
-    # The files come in only now, since no machine has to pay for a disk that holds them all.
+    # Add the files only after pricing, since no machine needs a disk that holds them all.
     journal.inputs = [data] if data else []
     with_files = parts.situations.situation(work)
-    # Prices that are out of reach may be back for the shards, and the deadline needs none.
+    # If there are no prices now, a placeholder will do: meeting the deadline needs none.
     placeholder = Offer(Zone(world.fleet.home, "", ""), Mode.ON_DEMAND, 1.0)
     waited_seconds = world.now() - start
     window_hours = parts.state.span_hours(deadline.at - start - waited_seconds)
@@ -75,8 +75,8 @@ async def choose_shards(
 
 
 async def _quota(prices: Prices, mode: Mode) -> float:
-    """Return how many shards the quotas hold in all regions. Machine types may share a quota."""
-    # A reservation needs no quota. Nor does a cluster, but the guarantee cannot rest on that.
+    """Return how many shards fit in the quotas of all regions together."""
+    # Reservations and clusters need no quota, but the guarantee cannot rely on a cluster.
     if not prices.quotes or any(quote.capacity != CLUSTER for quote in prices.other_quotes):
         return math.inf
     by_region: dict[Region, float] = {}
@@ -86,7 +86,7 @@ async def _quota(prices: Prices, mode: Mode) -> float:
             return math.inf
         try:
             machines = await in_thread(partial(cloud.machine_quota, region, mode))
-        except Exception:  # Jobs run without the right to read quotas.
+        except Exception:  # A job does not need permission to read quotas.
             return math.inf
         by_region[region] = max(machines, by_region.get(region, 0))
     return sum(by_region.values()) if by_region else math.inf

@@ -1,4 +1,7 @@
-"""Everything outside the loop. The trigger and the simulator differ only in what they put here."""
+"""These interfaces are the loop's only way to reach clouds, buckets and the clock.
+
+The trigger and the simulator run the same loop, and differ only in the `World` that they pass.
+"""
 
 from __future__ import annotations
 
@@ -23,17 +26,17 @@ T = TypeVar("T")
 
 
 class Owed(Enum):
-    """What a launch that has succeeded must have left for delivery."""
+    """This says which results a successful launch must have left in its bucket."""
 
     LISTED = auto()
-    """A list of its results, and all that it names."""
+    """The launch must have left a list of its results, and every file on that list."""
     SOME = auto()
-    """At least one file. Its agent, of an earlier release, made no list."""
+    """The launch must have left at least one file. Agents of earlier releases made no list."""
     ANY = auto()
 
 
 class Survey(NamedTuple):
-    """An input as it has just been found."""
+    """A survey is the result of listing an input's files."""
 
     data: Input
     listing: Listing
@@ -41,31 +44,31 @@ class Survey(NamedTuple):
 
 
 class Arrival(NamedTuple):
-    """How an input came to a launch."""
+    """An arrival describes how an input reached a launch."""
 
     listing: Listing
-    """A new one, if the input's own was lost or out of date."""
+    """This is the listing that was used. It is new if the old one was lost or out of date."""
     copied_bytes: int | None
-    """None if it was read in place."""
+    """This is how many bytes were copied, or None if the input was read in place."""
 
 
 class Channel(Protocol):
-    """The driver's side of the buckets. Every call is safe to repeat."""
+    """The channel is how the driver talks to agents through buckets. Calls are safe to repeat."""
 
     async def bucket_url(self, region: Region) -> str: ...
 
     async def transfer(
         self, source: Region, target: Region, manifests: Sequence[str], mailbox: Mailbox
     ) -> int:
-        """Make snapshots whole where a launch waits, or raise `Corrupt`. The bytes that it took."""
+        """Copy snapshots to `target` and return the bytes copied, or raise `Corrupt`."""
 
     async def order(self, region: Region, mailbox: Mailbox, orders: Orders) -> None: ...
 
     async def status(self, region: Region, mailbox: Mailbox, rank: int) -> Status | None:
-        """None if there is none, or `Damaged`."""
+        """Return a node's latest status, or None. Raise `Damaged` if it cannot be decoded."""
 
     async def log(self, region: Region, mailbox: Mailbox, rank: int, segment: int) -> str | None:
-        """A segment of a node's output, or None if it has not been written."""
+        """Return a segment of a node's output, or None if it has not been written."""
 
     async def head(self, region: Region, mailbox: Mailbox) -> Head: ...
 
@@ -74,16 +77,16 @@ class Channel(Protocol):
     async def deliver(
         self, region: Region, mailbox: Mailbox, url: str, owed: Owed
     ) -> tuple[Region, int]:
-        """Copy the results to the user's URL and check them there. Return where, and their bytes.
+        """Copy the results to the user's URL and verify them. Return their region and size.
 
-        Raises `Corrupt`, with nothing copied, if they are not as the job left them.
+        Raise `Corrupt`, and copy nothing, if they are not as the job left them.
         """
 
     async def erase(self, region: Region, prefix: str) -> None: ...
 
 
 class Notes(Protocol):
-    """Small objects in the home bucket, with the contract of `Store.read` and `Store.swap`."""
+    """Notes are small shared objects in the home bucket, used like `Store.read` and `swap`."""
 
     async def read_note(self, key: str) -> Versioned | None: ...
 
@@ -91,7 +94,7 @@ class Notes(Protocol):
 
 
 class Logs(Protocol):
-    """The kept log, with the contracts of `log_files.append` and `log_files.next_segments`."""
+    """This gives access to the stored log. `log_files` documents the two calls."""
 
     async def append(self, key: str, offset: int, text: str) -> bool: ...
 
@@ -99,43 +102,43 @@ class Logs(Protocol):
 
 
 class Supplies(Protocol):
-    """What only a real job has: code, inputs, secrets and a place for its results."""
+    """Supplies handle what a simulated job lacks: code, inputs, secrets and an output URL."""
 
     async def ship(self, region: Region, prefix: str, workdir: Path) -> str:
         """Store a folder of code, and return the key of its manifest."""
 
     async def survey(self, name: str, url: str) -> Survey:
-        """Find an input, or raise `BadArgument`."""
+        """List an input's files, or raise `BadArgument`."""
 
     async def record(self, job_prefix: str, survey: Survey) -> Listing:
-        """Keep the list of an input's files in the home bucket."""
+        """Store the list of an input's files in the home bucket."""
 
     async def seed(self, source: str, job_prefix: str) -> Seed:
-        """Find what `resume_from` names and make it the job's own, or raise `BadArgument`."""
+        """Resolve `resume_from` to the data that the job starts from, or raise `BadArgument`."""
 
     async def transfer_input(
         self, data: Input, target: Region, mailbox: Mailbox, num_nodes: int
     ) -> Arrival:
-        """Have a launch's nodes read an input where it lies, or else make it whole in `target`."""
+        """Have a launch's nodes read an input in place, or else copy it to `target`."""
 
     async def transfer_files(
         self, data: Input, done: str, target: Region, mailbox: Mailbox
     ) -> Arrival:
-        """As `transfer_input`, for a shard's files that are not among the packed `done`."""
+        """Bring a launch those of a shard's files whose indexes are not in `done`."""
 
     async def deliver_shard(
         self, region: Region, mailbox: Mailbox, journal: Journal
     ) -> tuple[Region, int]:
-        """As `Channel.deliver`, and record for the batch which files the results are of."""
+        """Deliver a shard's results, and record for the batch which files are finished."""
 
     async def check_secrets(self, keys: Mapping[str, str]) -> None:
-        """Raise `BadArgument` if one does not exist."""
+        """Raise `BadArgument` if one of the secrets does not exist."""
 
     async def give_secrets(self, region: Region, mailbox: Mailbox, keys: Mapping[str, str]) -> None:
-        """Look them up now, and leave them for the machine until its launch is sealed."""
+        """Look the secrets up, and put them in the launch's mailbox until it is sealed."""
 
     async def check_output(self, url: str) -> None:
-        """Raise `BadArgument` if results could not be delivered there."""
+        """Raise `BadArgument` if results cannot be written to the URL."""
 
     async def in_bucket(self, region: Region, call: Callable[[Store], T]) -> T:
         """Make a blocking call on a region's bucket, off the event loop."""
@@ -143,7 +146,7 @@ class Supplies(Protocol):
 
 @dataclass(frozen=True)
 class Fleet:
-    """The clouds of a job's placements."""
+    """A fleet holds the clouds that a job's placements allow it to use."""
 
     clouds: Sequence[Cloud]
 
@@ -157,18 +160,18 @@ class Fleet:
 
     @cached_property
     def timing(self) -> Timing:
-        """The slowest cloud's."""
+        """Return the timing of the slowest cloud."""
         return max((cloud.timing for cloud in self.clouds), key=lambda t: t.patience_seconds)
 
     def egress_usd(self, source: Region, target: Region, size_bytes: float) -> float:
         return size_bytes / 1e9 * self.cloud_of(source).egress_usd_per_gb(source, target)
 
     def store(self, region: Region) -> Store:
-        """Return our bucket in a region. Blocks."""
+        """Return our bucket in a region. This call blocks."""
         return self.cloud_of(region).store(region)
 
     def open(self, argument: str, url: str) -> tuple[Cloud, Store]:
-        """Return the cloud and the store of the URL that a user gave as `argument`. Blocks."""
+        """Return the cloud and the store for the URL that a user gave as `argument`. It blocks."""
         errors = []
         for cloud in self.clouds:
             try:
@@ -199,17 +202,19 @@ class Fleet:
 
 @dataclass(frozen=True)
 class World:
+    """The world holds everything outside the loop: clouds, buckets and the clock."""
+
     fleet: Fleet
     journals: Journals
     channel: Channel
     now: Callable[[], float]
-    """Unix time. Waiting is `asyncio.sleep`, which a simulator's event loop makes virtual."""
+    """This returns Unix time. To wait, use `asyncio.sleep`, which the simulator makes virtual."""
     new_id: Callable[[], str]
     real_supplies: Supplies | None = None
     notes: Notes | None = None
-    """Without one, a job neither learns from others nor tells them."""
+    """If this is None, the job shares no knowledge with other jobs."""
     logs: Logs | None = None
-    """Without it, as in a replay, no log is kept."""
+    """If this is None, as in a simulation, no log is stored."""
 
     def lease(self, journal: Journal, version: str | None = None) -> Lease:
         return Lease(self.journals, self.now, journal, version)

@@ -1,1 +1,1 @@
-"""Launching, moving, stopping and delivering."""
+"""This package launches and stops machines, moves data to them, and delivers the results."""

@@ -1,4 +1,4 @@
-"""Carrying out a verdict: deliver the results, leave no machine, and tidy the buckets."""
+"""This module finishes a job: it ends its machines, delivers its results and deletes its data."""
 
 from __future__ import annotations
 
@@ -21,10 +21,12 @@ from airflow_skynomad.scheduler.world import Owed, World
 
 DOUBT_PATIENCE = 8
 MAX_RERUNS = 1
-"""In one try, for results that were lost from the bucket. More would only repeat the fault."""
+"""A try reruns the job at most this often because its results were lost from the bucket."""
 
 
 class Finisher:
+    """The finisher carries out a job's verdict and marks its journal as done."""
+
     def __init__(
         self,
         state: JobState,
@@ -39,7 +41,7 @@ class Finisher:
         self._stopper, self._log, self._notices = stopper, log, notices
 
     async def finish(self, verdict: Verdict) -> None:
-        """Get as far as the clouds allow. The journal is done when nothing is left to wait for."""
+        """Carry out as much of the verdict as is possible now. Call it until the job is done."""
         state = self._state
         journal = state.journal
         if not await self._leave_no_machine(verdict):
@@ -103,7 +105,7 @@ class Finisher:
         await self._end_without_results()
 
     def _run_again(self, why: str) -> bool:
-        """Forget results that are lost. Return whether the job goes on to make them again."""
+        """Discard the record of lost results, and return whether the job will run again."""
         state = self._state
         journal = state.journal
         journal.results = journal.verdict = None
@@ -121,7 +123,7 @@ class Finisher:
         await self._record_the_end()
 
     async def _record_the_end(self) -> None:
-        """In one write with the log's last lines, so that whoever follows the log sees them."""
+        """Mark the job as done, in the same write as the log's summary, so that readers see it."""
         state = self._state
         await self._budget.give_back()
         for line in summary_lines(state.journal, self._fleet):
@@ -131,14 +133,14 @@ class Finisher:
         await self._log.close()
 
     async def _leave_no_machine(self, verdict: Verdict) -> bool:
-        """Whether every machine is known to have ended, or we have waited as long as is of use.
+        """Return whether every machine is known to have ended, or the wait for that is over.
 
         A region that stays out of reach holds the task up only for a while: its machines end
         themselves, and failing to clean up is no reason to fail a job that has finished.
         """
         state = self._state
         journal = state.journal
-        # One that has said its last word is powering off. Any other may have hung, and needs us.
+        # A machine that has sent its final status is powering off. Any other may have hung.
         in_doubt = any(
             not (each.is_terminated or (each.status and each.status.stage.is_final))
             for each in journal.launches

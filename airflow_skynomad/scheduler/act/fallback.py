@@ -1,4 +1,4 @@
-"""A resumed job that fails before it saves may have been given a bad snapshot: try an older one."""
+"""This module tries an older checkpoint when a resumed job fails before its first save."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from airflow_skynomad.scheduler.state.speeds import work_in
 
 
 def fall_back_or_fail(state: JobState, launch: Launch, status: Status, head: Head) -> None:
-    """For a launch whose setup or command has failed by itself."""
+    """After a failed setup or command, try an older checkpoint once, or else fail the job."""
     journal, failure = state.journal, task_log.failure(launch, status)
     # A shard's command never sees the snapshot, so that cannot be why it failed.
     has_command_run = status.started_at is not None and not state.spec.shard
@@ -35,7 +35,7 @@ def fall_back_or_fail(state: JobState, launch: Launch, status: Status, head: Hea
 
 
 def drop_damaged(journal: Journal, checkpoint: Checkpoint | None, why: str) -> None:
-    """Forget one that does not match its manifest."""
+    """Remove a damaged checkpoint from the journal, and log what the job will use instead."""
     is_newest = not journal.saved or journal.saved[0].checkpoint == checkpoint
     journal.saved = [saved for saved in journal.saved if saved.checkpoint != checkpoint]
     if not journal.resumable:

@@ -1,4 +1,4 @@
-"""Carries out a plan with a launch, which is journalled before it is sent."""
+"""This module carries out a plan's launches. Each is journalled before it is sent."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _Attempt = tuple[Offer, Choice]
 
 
 class Launcher:
-    """Sends launches, and keeps the journal true to what became of them."""
+    """The launcher sends launch requests, and records their outcome in the journal."""
 
     def __init__(
         self,
@@ -46,10 +46,10 @@ class Launcher:
         self._queue, self._refusals, self._notices = queue, refusals, notices
 
     async def carry_out(self, plan: Plan) -> Choice | None:
-        """Try the plan's attempts and then its pause. Return the one that changed anything."""
+        """Try the plan's launches in order, then its pause. Return the choice that took effect."""
         state, refusals, current = self._state, self._refusals, self._state.journal.current
         waiting = [(choice.offer, choice) for choice in plan.attempts if choice.offer]
-        # The reserve holds the time for a launch, so that much may always be spent.
+        # The safety net's reserve includes one launch, so that much time may always be spent.
         seconds = max(plan.ask_hours / state.span_hours(1.0), state.timing.call_seconds / 2)
         until, lasting, surprises = state.now() + seconds, refusals.lasting_count, 0
         while waiting and state.now() <= until:
@@ -66,7 +66,7 @@ class Launcher:
                 if not plan.is_safety_net and refusals.is_worth_waiting_for(region, room_seconds):
                     return None
                 waiting = self._other_regions_first(waiting, offer, plan.is_safety_net)
-        # The pause may be for an offer that has just proved not to be worth waiting for.
+        # Do not pause for an offer that has just been refused for a lasting cause.
         is_stale = waiting or lasting != refusals.lasting_count
         if current and plan.pause and not is_stale:
             task_log.pausing(current, plan.pause)
@@ -77,9 +77,9 @@ class Launcher:
     def _other_regions_first(
         self, waiting: Sequence[_Attempt], throttled: Offer, is_safety_net: bool
     ) -> list[_Attempt]:
-        """Return what is left to try, given that all zones of a region share its rate limit."""
+        """Return the attempts that are left, with the throttled region's last or removed."""
         region = throttled.zone.region
-        if is_safety_net:  # It gives up no offer, and still tries all on-demand before any spot.
+        if is_safety_net:  # The safety net drops no offer, and tries all on-demand before spot.
             return sorted(
                 waiting, key=lambda a: (a[0].mode is Mode.SPOT, a[0].zone.region == region)
             )
@@ -97,7 +97,7 @@ class Launcher:
                 return
 
     async def _launch(self, attempts: Sequence[_Attempt], is_safety_net: bool) -> Choice | None:
-        """Send them all at once. Only the first that exists is ever given orders."""
+        """Send the attempts in parallel, keep the best one that launches, and end the others."""
         launches = [self.enter(offer, is_safety_net) for offer, _ in attempts]
         await self._state.save()
         if len(launches) == 1:
@@ -117,6 +117,7 @@ class Launcher:
         return choice
 
     def enter(self, offer: Offer, is_safety_net: bool) -> Launch:
+        """Add a launch for an offer to the journal, without saving or sending it."""
         state, journal, now = self._state, self._state.journal, self._state.now()
         token = journal.new_token()
         launch = Launch(
@@ -137,7 +138,7 @@ class Launcher:
         return launch
 
     async def _discard(self, launches: Sequence[Launch]) -> None:
-        """For requests that another has beaten. What this fails to end, the sweep does."""
+        """End launches that lost to a better one. The orphan sweep ends any that this misses."""
         if not launches:
             return
         state = self._state
@@ -154,7 +155,7 @@ class Launcher:
         await asyncio.gather(*map(end, launches))
 
     async def send(self, launch: Launch, *, in_doubt: bool = False) -> bool:
-        """Whether the machine exists. If not, the launch is dropped from the journal."""
+        """Send a launch, and return whether it exists. If not, remove it from the journal."""
         state, zone, asked_at = self._state, launch.zone, self._state.now()
         for _ in range(SEND_TRIES):
             try:
@@ -169,7 +170,7 @@ class Launcher:
                 return True
         else:
             self._refusals.add(pool_of(launch), trouble, asked_at)
-        # Should it turn up after all, it gets no orders, and the sweep ends it.
+        # A machine that appears after all gets no orders, and the orphan sweep ends it.
         if in_doubt:
             state.doubt()
         state.journal.launches.remove(launch)
@@ -187,7 +188,7 @@ class Launcher:
         boot = Boot(
             store_url=await self._channel.bucket_url(launch.region),
             mailbox=state.journal.mailbox(launch.number),
-            # From the journal alone: a cloud refuses a repeated token whose request differs.
+            # Use only journalled values: a cloud refuses a repeated token with a different request.
             expires_at=launch.launched_at + 2 * state.timing.boot_seconds + queue_seconds,
             heartbeat_seconds=state.heartbeat_seconds,
             num_nodes=state.spec.num_nodes,
@@ -204,6 +205,7 @@ class Launcher:
         )
 
     def accept(self, launch: Launch) -> None:
+        """Make a launch the job's current one, and stop the previous one."""
         state, journal = self._state, self._state.journal
         if previous := journal.current:
             state.stop(previous, Ending.LEFT)

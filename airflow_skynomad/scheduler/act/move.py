@@ -1,4 +1,4 @@
-"""Bringing the code, the inputs and the checkpoint to a new machine while it provisions."""
+"""This module brings the code, the inputs and the checkpoint to a new machine as it boots."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ WAIT_SECONDS = 5.0
 
 
 class Mover:
-    """A copy can take minutes, so it runs beside the loop. A new driver just starts it again."""
+    """The mover copies data to a starting launch in the background. A new driver starts over."""
 
     def __init__(
         self, state: JobState, world: World, buckets: BucketHealth, notices: Notices
@@ -78,6 +78,7 @@ class Mover:
                 launch.phase, journal.publisher = Phase.RUNNING, launch.number
 
     def abandon(self) -> None:
+        """Cancel the copies that are under way."""
         for task in self._copies.values():
             if not task.cancel() and not task.cancelled():
                 task.exception()  # Nobody wants it now, and asyncio would complain of that.
@@ -89,7 +90,7 @@ class Mover:
         return state.now() - self._failing_since < state.timing.boot_seconds / 2
 
     async def _stumble(self, launch: Launch, error: Exception) -> None:
-        """A machine must not wait for ever, at full price, for data that does not come."""
+        """Log a failed transfer, and give up the machine if transfers have failed for too long."""
         state = self._state
         self._notices.trouble(f"bring the job's data to {launch.region.name}", error)
         if self._is_patient():
@@ -99,12 +100,12 @@ class Mover:
         task_log.lost(launch, launch.trouble)
         regions = [launch.region, *(saved.region for saved in state.journal.resumable[:1])]
         self._buckets.unreachable |= dict.fromkeys(regions, self._failing_since)
-        # An outage passes, and no machine is launched meanwhile. Anything else counts as a fault.
+        # An outage of a bucket is not the machine's fault. Any other error counts as one.
         is_outage = not all([await self._buckets.can_reach(region) for region in regions])
         state.stop(launch, Ending.LEFT if is_outage else Ending.LOST)
 
     async def _gather(self, launch: Launch) -> bool:
-        """Start the copies that are needed, and take in those that have ended."""
+        """Start or collect the copies that a launch needs, and return whether all are done."""
         if not launch.is_equipped and self._has_code(launch):
             await self._give_secrets(launch)
             launch.is_equipped = True

@@ -1,4 +1,4 @@
-"""Telling each machine what its phase asks of it, and when to end itself."""
+"""This module writes each machine's orders: what to do now, and when to end itself."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ from airflow_skynomad.scheduler.world import Channel
 
 FIRST_SAVE_HOURS = 0.25
 ADVICE_DRIFT = 1.1
-"""Smaller changes to the time between saves are not worth new orders."""
+"""New orders are sent if the advised time between saves changes by more than this factor."""
 _ACTIONS = {Phase.STARTING: Action.PREPARE, Phase.RUNNING: Action.RUN, Phase.STOPPING: Action.STOP}
 
 
 class OrderSender:
+    """This writes a launch's orders to its mailbox whenever they need to change."""
+
     def __init__(self, state: JobState, channel: Channel, log: LogKeeper) -> None:
         self._state = state
         self._channel = channel
@@ -35,19 +37,20 @@ class OrderSender:
         expires_at = hard_limit(state, now) if working else now + 2 * state.timing.boot_seconds
         limit = state.journal.granted_usd or state.spec.max_cost_usd
         if limit is not None and launch.meter.usd_per_hour:
-            # So that the budget holds while Airflow is down. A live driver stops the job sooner.
+            # This enforces the budget while Airflow is down. A live driver stops the job sooner.
             hours_left = (limit - state.journal.spent_usd) / launch.meter.usd_per_hour
             funded_until = now + hours_left / state.span_hours(1.0)
             expires_at = min(expires_at, max(funded_until, now + 2 * state.timing.patience_seconds))
-        if launch.capacity and launch.capacity.until:  # So that it saves, should Airflow be down.
+        # The job then saves before its reservation ends, even if Airflow is down.
+        if launch.capacity and launch.capacity.until:
             expires_at = min(expires_at, launch.capacity.until - 2 * state.timing.patience_seconds)
-        # Renewed well before it falls due, and whenever it has moved far.
+        # Renew the orders well before they expire, and whenever the expiry has moved far.
         drift = expires_at - launch.expires_at
         is_due = drift >= min(state.timing.boot_seconds, launch.expires_at - now)
         are_lost = launch.status is not None and launch.status.lacks_orders
         if action is launch.ordered and not (is_due or launch.has_new_advice or are_lost):
             return
-        # So that its output can be found if no driver ever looks again.
+        # Record the launch in the log first, so that its output can be found without a driver.
         await self._log.source(launch)
         await state.save()
         seed = None if launch.restore else state.journal.seed
@@ -92,7 +95,7 @@ def _allowance_seconds(state: JobState) -> float:
 
 
 def hard_limit(state: JobState, now: float) -> float:
-    """When a machine that hears no more from us gives up: a while after the job should end."""
+    """Return when a machine ends itself if no more orders come: a while after the job is due."""
     expected_end = max(state.journal.deadline.at, now)
     if state.journal.warned_late:
         expected_end = max(expected_end, now + state.spec.work_seconds)
@@ -100,7 +103,7 @@ def hard_limit(state: JobState, now: float) -> float:
 
 
 def advise_saves(state: JobState, launch: Launch, hours: float) -> None:
-    """Tell a job that follows our requests how often to save, if that has changed by much."""
+    """Update how often the job is asked to save, if the interval has changed enough."""
     advice, given = hours / state.span_hours(1.0), launch.save_every_seconds or math.inf
     if not given / ADVICE_DRIFT <= advice <= given * ADVICE_DRIFT:
         launch.save_every_seconds = advice if advice < math.inf else None

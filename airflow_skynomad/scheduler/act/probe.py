@@ -1,4 +1,4 @@
-"""Probes: spot machines that are launched only to see if there are any, and ended at once."""
+"""A probe is a spot machine that is launched only to test for capacity, and ended at once."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ PROBE_SECONDS = 600.0
 
 
 class Prober:
+    """The prober sends probes and records which zones have spot capacity."""
+
     def __init__(
         self,
         state: JobState,

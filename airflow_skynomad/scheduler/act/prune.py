@@ -1,4 +1,4 @@
-"""Deleting what ended machines have left of their snapshots, in every region."""
+"""This module deletes the superseded snapshots that ended machines have left in any region."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from airflow_skynomad.scheduler.world import Supplies
 
 RETRY_SECONDS = 300.0
 LAST_PASS_SECONDS = 10.0
-"""The most by which pruning holds up the end of a job."""
+"""Pruning delays the end of a job by at most this long."""
 
 
 class Pruner:
-    """A pass may be slow, so it runs beside the loop. A live machine prunes its own snapshots."""
+    """The pruner deletes ended machines' snapshots in the background. Live ones prune their own."""
 
     def __init__(self, state: JobState, supplies: Supplies | None, notices: Notices) -> None:
         self._state, self._supplies, self._notices = state, supplies, notices
@@ -28,16 +28,16 @@ class Pruner:
         self._needs: Needs | None = None
         self._newest: Checkpoint | None = None
         self._saves = 0
-        """How many new checkpoints have been seen since the needs last changed."""
+        """This counts the new checkpoints since the set of needed snapshots last changed."""
         self._due_at: float | None = None
         self._keys: dict[str, frozenset[str] | None] = {}
-        """By manifest. A machine deletes the one that it restored, and keeps some of its blobs."""
+        """This caches each manifest's keys, as a machine deletes the one that it restored."""
 
     def tend(self) -> None:
-        """Start a pass if one is due and none is running.
+        """Start a pruning pass if one is due and none is running.
 
-        Call this just after the journal is written, so that no later driver finds in it a
-        checkpoint that the pass gives up.
+        Call this just after the journal is written, so that no later driver finds a checkpoint in
+        it that the pass deletes.
         """
         state, journal = self._state, self._state.journal
         if not (self._supplies and self._is_of_use()):
@@ -47,7 +47,7 @@ class Pruner:
         if needs != self._needs:
             self._needs, self._saves, self._due_at = needs, 0, state.now()
         elif newest != self._newest:
-            # The machine lets go of what it restored over its first saves, and ever less later.
+            # Prune after 1, 2, 4, ... saves, since the first saves supersede the most.
             self._saves += 1
             if self._saves.bit_count() == 1:
                 self._due_at = state.now()
@@ -77,7 +77,7 @@ class Pruner:
         self._pass = None
 
     def _is_of_use(self) -> bool:
-        """Nothing is left over until a machine has ended, and a success erases everything."""
+        """Return whether to prune: a machine has ended, and no success will erase everything."""
         journal = self._state.journal
         return bool(self._supplies and journal.past) and not is_spent(journal)
 
@@ -112,7 +112,7 @@ class Pruner:
     async def _delete(
         self, supplies: Supplies, region: Region, needs: Needs, held: frozenset[str]
     ) -> bool:
-        """Return whether it went through."""
+        """Delete a region's unneeded snapshot objects, and return whether that succeeded."""
 
         def delete(store: Store) -> None:
             keys = sorted(filter(needs.is_left_over, _list(needs, store) - held))

@@ -1,4 +1,4 @@
-"""Which launches to send together, so that slow refusals hold up no zone and no deadline."""
+"""This module chooses which launches to send in parallel, so that slow refusals cost less time."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ MOST_AT_ONCE = 8
 def next_round(
     waiting: Sequence[tuple[Offer, Choice]], was_slow: Callable[[Offer], bool], hopefuls: int
 ) -> int:
-    """Return how many of the first go side by side.
+    """Return how many of the first waiting launches to send in parallel.
 
-    Each that succeeds beside the best is billed a minute, so only those that were slow to refuse
-    last time go together, and up to `hopefuls` that may well succeed.
+    Each extra launch that succeeds is billed a minute. So a round holds only offers that were slow
+    to refuse last time, and up to `hopefuls` others.
     """
     first, count = waiting[0][0], 0
     for offer, _ in waiting[:MOST_AT_ONCE]:

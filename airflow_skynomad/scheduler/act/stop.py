@@ -1,4 +1,4 @@
-"""Ending machines: those that the journal says must end, and those that it does not know."""
+"""This module ends machines: those that the journal marks as ending, and any orphans."""
 
 from __future__ import annotations
 
@@ -34,14 +34,16 @@ from airflow_skynomad.scheduler.state.speeds import note_kept_work, whole_work
 from airflow_skynomad.scheduler.world import Channel, Fleet
 
 MAX_LOSSES_IN_A_ROW = 3
-"""Machines that break with no checkpoint in between. More would only repeat the fault."""
+"""The job fails once this many machines in a row break with no checkpoint in between."""
 MAX_GPU_FAULTS = 3
-"""Moves in one try. A fault that follows the job from machine to machine is the job's own."""
+"""A try moves at most this often for a GPU fault. After that, the job is the likely cause."""
 LAST_LINES_SECONDS = 1.0
-"""The most by which a cancel's termination waits for output that a machine has yet to send."""
+"""A cancel waits at most this long for a machine's last output before terminating it."""
 
 
 class Stopper:
+    """The stopper terminates machines, seals their launches and records how they ended."""
+
     def __init__(
         self,
         state: JobState,
@@ -59,7 +61,7 @@ class Stopper:
         self._notices = notices
 
     async def ask_for_last_lines(self, launches: Sequence[Launch]) -> None:
-        """An agent that finds its launch sealed ends the job, and sends the rest of the log."""
+        """Seal the launches, and wait briefly for their agents to send the rest of the log."""
 
         state = self._state
 
@@ -80,7 +82,7 @@ class Stopper:
                     await asyncio.gather(*map(ask, launches))
 
     async def close(self, launch: Launch) -> None:
-        """Terminate and seal an `ENDING` launch. Trouble with one does not hold up the other."""
+        """Terminate and seal an ending launch. A failure of either does not delay the other."""
         state = self._state
         journal, region = state.journal, launch.region
         await state.save()
@@ -103,14 +105,14 @@ class Stopper:
             retire(state, launch)
 
     async def sweep(self) -> bool:
-        """End what has the job's tag and is no open launch. Whether all regions answered."""
+        """End machines that have the job's tag but no open launch. Return whether that worked."""
         state = self._state
         regions = list(dict.fromkeys([*self._fleet.regions, *state.journal.regions_used]))
         began_at = state.now()
         found = await asyncio.gather(*(self._strays(region) for region in regions))
         clean = all(is_whole for _, is_whole in found)
         if any(tokens for tokens, _ in found):
-            # Listed before a write that succeeds, so none of them belongs to a later driver.
+            # If this write succeeds, none of the listed machines belongs to a later driver.
             await state.save()
         for region, (tokens, _) in zip(regions, found, strict=True):
             for token in tokens:
@@ -124,7 +126,7 @@ class Stopper:
         return clean
 
     async def _is_left_to_the_cloud(self, launch: Launch) -> bool:
-        """A machine that is free if the cloud takes it back is billed if we end it first."""
+        """Return whether to let the cloud end a preempted machine, which makes it free."""
         state = self._state
         if not launch.free_until or launch.ending is not Ending.PREEMPTED:
             return False
@@ -139,7 +141,7 @@ class Stopper:
         return not state.journal.verdict and now < min(launch.stop_by, launch.free_until)
 
     async def _strays(self, region: Region) -> tuple[list[str], bool]:
-        """Return the tokens of a region's strays, and whether all of its zones answered."""
+        """Return the tokens of a region's orphaned machines, and whether all zones answered."""
         journal = self._state.journal
         groups: Sequence[MachineGroup] = ()
         is_whole = False
@@ -155,7 +157,7 @@ class Stopper:
 
 
 def _read_final_status(state: JobState, launch: Launch, head: Head) -> None:
-    """Whatever we took the end for, the agent knows how the command fared."""
+    """Act on an ended launch's last status: record a success, a failure or a lost machine."""
     journal, status = state.journal, launch.status
     stage, why = (status.stage, status.detail) if status else (None, "")
     was_preempted = launch.ending is Ending.PREEMPTED or bool(status and status.notice)
@@ -215,7 +217,7 @@ def _count_loss(state: JobState, launch: Launch, why: str) -> None:
 
 
 def retire(state: JobState, launch: Launch) -> None:
-    """Move a launch from the open ones to the ledger."""
+    """Move an ended launch to the past launches, and add its cost to the ledger."""
     journal = state.journal
     ended_at = state.now() if launch.ended_at is None else launch.ended_at
     launch.meter.stop(state.hours(ended_at))

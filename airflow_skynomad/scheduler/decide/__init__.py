@@ -1,1 +1,1 @@
-"""Turns what the loop has observed into the planner's input. The planner itself is in `policy`."""
+"""This package turns what the loop has observed into input for the planner in `policy`."""

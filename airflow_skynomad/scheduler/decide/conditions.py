@@ -1,4 +1,4 @@
-"""Gathers what refusals, failed boots, buckets and queues say about each offer."""
+"""This module gathers what refusals, failed boots, buckets and queues say about each offer."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ from airflow_skynomad.scheduler.state.journal import Ending, Phase, zone_key
 from airflow_skynomad.scheduler.state.progress import Progress
 
 GPU_FAULTS_PER_RESERVATION = 2
-"""A reservation may hand out the same broken host each time."""
+"""A reservation is avoided after this many GPU faults, as it may reuse the same broken host."""
 _NO_FAULTS = Faults()
 
 
 class ConditionsBuilder:
-    """Makes the planner's `Conditions`. It only reads."""
+    """This builds the planner's `Conditions`, without changing the job's state."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class ConditionsBuilder:
     def conditions(
         self, work: Progress, turn_reason: str | None = None, waits_for: str | None = None
     ) -> Conditions:
-        """Return all that is known without a call to a cloud."""
+        """Return the conditions that are known without a call to a cloud."""
         state, journal, hour = self._state, self._state.journal, self._state.span_hours(1.0)
         current, queued = journal.current, journal.queued
         known = Conditions(
@@ -72,7 +72,7 @@ class ConditionsBuilder:
         return known
 
     async def looked_into(self, draft: Plan, known: Conditions) -> Conditions:
-        """Add what takes a call to find out, for only the offers that a first plan wants."""
+        """Return the conditions updated from the queues and buckets that a draft plan needs."""
         queue, blocked, can_resume = self._queue, known.blocked_pools, known.can_resume
         queue.begin_step(draft.situation, is_pressed=draft.is_pressed)
         if self._buckets.unreachable and (draft.wanted or draft.queue_for):
@@ -97,7 +97,7 @@ class ConditionsBuilder:
         )
 
     def blocked_pools(self) -> set[Pool]:
-        """Return the pools that have refused a moment ago, or whose bucket is out of reach."""
+        """Return the pools that have just refused a launch, or whose bucket is unreachable."""
         blocked = self.resting_pools()
         if unreachable := self._buckets.unreachable:
             quotes = [*self._prices.quotes, *self._prices.other_quotes]
@@ -105,7 +105,7 @@ class ConditionsBuilder:
         return blocked
 
     def resting_pools(self) -> set[Pool]:
-        """Return the pools that have refused so lately that it is no use asking again yet."""
+        """Return the pools that have refused too recently to be asked again."""
         now, rest_seconds = self._state.now(), self._queue.rest_seconds
         return {
             pool
@@ -118,7 +118,7 @@ class ConditionsBuilder:
         }
 
     async def _retry_buckets(self, draft: Plan) -> None:
-        """A failed bucket can be slow to fail again, so none holds up an offer that may launch."""
+        """Check the failed buckets that a plan needs, stopping at the first offer that may work."""
         if (holder := self._checkpoint_region()) and not await self._buckets.can_reach(holder):
             return
         asked: set[Region] = set()
@@ -131,7 +131,7 @@ class ConditionsBuilder:
                 return
 
     def _is_saving_to_pause(self) -> bool:
-        """Until that save is in, its work would look lost, and the pause would seem a mistake."""
+        """Return whether the job is saving before a pause, so that its work is not yet lost."""
         journal = self._state.journal
         return bool(journal.saving.on_stop) and any(
             each.phase is Phase.STOPPING and each.ending is Ending.LEFT for each in journal.launches

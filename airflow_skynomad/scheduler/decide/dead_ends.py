@@ -1,4 +1,4 @@
-"""Tells when refusals mean that no machine will ever launch without the user's help."""
+"""This module detects when no machine can ever launch without the user's help."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from airflow_skynomad.scheduler.state.job_state import JobState
 
 
 def waiting_for_the_user(refusals: Refusals, quotes: Sequence[Quote]) -> set[Zone]:
-    """Return the zones that have refused, and only for reasons that will not pass."""
+    """Return the zones that have refused only for reasons that the user must fix."""
     last = _ordinary(refusals)
     passing = {pool[0] for pool, refusal in last.items() if refusal.cause not in NEEDS_THE_USER}
     return {pool[0] for pool in last} - passing - _with_a_quota_untried(refusals, quotes)
@@ -42,12 +42,12 @@ def why_hopeless(
 
 
 def _ordinary(refusals: Refusals) -> dict[Pool, Refusal]:
-    """The refusal of a reservation or of flex-start says nothing of its zone."""
+    """Return the refusals of plain spot and on-demand requests."""
     return {pool: refusal for pool, refusal in refusals.last.items() if not pool[2]}
 
 
 def _with_a_quota_untried(refusals: Refusals, quotes: Sequence[Quote]) -> set[Zone]:
-    """Each mode has a quota of its own, so one that is too low says nothing of the other."""
+    """Return the zones whose quota is too low in one mode, where the other mode is untried."""
     last = _ordinary(refusals)
     short = {pool[0] for pool, refusal in last.items() if refusal.cause is Cause.QUOTA_TOO_LOW}
     return {quote.zone for quote in quotes if quote.zone in short and pool_of(quote) not in last}

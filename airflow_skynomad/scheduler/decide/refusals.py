@@ -1,4 +1,7 @@
-"""What each offer was last refused for, and when to ask again. Forgetting costs one more call."""
+"""This module remembers why each offer was last refused, and when to ask for it again.
+
+None of this is journalled, since forgetting a refusal only costs one more call.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.journal import Launch, zone_key
 
-# In units of the cloud's `retry_seconds`. None stands for an error that we cannot sort.
+# How many `retry_seconds` to wait after each cause. None stands for an unknown error.
 _REST = {
     Cause.NO_CAPACITY: 1.0,
     Cause.THROTTLED: 0.0,
@@ -27,11 +30,11 @@ _REST = {
 _LASTING = (Cause.INVALID, Cause.NOT_OFFERED, Cause.QUOTA_TOO_LOW)
 NEEDS_THE_USER = (Cause.CREDENTIALS, *_LASTING)
 THROTTLED_REST = 0.5
-"""In the same units, how long a job passes over a throttled region that it cannot wait for."""
+"""A job that cannot wait for a throttled region skips it for this many `retry_seconds`."""
 THROTTLED_PATIENCE = 5.0
-"""In the same units, the longest that a job waits for a region that keeps throttling it."""
+"""A job waits for a region that keeps throttling it for at most this many `retry_seconds`."""
 SLOW_SECONDS = 3.0
-"""Refusals that are quicker than this can be heard one after another."""
+"""Offers that took at least this long to refuse are next tried in parallel."""
 
 
 def pool_of(each: Quote | Launch) -> Pool:
@@ -40,25 +43,30 @@ def pool_of(each: Quote | Launch) -> Pool:
 
 @dataclass(frozen=True, slots=True)
 class Refusal:
+    """A refusal records why a launch was refused, and until when not to ask again."""
+
     cause: Cause | None
     message: str
     at: float
     until: float
     was_slow: bool
-    """It had no capacity, and was long in saying so."""
+    """The cloud had no capacity, and took a long time to say so."""
 
 
 class Refusals:
+    """This holds the latest refusal of each pool (a zone, a mode and any reservation)."""
+
     def __init__(self, state: JobState, notices: Notices) -> None:
         self._state, self._notices = state, notices
         self._probed_at: dict[Region, float] = {}
         self._throttled: dict[Region, tuple[float, float]] = {}
-        """The first and the last time of each region's unbroken run of throttled launches."""
+        """These are the first and last times of each region's current run of throttled launches."""
         self.last: dict[Pool, Refusal] = {}
         self.lasting_count = 0
-        """How many so far have shown an offer not to be worth waiting for."""
+        """This counts the refusals so far whose cause will not pass by itself."""
 
     def add(self, pool: Pool, error: Exception, asked_at: float) -> None:
+        """Record a refused request, and work out when its pool may be asked again."""
         state, now, (zone, mode, name) = self._state, self._state.now(), pool
         cause = error.cause if isinstance(error, Refused) else None
         rest = _REST[cause] * state.timing.retry_seconds
@@ -81,7 +89,7 @@ class Refusals:
         self.last[pool] = Refusal(cause, str(error), now, now + rest, was_slow)
 
     def probed(self, pool: Pool) -> None:
-        """A machine was to be had, and is being given back at once."""
+        """Record that a pool had capacity for a machine that is being ended at once."""
         zone, mode, _ = pool
         self._probed_at[zone.region] = self._state.now()
         self._forget(pool)
@@ -89,7 +97,7 @@ class Refusals:
             self._state.see(zone, Seen.AVAILABLE, self._state.now())
 
     def launched(self, pool: Pool) -> None:
-        """Keep only the refusals that still make us wait, or tell how to ask again."""
+        """Record a successful launch, and forget the refusals that no longer matter."""
         now = self._state.now()
         self._forget(pool)
         self.last = {key: r for key, r in self.last.items() if r.until > now or r.was_slow}
@@ -105,7 +113,8 @@ class Refusals:
     def is_worth_waiting_for(self, region: Region, room_seconds: float) -> bool:
         """Return whether to ask a throttled region again before trying any dearer offer.
 
-        The job spends at most half of its room on that: the wait must stay below what is left.
+        The job spends at most half of its spare time on that: the wait must stay below
+        `room_seconds`.
         """
         state, now = self._state, self._state.now()
         since, _ = self._throttled.get(region, (now, now))
@@ -113,9 +122,9 @@ class Refusals:
         return waited < min(room_seconds, THROTTLED_PATIENCE * state.timing.retry_seconds)
 
     def pass_over(self, offers: Iterable[Offer], throttled: Offer) -> None:
-        """Rest the spot offers that share the rate limit of the one that was throttled.
+        """Skip, for a while, the spot offers that share the throttled offer's rate limit.
 
-        On-demand is not rested, because the safety net may need it at the next step.
+        On-demand is not skipped, because the safety net may need it at the next step.
         """
         until = self._state.now() + THROTTLED_REST * self._state.timing.retry_seconds
         refusal = replace(self.last[throttled.pool], until=until)
@@ -126,7 +135,7 @@ class Refusals:
         return refusal is not None and refusal.cause is Cause.QUOTA and not offer.capacity
 
     def barred(self) -> set[Pool]:
-        """The offers that are not worth waiting for."""
+        """Return the pools that were recently refused for a cause that will not pass by itself."""
         if not self.lasting_count:
             return set()
         now = self._state.now()
@@ -139,7 +148,7 @@ class Refusals:
             self._state.journal.sold_out_at.pop(zone_key(pool[0]), None)
 
     def _quota_is_ours(self, region: Region) -> bool:
-        """Our own machine, or one that has just ended, may be what holds the quota."""
+        """Return whether one of the job's own current or recent machines may hold the quota."""
         state = self._state
         ended_at = [past.ended_at for past in state.journal.past[-3:] if past.zone.region == region]
         latest = max([self._probed_at.get(region, -math.inf), *ended_at])

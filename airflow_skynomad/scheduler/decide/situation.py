@@ -1,4 +1,4 @@
-"""Turns the journal and the prices into the planner's `Situation`."""
+"""This module turns the journal and the prices into the planner's `Situation`."""
 
 from __future__ import annotations
 
@@ -23,16 +23,16 @@ from airflow_skynomad.scheduler.world import Fleet
 
 
 class _Data(NamedTuple):
-    """Where the job's checkpoint is, and what a move would take along."""
+    """This says where the job's checkpoint is, and how much data a move would copy."""
 
     region: Region | None
     checkpoint_bytes: float
     inputs: list[tuple[int, int]]
-    """Each input's bytes, and the number of regions that it has been copied to."""
+    """Each pair is an input's size in bytes and the number of regions that have a copy."""
 
 
 class SituationBuilder:
-    """Makes a situation at every step, and its job and offers only when they have changed."""
+    """This builds a `Situation` at every step, reusing the job and offers if unchanged."""
 
     def __init__(self, state: JobState, fleet: Fleet, prices: Prices) -> None:
         self._state, self._fleet, self._prices = state, fleet, prices
@@ -44,7 +44,7 @@ class SituationBuilder:
         self._last_job: tuple[dict[str, Any], Job] | None = None
 
     def situation(self, work: Progress) -> Situation:
-        """Return the job with every offer, and with the whole of its overrun."""
+        """Return the job's situation, with all offers and its full allowance for an overrun."""
         state, journal, prices = self._state, self._state.journal, self._prices
         data, launch = _data(journal), journal.current
         if self._made_from != (made_from := (prices.quotes, prices.other_quotes, data)):
@@ -115,7 +115,7 @@ class SituationBuilder:
         )
 
     def _leave_by_hours(self, capacity: Capacity | None) -> float:
-        """The end of a reservation is a preemption that is known, so the job saves before it."""
+        """Return when the job must leave a reservation in order to save before it ends."""
         if capacity is None or capacity.until is None:
             return math.inf
         state, timing = self._state, self._state.timing

@@ -1,1 +1,1 @@
-"""What the clouds and the agents say, and what the job makes of it."""
+"""This package reads the clouds and the agents, and records what they say in the journal."""

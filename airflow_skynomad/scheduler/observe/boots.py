@@ -1,4 +1,4 @@
-"""Machines that end before the command starts: why, and which zones that speaks against."""
+"""This module tracks machines that end before the command starts, and which zones to avoid."""
 
 from __future__ import annotations
 
@@ -14,14 +14,15 @@ from airflow_skynomad.scheduler.state.journal import BootFault, Launch, zone_key
 
 REST_RETRIES = 10
 REST_GROWTH = 4
-"""A zone is left alone for so many `retry_seconds`, and so many times as long after each fault."""
+"""A zone is avoided for `REST_RETRIES` retry intervals, times this for each further fault."""
 LEAST_FAULTS = 3
-"""In a row, before the task fails. Fewer can be bad luck."""
+"""The task fails only after at least this many failed boots in a row."""
 FAULTS_PER_REGION = 2
-"""Zones with a fault, after which the region's others are not tried for that machine type."""
+"""Once this many zones of a region have a fault, all its zones are avoided for that type."""
 
 
 def note_fault(state: JobState, launch: Launch, why: str) -> None:
+    """Record a failed boot, and avoid its zone for a time that grows with each failure."""
     journal = state.journal
     fault = journal.boot_faults.pop(zone_key(launch.zone), BootFault())
     rest = REST_RETRIES * state.timing.retry_seconds * REST_GROWTH**fault.count
@@ -34,7 +35,7 @@ def note_fault(state: JobState, launch: Launch, why: str) -> None:
 
 
 def note_no_capacity(state: JobState, launch: Launch) -> None:
-    """The zone rests as after any such refusal, and is not to blame."""
+    """Avoid a zone briefly after a launch there found no capacity, without counting a fault."""
     fault = state.journal.boot_faults.setdefault(zone_key(launch.zone), BootFault())
     fault.rests_until = state.now() + state.timing.retry_seconds
 
@@ -47,7 +48,7 @@ def note_good_boot(state: JobState, launch: Launch) -> None:
 def faults_by_zone(
     faults: Mapping[str, BootFault], quotes: Sequence[Quote]
 ) -> dict[Zone, BootFault]:
-    """Each zone's own, or else that of others whose cause it is likely to share."""
+    """Return the boot fault that applies to each zone: its own, or one that it likely shares."""
     own = {q.zone: fault for q in quotes if (fault := faults.get(zone_key(q.zone)))}
     in_region = defaultdict(list)
     for zone, fault in own.items():
@@ -69,7 +70,7 @@ def faults_by_zone(
 
 
 def check_boots(state: JobState, quotes: Sequence[Quote], refused: Collection[Zone]) -> None:
-    """Fail the task once nothing is left to try. `refused` zones wait for the user already."""
+    """Fail the task if too many boots have failed. Zones in `refused` are not counted as left."""
     journal = state.journal
     if not journal.failed_boots or journal.current:
         return

@@ -1,4 +1,4 @@
-"""Which regions' buckets answer."""
+"""This module tracks which regions' buckets can be reached."""
 
 from __future__ import annotations
 
@@ -14,13 +14,15 @@ from airflow_skynomad.scheduler.world import Channel
 
 
 class BucketHealth:
+    """This remembers the buckets whose last call failed."""
+
     def __init__(self, state: JobState, channel: Channel, notices: Notices) -> None:
         self._state, self._channel, self._notices = state, channel, notices
         self.unreachable: dict[Region, float] = {}
-        """The buckets that have failed, and since when."""
+        """This maps each region whose bucket is failing to the time of its first failure."""
 
     async def can_reach(self, region: Region) -> bool:
-        """Makes a call only for a bucket that has failed."""
+        """Return whether a region's bucket can be reached. It is called only if it has failed."""
         if region in self.unreachable:
             with self.using(region):
                 await self._channel.head(region, self._state.journal.mailbox(0))
@@ -28,12 +30,13 @@ class BucketHealth:
 
     @contextlib.contextmanager
     def using(self, region: Region) -> Iterator[None]:
+        """Record whether the block's calls to a bucket succeed, and log and swallow errors."""
         with self._notices.tolerating(f"reach the bucket in {region.name}"):
             self.unreachable.setdefault(region, self._state.now())
             try:
                 yield
             except NewerFormat as error:
-                # No outage, so waiting is no use. The launch stays open for a later release.
+                # Waiting would not help. The launch stays open for a later release to read.
                 self._state.conclude(Result.FAILED, str(error))
                 raise
             self.unreachable.pop(region, None)

@@ -1,4 +1,4 @@
-"""Taking the checkpoints that a machine has published into the journal."""
+"""This module records in the journal the checkpoints that a machine has published."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from airflow_skynomad.scheduler.state.journal import Launch, Saved
 
 
 def take_checkpoints(state: JobState, launch: Launch, head: Head) -> None:
+    """Add the checkpoints in a launch's head to the journal, and drop those no longer needed."""
     journal = state.journal
     # Until a fallback has saved, it has not shown that the newest checkpoint was at fault.
     if not head.checkpoints or (launch.is_fallback and not launch.has_saved(head)):
@@ -33,6 +34,6 @@ def take_checkpoints(state: JobState, launch: Launch, head: Head) -> None:
 
 
 def _is_known(saved: Sequence[Saved], head: Head, launch: Launch) -> bool:
-    """As it is at most steps."""
+    """Return whether the journal already starts with the head's checkpoints."""
     first = [(each.checkpoint, each.region) for each in saved[: len(head.checkpoints)]]
     return first == [(each, launch.region) for each in head.checkpoints]

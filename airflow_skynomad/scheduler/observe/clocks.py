@@ -1,4 +1,4 @@
-"""Noticing a machine whose clock is wrong. Its time limit is a time of day, so it may end early."""
+"""This module detects a wrong clock on a machine, which could make it end itself too early."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ _ADVICE = "Check the time service of the machine's image, and of Airflow's hosts
 
 
 def with_clock(state: JobState, launch: Launch, why: str) -> str:
-    """Return why a machine was lost, together with its clock if that was wrong."""
+    """Return the reason why a machine was lost, with a note on its clock if that was wrong."""
     error = _clock_error(state, launch)
     return f"{why.rstrip('.')}, and {error}. {_ADVICE}" if error else why
 
 
 def check_clock(state: JobState, notices: Notices) -> None:
-    """Warn once of a running machine's clock."""
+    """Warn once if the running machine's clock is wrong."""
     launch = state.journal.current
     if launch and _clock_error(state, launch):
         # Without the amount, which would differ at each step and so be said again.
@@ -30,7 +30,7 @@ def check_clock(state: JobState, notices: Notices) -> None:
 
 
 def _clock_error(state: JobState, launch: Launch) -> str | None:
-    """A heartbeat cannot be from after we read it, or from before the machine was launched."""
+    """Describe the clock's error if a heartbeat is dated in the future or before the launch."""
     if not (launch.status and launch.status.at):
         return None
     at = launch.status.at

@@ -1,4 +1,4 @@
-"""One status for all the nodes of a gang."""
+"""This module merges the statuses of a gang's nodes into one."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ _URGENCY += [Stage.STOPPING, Stage.STOPPED, Stage.SUCCEEDED]
 
 
 def merge_statuses(statuses: Sequence[Status | None], last: Status | None = None) -> Status | None:
-    """One node's failure is everyone's, and success takes them all. `last` is the gang's."""
+    """Return a gang's status: it fails if any node fails, and succeeds only if all do.
+
+    `last` is the gang's previous status. Return None while a node has yet to report and none has
+    failed.
+    """
     if len(statuses) == 1:
         return statuses[0]
     heard = [status for status in statuses if status]
@@ -23,7 +27,7 @@ def merge_statuses(statuses: Sequence[Status | None], last: Status | None = None
     if len(heard) < len(statuses) and worst.stage not in _URGENCY[:3]:
         return None
     live = [status for status in heard if not status.stage.is_final]
-    # One rank may be quiet by design, so a gang is only as quiet as its liveliest.
+    # One rank may be quiet by design, so the most active rank counts.
     watched = [status for status in live if status.quiet_seconds is not None]
     gang = replace(
         worst,
@@ -47,7 +51,7 @@ def merge_statuses(statuses: Sequence[Status | None], last: Status | None = None
     )
     if not last or last.quiet_seconds is None or gang.quiet_seconds is None:
         return gang
-    # When the liveliest rank ends, the gang has been quiet only since then.
+    # When the most active rank ends, the gang has been quiet only since then.
     passed = max(0.0, gang.at - last.at)
     return replace(
         gang,

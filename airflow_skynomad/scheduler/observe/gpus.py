@@ -1,4 +1,4 @@
-"""Taking a machine's readings of its GPUs into the journal."""
+"""This module records a machine's GPU readings in the journal."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from airflow_skynomad.scheduler.state.timeline import GpuSample
 
 
 def note_gpu_use(journal: Journal, launch: Launch, now: float) -> None:
-    """Once for each heartbeat."""
+    """Add the GPU readings of a new heartbeat to the job's totals and timeline."""
     if not (launch.status and (gpus := launch.status.gpus)):
         return
     name, count, use = gpus[0].name, max(1, len(gpus) // journal.spec.num_nodes), journal.gpu_use

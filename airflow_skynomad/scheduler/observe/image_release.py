@@ -1,4 +1,4 @@
-"""Finds out which release of the default image a job was on before an upgrade."""
+"""This module finds which default image release a job used before SkyNomad was upgraded."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ async def recover_image_release(journal: Journal, fleet: Fleet, notices: Notices
     if zone is None:
         journal.image_release = CURRENT_RELEASE
         return
-    # The job may have to leave that region because it is down, so no launch waits for an answer.
+    # That region may be down, so fall back to the former release if it does not answer soon.
     release = FORMER_RELEASE
     with notices.tolerating(f"look up the machine image of {zone.name}", again=False):
         cloud = fleet.cloud_of(zone.region)

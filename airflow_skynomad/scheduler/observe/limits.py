@@ -1,4 +1,4 @@
-"""What the loop checks before each decision: the deadline, the budget, and that work is saved."""
+"""Before each decision, this module checks the deadline, the budget and that work is saved."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ _ROUNDING_SECONDS = 1e-3
 
 
 def check_limits(state: JobState, notices: Notices, quotes: Sequence[Quote]) -> None:
+    """End the job if it is over budget or must fail for lateness, and log any warnings."""
     work = progress(state.journal)
     check_clock(state, notices)
     _check_budget(state)

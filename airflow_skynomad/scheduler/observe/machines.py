@@ -1,4 +1,4 @@
-"""Observing a launch: what the cloud says of it, what its agent says, and what follows."""
+"""This module reads what the cloud and the agent say about a launch, and detects its end."""
 
 from __future__ import annotations
 
@@ -36,15 +36,17 @@ from airflow_skynomad.scheduler.world import Channel, Fleet
 
 COLD_STARTS_KEPT = 5
 LINES_PER_TURN = 100
-"""Logged before other triggers get the event loop."""
+"""After logging this many lines, the loop yields the event loop to other triggers."""
 LINES_PER_STEP = 100_000
-"""From one node. Only a backlog is longer, and the job must not wait hours for it."""
+"""A step logs about this many lines from a node, and skips the rest of a backlog."""
 QUIET_HEARTBEATS = 4
 LEAST_QUIET_SECONDS = 10.0
 """A new machine's console is read once it has been silent for this long."""
 
 
 class MachineWatcher:
+    """The watcher polls a job's machines for their state, checkpoints and output."""
+
     def __init__(
         self,
         state: JobState,
@@ -62,6 +64,7 @@ class MachineWatcher:
         self._notices = notices
 
     async def watch(self, launch: Launch) -> None:
+        """Poll one launch, update the journal, and stop the launch if it has ended or hung."""
         state = self._state
         # The cloud is asked first: a machine's last status is written before it ends.
         groups: Sequence[MachineGroup] | None = None
@@ -76,7 +79,8 @@ class MachineWatcher:
                 take_checkpoints(state, launch, head)
                 note_saves(state.journal, launch, head, before, state.now())
         if (since := self._buckets.unreachable.get(launch.region)) is not None:
-            launch.heard_at = state.now()  # We cannot tell its silence from our own deafness.
+            # Do not count the machine as silent while we cannot read its bucket.
+            launch.heard_at = state.now()
             if (
                 launch.phase is Phase.STARTING
                 and state.now() - since > state.timing.patience_seconds
@@ -93,7 +97,7 @@ class MachineWatcher:
             check_for_stall(state, launch)
 
     async def read_status(self, launch: Launch, *, last_time: bool = False) -> None:
-        """Take in the heartbeats of all nodes, and pass on their output."""
+        """Read the heartbeats of all nodes, and copy their output to the logs."""
         state = self._state
         source, statuses = await self._log.source(launch), []
         for rank in range(state.spec.num_nodes):
@@ -161,7 +165,7 @@ class MachineWatcher:
             launch.log_segments[rank] = segment + 1
 
     async def _read_console(self, launch: Launch, *, is_last_chance: bool) -> Console:
-        """For a launch that has not reported. Empty where the cloud has none, or it is too soon."""
+        """Return the console of a launch that has not reported. It is empty if not available."""
         state = self._state
         now, quiet = (
             state.now(),
@@ -182,7 +186,7 @@ class MachineWatcher:
 
 def _ready(state: JobState, launch: Launch, started_at: float) -> None:
     launch.ready_at = max(min(started_at, state.now()), launch.launched_at)
-    # Pods are taken only once they run, so a quick start there says nothing of a rented machine's.
+    # A pod is accepted only once it runs, so its quick start says nothing about rented machines.
     is_telling = launch.ready_at - launch.launched_at > cold_start_seconds(state.journal)
     if not launch.was_adopted and (is_telling or not launch.is_on_cluster):
         measured = [*state.journal.cold_starts_seconds, launch.ready_at - launch.launched_at]
@@ -194,7 +198,7 @@ def _ready(state: JobState, launch: Launch, started_at: float) -> None:
 
 
 def _note_move(journal: Journal, move: Move) -> None:
-    """One that carried much less says little of the next that carries it all."""
+    """Keep a move as the basis for estimates, unless it carried much less than the last one."""
     last = journal.largest_move
     has_the_bytes = move.size_bytes > 0.9 * last.size_bytes
     if has_the_bytes or (not last.size_bytes and move.object_seconds > 0.9 * last.object_seconds):
@@ -209,7 +213,10 @@ def _judge(
     *,
     is_listed: bool,
 ) -> None:
-    """`is_listed` says that the cloud has answered, with or without the `group`."""
+    """Stop a launch if its status or the cloud shows that it has ended, hung or been preempted.
+
+    `is_listed` is true if the cloud answered the listing, whether or not `group` was in it.
+    """
     now, status, timing = state.now(), launch.status, state.timing
     tail = f". Its console ends:\n{console.tail}" if console.tail else ""
     launch.was_listed |= group is not None

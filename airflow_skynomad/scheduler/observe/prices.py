@@ -1,4 +1,4 @@
-"""The latest quotes of every placement."""
+"""This module keeps the latest price quotes of every placement."""
 
 from __future__ import annotations
 
@@ -18,22 +18,24 @@ from airflow_skynomad.scheduler.world import Fleet
 
 
 class Prices:
+    """This fetches the clouds' quotes, and bills running machines by them."""
+
     def __init__(self, state: JobState, fleet: Fleet, notices: Notices) -> None:
         self._state, self._fleet, self._notices = state, fleet, notices
         self._began_at = state.now()
         self._by_cloud: list[Sequence[Quote]] = [() for _ in self._fleet.clouds]
         self.quotes: list[Quote] = []
-        """For the whole gang, with its disks."""
+        """These are the spot and on-demand quotes, priced for the whole gang with its disks."""
         self.other_quotes: list[Quote] = []
-        """Those with a `Capacity`."""
+        """These are the quotes for reservations, flex-start and clusters."""
 
     @property
     def usable_quotes(self) -> list[Quote]:
-        """The spot and on-demand quotes, or a cluster's if there are none. A plan needs some."""
+        """Return the spot and on-demand quotes, or a cluster's quotes if there are none."""
         return self.quotes or [quote for quote in self.other_quotes if quote.capacity == CLUSTER]
 
     async def refresh(self) -> None:
-        """A cloud that does not answer keeps its last prices."""
+        """Fetch new quotes. A cloud that does not answer keeps its last ones."""
         journal, nodes, count = self._state.journal, self._state.spec.num_nodes, len(self._by_cloud)
         asking = [self._ask(index, journal.tag) for index in range(count)]
         errors = await asyncio.gather(*asking) if count > 1 else [await asking[0]]
@@ -77,14 +79,14 @@ class Prices:
         return quote is None or quote.is_speed_known
 
     def cloud_of(self, zone: Zone) -> Cloud:
-        """Placements can share a region, and only the one that quoted a zone can launch in it."""
+        """Return the cloud that quoted a zone. Only that one can launch there."""
         for cloud, quotes in zip(self._fleet.clouds, self._by_cloud, strict=True):
             if any(quote.zone == zone for quote in quotes):
                 return cloud
         return self._fleet.cloud_of(zone.region)
 
     def _give_up_in_time(self, errors: Sequence[Exception]) -> None:
-        """An outage passes, and a wrong argument does not."""
+        """Fail a job that has no prices: at once for a bad argument, and otherwise after a wait."""
         state = self._state
         is_wrong = bool(errors) and all(isinstance(error, BadArgument) for error in errors)
         if is_wrong or state.now() - self._began_at > state.timing.boot_seconds / 2:
@@ -107,7 +109,7 @@ class Prices:
         )
 
     def bill(self) -> None:
-        """Run the meters of live machines up to now, and set them to today's price and speed."""
+        """Bill live machines up to now, and update their price and speed from the quotes."""
         state = self._state
         for launch in state.journal.launches:
             if launch.ended_at is None and not launch.is_queued:

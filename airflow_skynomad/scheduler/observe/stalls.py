@@ -1,6 +1,6 @@
-"""A job that shows no sign of progress: saying so, replacing its machine, and giving up.
+"""This module warns of a stalled job, replaces its machine, and fails it if it stalls again.
 
-The agent does the timing, so a driver's absence adds nothing to it.
+The agent times the stall, so time without a driver does not count.
 """
 
 from __future__ import annotations
@@ -14,20 +14,20 @@ from airflow_skynomad.scheduler.state.progress import progress
 
 STALL_SECONDS = 1800.0
 LEAST_STALL_SECONDS = 60.0
-"""A market can be played faster, but the job's own pauses stay as long as they are."""
+"""A stall lasts at least this long, since a faster market does not shorten a job's own pauses."""
 OUTLIVED = 2.0
 MAX_STALLS_IN_A_ROW = 3
 _SIGNS = "no output, no file change and no progress"
 
 
 def stall_seconds(state: JobState) -> float:
-    """How long a job may be quiet before it is called stalled."""
+    """Return how long a job may show no progress before it counts as stalled."""
     usual = max(LEAST_STALL_SECONDS, STALL_SECONDS / state.timing.speedup)
     return min(usual, state.spec.stall_seconds or usual)
 
 
 def check_for_stall(state: JobState, launch: Launch) -> None:
-    """Call with a status that has just been read."""
+    """Warn if a launch's latest status shows a stall, and stop it if that has lasted too long."""
     status, timeline = launch.status, state.journal.timeline
     if status is None or launch.ending is not None:
         return
@@ -60,7 +60,7 @@ def check_for_stall(state: JobState, launch: Launch) -> None:
 
 
 def count_stall(state: JobState, launch: Launch, has_saved: bool) -> None:
-    """Once for each launch, when it can publish no more."""
+    """Add a sealed launch's stall to the counts, and fail the job after too many in a row."""
     journal, status = state.journal, launch.status
     journal.stalled_seconds += status.stalled_seconds if status else 0.0
     if has_saved and not (status and status.saved_nothing_new):
@@ -79,7 +79,7 @@ def count_stall(state: JobState, launch: Launch, has_saved: bool) -> None:
 
 
 def may_be_last_stall(journal: Journal) -> bool:
-    """Whether a machine is stopping for what may fail the task, so that another would be wasted."""
+    """Return whether a stalled machine that is now stopping may be about to fail the task."""
     is_stopping = any(each.is_ended_for_stall and not each.is_sealed for each in journal.launches)
     return is_stopping and journal.stalls_in_a_row + 1 >= MAX_STALLS_IN_A_ROW
 

@@ -1,4 +1,4 @@
-"""Warning of work that a move would lose."""
+"""This module warns the user of work that a preemption or a move would lose."""
 
 from __future__ import annotations
 
@@ -15,16 +15,17 @@ from airflow_skynomad.scheduler.state.saves import save_interval_seconds
 
 UNSAVED_HOURS = 0.5
 UNSAVED_SHARE = 0.25
-"""The job is warned of once either this time, or this share of its work, has gone unsaved."""
+"""A warning is logged once `UNSAVED_HOURS`, or this share of the job's work, is unsaved."""
 SOONER = 3
-"""For a job that has never saved, and is writing somewhere else."""
+"""The warning comes this many times sooner if a job has never saved and writes elsewhere."""
 MISSED_SAVES = 3
-"""For one that has saved, how many of its usual gaps must have passed as well."""
+"""A job that has saved before gets the warning only after this many of its usual intervals."""
 LATE_FIRST_SAVE = 1.25
-"""For one whose interval was given, or seen in an earlier run, the share of it that must pass."""
+"""A first save is late only after this multiple of the job's expected save interval."""
 
 
 def check_saving(state: JobState, notices: Notices, work: Progress) -> None:
+    """Warn, with advice, if the running job has gone too long without a checkpoint."""
     launch = state.journal.current
     if launch is None or launch.status is None or launch.is_stalled:
         return
@@ -54,10 +55,10 @@ def check_saving(state: JobState, notices: Notices, work: Progress) -> None:
 
 
 def check_own_disk(state: JobState, notices: Notices, launch: Launch) -> None:
-    """The machines of `Local` share the user's disk, which hides what a cloud would lose."""
+    """Warn if a job on `Local` relies on files that would not survive a move on a real cloud."""
     if launch.region.cloud != "local" or state.spec.program.image or launch.status is None:
         return
-    if state.spec.shard:  # It resumes from no file of its own.
+    if state.spec.shard:  # A shard does not resume from its own files.
         return
     if folder := launch.status.outside_folder:
         notices.warn(
@@ -67,7 +68,7 @@ def check_own_disk(state: JobState, notices: Notices, launch: Launch) -> None:
             "them, name their folder in checkpoint_dir= or output_dir=.",
         )
     elif launch.ready_at is not None and any(each.ready_at for each in state.journal.past):
-        # A file that is written and closed between two of the agent's looks goes unseen.
+        # The agent misses a file that is written and closed between two of its scans.
         notices.once(
             "own disk",
             "Local's machines share your disk. On a cloud, only the checkpoint and output "

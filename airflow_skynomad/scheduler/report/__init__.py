@@ -1,1 +1,1 @@
-"""The task log, its copy in the bucket, and the summary."""
+"""This package writes the task log, its copy in the bucket, and the job's summary."""

@@ -1,4 +1,4 @@
-"""Says in the task log what is guaranteed, and what keeps the job off spot or its deadline."""
+"""This module logs what deadline is guaranteed, and what keeps the job from using spot."""
 
 from __future__ import annotations
 
@@ -26,12 +26,12 @@ from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.progress import progress
 
 LEAST_USEFUL_SHARE = 0.1
-"""With less of its work left than this, a job is not told how it could have used spot."""
+"""A job with less than this share of its work left gets no advice on using spot."""
 _ROUNDING_HOURS = 1e-6
 
 
 class Guarantees:
-    """Reads each plan, and says each thing once."""
+    """This reads each plan, and logs each warning or piece of advice once."""
 
     def __init__(self, state: JobState) -> None:
         self._state = state
@@ -40,12 +40,13 @@ class Guarantees:
         self._has_advised = state.spec.policy == "on-demand"
 
     def announce(self, seen: Situation) -> None:
-        """Say for what length of job the deadline holds. Call this when the margins are settled."""
+        """Log how much work the deadline is guaranteed for. Call it once the margins are set."""
         if text := describe_margin(self._state, seen):
             is_short = seen.job.uncovered_hours or _why_no_guarantee(self._state, seen)
             (log.warning if is_short else log.info)("%s", text)
 
     def watch(self, plan: Plan) -> None:
+        """Warn of a low budget or an ignored deadline, and advise on how to use spot."""
         if not self._has_checked_budget:
             self._has_checked_budget = True
             # A reservation is already paid for, and a job that has a machine was warned before it.
@@ -89,7 +90,7 @@ def _budget_warning(state: JobState, seen: Situation) -> str | None:
 
 
 def _why_no_guarantee(state: JobState, seen: Situation) -> str | None:
-    """The guarantee is that on-demand can still finish the job, so it must hold at the start."""
+    """Return why on-demand cannot finish the job in time even from the start, or None."""
     if not (speeds := [offer.speed for offer in fallbacks(seen)]):
         if seen.offers[0].capacity:
             return "it depends on the cluster's queue, as the job has no cloud to rent from"
@@ -102,7 +103,7 @@ def _why_no_guarantee(state: JobState, seen: Situation) -> str | None:
 
 
 def describe_margin(state: JobState, seen: Situation) -> str | None:
-    """Return what is guaranteed, as a sentence. None for a job whose exact `work` fits."""
+    """Return a sentence on what is guaranteed, or None if `work` is exact and fits."""
     if why := _why_no_guarantee(state, seen):
         return f"The deadline has no guarantee: {why}."
     job = seen.job
@@ -121,12 +122,12 @@ def describe_margin(state: JobState, seen: Situation) -> str | None:
 
 
 def _way_to_spot(state: JobState, seen: Situation) -> str | None:
-    """Return what would let the job use spot, if its saves are too far apart for its room."""
+    """Return advice on how the job could use spot, if it saves too seldom for its slack."""
     job, spot = seen.job, spot_offers(seen)
     if not spot or job.work_hours - seen.progress_hours < LEAST_USEFUL_SHARE * job.work_hours:
         return None
     interval_hours = least_interval_hours(seen)
-    # The room comes back at each save, so it is judged as it will be then.
+    # Each save restores the slack, so judge it as if the job had just saved.
     saved = replace(seen, saved_hours=seen.progress_hours)
     speed, launch_hours = max(offer.speed for offer in spot), launch_room_hours(saved)
     short_hours = -min(launch_hours, room_at_first_save_hours(saved, speed))

@@ -1,4 +1,4 @@
-"""The log's files, and the segments that they are made from. Every call blocks."""
+"""These functions read and write the log's files and the agents' output. Every call blocks."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from airflow_skynomad.scheduler.state.kept_log import (
 
 WRITE_TRIES = 3
 BATCH = 50
-"""Segments read in one call, which then holds a thread for a second or two."""
+"""One call reads at most this many segments, which takes a thread a second or two."""
 
 
 def append(store: Store, key: str, offset: int, text: str) -> bool:
-    """Make the file hold `text` at `offset`. Safe to repeat, and never shortens it.
+    """Write `text` at `offset` in a file. This is safe to repeat, and never shortens the file.
 
-    False, with the file untouched, if someone has deleted or changed what came before.
+    Return False, and change nothing, if the earlier text has been deleted or changed.
     """
     data = text.encode()
     for _ in range(WRITE_TRIES):
@@ -40,9 +40,9 @@ def append(store: Store, key: str, offset: int, text: str) -> bool:
 
 
 def next_segments(store: Store, source: Source, *, to_the_end: bool) -> list[Segment]:
-    """Some of those that follow `source.kept`, the ranks taking turns. Empty if there is none.
+    """Return the next batch of a launch's output that is not in the log, from each rank in turn.
 
-    Without `to_the_end`, it looks only for those known to have been written.
+    Without `to_the_end`, read only the segments that are known to have been written.
     """
     numbers = {rank: source.kept.get(rank, 0) for rank in range(source.num_nodes)}
     segments: list[Segment] = []
@@ -60,7 +60,7 @@ def next_segments(store: Store, source: Source, *, to_the_end: bool) -> list[Seg
 
 
 def unkept_output(store: Store, source: Source) -> Iterator[str]:
-    """What only the machine's bucket holds so far. `source` is moved on past it."""
+    """Yield the output that is only in the machine's bucket, and advance `source` past it."""
     while segments := next_segments(store, source, to_the_end=True):
         for segment in segments:
             source.kept[segment.rank] = segment.number + 1
@@ -68,14 +68,14 @@ def unkept_output(store: Store, source: Source) -> Iterator[str]:
 
 
 class LogReader:
-    """Gives each line once, whether it meets the line in a file or still in the journal."""
+    """This reads a job's log in order, from its files and then the journal, each line once."""
 
     def __init__(self, home: Store, job: str) -> None:
         self._home, self._job = home, job
         self._part, self._offset = 1, 0
 
     def read_on(self, log: KeptLog) -> Iterator[str]:
-        """Whole lines, up to the end of what this version of the journal knows."""
+        """Yield the text that is new since the last call, up to the end of `log`."""
         while self._part < log.part:
             text = self._from_file(None)
             self._part, self._offset = self._part + 1, 0

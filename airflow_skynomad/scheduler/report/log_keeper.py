@@ -1,4 +1,4 @@
-"""A driver's part in keeping the log. It works beside the loop, and no trouble here stops a job."""
+"""This module stores the job's log in the background. An error here never stops a job."""
 
 from __future__ import annotations
 
@@ -15,14 +15,16 @@ from airflow_skynomad.scheduler.world import World
 
 APPEND_SECONDS = 300.0
 APPEND_CHARACTERS = 64_000
-"""The tail goes to its file after that time or at this size. It is safe in the journal too."""
+"""Text moves from the journal to the log's file after `APPEND_SECONDS`, or at this size."""
 RETRY_SECONDS = 60.0
 CALL_SECONDS = 20.0
 LAST_SECONDS = 120.0
-"""How long a backlog may hold up the task's end. The rest stays in the machine's bucket."""
+"""Unread output delays the task's end by at most this long. The rest stays in its bucket."""
 
 
 class LogKeeper:
+    """The log keeper collects the scheduler's lines and the job's output into the stored log."""
+
     def __init__(self, world: World, lease: Lease, notices: task_log.Notices) -> None:
         self._world, self._save, self._notices = world, lease.save, notices
         self._journal, self._log = lease.journal, lease.journal.log
@@ -32,7 +34,7 @@ class LogKeeper:
 
     @contextlib.contextmanager
     def keeping(self) -> Iterator[None]:
-        """Meanwhile, what the scheduler says in the task log goes into this log too."""
+        """Copy the scheduler's task log lines into the stored log while the block runs."""
         if self._world.logs:
             note_sources(self._journal)
         try:
@@ -46,7 +48,7 @@ class LogKeeper:
             self._log.say(self._world.now(), text)
 
     async def locate(self) -> None:
-        """For a job that an earlier release submitted."""
+        """Record the log's URL if it is missing, as for a job that an earlier release submitted."""
         if not self._log.url:
             with self._notices.tolerating("find the log's bucket", again=False):
                 await locate_log(self._world, self._journal)
@@ -60,7 +62,7 @@ class LogKeeper:
         return source
 
     def offer(self, source: Source, segment: Segment) -> None:
-        """Take a segment that was read for the task log. One out of turn is read again later."""
+        """Add a segment that was read for the task log. One that is out of order is read later."""
         log = self._log
         earlier = log.sources[: log.sources.index(source)]
         if not (log.is_full or any(each.is_behind for each in earlier)):
@@ -68,7 +70,7 @@ class LogKeeper:
         source.seen[segment.rank] = max(source.seen.get(segment.rank, 0), segment.number + 1)
 
     def tend(self) -> None:
-        """Start whatever is due. In most steps nothing is."""
+        """Start reading output and writing the log's files in the background, if either is due."""
         if not self._world.logs or (self._task and not self._task.done()):
             return
         self._abandon()
@@ -79,7 +81,7 @@ class LogKeeper:
             self._task = asyncio.create_task(self._work())
 
     async def collect(self, *, is_last_chance: bool) -> None:
-        """Read every mailbox to its end, as the job ends.
+        """Read all remaining output from every mailbox, as the job ends.
 
         With `is_last_chance` all launches are closed and about to be erased, so no machine is
         waited for any longer.
@@ -95,7 +97,7 @@ class LogKeeper:
                     await self._catch_up(source, to_the_end=True, is_over=is_over)
 
     async def close(self) -> None:
-        """Complete the files. The journal must have been written since the last line was added."""
+        """Write the rest of the log to its file. The journal must have been saved first."""
         with self._tolerating("write the end of the log", again=False):
             await append_tail(self._world, self._journal, self._log.tail)
 
@@ -109,7 +111,7 @@ class LogKeeper:
                 await self._append()
 
     async def _catch_up(self, source: Source, *, to_the_end: bool, is_over: bool) -> None:
-        """Trouble with one region does not hold up the others. Trouble with the files does."""
+        """Read a launch's unread output into the log. An unreachable region is skipped."""
         log, logs = self._log, self._world.logs
         assert logs
         while True:
@@ -118,7 +120,7 @@ class LogKeeper:
             segments = None
             with self._tolerating(f"read the job's output in {source.region.name}"):
                 async with asyncio.timeout(CALL_SECONDS):
-                    # A copy, since the loop goes on changing it while a thread reads.
+                    # Pass a copy, since the loop changes the source while a thread reads it.
                     segments = await logs.segments(copy.deepcopy(source), to_the_end=to_the_end)
             if not segments:
                 break
@@ -151,7 +153,7 @@ class LogKeeper:
         return source.closed_at is not None and source.is_whole and not source.is_behind
 
     def _is_over(self, source: Source) -> bool:
-        """A machine that has been terminated may still send lines as it shuts down."""
+        """Return whether a launch ended long enough ago that it can send no more output."""
         patience = self._world.fleet.timing.patience_seconds
         return source.closed_at is not None and self._world.now() >= source.closed_at + patience
 
@@ -181,7 +183,7 @@ class LogKeeper:
 
 
 def source_of(journal: Journal, launch: Launch) -> Source:
-    """The log's record of an open launch, which is begun if there is none."""
+    """Return the log's record of an open launch, creating it if there is none."""
     mailbox, sources = journal.mailbox(launch.number), journal.log.sources
     source = next((each for each in sources if each.mailbox == mailbox), None)
     if source is None:
@@ -205,13 +207,16 @@ async def locate_log(world: World, journal: Journal) -> None:
 
 
 async def complete_files(world: World, journal: Journal) -> None:
-    """For a job that has ended, whose last driver may have died just short of doing so."""
+    """Write the rest of an ended job's log, in case its last driver died before doing so."""
     with contextlib.suppress(Exception):
         await append_tail(world, journal, journal.log.tail)
 
 
 async def append_tail(world: World, journal: Journal, text: str) -> None:
-    """`text` is the start of the tail, as a stored journal has held it. It needs no lease."""
+    """Append `text` to the log's file. This needs no lease.
+
+    `text` must be the start of the log's tail, and must already have been saved in the journal.
+    """
     log = journal.log
     if world.logs and text:
         async with asyncio.timeout(CALL_SECONDS):

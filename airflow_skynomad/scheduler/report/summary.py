@@ -1,4 +1,4 @@
-"""What a finished job reports: the task's return value, and the log's closing lines."""
+"""This module makes a finished job's report: the task's return value and the log's last lines."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from airflow_skynomad.scheduler.world import Fleet
 
 
 def outcome(journal: Journal, speedup: float) -> Outcome:
+    """Return the outcome of a job that has a verdict."""
     assert journal.verdict
     ledger, results = journal.ledger, journal.results
     baseline, cluster = on_demand_usd(journal, speedup), cluster_use(journal)
@@ -91,6 +92,7 @@ def cost_line(cost_usd: float, baseline_usd: float | None) -> str:
 
 
 def summary_lines(journal: Journal, fleet: Fleet) -> Iterator[str]:
+    """Yield the log's closing lines: how the job ended, what it cost and where its data is."""
     assert journal.verdict
     ledger, results, speedup = journal.ledger, journal.results, fleet.timing.speedup
     succeeded = journal.verdict.result is Result.SUCCEEDED
@@ -144,6 +146,7 @@ def log_summary(journal: Journal, fleet: Fleet) -> None:
 
 
 def job_state(journal: Journal) -> str:
+    """Return the job's state in one word, such as "running" or "succeeded"."""
     if journal.verdict:
         return journal.verdict.result.value if journal.is_done else "finishing"
     if journal.current:

@@ -1,4 +1,4 @@
-"""The task log: each decision and its reason, once."""
+"""This module writes the task log's messages. Each decision and its reason is logged once."""
 
 from __future__ import annotations
 
@@ -33,14 +33,14 @@ _task_log = logging.getLogger("airflow_skynomad")
 _copy: ContextVar[Callable[[str], None] | None] = ContextVar("copy", default=None)
 
 OUTPUT_LINE = "%s %s"
-"""The format of the records that hold a mark and a line of the job's own."""
+"""Log records that hold a line of the job's own output use this format: a mark, then the line."""
 TRY_A_BATCH = (
     "If the work is a set of independent files, SkyNomadBatch can spread it over several machines."
 )
 
 
 class _Copying(logging.LoggerAdapter[logging.Logger]):
-    """Not a handler, which would see only the levels that Airflow is set to show."""
+    """This logger also copies each message. A handler would miss the levels that Airflow hides."""
 
     def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
         if copy := _copy.get():
@@ -53,7 +53,7 @@ log = _Copying(_task_log)
 
 @contextlib.contextmanager
 def copied_to(copy: Callable[[str], None] | None) -> Iterator[None]:
-    """Give it each of the scheduler's lines from this task, and from the tasks that it starts."""
+    """Pass each scheduler log line from this asyncio task, and those it starts, to `copy`."""
     before = _copy.set(copy)
     try:
         yield
@@ -62,7 +62,7 @@ def copied_to(copy: Callable[[str], None] | None) -> Iterator[None]:
 
 
 class Notices:
-    """For what is true step after step, and worth saying only when it changes."""
+    """This logs messages by topic, and skips any that repeats the last one on its topic."""
 
     def __init__(self) -> None:
         self._said: dict[str, str] = {}
@@ -89,7 +89,7 @@ class Notices:
             self.warn(topic or doing, f"Could not {doing} ({type(error).__name__}: {error}).{then}")
 
     def tolerating(self, doing: str, *, again: bool = True) -> _Tolerance:
-        """One region's trouble never stops the loop."""
+        """Return a context that logs and swallows errors, except a failure to write the journal."""
         return _Tolerance(self, doing, again)
 
     def restored(self, journal: Journal) -> None:
@@ -121,7 +121,7 @@ class Notices:
                 )
 
     def progress(self, journal: Journal, work: Progress, now: float) -> None:
-        """At every tenth of the job."""
+        """Log the job's progress each time that another tenth is done."""
         tenths = int(10 * work.done_seconds / work.total_seconds)
         if tenths > int(self._said.get("tenths", "0")):
             self._said["tenths"] = str(tenths)
@@ -137,7 +137,7 @@ class Notices:
 
 @dataclass(slots=True)
 class _Tolerance:
-    """A class, since a generator costs several times as much, and every step enters a few."""
+    """This context logs and swallows errors. It is a class because a generator is much slower."""
 
     notices: Notices
     doing: str
@@ -242,13 +242,13 @@ def skipped(count: int) -> None:
 
 
 def whole_log(journal: Journal, home: Region) -> None:
-    """The worker says this, since Airflow may lose all that a trigger says."""
+    """Log the command that shows the whole log, since Airflow may lose a trigger's lines."""
     if url := journal.log.url:
         _task_log.info("To read the whole log: %s", _command(["logs", url], home))
 
 
 def how_to_fetch(journal: Journal, home: Region) -> str:
-    """Return the sentence that follows any word of a kept checkpoint."""
+    """Return a sentence with the command that downloads the job's checkpoint, or ""."""
     if journal.spec.shard or not journal.url:
         return ""
     return f" To get its files: {_command(['fetch', journal.url, 'checkpoint'], home)}"

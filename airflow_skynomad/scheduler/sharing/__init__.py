@@ -1,1 +1,1 @@
-"""What tasks tell each other: market history, earlier runs and queues for quota."""
+"""This package holds what tasks share: market history, earlier runs, budgets and quota queues."""

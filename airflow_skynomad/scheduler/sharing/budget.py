@@ -1,4 +1,4 @@
-"""Shares a batch's `max_cost_usd` among its shards, through one note of what each may spend.
+"""This module shares a batch's `max_cost_usd` among its shards, through a note of their grants.
 
 A shard asks for more as it nears its grant, and gives back what is left when it ends. So the shards
 that need on-demand can use what those on spot do not.
@@ -16,11 +16,11 @@ from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.world import Notes
 
 STEP_SHARE = 0.25
-"""A grant grows by this much of an equal share, and as much is kept for each shard yet to start."""
+"""A grant grows by this fraction of an equal share. As much is kept for each unstarted shard."""
 
 
 class SharedBudget:
-    """It does nothing for a job that is no shard, or that has no limit."""
+    """This gets a shard its part of the batch's budget. It does nothing for other jobs."""
 
     def __init__(self, state: JobState, notes: Notes | None, notices: Notices) -> None:
         self._state, self._notices = state, notices
@@ -52,11 +52,11 @@ class SharedBudget:
                 )
 
     async def give_back(self) -> None:
-        """Call this once the job has no machine left."""
+        """Return the unspent grant to the batch. Call this once the job has no machine left."""
         journal, shard = self._state.journal, self._state.spec.shard
         if self._notes and shard:
             journal.granted_usd = None
-            with contextlib.suppress(Exception):  # The others then have less than they could.
+            with contextlib.suppress(Exception):  # A failure only leaves the other shards less.
                 await amend(self._notes, shard.budget_key, partial(_with, shard, journal.spent_usd))
 
 

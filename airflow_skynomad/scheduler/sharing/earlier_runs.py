@@ -1,8 +1,8 @@
-"""What a task's earlier runs took, as the first estimates of its next.
+"""This module remembers a task's earlier runs, to give its next run better first estimates.
 
-The note has `runs`, each as its work, its cold start and its checkpoint's bytes, and `given`: the
-task's `cold_start` and `checkpoint_gb` at the time of the last. `speeds` has those of its GPUs.
-`saving` has how the job saved in the last, and the `checkpoint_interval` that it was given.
+In the stored note, `runs` lists each run's work, cold start and checkpoint size. `given` holds the
+task's `cold_start` and `checkpoint_gb` at the last run, and `speeds` the speeds of its GPUs.
+`saving` says how the job saved in the last run, and which `checkpoint_interval` it was given.
 """
 
 from __future__ import annotations
@@ -32,6 +32,8 @@ _ON_STOP = {None: "", True: ", and it saved on SIGTERM", False: ", and it did no
 
 
 class Estimates(NamedTuple):
+    """These estimates of a job come from its task's earlier runs."""
+
     work_seconds: float = 0.0
     cold_start_seconds: float | None = None
     checkpoint_gb: float | None = None
@@ -52,7 +54,7 @@ class Estimates(NamedTuple):
 
 
 async def recall(world: World, job: JobId, spec: JobSpec) -> Estimates:
-    """For each try. `work` stays the floor, since the guarantee rests on it."""
+    """Return the estimates from the task's earlier runs, and log them."""
     note: Note = {}
     if world.notes and not spec.shard:  # A batch learns as a whole.
         with contextlib.suppress(Exception):
@@ -73,7 +75,7 @@ async def recall(world: World, job: JobId, spec: JobSpec) -> Estimates:
     if abs(usual - spec.work_seconds) > FAR_OFF * spec.work_seconds:
         then = "Planning by the runs" if usual > spec.work_seconds else "Lower it to save money"
         log.warning("work=%s is far from that. %s.", format_duration(spec.work_seconds), then)
-    # Runs on several GPUs agree on their work because it is their unit, which proves nothing.
+    # Runs on several kinds of GPU all report `work` as their length, which proves nothing.
     longest = None if is_learning(spec) else _longest(works, spec.work_error)
     saving = note.get("saving", {})
     # A user who has changed `checkpoint_interval` since has changed the job too.
@@ -87,19 +89,19 @@ async def recall(world: World, job: JobId, spec: JobSpec) -> Estimates:
 
 
 def _longest(works: Sequence[float], error: float) -> float:
-    """What the next run may take: more than any so far, by less the more there are that agree."""
+    """Return a bound on the next run's work. More runs that agree make the bound tighter."""
     return max(works) + (error * max(works) + max(works) - min(works)) / len(works)
 
 
 def without_earlier_runs(journal: Journal) -> Journal:
-    """A copy without what earlier runs add to the task's own estimates."""
+    """Return a copy of the journal in which earlier runs do not raise the task's estimates."""
     given = journal.spec.cold_start_seconds
     cold_start = min(given, journal.usual_cold_start_seconds or given)
     return replace(journal, usual_work_seconds=0.0, usual_cold_start_seconds=cold_start)
 
 
 async def remember(world: World, journal: Journal) -> None:
-    """For a job that has succeeded."""
+    """Add a successful job's measurements to its task's note, for later runs."""
     if not (world.notes and journal.results and journal.cold_starts_seconds):
         return
     if journal.spec.shard:
@@ -141,7 +143,7 @@ def _with_run(run: list[float], facts: Note, note: Note) -> Note:
 
 
 def _checked(note: Note) -> Note:
-    """Empty without runs. Raises for a damaged note."""
+    """Return the note, or {} if it has no runs. Raise `ValueError` if it is damaged."""
     if not note.get("runs"):
         return {}
     rows = [*note["runs"], [*note.get("given", (0, 0)), 0]]
@@ -156,7 +158,7 @@ def _checked(note: Note) -> Note:
 
 
 def _key(world: World, job: JobId, spec: JobSpec) -> str:
-    """Changing `work`, the setup, the image, the gang or the first GPU makes it another task."""
+    """Return the key of a task's note. It changes with `work`, setup, image, nodes or GPU."""
     task: list[object] = [job.deployment, job.dag_id, job.task_id, job.map_index, spec.work_seconds]
     task += [spec.program.setup, spec.program.image, spec.num_nodes, world.fleet.timing.speedup]
     task += list(stated_speeds(spec))[:1]

@@ -1,4 +1,4 @@
-"""What the tasks that share a home bucket have seen of the market, and whose turn it is to probe.
+"""Tasks with the same home bucket share their observations of the market and take turns to probe.
 
 There is one note for each account, machine type and gang size. For each zone it holds a mark for
 every ten minutes of the last three days. Within those ten minutes a preemption outweighs a running
@@ -23,10 +23,10 @@ from airflow_skynomad.scheduler.world import Notes
 SLOT_HOURS = 1 / 6
 KEPT_SLOTS = 432
 GAP_HOURS = 3.0
-"""Between observations further apart than this, nothing is assumed."""
+"""Nothing is assumed about a zone between two observations that are further apart than this."""
 KEPT_LOSSES = 6
 SKEW_SLOTS = 6
-"""A mark further ahead is from a wrong clock, or from the embedded cloud at another speed."""
+"""A mark more than this many slots ahead is ignored, as it comes from a wrong clock or speed."""
 _NEVER = -1000
 _UNSEEN = {"from": 0, "marks": "", "probed": -1e9, "prober": "", "ran": _NEVER, "lost": []}
 _MARKS = {Seen.AVAILABLE: "+", Seen.UNAVAILABLE: "-"}
@@ -34,7 +34,7 @@ _SEEN = {mark: seen for seen, mark in _MARKS.items()}
 
 
 def absorb(spans: Sequence[Span], observations: Iterable[tuple[float, Seen]]) -> tuple[Span, ...]:
-    """Add others' observations, in order of time, that are newer than our own."""
+    """Return `spans` extended with those of other tasks' observations that are newer."""
     for at_hours, seen in observations:
         if spans and at_hours <= spans[-1].last_hours:
             continue
@@ -45,12 +45,14 @@ def absorb(spans: Sequence[Span], observations: Iterable[tuple[float, Seen]]) ->
 
 
 class MarketHistory:
+    """This exchanges one job's observations of spot capacity with other tasks."""
+
     def __init__(self, state: JobState, notes: Notes | None, new_id: Callable[[], str]) -> None:
         self._state, self._notes, self._new_id = state, notes, new_id
         self._exchanged_at = -math.inf
 
     async def exchange(self, zones: Iterable[Zone], *, at_once: bool = False) -> None:
-        """Tell what this job has seen, and take in the rest. Once in a slot, unless `at_once`."""
+        """Share this job's observations and read the others', once per slot unless `at_once`."""
         state = self._state
         if not self._notes:
             return
@@ -58,7 +60,7 @@ class MarketHistory:
             await self._amend(zones, claiming=False)
 
     async def claim_probes(self, zones: Sequence[Zone]) -> Sequence[Zone]:
-        """Those that no task has probed within the interval. They are now this job's to probe."""
+        """Claim and return the zones that no task has probed within the probe interval."""
         return await self._amend(zones, claiming=True) if self._notes else zones
 
     async def _amend(self, zones: Iterable[Zone], *, claiming: bool) -> list[Zone]:
@@ -71,7 +73,7 @@ class MarketHistory:
         for key, members in by_note.items():
             try:
                 note = await amend(self._notes, key, partial(self._merge, members, claim))
-            except Exception:  # Only knowledge is lost, and probing for ourselves makes up for it.
+            except Exception:  # Without the note, the job simply probes for itself.
                 ours += members
                 continue
             for zone in members:
@@ -104,7 +106,7 @@ class MarketHistory:
                 slots.get(slot, ".") for slot in range(first, max(slots, default=-1) + 1)
             )
             note[zone.name] = entry | {"from": first, "marks": marks}
-            # A little early, or two tasks in step with each other would skip a round.
+            # Claim a little early, or two tasks that poll in step would skip a round.
             if claim and abs(now_hours - entry["probed"]) >= 0.9 * state.span_hours(
                 state.spec.probe_seconds
             ):
@@ -122,7 +124,7 @@ class MarketHistory:
             for slot, m in enumerate(entry["marks"], entry["from"])
             if m in _SEEN
         )
-        # The rest of that slot, one until the machine's next report, and one until we read it.
+        # Allow three slots: the rest of that one, one for the next report and one to read it.
         state.occupied_until[zone] = (entry["ran"] + 3) * SLOT_HOURS / state.span_hours(1.0)
         # Others' machines in a zone that refuses this job would make it seem to come and go.
         doubt_hours = state.hours(state.refused_at.get(zone, -math.inf)) + SLOT_HOURS
@@ -137,7 +139,11 @@ class MarketHistory:
 
 
 def _mark(entry: Note, slots: dict[int, str], slot: int, observation: Observation) -> None:
-    """`ran` is the last slot in which a machine ran, and `lost` the last few with a preemption."""
+    """Add an observation to a zone's marks.
+
+    `entry["ran"]` is the last slot in which a machine ran, and `entry["lost"]` lists the last few
+    slots with a preemption.
+    """
     mark = _MARKS[observation.seen]
     if observation.by_machine and mark == "-":
         slots[slot] = mark
@@ -147,7 +153,7 @@ def _mark(entry: Note, slots: dict[int, str], slot: int, observation: Observatio
     elif observation.by_machine:
         if slot not in entry["lost"]:
             slots[slot] = mark
-        # A report can come after that of a preemption which it went before.
+        # Reports can arrive out of order, so only one from after the last preemption counts.
         if slot > max(entry["lost"], default=_NEVER):
             entry["ran"] = max(entry["ran"], slot)
     elif mark == "+":

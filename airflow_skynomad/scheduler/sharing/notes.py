@@ -1,4 +1,4 @@
-"""Small records that tasks share. They are only knowledge: a job runs the same without them."""
+"""Notes are small records that tasks share in the home bucket."""
 
 from __future__ import annotations
 
@@ -15,16 +15,16 @@ from airflow_skynomad.scheduler.world import Notes
 FORMAT = 1
 WRITE_TRIES = 5
 NOTE_SECONDS = 5.0
-"""The longest that a note may hold up a job."""
+"""Updating a note may delay a job by at most this long."""
 
 Note = dict[str, Any]
 
 
 async def amend(notes: Notes, key: str, change: Callable[[Note], Note]) -> Note:
-    """Apply `change` to what is stored, again if another writer came between. The result.
+    """Apply `change` to a stored note and return the result, retrying after a conflict.
 
-    A note that is damaged, or that `change` cannot make sense of, is replaced. One of a later
-    release is left alone.
+    A note that is damaged, or that `change` rejects, is replaced. A note from a later release is
+    left alone.
     """
     async with asyncio.timeout(NOTE_SECONDS):
         return await _amend(notes, key, change)

@@ -1,1 +1,1 @@
-"""What is known of a job: its journal, the lease on it, and what follows from them."""
+"""This package holds a job's journal, the lease on it, and the estimates made from it."""

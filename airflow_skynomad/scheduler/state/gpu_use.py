@@ -1,4 +1,4 @@
-"""How much of its GPUs a job uses, and what to advise. It is stored in the journal."""
+"""This module tracks how much a job uses its GPUs, and advises on a cheaper machine."""
 
 from __future__ import annotations
 
@@ -9,27 +9,27 @@ from statistics import fmean
 from airflow_skynomad.agent.protocol import BUSY_GPU_PERCENT, GpuReading
 
 LEAST_READINGS = 10
-"""Before any advice."""
+"""No advice is given until there are this many readings."""
 IDLE_PERCENT = 30
 HEADROOM = 1.2
 SIZES_GB = (16, 24, 40, 48, 80)
-"""Of the GPUs that the clouds commonly sell."""
+"""These are the memory sizes of the GPUs that clouds commonly sell."""
 
 
 @dataclass
 class GpuUse:
-    """Of the kind of machine that the job ran on last."""
+    """This sums up a job's use of the GPUs on the kind of machine that it ran on last."""
 
     name: str
     count: int
-    """On each node."""
+    """This is the number of GPUs on each node."""
     total_gb: float
     peak_gb: float = 0.0
-    """Both of one GPU, in the binary GB by which its size is named."""
+    """The total and the peak are the memory of one GPU, in binary gigabytes."""
     readings: int = 0
     mean_percent: float = 0.0
     busy: list[int] = field(default_factory=list)
-    """Which of a node's have ever been seen to compute."""
+    """These are the indexes, within a node, of the GPUs that have ever been seen busy."""
 
     def add(self, gpus: Sequence[GpuReading]) -> None:
         self.readings += 1
@@ -53,6 +53,7 @@ class GpuUse:
         )
 
     def advice(self) -> str | None:
+        """Return a sentence on how the job could use cheaper GPUs, or None."""
         if self.readings < LEAST_READINGS:
             return None
         if not self.busy:

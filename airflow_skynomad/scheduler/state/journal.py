@@ -1,4 +1,7 @@
-"""All of a job's state. This is a stored format: add fields with defaults, and rename none."""
+"""The journal holds all of a job's state.
+
+This is a stored format: add fields with defaults, and rename none.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +30,7 @@ from airflow_skynomad.scheduler.state.ledger import Ledger, Meter
 from airflow_skynomad.scheduler.state.timeline import Timeline
 
 FORMAT = 2
-"""The newest format. A journal stays at 1 unless its job uses a feature that came later."""
+"""This is the newest format. A journal stays at 1 unless its job uses a later feature."""
 MAX_PAST_LAUNCHES = 200
 
 
@@ -36,36 +39,38 @@ class JournalUnreachable(Exception):
 
 
 class JournalDamaged(SkyNomadError):
-    """The journal is missing, cut short or altered. This is no outage, so waiting is no use."""
+    """The journal is missing, truncated or altered, so waiting and retrying will not help."""
 
 
 class Phase(StrEnum):
-    """A launch only moves down this list. Each phase is journalled before it is acted on."""
+    """A phase is a stage of a launch. Phases only advance, and each is journalled first."""
 
     REQUESTED = "requested"
-    """The cloud may or may not have heard."""
+    """The request is journalled, but the cloud may not have received it."""
     STARTING = "starting"
-    """It exists, and waits for the checkpoint."""
+    """The machine exists, and waits for its code, inputs and checkpoint."""
     RUNNING = "running"
     STOPPING = "stopping"
-    """The job has some time to save."""
+    """The job has been told to stop, and has some time to save."""
     ENDING = "ending"
-    """To be terminated and sealed."""
+    """The machine is to be terminated, and barred from publishing more checkpoints."""
 
 
 class Ending(StrEnum):
+    """An ending is the reason why a launch ended."""
+
     PREEMPTED = "preempted"
     LEFT = "left"
-    """By our own choice."""
+    """The scheduler chose to give the machine up."""
     LOST = "lost"
-    """It hung, never booted, or ended for no reason that we know."""
+    """The machine hung, never booted, or ended for an unknown reason."""
     EXITED = "exited"
-    """The agent's last status says why."""
+    """The agent exited by itself, and its last status says why."""
 
 
 @dataclass(frozen=True)
 class Rate:
-    """So much of the job was done in so long."""
+    """A rate says that a fraction of the job was done in a number of seconds."""
 
     seconds: float = 0.0
     fraction: float = 0.0
@@ -73,19 +78,21 @@ class Rate:
 
 @dataclass(frozen=True)
 class Pace:
-    """The job's latest report of its fraction done, and the pace that its reports have shown."""
+    """A pace holds the job's latest progress report, and the rate that its reports have shown."""
 
     launch: int
     work_seconds: float
-    """The work that it had done when that report was noticed."""
+    """This is the work that the job had done when its latest report was seen."""
     fraction: float
     gap_seconds: float
-    """How much work may pass before the next report is overdue."""
+    """The next report is overdue after this much more work."""
     measured: Rate
 
 
 @dataclass
 class Launch:
+    """A launch is one request for a machine or a gang, tracked until its machines have ended."""
+
     number: int
     token: str
     zone: Zone
@@ -94,23 +101,23 @@ class Launch:
     meter: Meter
     launched_at: float
     heard_at: float
-    """When, by the driver's clock, the heartbeat last changed."""
+    """This is when the heartbeat last changed, by the driver's clock."""
     is_safety_net: bool = False
     phase: Phase = Phase.REQUESTED
     is_equipped: bool = False
-    """The code and the secrets are in its bucket."""
+    """This is true once the code and the secrets are in the launch's bucket."""
     restore: Checkpoint | None = None
     ordered: Action | None = None
     expires_at: float = 0.0
     save_every_seconds: float | None = None
-    """Our advice, for a job that follows it. None for no saves."""
+    """A job that saves on request is asked to save this often. None means never."""
     has_new_advice: bool = False
     status: Status | None = None
     log_segments: dict[int, int] = field(default_factory=dict)
-    """By rank, how many are in the task log already."""
+    """This counts, for each rank, the output segments that are already in the task log."""
     was_listed: bool = False
     was_adopted: bool = False
-    """It may have waited for a driver, so its cold start is no measurement."""
+    """Another driver took the launch over, so its cold start may include a wait for a driver."""
     ready_at: float | None = None
     ending: Ending | None = None
     trouble: str = ""
@@ -119,31 +126,31 @@ class Launch:
     is_terminated: bool = False
     is_sealed: bool = False
     is_fallback: bool = False
-    """It was given less than the newest checkpoint, on which the job had failed."""
+    """The launch restored an older checkpoint, or none, because the job failed on the newest."""
     is_stalled: bool = False
     is_ended_for_stall: bool = False
     transferred_bytes: int = 0
-    """What was brought to it from another region, by the slowest way that the job may need."""
+    """This counts the bytes copied to the launch from other regions, by the slowest route."""
     object_seconds: float = 0.0
-    """What the number of the inputs' files that were brought to it was expected to take."""
+    """This is the expected time that the number of input files added to the launch's start."""
     inputs_read: list[str] = field(default_factory=list)
-    """The prefixes of the inputs that its nodes have read in place, with no copy."""
+    """These are the prefixes of the inputs that need no further transfer to this launch."""
     console_read_at: float = 0.0
     free_until: float = 0.0
-    """The cloud bills nothing for a node that it takes back by then."""
+    """The cloud bills nothing for a node that it preempts before this time."""
     free_nodes: int = 0
     capacity: Capacity | None = None
     is_queued: bool = False
-    """It waits in the cloud's queue, with no machine yet. The job may run elsewhere meanwhile."""
+    """The request waits in the cloud's queue with no machine. The job may run elsewhere."""
     counted_speed: float | None = None
-    """What its agent counts work by. `speed` may be a guess, and changes once it is measured."""
+    """The agent counts work at this fixed speed, while `speed` changes as it is measured."""
     last_report: Rate | None = None
-    """Its running time at the last change of the job's fraction, and that fraction."""
+    """This holds the job's last reported fraction, and the launch's running time at that point."""
     saved_at: float | None = None
-    """When, by the driver's clock, the newest of the job's own saves on it was noticed."""
+    """This is when the driver last saw the job save by itself on this launch."""
     last_saved_seconds: float = 0.0
     last_unsaved_seconds: float = 0.0
-    """The job's saved and unsaved work when it was last seen running, before any SIGTERM."""
+    """These two are the saved and unsaved work when the job was last seen before any SIGTERM."""
 
     @property
     def region(self) -> Region:
@@ -155,7 +162,7 @@ class Launch:
 
     @property
     def terms(self) -> str:
-        """How the machine is paid for, in words such as "spot" or "cluster"."""
+        """Return how the machine is paid for, in a word such as "spot" or "cluster"."""
         return (self.capacity or self.mode).label
 
     @property
@@ -163,12 +170,14 @@ class Launch:
         return self.restore.work_seconds if self.restore else 0.0
 
     def has_saved(self, head: Head) -> bool:
-        """Its head also holds what it restored, and snapshots in which only logs have changed."""
+        """Return whether `head` lists a checkpoint with more work than the launch restored."""
         return any(each.work_seconds > self.restored_seconds for each in head.checkpoints)
 
 
 @dataclass(frozen=True)
 class PastLaunch:
+    """A past launch is the short record that is kept of a launch after it has ended."""
+
     zone: Zone
     mode: Mode
     launched_at: float
@@ -181,17 +190,17 @@ class PastLaunch:
 
 @dataclass(frozen=True)
 class Move:
-    """A measured cold start, and the data that was copied and restored within it."""
+    """A move is a measured cold start, with the size of the data that was copied during it."""
 
     size_bytes: int = 0
     seconds: float = 0.0
     object_seconds: float = 0.0
-    """As in `Launch`."""
+    """This is the expected time that the number of input files added to the cold start."""
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """What the job had written to its outputs after so much work."""
+    """This records the number and size of a job's output files after some amount of work."""
 
     files: int
     size_bytes: int
@@ -200,74 +209,78 @@ class Outputs:
 
 @dataclass
 class BootFault:
-    """A zone's machines that ended before the command had started."""
+    """A boot fault records a zone's machines that ended before the command had started."""
 
     count: int = 0
     rests_until: float = 0.0
     why: str = ""
     is_lasting: bool = False
-    """The machine image cannot work on that type."""
+    """This is true if the machine image cannot work on that machine type."""
 
 
 @dataclass
 class Saving:
-    """What the job has shown of its own way of saving."""
+    """This records what has been observed of how the job saves checkpoints by itself."""
 
     gaps_seconds: list[float] = field(default_factory=list)
-    """The work that had gone unsaved at each of its last few saves."""
+    """These are the amounts of work that had gone unsaved at each of the last few saves."""
     longest_unsaved_seconds: float = 0.0
-    """The most work that has gone unsaved since the last of those, on any machine."""
+    """This is the most work that has gone unsaved since the last save, on any machine."""
     on_stop: bool | None = None
-    """Whether it saves on SIGTERM, in this run or else in an earlier one."""
+    """This says whether the job saves on SIGTERM, as seen in this run or an earlier one."""
     usual_interval_seconds: float | None = None
-    """The interval that earlier runs showed."""
+    """This is the interval between saves that earlier runs showed."""
 
 
 @dataclass(frozen=True)
 class Saved:
+    """This pairs a checkpoint with the region whose bucket holds it."""
+
     checkpoint: Checkpoint
     region: Region
 
 
 @dataclass(frozen=True)
 class Listing:
-    """The files that an input stood for when it was listed. Their names are in the home bucket."""
+    """A listing describes an input's files. Their names are stored in pages in the home bucket."""
 
     store_url: str
-    """What their keys are relative to."""
+    """The files' keys are relative to this URL."""
     digest: str
     objects: int
     pages: int
     prefix: str = ""
-    """Of the pages."""
+    """The pages of file names are stored under this prefix."""
     is_signable: bool = False
-    """Their URLs can be signed without a request for each."""
+    """This is true if the files' URLs can be signed without a request for each."""
     request_seconds: float = 0.0
-    """How long their bucket took to answer a request."""
+    """This is how long the files' bucket took to answer a request."""
 
 
 @dataclass
 class Input:
+    """An input is a named set of files that is brought to each of the job's machines."""
+
     name: str
     url: str
     region: Region
     size_bytes: int
     prefix: str = ""
-    """Of its copies in our buckets."""
+    """The input's copies are stored under this prefix in our buckets."""
     copied_to: list[Region] = field(default_factory=list)
     listing: Listing | None = None
-    """None if an earlier release submitted the job."""
+    """This describes the input's files. It is None if an earlier release submitted the job."""
 
 
 @dataclass
 class Seed:
-    """What `resume_from` came to: the job starts from it whenever it has no checkpoint."""
+    """A seed is the data named by `resume_from`. A job without a checkpoint starts from it."""
 
     source: str
     saved: Saved | None = None
-    """A copy of another job's checkpoint."""
+    """This is a copy of another job's checkpoint, if `resume_from` names a job."""
     files: Input | None = None
-    """Or else a folder."""
+    """These are the folder's files, if `resume_from` names a folder."""
 
     @property
     def size_bytes(self) -> int:
@@ -278,7 +291,7 @@ class Seed:
 
 @dataclass(frozen=True)
 class EarlierJob:
-    """What a task had run and spent before it started afresh."""
+    """This records the times and costs of a job that its task replaced by starting afresh."""
 
     state: str
     started_at: float
@@ -293,19 +306,21 @@ class EarlierJob:
 
 @dataclass(frozen=True)
 class Results:
-    """The outputs of a command that has succeeded, until they are delivered."""
+    """This records where a successful command's outputs wait for delivery, and when it ended."""
 
     region: Region
     launch: int
     work_seconds: float
     finished_at: float
     has_failed_lines: bool = False
-    """The command exited 0, but may not have done its work."""
+    """The command exited 0, but one of its lines failed, so its work may be incomplete."""
     has_list: bool = False
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """A verdict is the decision on how a job ends. It is recorded before it is carried out."""
+
     result: Result
     message: str
     at: float
@@ -313,6 +328,8 @@ class Verdict:
 
 @dataclass
 class Journal:
+    """The journal is the stored record of one job, from which any driver can carry it on."""
+
     job: JobId
     key: str
     spec: JobSpec
@@ -321,105 +338,105 @@ class Journal:
     output_url: str
     attempt: Try
     claim: str
-    """Of the one ticket that may drive the job."""
+    """Only the ticket with this claim may drive the job."""
     format: int = 1
     generation: int = 0
-    """How many times the job has started afresh."""
+    """This counts the times that the job has started afresh."""
     launch_offset: int = 0
-    """Is added to each launch's number, so that no mailbox of a lost journal's is used again."""
+    """This is added to each launch's number, so that no lost journal's mailbox is used again."""
     is_from_backup: bool = False
-    """It was damaged, and no driver has said so yet."""
+    """The journal was restored from its backup, and no driver has logged that yet."""
     holder: str | None = None
     epoch: int = 0
     revision: int = 0
-    """Makes every write differ from the last, since some stores version by content."""
+    """This counter makes each write differ from the last, as some stores version by content."""
     written_at: float = 0.0
-    """When a driver last wrote it, by that driver's clock."""
+    """This is when a driver last wrote the journal, by that driver's clock."""
     cleanup_until: float = 0.0
-    """Until when clean-up may be deleting the job's data, so that no new try may begin."""
+    """Clean-up may be deleting the job's data until this time, so no new try may begin."""
 
     launches: list[Launch] = field(default_factory=list)
-    """Those that may still have a machine, oldest first."""
+    """These launches may still have a machine. The oldest is first."""
     past: list[PastLaunch] = field(default_factory=list)
     requests: int = 0
-    """Launches and probes so far, from which tokens are made."""
+    """This counts the launches and probes so far. Idempotency tokens are made from it."""
     requests_settled: int = 0
-    """How many of them were known to have left no machine when a try ended."""
+    """This many requests were known to have left no machine when the last try ended."""
     doubt_until: float = 0.0
-    """Until when a machine from an unanswered call may still turn up. Zero once it cannot."""
+    """An unanswered call may create a machine until this time. It is zero once none can exist."""
     publisher: int | None = None
-    """The launch whose checkpoints count."""
+    """This is the number of the launch whose checkpoints are accepted."""
     saved: list[Saved] = field(default_factory=list)
-    """Newest first."""
+    """These are the job's checkpoints, newest first."""
     is_falling_back: bool = False
-    """The job failed on the newest, which stays first in `saved` until another try has saved."""
+    """The job failed on its newest checkpoint, which is kept while an older one is tried."""
     has_fallen_back_in_vain: bool = False
-    """That try failed too, so there is no other until the job saves or the task is cleared."""
+    """The older checkpoint failed too, so no other is tried until a save or a clear."""
     inputs: list[Input] = field(default_factory=list)
     seed: Seed | None = None
     regions_used: list[Region] = field(default_factory=list)
     last_zone: Zone | None = None
     image_release: str | None = None
-    """The Ubuntu release of its default machine images. Earlier versions did not record it."""
+    """This is the Ubuntu release of the default images. Earlier versions did not record it."""
 
     history: dict[str, tuple[Span, ...]] = field(default_factory=dict)
-    """By `zone_key`."""
+    """This holds the observed spot availability of each zone, by `zone_key`."""
     last_probe_hours: float | None = None
     cold_starts_seconds: list[float] = field(default_factory=list)
     largest_move: Move = Move()
     outputs: tuple[Outputs, Outputs] | None = None
-    """The first that a machine reported, and the latest."""
+    """These are the first and the latest reports of the job's output files."""
     save_seconds: float | None = None
-    """What a save takes, once the job has answered a request for one."""
+    """This is how long a save takes. It is None until the job has saved on request."""
     unsaved_seconds: float = 0.0
-    """How much work had gone unsaved when the job last saved by itself."""
+    """This is how much work had gone unsaved when the job last saved by itself."""
     saving: Saving = field(default_factory=Saving)
     usual_work_seconds: float = 0.0
     usual_cold_start_seconds: float | None = None
     usual_checkpoint_gb: float | None = None
     usual_longest_seconds: float | None = None
-    """These four are from the task's earlier runs."""
+    """The `usual_` fields hold estimates from the task's earlier runs."""
     usual_speeds: dict[str, float] = field(default_factory=dict)
-    """By the label of a machine's GPUs, as earlier runs measured them."""
+    """This holds the speeds that earlier runs measured, by GPU label."""
     rates: dict[str, Rate] = field(default_factory=dict)
-    """By the same, what the job has reported in this run."""
+    """This holds the rates of progress that the job has reported in this run, by GPU label."""
     uncounted_seconds: dict[str, float] = field(default_factory=dict)
-    """By the same, the running time that is in its checkpoint, at a speed that was not known."""
+    """This holds, by GPU label, the saved running time on GPUs whose speed was unknown."""
     pace: Pace | None = None
     proven_work_seconds: float = 0.0
-    """What the job has been seen to need, on machines that it may since have lost."""
+    """The job is known to need this much work, even if some was lost with a machine."""
     spare_seconds: float | None = None
-    """The most of its window that may be kept for an overrun and for sold-out on-demand."""
+    """At most this much of the window is reserved for an overrun and for sold-out on-demand."""
     shared_seconds: float = 0.0
-    """How much more is kept for an overrun while it waits or changes machine."""
+    """This much more is reserved for an overrun while the job waits or changes machine."""
     first_save_by_seconds: float = 0.0
-    """Unsaved work may borrow that time, unless the job has done this much and never saved."""
+    """Unsaved work may use `shared_seconds`, unless the job does this much without any save."""
     written_off_usd: float = 0.0
-    """The part of the bill that is no loss from trying spot, such as a try that crashed."""
+    """This part of the bill, such as a crashed try, does not count as lost by trying spot."""
     granted_usd: float | None = None
-    """What a shard may spend of its batch's `max_cost_usd`, so far."""
+    """A shard may spend this much of its batch's `max_cost_usd`, until it asks for more."""
     sold_out_at: dict[str, float] = field(default_factory=dict)
-    """By `zone_key`, when a zone last refused on-demand, unless it has sold some since."""
+    """This says when each zone last refused on-demand, by `zone_key`. A launch clears it."""
     ledger: Ledger = field(default_factory=Ledger)
     cluster_use: ClusterUse = field(default_factory=ClusterUse)
-    """This covers only the launches that have ended."""
+    """This sums up the job's launches on a cluster that have ended."""
     on_demand_usd_per_work_hour: float | None = None
     preemptions: int = 0
     migrations: int = 0
     evictions: int = 0
-    """How many running machines the safety net has taken away."""
+    """This counts the running machines that the safety net has replaced."""
     baseline: Baseline | None = None
     losses_in_a_row: int = 0
     failed_boots: int = 0
-    """In a row. These are not among the losses."""
+    """This counts the machines in a row that broke before the command started."""
     boot_faults: dict[str, BootFault] = field(default_factory=dict)
-    """By `zone_key`, oldest first."""
+    """This holds the failed boots of each zone, by `zone_key`, oldest first."""
     gpu_faults: list[str] = field(default_factory=list)
-    """Of this try, each as the name of the `Capacity` that it was on, if any."""
+    """This lists this try's GPU faults, each as the name of its `Capacity`, or else as ""."""
     gpu_use: GpuUse | None = None
     stalls_in_a_row: int = 0
     stalled_seconds: float = 0.0
-    """On this try's machines that have ended."""
+    """This is how long the job was stalled on this try's machines that have ended."""
     warned_late: bool = False
 
     timeline: Annotated[Timeline, Field(alias="chronicle")] = field(default_factory=Timeline)
@@ -427,12 +444,12 @@ class Journal:
 
     results: Results | None = None
     times_results_lost: int = 0
-    """In this try."""
+    """This counts how often this try's results were lost before delivery."""
     verdict: Verdict | None = None
     exit_code: int | None = None
-    """Of the setup or the command, if that is why this try has failed."""
+    """This is the exit code of the setup or the command, if that made this try fail."""
     earlier_jobs: list[EarlierJob] = field(default_factory=list)
-    """Oldest first."""
+    """These are the jobs that the task ran before it started afresh, oldest first."""
     is_done: bool = False
     """The verdict has been carried out: no machine is left, and any results are delivered."""
 
@@ -456,13 +473,13 @@ class Journal:
 
     @property
     def url(self) -> str | None:
-        """The job's address, by which a command or another job finds it without its placements."""
+        """Return the URL by which a command or another job can find this job."""
         home = self.log.url and self.log.url.removesuffix(log_prefix(self.key))
         return f"{home}jobs/{self.key}" if home else None
 
     @property
     def current(self) -> Launch | None:
-        """The launch that has the job, or is about to."""
+        """Return the launch that runs the job or is about to, if any."""
         for launch in self.launches:
             if launch.phase in (Phase.STARTING, Phase.RUNNING):
                 return launch
@@ -474,7 +491,7 @@ class Journal:
 
     @property
     def queued(self) -> Launch | None:
-        """The request that the job has in a cloud's queue."""
+        """Return the launch that waits in a cloud's queue, if any."""
         for launch in self.launches:
             if launch.is_queued and not launch.ending:
                 return launch
@@ -482,7 +499,7 @@ class Journal:
 
     @property
     def resumable(self) -> list[Saved]:
-        """What a new machine would start from, best first. Only the first counts as saved work."""
+        """Return the checkpoints that a new machine could start from, best first."""
         if not (self.is_falling_back and self.saved):
             return self.saved
         newest = self.saved[0].checkpoint
@@ -493,12 +510,12 @@ class Journal:
 
     @property
     def keeps_checkpoint(self) -> bool:
-        """Whether a success leaves the checkpoint in its bucket."""
+        """Return whether the checkpoint stays in its bucket after a success."""
         return self.resumes_after_success or bool(self.spec.program.keep_checkpoint and self.saved)
 
     @property
     def resumes_after_success(self) -> bool:
-        """Whether a clear goes on from the checkpoint, since a line of the command had failed."""
+        """Return whether a clear resumes from the checkpoint, as a line of the command failed."""
         return bool(self.results and self.results.has_failed_lines and self.saved)
 
     @property
@@ -507,7 +524,7 @@ class Journal:
 
     @property
     def files(self) -> FileCount | None:
-        """What a shard's newest checkpoint holds."""
+        """Return the count of finished files in a shard's newest checkpoint."""
         return self.saved[0].checkpoint.files if self.saved else None
 
     def token(self, request: int) -> str:
@@ -522,7 +539,7 @@ class Journal:
 
 
 def format_for(spec: JobSpec) -> int:
-    """Return the oldest format whose readers all know what the job asks for."""
+    """Return the oldest journal format that supports every feature that the job uses."""
     program = spec.program
     is_new = spec.shard or spec.resume_from or program.keep_checkpoint or not program.argv
     return FORMAT if is_new else 1
@@ -549,6 +566,7 @@ def dump(journal: Journal) -> bytes:
 
 
 def parse(data: bytes, url: str) -> Journal:
+    """Decode a stored journal, or raise `JournalDamaged`. `url` is used in the messages."""
     try:
         stored = load_checked(data, FORMAT, from_json)
         if stored["format"] > FORMAT:

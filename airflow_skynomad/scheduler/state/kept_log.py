@@ -1,4 +1,4 @@
-"""The journal's record of the log. This is a stored format, and does no I/O.
+"""The journal tracks the job's stored log with these types. They are a stored format.
 
 A line enters the log by being added to `tail`, so one write of the journal stores both the line
 and the fact that it was read. Only text that a journal has held is appended to the log's files.
@@ -16,13 +16,15 @@ from airflow_skynomad.agent.protocol import Mailbox
 from airflow_skynomad.policy.model import Region
 
 PART_BYTES = 2_000_000
-"""Buckets cannot append, so a file is rewritten as it grows. Past this size, the next begins."""
+"""Buckets cannot append, so a log file is rewritten as it grows, up to this size."""
 FULL_TAIL = 1_000_000
-"""Characters. Beyond it, output waits in the machine's bucket and the journal stays small."""
+"""Once the journal holds this many characters of log, output waits in the machine's bucket."""
 MISSING_OUTPUT = "[skynomad] Some output is missing here: it was deleted from the bucket.\n"
 
 
 class Segment(NamedTuple):
+    """A segment is one numbered piece of a node's output."""
+
     rank: int
     number: int
     text: str
@@ -30,7 +32,7 @@ class Segment(NamedTuple):
 
 @dataclass
 class Source:
-    """A launch whose mailbox may hold output that is not in the log yet."""
+    """A source is a launch whose mailbox may hold output that is not in the log yet."""
 
     region: Region
     zone: str
@@ -38,11 +40,11 @@ class Source:
     num_nodes: int
     bucket_url: str = ""
     kept: dict[int, int] = field(default_factory=dict)
-    """By rank, how many segments are in the log."""
+    """This counts, for each rank, the segments that are in the log."""
     seen: dict[int, int] = field(default_factory=dict)
-    """By rank, how many are known to have been written."""
+    """This counts, for each rank, the segments that are known to have been written."""
     is_whole: bool = False
-    """Every node has said its last word, so no more than `seen` will come."""
+    """Every node has sent its final status, so no more segments will come."""
     closed_at: float | None = None
 
     @property
@@ -50,49 +52,51 @@ class Source:
         return any(self.kept.get(rank, 0) < count for rank, count in self.seen.items())
 
     def marked(self, segment: Segment) -> str:
-        """As in the task log. The mark also keeps a job's line from passing for one of ours."""
+        """Return a segment's text with a mark before each line, to tell it from our own lines."""
         mark = "| " if self.num_nodes == 1 else f"{segment.rank}| "
         return mark + segment.text.removesuffix("\n").replace("\n", f"\n{mark}") + "\n"
 
 
 @dataclass
 class KeptLog:
+    """This records where the job's log files are, and holds the text not yet written to them."""
+
     url: str = ""
-    """Of the folder of its files."""
+    """This is the URL of the folder that holds the log's files."""
     part: int = 1
-    """The file that `tail` belongs in."""
+    """This is the number of the file that `tail` will be appended to."""
     part_bytes: int = 0
-    """Where in that file."""
+    """This is the offset in the current file at which `tail` belongs."""
     tail: str = ""
     sources: list[Source] = field(default_factory=list)
-    """Oldest first, of every try."""
+    """These launches, from any try, may have output left to read. The oldest is first."""
 
     @property
     def is_full(self) -> bool:
         return len(self.tail) >= FULL_TAIL
 
     def say(self, at: float, text: str) -> None:
-        """Add a line of the scheduler's own, unless the files have long been out of reach."""
+        """Add a line from the scheduler. It is dropped if too much text is waiting already."""
         if len(self.tail) < 16 * FULL_TAIL:
             line = f"{datetime.fromtimestamp(at, UTC):%Y-%m-%d %H:%M:%S} UTC {text}"
             # Half of a surrogate pair, as in a file's name, would make the journal unwritable.
             self.tail += line.replace("\n", "\n    ").encode(errors="replace").decode() + "\n"
 
     def add(self, source: Source, segment: Segment) -> None:
-        """Does nothing unless it is the next of its rank."""
+        """Add a segment to the log, if it is the next one from its rank."""
         if source.kept.get(segment.rank, 0) == segment.number:
             self.tail += source.marked(segment)
             source.kept[segment.rank] = segment.number + 1
 
     def add_late(self, at: float, source: Source, segments: Sequence[Segment]) -> None:
-        """For a launch that has ended, whose lines may come after those of its successor."""
+        """Add the output of a launch that has ended, under a line that says it was read late."""
         if count := sum(each.text.removesuffix("\n").count("\n") + 1 for each in segments):
             self.say(at, f"Read after the machine in {source.zone} had ended ({count:,} lines):")
         for segment in segments:
             self.add(source, segment)
 
     def appended(self, text: str) -> None:
-        """The start of `tail` is in its file now."""
+        """Remove `text` from the start of `tail`, now that it has been written to its file."""
         self.tail, self.part_bytes = self.tail[len(text) :], self.part_bytes + len(text.encode())
         if self.part_bytes >= PART_BYTES:
             self.next_part()
@@ -105,7 +109,7 @@ class KeptLog:
 
 
 def log_prefix(job: str) -> str:
-    """Outside `jobs/`, which is all that a machine needs to write to."""
+    """Return the prefix of a job's log. It is outside `jobs/`, where machines may write."""
     return f"logs/{job}/"
 
 

@@ -1,4 +1,12 @@
-"""One driver at a time. Safety comes from conditional writes; time only decides who goes next."""
+"""The lease lets only one driver at a time act on a job.
+
+Airflow may run two copies of a trigger. A driver takes the lease by writing its name and the next
+epoch into the journal. Every write is conditional: it fails if anyone else has written since. A
+driver writes before it acts, so one that has been replaced gets `LeaseLost` and stops.
+
+Safety therefore depends on no clock. Time only decides when to take over: each write renews the
+lease, and another driver waits until the journal has not changed for `lease_seconds`.
+"""
 
 from __future__ import annotations
 
@@ -15,29 +23,32 @@ WRITE_TRIES = 3
 
 
 class Journals(Protocol):
+    """This is the interface to the storage that holds journals."""
+
     async def load(self, job: str) -> tuple[Journal, str] | None:
-        """A job's journal and its version, or `JournalDamaged` if its backup is no help."""
+        """Return a job's journal and version. Raise `JournalDamaged` if it is beyond repair."""
 
     async def load_backup(self, job: str) -> Journal | None:
-        """For a job whose journal is missing."""
+        """Return the backup of a job's journal, if there is one."""
 
     async def unused_generation(self, job: str) -> int:
-        """For a new job. An earlier one, whose journal is gone, may have left data."""
+        """Return a generation number under which no earlier job with this key has left data."""
 
     async def save(self, journal: Journal, version: str | None) -> str:
-        """Write the journal as it is at the call, with the contract of `Store.swap`."""
+        """Write the journal and return its new version. Raise `Conflict` if `version` is old."""
 
 
 class LeaseLost(BaseException):
-    """Another driver has the job. Not an `Exception`, so that no retry swallows it."""
+    """Another driver has taken the job. This is no `Exception`, so that no retry swallows it."""
 
 
 def lease_seconds(spec: JobSpec) -> float:
+    """Return how long a journal must stay unchanged before another driver may take the job."""
     return max(10.0, 3 * spec.poll_seconds)
 
 
 class Lease:
-    """A journal that only we may change, for as long as our writes succeed."""
+    """A lease is one driver's right to change a journal. It lasts until another driver writes."""
 
     def __init__(
         self, journals: Journals, now: Callable[[], float], journal: Journal, version: str | None
@@ -49,7 +60,7 @@ class Lease:
         self._saved_at = 0.0
 
     async def seize(self, holder: str) -> Self:
-        """Take the journal as it was read, or raise `LeaseLost` if it has changed since."""
+        """Take the lease, or raise `LeaseLost` if the journal has changed since it was read."""
         self.journal.holder, self.journal.epoch = holder, self.journal.epoch + 1
         await self.save()
         return self
@@ -75,7 +86,10 @@ class Lease:
         raise Conflict(self.journal.key)
 
     async def _resume(self) -> None:
-        """A conflict may be with a write of our own whose answer was lost, or with damage."""
+        """Accept the stored version after a conflict, or raise `LeaseLost` if it is not ours.
+
+        The conflict may come from a write of our own whose answer was lost, or from damage.
+        """
         try:
             stored, version = await self._journals.load(self.journal.key) or (None, None)
         except JournalDamaged:
@@ -86,7 +100,7 @@ class Lease:
         self.journal.is_from_backup |= stored.is_from_backup
 
     async def release(self) -> None:
-        """Spare the next driver its wait. If this fails, the lease lapses instead."""
+        """Give the lease up, so that the next driver need not wait. Errors are ignored."""
         with contextlib.suppress(Exception):
             async with self._lock:
                 self.journal.holder = None

@@ -1,4 +1,4 @@
-"""What a job has cost, at the prices that we saw. An estimate of the cloud's bill."""
+"""These types estimate what a job has cost, from the prices that the scheduler saw."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from airflow_skynomad.clouds.interface import MIN_BILLED_SECONDS
 
 @dataclass
 class Meter:
-    """One launch's running bill. Times are in the market's hours."""
+    """A meter is the running bill of one launch. Its times are in market hours."""
 
     usd_per_hour: float
     since_hours: float
@@ -17,7 +17,7 @@ class Meter:
     usd: float = 0.0
 
     def advance(self, to_hours: float) -> None:
-        """Also takes money back, when we learn that a machine had ended earlier."""
+        """Bill up to a time. An earlier time than before takes money back."""
         self.usd += self.usd_per_hour * (to_hours - self.until_hours)
         self.until_hours = to_hours
 
@@ -27,6 +27,8 @@ class Meter:
 
 @dataclass
 class Ledger:
+    """The ledger adds up the costs of ended launches, probes and data transfers."""
+
     compute_usd: float = 0.0
     cold_start_usd: float = 0.0
     probe_usd: float = 0.0
@@ -37,7 +39,7 @@ class Ledger:
         return self.compute_usd + self.cold_start_usd + self.probe_usd + self.egress_usd
 
     def add_launch(self, meter: Meter, ready_hours: float | None) -> None:
-        """Enter a stopped meter. A machine that never became ready was all cold start."""
+        """Add a stopped meter. A machine that never became ready counts wholly as cold start."""
         cold = 1.0
         if ready_hours is not None:
             billed_hours = meter.until_hours - meter.since_hours

@@ -1,4 +1,4 @@
-"""How long the job's data takes to reach a machine, and its outputs to reach their URL."""
+"""This module estimates how long data takes to reach a machine, and outputs to reach their URL."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from airflow_skynomad.scheduler.state.progress import Progress, cold_start_secon
 
 
 class Route(NamedTuple):
-    """What each object costs on its way, apart from its bytes."""
+    """A route gives the time that each transferred object takes, apart from its bytes."""
 
     requests: int
-    """How many share one process's `SLOTS`."""
+    """Each object takes this many requests, which share one process's `SLOTS`."""
     least_seconds: float
-    """However fast the bucket answers, because a request takes processor time."""
+    """Each object takes at least this long, because a request uses processor time."""
 
     def seconds(self, objects: float, request_seconds: float) -> float:
         return objects * max(self.least_seconds, self.requests * request_seconds / SLOTS)
@@ -28,11 +28,11 @@ SIGNED = Route(1, 0.001)
 COPIED = Route(1, 0.0025)
 PULLED = Route(2, 0.003)
 DELIVERED = Route(2, 0.004)
-"""An upload and then a copy. `make benchmark-inputs` holds each of the four to what it measures."""
+"""Delivery is an upload and a copy. `make benchmark-inputs` checks all four routes' figures."""
 
 
 def object_seconds(data: Input, target: Region, *, is_copied: bool = False) -> float:
-    """Return what an input's number of files adds to the time that its bytes take to a region."""
+    """Return the extra time that an input takes to reach a region due to its number of files."""
     if not (listing := data.listing):
         return 0.0
     if is_in_place(data, target) and listing.is_signable and not is_copied:
@@ -51,7 +51,7 @@ def move_seconds(
     journal: Journal, checkpoint_bytes: float, regions: Iterable[Region], gb_per_second: float
 ) -> float:
     """Return what the checkpoint and the inputs may add to a cold start in the slowest region."""
-    # What a measured move carried is part of its cold start, and only the rest is estimated.
+    # A measured cold start already includes its transfer, so only the excess is estimated.
     measured, inputs = journal.largest_move, journal.inputs
     size_bytes = checkpoint_bytes + sum([each.size_bytes for each in inputs])
     seconds = max(0.0, size_bytes - measured.size_bytes) / 1e9 / gb_per_second
@@ -63,7 +63,7 @@ def move_seconds(
 
 
 def note_outputs(journal: Journal, launch: Launch) -> None:
-    """Keep what a machine's snapshots hold of the outputs, from which their number is foreseen."""
+    """Record the number and size of the job's outputs so far, to predict their delivery time."""
     if not (launch.status and launch.status.output_files):
         return
     status = launch.status

@@ -1,4 +1,4 @@
-"""Works out a job's length from the fractions that it reports.
+"""This module estimates a job's length from the fractions done that it reports.
 
 The pace is measured from one report to the next on the same machine, which leaves out the job's
 start-up. Between two reports the estimate stands still, or a job that reports seldom would seem to
@@ -14,11 +14,11 @@ TRUSTED_FRACTION = 0.1
 """Until the pace is measured over this much of the job, `work` makes up the rest of the evidence.
 That keeps a slow first minute from being taken for the pace of the whole job."""
 FIRST_GAP_SHARE = 0.05
-"""Until two reports have shown how far apart they come, the next may take this share of `work`."""
+"""Until there are two reports, the next is overdue after this share of `work`."""
 
 
 def note_fraction(journal: Journal, launch: Launch) -> None:
-    """Take in a machine's new status. A bar's fraction follows the clock, so it needs no record."""
+    """Update the job's pace from a machine's new status. Progress bars are left out."""
     status, last = launch.status, journal.pace
     if not (status and status.started_at is not None and launch is journal.current):
         return
@@ -43,7 +43,7 @@ def note_fraction(journal: Journal, launch: Launch) -> None:
 
 
 def left_seconds(pace: Pace, done_seconds: float, prior_seconds: float) -> float:
-    """Return the work that is left, given what the whole job was thought to take before."""
+    """Return the work that is left, from the measured pace and a prior estimate of the total."""
     overdue = max(0.0, done_seconds - pace.work_seconds - pace.gap_seconds)
     assumed = max(0.0, TRUSTED_FRACTION - pace.measured.fraction)
     seconds = pace.measured.seconds + overdue + assumed * prior_seconds

@@ -1,4 +1,4 @@
-"""How much work a job has done, and how much it may turn out to need."""
+"""This module works out how much work a job has done, and how much it may need."""
 
 from __future__ import annotations
 
@@ -13,29 +13,31 @@ from airflow_skynomad.scheduler.state.pace import TRUSTED_FRACTION, left_seconds
 from airflow_skynomad.scheduler.state.speeds import is_measured_by_fraction, work_in
 
 OVERRUN = 0.1
-"""A job that has outlived every estimate, and reports no fraction, needs this share again."""
+"""A job that has exceeded every estimate is assumed to need this share more than it has done."""
 
 
 @dataclass(slots=True)
 class Progress:
+    """Progress holds the work that a job has done and saved, and the estimates of its total."""
+
     done_seconds: float
     saved_seconds: float
     estimate_seconds: float
-    """The whole job, by `work`, its earlier runs or its reported pace."""
+    """This estimates the whole job, from `work`, earlier runs or the reported pace."""
     error_seconds: float
-    """How much longer than that it may be, by `work_error`."""
+    """The job may take this much longer than its estimate, according to `work_error`."""
     reached_seconds: float
-    """What it is known to need at least. After a loss, that is more than it has done."""
+    """The job is known to need at least this much, which can exceed its work done after a loss."""
     fraction: float | None = None
 
     @property
     def left_seconds(self) -> float:
-        """At best."""
+        """Return the work that is left if the job does not overrun."""
         return max(self.estimate_seconds, self.reached_seconds) - self.done_seconds
 
     @property
     def is_past_estimate(self) -> bool:
-        """Whether nothing tells any more when it will end."""
+        """Return whether the job has used up its estimate, so that its end is unknown."""
         return self.left_seconds <= 0 or (self.fraction or 0.0) >= 1
 
     @property
@@ -44,7 +46,7 @@ class Progress:
 
     @property
     def total_seconds(self) -> float:
-        """The paper's P: what it is expected to need, given that it has not ended yet."""
+        """Return the expected total work, given that the job has not ended (P in the paper)."""
         if self.has_outlived:
             return (1 + OVERRUN) * self.reached_seconds
         halfway = (self.reached_seconds + self.estimate_seconds + self.error_seconds) / 2
@@ -57,6 +59,7 @@ def saved_seconds(journal: Journal) -> float:
 
 
 def progress(journal: Journal) -> Progress:
+    """Return the job's progress, from its checkpoint and its running machine's status."""
     saved, fraction = 0.0, None
     if resumable := journal.resumable:
         checkpoint = resumable[0].checkpoint
@@ -75,7 +78,7 @@ def progress(journal: Journal) -> Progress:
         return Progress(done, saved, total, error * (total - done), done, fraction)
     pace = journal.pace or Pace(0, done, fraction, 0.0, Rate(done, fraction))
     left = left_seconds(pace, done, max(estimate, proven))
-    # A bar may be of only one part of the job, so it tells nothing of what comes after it.
+    # A progress bar may cover only one part of the job, so more work may follow it.
     beyond = longest - done - left if journal.spec.program.progress == TQDM else 0.0
     return Progress(done, saved, done + left, max(error * left, beyond), done, fraction)
 
@@ -91,7 +94,7 @@ def least_work_seconds(journal: Journal, work: Progress) -> float:
 
 
 def note_length(journal: Journal, work: Progress) -> None:
-    """Keep how long the job has proved to be, which a preemption does not undo."""
+    """Record how long the job has proved to be, so that a preemption does not erase that."""
     if work.fraction is not None and work.fraction >= TRUSTED_FRACTION:
         journal.proven_work_seconds = work.estimate_seconds
     else:
@@ -99,6 +102,7 @@ def note_length(journal: Journal, work: Progress) -> None:
 
 
 def cold_start_seconds(journal: Journal) -> float:
+    """Return the longest recent cold start, or an estimate if none has been measured."""
     estimate = journal.usual_cold_start_seconds or journal.spec.cold_start_seconds
     return max(journal.cold_starts_seconds, default=estimate)
 
@@ -110,7 +114,7 @@ def cold_start_left_seconds(journal: Journal, launch: Launch, now: float) -> flo
 
 
 def earliest_finish(journal: Journal, work: Progress, quotes: Sequence[Quote], now: float) -> float:
-    """If nothing goes wrong from now on."""
+    """Return the time at which the job would finish if nothing more went wrong."""
     launch, left = journal.current, work.left_seconds
     fastest = max([quote.speed for quote in quotes if quote.is_speed_known], default=1.0)
     wait = cold_start_seconds(journal) + left / fastest

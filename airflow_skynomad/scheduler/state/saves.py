@@ -1,4 +1,4 @@
-"""Learns how often the job saves by itself, and whether it saves on SIGTERM."""
+"""This module learns how often the job saves by itself, and whether it saves on SIGTERM."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch, Ph
 from airflow_skynomad.scheduler.state.speeds import UNCOUNTED, is_measured_by_fraction, work_in
 
 NEVER_SECONDS = 1e10
-"""The interval of a job that never saves. It is longer than any job, and JSON can hold it."""
+"""This is the save interval of a job that never saves. JSON cannot hold infinity."""
 NEARLY = 0.9
 """Two stretches of work count as the same if one is this share of the other."""
 GAPS_KEPT = 5
 TRUSTED_GAPS = 2
-"""An estimate from before the run stands until this many gaps between saves are measured."""
+"""An estimate from before the run is used until this many gaps between saves are measured."""
 START_UP_POLLS = 2
 
 
 def save_interval_seconds(journal: Journal) -> float:
-    """Return the most work that should go unsaved between two saves. Zero if it is not known."""
+    """Return the most work that is expected between two saves, or zero if that is unknown."""
     saving = journal.saving
     gaps = saving.gaps_seconds or [journal.unsaved_seconds]
     if len(gaps) >= TRUSTED_GAPS:
@@ -32,7 +32,10 @@ def save_interval_seconds(journal: Journal) -> float:
 def note_saves(
     journal: Journal, launch: Launch, head: Head, before: tuple[float, Status | None], now: float
 ) -> None:
-    """Take in a look at a machine. `before` is the saved work and the status at the last look."""
+    """Measure the gaps between the job's saves from a machine's latest status and checkpoints.
+
+    `before` holds the saved work and the status at the previous poll.
+    """
     status, saving, (saved_before, status_before) = launch.status, journal.saving, before
     if launch.phase is not Phase.RUNNING or not status or not _is_measurable(journal, launch):
         return  # A save on SIGTERM comes early, and tells nothing of the job's own pace.
@@ -54,30 +57,30 @@ def note_saves(
 
 
 def note_stop(journal: Journal, launch: Launch, head: Head) -> None:
-    """Take in the sealed head of a machine whose job was sent SIGTERM with work unsaved."""
+    """Learn whether the job saves on SIGTERM, from the checkpoints of a stopped machine."""
     status, unsaved = launch.status, launch.last_unsaved_seconds
     if not (status and status.stage is Stage.STOPPED and unsaved > 0) or launch.is_stalled:
         return
     saved = max([work_in(journal, each) for each in head.checkpoints], default=0.0)
     gap, interval = saved - launch.last_saved_seconds, save_interval_seconds(journal)
     if gap <= 0:
-        # A preemption may have left it no time, and a job with next to nothing new had no need.
+        # A missing save proves nothing after a preemption, or if little work was new.
         had_need = journal.saving.on_stop is None or unsaved > journal.spec.poll_seconds
         if launch.ending is Ending.LEFT and launch.ordered is Action.STOP and had_need:
             journal.saving.on_stop = False
-    # Otherwise that save was made before the signal, or was due anyway.
+    # A shorter gap is a save from before the signal, and a longer one was due anyway.
     elif NEARLY * unsaved <= gap < NEARLY * (interval or math.inf):
         journal.saving.on_stop = True
 
 
 def _may_be_start_up(journal: Journal, gap_seconds: float) -> bool:
-    """An early first save on a machine may be only a file that the job writes as it starts."""
+    """Return whether a machine's first save is so early that it may only be a start-up file."""
     known = max(save_interval_seconds(journal), journal.saving.longest_unsaved_seconds)
     return gap_seconds < max(NEARLY * known, START_UP_POLLS * journal.spec.poll_seconds)
 
 
 def _is_measurable(journal: Journal, launch: Launch) -> bool:
-    """On a GPU of unknown speed, work is counted only by the job's own reports."""
+    """Return whether work can be measured. On a GPU of unknown speed, that takes reports."""
     if launch.counted_speed != UNCOUNTED:
         return True
     has_fraction = launch.status is not None and launch.status.fraction is not None

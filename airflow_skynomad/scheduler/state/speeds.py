@@ -1,7 +1,8 @@
-"""How fast each kind of GPU runs a job: as stated, as measured, or else as a guess.
+"""This module says how fast each kind of GPU runs a job: as stated, measured or guessed.
 
-A job learns its speeds if `gpus=` came to several kinds and not all have a stated one. Its `work`
-is then the unit: the first kind has speed 1, and the job's reported fraction is a share of `work`.
+A job learns its speeds if `gpus=` resolved to several kinds and not all have a stated speed. Its
+`work` is then the unit: the first kind has speed 1, and the job's reported fraction is a share of
+`work`.
 """
 
 from __future__ import annotations
@@ -20,20 +21,22 @@ from airflow_skynomad.scheduler.job import JobSpec
 from airflow_skynomad.scheduler.state.journal import Journal, Launch, Rate
 
 MEASURE_POLLS = 20
-"""Reports are timed to a poll, so this makes a speed good to a twentieth."""
+"""A speed is trusted after this many polls, which makes it accurate to about 5%."""
 OPTIMISM = 2.0
-"""A guess is raised by this while it can be put to the test, so that a GPU gets one try. Otherwise
-it is lowered as much, so that the GPU serves only when nothing else is to be had."""
+"""A guessed speed is multiplied by this if it can be measured, so that the GPU gets a trial.
+
+Otherwise it is divided by this, so that the GPU is used only when nothing else is available.
+"""
 UNCOUNTED = 1e-3
-"""The speed by which work counts where none is known. Not zero, as work tells saves apart."""
+"""Work on a GPU of unknown speed counts at this speed. Zero would make its saves look equal."""
 ROOMY = 3.0
-"""A window of so many times its work lets a job try a GPU for the whole run."""
+"""A job may try an unknown GPU for a whole run if its window is this many times its work."""
 MOST_COUNTED = 0.1
-"""A run measures a GPU without reports if no more than this share was done on others."""
+"""A run without reports measures a GPU's speed if at most this share was done on other GPUs."""
 
 
 def stated_speeds(spec: JobSpec) -> dict[str, float | None]:
-    """By kind, beginning with the one that `work` is for. None where there is none."""
+    """Return the stated speed, or None, of each kind of GPU. `work` refers to the first kind."""
     stated: dict[str, float | None] = {}
     for each in in_order(spec.machine_types):
         stated[each.label] = stated.get(each.label) or each.speed
@@ -41,24 +44,28 @@ def stated_speeds(spec: JobSpec) -> dict[str, float | None]:
 
 
 def is_learning(spec: JobSpec) -> bool:
+    """Return whether the job may run on a kind of GPU whose speed the user has not stated."""
     return bool(spec.machine_types) and None in list(stated_speeds(spec).values())[1:]
 
 
 def kind_of(spec: JobSpec, machine_type: str) -> str:
-    """The label of its GPUs, or the type itself for a placement that names it."""
+    """Return the GPU label of a machine type, or the type itself if a placement names it."""
     labels = (t.label for ts in spec.machine_types.values() for t in ts if t.name == machine_type)
     return next(labels, machine_type)
 
 
 def work_in(journal: Journal, record: Checkpoint | Status) -> float:
-    """In seconds of `work`."""
+    """Return the work that a checkpoint or a status holds, in seconds of `work`."""
     if record.fraction is not None and is_measured_by_fraction(journal.spec):
         return min(record.fraction, 0.999) * journal.spec.work_seconds
     return record.work_seconds
 
 
 def is_measured_by_fraction(spec: JobSpec) -> bool:
-    """A bar's fraction is worked out from the work that was counted, so it can measure none."""
+    """Return whether work is measured by the job's reported fraction, and not by running time.
+
+    A progress bar's fraction is derived from the counted work, so it cannot measure that work.
+    """
     return is_learning(spec) and spec.program.progress != TQDM
 
 
@@ -72,7 +79,7 @@ def measured_speeds(journal: Journal) -> dict[str, float]:
 
 
 def note_report(journal: Journal, launch: Launch) -> None:
-    """From one change of the fraction to the next, which leaves out the job's start-up."""
+    """Add the progress between two of the job's reports to the rate of the launch's GPU kind."""
     status, last = launch.status, launch.last_report
     if not (
         status and status.started_at and status.fraction and is_measured_by_fraction(journal.spec)
@@ -91,7 +98,7 @@ def note_report(journal: Journal, launch: Launch) -> None:
 
 
 def note_kept_work(journal: Journal, launch: Launch, work_seconds: float, speedup: float) -> None:
-    """Once for each launch, with what its last checkpoint or its success counts as."""
+    """Record the running time that an ended launch has saved on a GPU of unknown speed."""
     if launch.counted_speed == UNCOUNTED:
         kind = kind_of(journal.spec, launch.zone.machine_type)
         seconds = max(0.0, work_seconds - launch.restored_seconds) / UNCOUNTED
@@ -101,13 +108,13 @@ def note_kept_work(journal: Journal, launch: Launch, work_seconds: float, speedu
 
 
 def whole_work(journal: Journal, status: Status) -> float:
-    """Of a job that has succeeded. One that ran on a single unknown GPU has measured it."""
+    """Return a successful job's total work. If it ran on one unknown GPU, record that speed."""
     spec, ran = journal.spec, {k: s for k, s in journal.uncounted_seconds.items() if s > 0}
     if status.fraction is not None and is_measured_by_fraction(spec):
         return spec.work_seconds
     if not ran:
         return status.work_seconds
-    # What `work` has to spare must not pass for speed.
+    # Prefer the measured length, or padding in `work` would look like a faster GPU.
     estimate = journal.usual_work_seconds or spec.work_seconds
     if len(ran) == 1 and status.work_seconds <= MOST_COUNTED * estimate:
         [(kind, seconds)] = ran.items()
@@ -116,6 +123,7 @@ def whole_work(journal: Journal, status: Status) -> float:
 
 
 def with_speeds(journal: Journal, quotes: list[Quote]) -> list[Quote]:
+    """Return the quotes with each speed set to its measured, stated or guessed value."""
     if not is_learning(spec := journal.spec):
         return quotes
     stated, measured = stated_speeds(spec), measured_speeds(journal)
@@ -135,7 +143,7 @@ def with_speeds(journal: Journal, quotes: list[Quote]) -> list[Quote]:
 
     def with_speed(quote: Quote) -> Quote:
         kind = kinds[quote.zone.machine_type]
-        # `work` is often padded, so the first kind gets its try too.
+        # `work` is often padded, so the first kind gets a trial too.
         is_untried = measured and quote.mode is Mode.SPOT and kind not in (told | measured)
         if kind in known and not is_untried:
             return replace(quote, speed=known[kind])
@@ -147,7 +155,7 @@ def with_speeds(journal: Journal, quotes: list[Quote]) -> list[Quote]:
 def _remembered(
     usual: Mapping[str, float], given: Mapping[str, float], measured: Mapping[str, float]
 ) -> dict[str, float]:
-    """Earlier runs may have been short ones. Until this one shows its pace, `work` is the floor."""
+    """Return the speeds from earlier runs, capped by `work` until this run has measured one."""
     spare = max([1.0, *(usual[kind] / given[kind] for kind in usual.keys() & given.keys())])
     has_shown_pace = not measured.keys().isdisjoint(usual)
     return {kind: speed if has_shown_pace else speed / spare for kind, speed in usual.items()}
@@ -156,7 +164,7 @@ def _remembered(
 def _by_price(
     quotes: Sequence[Quote], kinds: Mapping[str, str], known: Mapping[str, float]
 ) -> dict[str, float]:
-    """The speeds at which each kind's on-demand work would cost what the best known kind's does."""
+    """Guess each kind's speed, assuming that its work costs what the best known kind's does."""
     usd: dict[str, float] = {}
     for quote in quotes:
         if quote.mode is Mode.ON_DEMAND and not quote.capacity:

@@ -1,4 +1,4 @@
-"""What a job's page shows beyond its state. Bounded, and never read to decide anything."""
+"""The timeline is the history that a job's page shows. It is bounded, and decides nothing."""
 
 from __future__ import annotations
 
@@ -20,15 +20,19 @@ MAX_FAILED_TRIES = 10
 
 
 class Fate(StrEnum):
+    """A fate says what became of an offer in a decision."""
+
     CHOSEN = "chosen"
     REFUSED = "refused"
-    """Ranked higher, but it could not be launched, now or a moment before."""
+    """The offer ranked above the chosen one, but could not be launched."""
     RANKED_LOWER = "ranked lower"
     NOT_WORTH_IT = "not worth it"
 
 
 @dataclass(frozen=True, slots=True)
 class Candidate:
+    """A candidate is an offer that a decision considered, with its scores and its fate."""
+
     zone: str
     mode: Mode
     usd_per_hour: float
@@ -38,12 +42,12 @@ class Candidate:
     lifetime_hours: float | None = None
     machine_type: str = ""
     terms: str = ""
-    """The label of its `Capacity`."""
+    """This is the label of the offer's `Capacity`, if it has one."""
 
 
 @dataclass(frozen=True, slots=True)
 class Turn:
-    """A decision that changed where the job runs. A pause has no chosen candidate."""
+    """A turn is a decision that changed where the job runs. A pause has no chosen candidate."""
 
     at: float
     reason: str
@@ -53,6 +57,8 @@ class Turn:
 
 @dataclass(frozen=True, slots=True)
 class Sample:
+    """A sample records the work that was done and saved at one time."""
+
     at: float
     done_seconds: float
     saved_seconds: float
@@ -60,15 +66,19 @@ class Sample:
 
 @dataclass(frozen=True, slots=True)
 class GpuSample:
+    """A GPU sample records how busy and how full the job's GPUs were at one time."""
+
     at: float
     percent: int
-    """The mean over the GPUs."""
+    """This is the mean utilization of the GPUs."""
     memory_percent: int
-    """Of the fullest."""
+    """This is the share of memory in use on the fullest GPU."""
 
 
 @dataclass(frozen=True, slots=True)
 class ProbeMark:
+    """A probe mark records whether a probe found spot capacity in a zone."""
+
     at: float
     zone: str
     had_capacity: bool
@@ -76,16 +86,18 @@ class ProbeMark:
 
 @dataclass(frozen=True, slots=True)
 class Stall:
+    """A stall is a period in which the job showed no sign of progress."""
+
     since: float
     zone: str
     until: float | None = None
     has_recovered: bool = False
-    """It went on by itself, on the same machine."""
+    """This is true if the job went on by itself, on the same machine."""
 
 
 @dataclass(frozen=True, slots=True)
 class Wait:
-    """A time in which the job had no machine."""
+    """A wait is a period in which the job had no machine."""
 
     since: float
     reason: str
@@ -94,7 +106,7 @@ class Wait:
 
 @dataclass(frozen=True, slots=True)
 class FailedTry:
-    """A try that ended without a success, and was followed by another."""
+    """This records a try that ended without success and was followed by another."""
 
     at: float
     number: int
@@ -106,8 +118,10 @@ S = TypeVar("S", Sample, GpuSample)
 
 @dataclass
 class Timeline:
+    """The timeline holds the samples and events that a job's page shows."""
+
     samples: list[Sample] = field(default_factory=list)
-    """Evenly thinned, from the job's start."""
+    """These samples of progress cover the whole job, and are thinned evenly as it goes on."""
     gpu_samples: list[GpuSample] = field(default_factory=list)
     turns: list[Turn] = field(default_factory=list)
     probes: list[ProbeMark] = field(default_factory=list)
@@ -115,10 +129,10 @@ class Timeline:
     waits: list[Wait] = field(default_factory=list)
     failed_tries: list[FailedTry] = field(default_factory=list)
     reserve_seconds: float = 0.0
-    """The slack below which the safety net takes over, as last worked out."""
+    """The safety net takes over when the slack falls below this, as last computed."""
     earliest_finish: float | None = None
     speedup: float = 1.0
-    """Of the market that billed the job, which a reader of the journal may not have."""
+    """This is how many times faster than real time the job's market was played."""
     is_at_risk: bool = False
     """The safety net has had to take over, or the deadline is out of reach."""
 
@@ -129,6 +143,7 @@ class Timeline:
         _append(self.gpu_samples, sample, window_seconds)
 
     def turn(self, at: float, plan: Plan, winner: Choice) -> None:
+        """Record a decision that changed where the job runs, with its best candidates."""
         wanted, offers = plan.wanted, plan.situation.offers
         place = len(wanted) if winner.offer is None else wanted.index(winner)
         fates = [Fate.REFUSED] * place + [Fate.CHOSEN] + [Fate.RANKED_LOWER] * MAX_CANDIDATES
@@ -148,7 +163,7 @@ class Timeline:
         self.end_wait(at)
 
     def wait(self, at: float, reason: str) -> None:
-        """Begin a wait, or give the one that is open a newer reason."""
+        """Record the start of a wait, or update the reason for the current one."""
         if self.waits and self.waits[-1].until is None:
             at = self.waits.pop().since
         self.waits = [*self.waits, Wait(at, reason)][-MAX_WAITS:]
@@ -165,7 +180,7 @@ class Timeline:
         self.stalls = [*self.stalls, Stall(since, zone)][-MAX_STALLS:]
 
     def end_stall(self, at: float, *, has_recovered: bool) -> None:
-        """The oldest that is open: a machine may still be ending when the next one stalls."""
+        """End the oldest open stall. An old machine may still be ending when a new one stalls."""
         for index, stall in enumerate(self.stalls):
             if stall.until is None:
                 self.stalls[index] = replace(stall, until=at, has_recovered=has_recovered)
@@ -177,7 +192,7 @@ class Timeline:
 
 
 def _append(samples: list[S], sample: S, window_seconds: float) -> None:
-    # The last one is always the present, and stays only once it is far enough from its elder.
+    # The last sample is always the newest, and is replaced if it is close to the one before.
     if len(samples) > 1 and samples[-1].at - samples[-2].at < window_seconds / MAX_SAMPLES:
         samples.pop()
     samples.append(sample)

@@ -1,4 +1,4 @@
-"""What a new try of a task inherits from the one before."""
+"""This module decides what a new try of a task inherits from the one before."""
 
 from __future__ import annotations
 
@@ -10,29 +10,32 @@ from airflow_skynomad.scheduler.state.journal import Journal
 
 
 class Start(Enum):
+    """A start says how much of an earlier try's job a new try keeps."""
+
     AFRESH = auto()
     RETRY = auto()
-    """Keeps the checkpoint, the deadline and any machine."""
+    """A retry keeps the checkpoint, the deadline and any machine."""
     CLEARED = auto()
-    """Keeps the checkpoint. The code may have changed, and the deadline is worked out anew."""
+    """A cleared task keeps the checkpoint, but gets new code and a new deadline."""
 
 
 def how_to_start(earlier: Journal | None, attempt: Try, spec: JobSpec | None = None) -> Start:
+    """Return whether a new try starts afresh, is a retry, or follows a clear."""
     if spec and spec.shard and earlier and earlier.spec.shard != spec.shard:
-        return Start.AFRESH  # It has other files to do.
-    # Tries count up within a run, so one that does not belongs to a run that was made again.
+        return Start.AFRESH  # The shard has other files to do now.
+    # Try numbers rise within a run, so one that has not risen belongs to a re-created run.
     if earlier is None or attempt.number <= earlier.attempt.number:
         return Start.AFRESH
     if attempt.max_tries == earlier.attempt.max_tries:
         return Start.RETRY
     if spec and spec.resume_from not in (None, earlier.seed and earlier.seed.source):
-        return Start.AFRESH  # Its own saves grew from something else.
+        return Start.AFRESH  # Its checkpoints came from a different `resume_from`.
     is_over = has_succeeded(earlier) and not earlier.resumes_after_success
     return Start.AFRESH if is_over else Start.CLEARED
 
 
 def check_accounts(earlier: Journal, spec: JobSpec) -> None:
-    """Raises if a connection has left the account that holds the job's checkpoint or machine."""
+    """Raise if a connection no longer leads to the account with the job's data or machine."""
     regions = [each.region for each in earlier.saved] + [each.region for each in earlier.launches]
     for region in regions + ([earlier.results.region] if earlier.results else []):
         key = account_key(region)
@@ -46,7 +49,7 @@ def check_accounts(earlier: Journal, spec: JobSpec) -> None:
 
 
 def is_spent(journal: Journal) -> bool:
-    """Return whether nobody has a use for its checkpoint any more."""
+    """Return whether the job has succeeded and its checkpoint is no longer needed."""
     return has_succeeded(journal) and not journal.keeps_checkpoint
 
 

@@ -1,1 +1,1 @@
-"""The loop's view of real buckets."""
+"""This package implements the loop's storage interfaces on real buckets."""

@@ -1,4 +1,4 @@
-"""The journal and the channel to the agents, over real stores."""
+"""This module stores journals and talks to agents through real buckets."""
 
 from __future__ import annotations
 
@@ -46,6 +46,7 @@ T = TypeVar("T")
 def real_world(
     clouds: Sequence[Cloud], secret: Callable[[str], str | None], ask: Offload | None = None
 ) -> World:
+    """Return a `World` that uses real clouds, real buckets and the wall clock."""
     fleet = Fleet(clouds)
     buckets, spare = Buckets(fleet, in_thread, secret, ask), Buckets(fleet, in_spare_thread, secret)
     return World(
@@ -62,16 +63,16 @@ def real_world(
 
 @dataclass(frozen=True)
 class Buckets:
-    """`Journals`, `Channel`, `Supplies`, `Notes` and `Logs` at once."""
+    """This implements `Journals`, `Channel`, `Supplies`, `Notes` and `Logs` on real buckets."""
 
     fleet: Fleet
     offload: Offload
     secret: Callable[[str], str | None]
-    """Looks up a key. Blocks."""
+    """This blocking function returns the secret for a key, or None."""
     ask: Offload | None = None
-    """Where to call `secret`, if not where the buckets are called."""
+    """If this is set, it runs the calls to `secret` in place of `offload`."""
     _backed_up: dict[str, Hashable] = field(default_factory=dict, init=False, compare=False)
-    """By job, the facts in the backup that was last written from here."""
+    """This holds, for each job, the facts in the last backup that this object wrote."""
 
     async def load(self, job: str) -> tuple[Journal, str] | None:
         return await self._in(self.fleet.home, lambda store: journals.read_journal(store, job))

@@ -1,4 +1,4 @@
-"""A limit on the processor time that requests for many objects take from a triggerer.
+"""This module limits the processor time that requests for many objects take from a triggerer.
 
 An SDK spends a millisecond or two of Python on each request. A hundred threads that made them at
 full speed would keep the GIL from the event loop, and so from every other job.
@@ -17,15 +17,15 @@ from airflow_skynomad.checkpoints.parallel import WORKERS, for_each_object
 T = TypeVar("T")
 
 CORE_SHARE = 0.75
-"""How much of one core the paced calls of all jobs may use together."""
+"""The paced calls of all jobs may together use this share of one core."""
 _CATCH_UP_SECONDS = 0.02
-"""A sleep that lasts too long is made up for, by up to this much."""
+"""Later calls may start early by up to this much, to make up for a sleep that overran."""
 _MOST_CALL_SECONDS = 0.02
-"""A call that costs more is moving bytes, which leaves the GIL free."""
+"""A call counts for at most this long. A longer one is moving bytes, which frees the GIL."""
 
 
 class _Turns:
-    """The time at which the next paced call of this process may begin."""
+    """This spaces out the paced calls of the whole process."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -66,7 +66,7 @@ def paced(action: Callable[[T], object], count: int) -> Callable[[T], object]:
 def for_each_paced(
     action: Callable[[T], object], items: Collection[T], size_of: Callable[[T], int]
 ) -> None:
-    """Do as `for_each_object` does, within the triggerer's share of the processor.
+    """Call `action` on each item in parallel, within the triggerer's share of the processor.
 
     Large objects take few requests, so a checkpoint never waits behind another job's small files.
     """

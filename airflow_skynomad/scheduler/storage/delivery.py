@@ -1,4 +1,4 @@
-"""Copying a job's results to the user's URL, checked at both ends. Every call blocks."""
+"""These functions copy a job's results to the user's URL and verify them. Every call blocks."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ Files = Mapping[str, ResultFile]
 
 
 class NotDelivered(Exception):
-    """The results are sound where they wait, but their copy is not."""
+    """The results are intact in our bucket, but their copy at the user's URL is not."""
 
 
 def waiting_results(store: Store, mailbox: Mailbox, owed: Owed) -> Files:
@@ -53,14 +53,14 @@ def waiting_results(store: Store, mailbox: Mailbox, owed: Owed) -> Files:
 
 
 class Receipt(NamedTuple):
-    """What a delivery found at its target."""
+    """A receipt describes a finished delivery, and what else was found at its target."""
 
     region: Region
     size_bytes: int
     others: list[str]
-    """Up to `MOST_OTHERS` files there that are none of the results."""
+    """These are up to `MOST_OTHERS` files at the target that are not among the results."""
     unreadable: Exception | None
-    """Why the copies could not be checked."""
+    """This is the error, if any, that kept the copies from being checked."""
 
 
 def deliver(
@@ -83,7 +83,7 @@ def deliver(
 def check_if_readable(
     target: Store, files: Files, *, is_relayed: bool
 ) -> tuple[list[str], Exception | None]:
-    """As `check_delivered`, but return the error if the caller may only write to `target`."""
+    """Check the delivered files. Return the other files there, and any error in reading them."""
     try:
         return check_delivered(target, files, is_relayed=is_relayed), None
     except NotDelivered:
@@ -101,7 +101,7 @@ def copy_results(
     relay: bool,
     new_names: Mapping[str, str] = MappingProxyType({}),
 ) -> None:
-    """Copy on the server's side if the cloud will, and otherwise through a temporary file."""
+    """Copy results within the cloud if possible, and otherwise through a temporary file."""
 
     def size_of(path: str) -> int:
         return files[path].size
@@ -153,7 +153,7 @@ def check_delivered(target: Store, files: Files, *, is_relayed: bool) -> list[st
 
 
 def _listed(store: Store, mailbox: Mailbox) -> Files | None:
-    """Return None for a launch whose agent made no list."""
+    """Return the results that a launch's agents listed, or None if they made no list."""
 
     def read(rank: int) -> ResultList:
         key = mailbox.result_list(rank)

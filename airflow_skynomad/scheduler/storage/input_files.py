@@ -1,4 +1,4 @@
-"""Which objects an input's URL stands for. It blocks."""
+"""This module lists the objects that an input's URL refers to. Every call blocks."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ _WILDCARD = re.compile(r"[*?[]")
 
 
 class NoFiles(BadArgument):
-    """The URL is in order, but nothing is there."""
+    """The URL is valid, but it matches no files."""
 
 
 def list_input(
     argument: str, url: str, open_url: Callable[[str], Store], most: float = math.inf
 ) -> tuple[Store, list[Entry]]:
-    """A folder, else one object, else a pattern. Gives a store, and the files in it by key."""
+    """Return the store and the sorted files of a URL, read as a folder, an object or a pattern."""
     store = open_url(url)
     files = _files(store, most)
     scheme, _, path = url.rstrip("/").partition("://")
@@ -61,7 +61,7 @@ def list_input(
 def _files(
     store: Store, most: float, prefix: str = "", is_wanted: Callable[[str], bool] = bool
 ) -> list[Entry]:
-    """Without the empty objects that stand for folders: `a/`, Hadoop's `a_$folder$`, and `a`.
+    """List files, without empty folder markers such as `a/`, `a` and Hadoop's `a_$folder$`.
 
     It stops at the first file past `most`.
     """
@@ -87,7 +87,7 @@ def _with_parents(nearest: set[str]) -> set[str]:
 
 
 def _matches(names: list[str], pattern: list[str]) -> bool:
-    """As in a shell, where a folder that matches brings all that it holds."""
+    """Return whether a path, or a folder above it, matches a shell pattern."""
     if not pattern or not names:
         return not pattern
     if pattern[0] == "**":

@@ -1,4 +1,4 @@
-"""The driver's side of the exchange that `InputPage` describes."""
+"""This module sends an input to a launch, one `InputPage` of files at a time."""
 
 from __future__ import annotations
 
@@ -28,24 +28,24 @@ from airflow_skynomad.scheduler.storage.transfers import (
 )
 
 PAGES_AHEAD = 12
-"""How many pages wait for the slowest node. It takes a few at a time."""
+"""This many pages are offered ahead of the slowest node."""
 COPIES_AT_ONCE = 2
 PULLS_AT_ONCE = 4
-"""Of pages. The next is under way while the last files of one come in, or its answer does."""
+"""This many pages are pulled at once, so that one page's last files do not delay the next."""
 _FIRST_POLL_SECONDS = 0.05
 
 
 class CannotRead(Exception):
-    """A node cannot read an input where it lies, so it must be copied."""
+    """A node cannot read an input in place, so the input must be copied."""
 
 
 @dataclass(frozen=True)
 class InputTransfer:
-    """Brings one listing of an input to one launch. A new driver may begin it again at any time."""
+    """This brings an input's listed files to one launch. A new driver can safely restart it."""
 
     listing: Listing
     prefix: str
-    """The input's, in `target`."""
+    """The input's copies go under this prefix in `target`."""
     home: Store
     source: Store
     target: Store
@@ -54,11 +54,11 @@ class InputTransfer:
 
     @property
     def can_be_read(self) -> bool:
-        """Whether `source` is of a kind that a machine can reach."""
+        """Return whether a machine can read the source store directly."""
         return isinstance(self.source, Signs)
 
     async def have_read(self, num_nodes: int) -> None:
-        """Return once every node has read the input where it lies, or raise `CannotRead`."""
+        """Return once every node has read the input in place, or raise `CannotRead`."""
         now = asyncio.get_running_loop().time
         offered_at: dict[int, float] = {}
         pause = _FIRST_POLL_SECONDS
@@ -80,7 +80,7 @@ class InputTransfer:
         await self.offload(self._withdraw_urls)
 
     async def copy(self, *, is_one_account: bool) -> int:
-        """Copy what `target` lacks, and return its bytes. Nodes download each page as it is done.
+        """Copy the files that `target` lacks, and return their size. Nodes fetch each copied page.
 
         Raises `Corrupt` if the listing is lost, or names a file that its source no longer has.
         """
@@ -111,7 +111,7 @@ class InputTransfer:
 
     @property
     def _name(self) -> str:
-        """Two inputs may list the same files, and each needs a folder of its own."""
+        """Return a name for this transfer that differs even between inputs with the same files."""
         return hashlib.sha256(f"{self.prefix}\0{self.listing.digest}".encode()).hexdigest()[:16]
 
     def _read(self, num_nodes: int) -> int:
@@ -156,7 +156,7 @@ class InputTransfer:
         self.target.put(f"{self._pages(kind)}{number:06}", encode(page))
 
     def _withdraw_urls(self) -> None:
-        with contextlib.suppress(Exception):  # They soon expire, and go when the launch is sealed.
+        with contextlib.suppress(Exception):  # The URLs expire soon, and the seal deletes them.
             delete_prefix(self.target, self._pages("in-place"))
 
     def _pages(self, kind: str) -> str:

@@ -1,4 +1,4 @@
-"""A job's inputs: listing them before any launch, and choosing their way to each machine."""
+"""This module lists a job's inputs before any launch, and chooses how each reaches a machine."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from airflow_skynomad.scheduler.world import Arrival, Fleet, Survey
 
 @dataclass(frozen=True)
 class Inputs:
-    """The part of `Supplies` that is about inputs."""
+    """This implements the calls of `Supplies` that deal with inputs."""
 
     fleet: Fleet
     offload: Offload

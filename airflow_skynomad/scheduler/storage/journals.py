@@ -1,7 +1,7 @@
-"""A journal in its bucket, and the backup that stands in for a damaged one. Every call blocks.
+"""These functions read a journal, and keep the backup that replaces a damaged one.
 
-The backup is written after the journal, and before anything is done on its word, whenever a
-fact has changed that could not be seen again. So it knows the driver and every machine.
+The backup is written right after the journal, and before any action, whenever a fact has changed
+that could not be observed again. So it knows the driver and every machine. Every call blocks.
 """
 
 from __future__ import annotations
@@ -21,12 +21,12 @@ from airflow_skynomad.scheduler.state.tries import is_spent
 
 
 def backup_key(job: str, generation: int) -> str:
-    """It lies among the job's data, and so is deleted with them."""
+    """Return the key of a journal's backup. It is among the job's data, and is deleted with it."""
     return f"{data_prefix(job, generation)}journal-backup.json"
 
 
 def read_journal(store: Store, job: str) -> tuple[Journal, str] | None:
-    """Return a job's journal and its version. Writing it back mends a damaged one."""
+    """Return a job's journal and its version, using the backup if the journal is damaged."""
     key = journal_key(job)
     if not (found := store.read(key)):
         return None
@@ -50,7 +50,7 @@ def read_backup(store: Store, job: str) -> Journal | None:
 
 
 def backed_up_facts(journal: Journal) -> Hashable | None:
-    """Return what the backup must agree on, or None once the job's data is due for deletion."""
+    """Return the facts whose change calls for a new backup, or None if none is needed any more."""
     if journal.is_done and is_spent(journal):
         return None
     launches = tuple((each.number, each.phase, each.is_sealed) for each in journal.launches)
@@ -59,7 +59,7 @@ def backed_up_facts(journal: Journal) -> Hashable | None:
 
 
 def write_backup(store: Store, job: str, generation: int, revision: int, data: bytes) -> None:
-    """Never replaces a later revision, which a driver that has stalled could otherwise do."""
+    """Write the journal's backup, unless the stored one has a later revision."""
     key = backup_key(job, generation)
     while True:
         if found := store.read(key):
@@ -72,7 +72,7 @@ def write_backup(store: Store, job: str, generation: int, revision: int, data: b
 
 
 def unused_generation(store: Store, job: str) -> int:
-    """For a job without a journal, whose predecessors may have left data and outputs."""
+    """Return a generation number under which no earlier job has left data or outputs."""
     used = [*_generations(store, f"jobs/{job}/"), *_generations(store, f"outputs/{job}/")]
     return max(used, default=-1) + 1
 

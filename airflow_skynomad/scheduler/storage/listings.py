@@ -1,4 +1,4 @@
-"""An input's list of files, which is made once before any launch and kept in the home bucket.
+"""These functions store an input's list of files in the home bucket, and read it back.
 
 It is kept in pages, so a driver holds only a few thousand names however many files there are.
 Every call blocks.
@@ -22,7 +22,7 @@ from airflow_skynomad.scheduler.state.journal import Listing
 
 PAGE_FILES = 1000
 TIMED_FILES = 100
-"""With no more files than this, the time of a request hardly matters and is not measured."""
+"""A request to an input's bucket is timed only if the input has more files than this."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def read_all(home: Store, listing: Listing) -> Iterator[Entry]:
 
 
 def _request_seconds(source: Store, files: Sequence[Entry]) -> float:
-    """Return the shortest of three requests, or zero if the caller may only list."""
+    """Return the shortest time of three requests, or zero if they fail."""
     times = []
     for file in files[:3]:
         began = time.monotonic()

@@ -1,4 +1,4 @@
-"""Deleting secrets for good, in a bucket that may keep what is deleted."""
+"""This module deletes secrets permanently from buckets that keep old versions."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from airflow_skynomad.scheduler.report import task_log
 
 
 def purge_secrets(store: Store, keys: Iterable[str]) -> None:
-    """Before a plain delete, which would hide the versions. Blocks."""
+    """Delete every version of the keys. Call this before a plain delete, which hides them."""
     if not isinstance(store, KeepsVersions):
         return
     for key in keys:

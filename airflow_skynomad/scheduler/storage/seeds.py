@@ -1,4 +1,4 @@
-"""Turns `resume_from` into a job's seed: the files that it starts from. Every call blocks.
+"""This module turns `resume_from` into the files that a job starts from. Every call blocks.
 
 Another job's snapshot is copied within its bucket, under new keys, before any launch. So the source
 is never changed, and may be deleted afterwards. A folder of files travels as an input does.
@@ -77,7 +77,7 @@ def _copy(store: Store, saved: Saved, prefix: str) -> Saved:
 
 
 def _checkpoint_part(manifest: Manifest) -> Manifest:
-    """Leave out the other job's outputs, which this one must not deliver as its own."""
+    """Return a manifest of only the checkpoint directory, without the other job's outputs."""
 
     def is_wanted(path: str) -> bool:
         return path.partition("/")[0] == CHECKPOINT

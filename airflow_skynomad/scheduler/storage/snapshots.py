@@ -1,4 +1,4 @@
-"""Finds a job's snapshots for a reader that does not drive the job. Every call blocks."""
+"""This module finds a job's snapshots for a reader that does not drive the job. Calls block."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 JOB_URL = re.compile(r"(?P<bucket>(?:s3://|gs://|file:///).+)/(?:jobs|logs)/(?P<job>[a-z0-9-]+)/?")
 READ_TRIES = 10
-"""How often a reader starts again because a running job has replaced the snapshot under it."""
+"""A read is tried at most this often if the running job keeps replacing the snapshot."""
 
 
 class NoSnapshot(BadArgument):
@@ -27,14 +27,14 @@ class NoSnapshot(BadArgument):
 
 
 class SnapshotReader:
-    """Reads the snapshots of one job, which may be running. It changes nothing in the buckets."""
+    """This reads the snapshots of one job, which may be running, and changes nothing."""
 
     def __init__(self, home: Store, job: str, store_of: Callable[[Region], Store]) -> None:
         self._home, self._job, self._store_of = home, job, store_of
         self.journal = self._load()
 
     def snapshots(self) -> list[Saved]:
-        """Return those that exist now, newest first. A head may be ahead of the journal."""
+        """Return the job's snapshots, newest first, including any not yet in the journal."""
         journal = self.journal = self._load()
         if is_spent(journal):
             return []

@@ -1,4 +1,4 @@
-"""Telling which of the snapshots' objects a job will never need again.
+"""This module works out which snapshot objects a job will never need again.
 
 No key is written twice, and a machine builds only on what it has restored or uploaded. So an object
 that is superseded stays so, in every region. It is safe to delete however late the call lands,
@@ -18,21 +18,21 @@ from airflow_skynomad.scheduler.state.journal import Journal
 
 
 class Root(NamedTuple):
-    """A manifest whose objects are still needed."""
+    """A root is a manifest whose objects are still needed."""
 
     manifest: str
     region: Region
     is_kept: bool
-    """The journal keeps it. Otherwise a machine has restored it, and may still build on it."""
+    """This is true if the journal keeps the snapshot, and false if a machine has restored it."""
 
 
 @dataclass(frozen=True)
 class Needs:
-    """What a journal holds on to."""
+    """This describes the snapshots that a journal still needs."""
 
     prefix: str
     last_launch: int = field(compare=False)
-    """A probe raises it too. A later launch is another driver's, or one still to come."""
+    """This is the highest launch number so far. Objects from later launches are never deleted."""
     open_launches: frozenset[int]
     roots: tuple[Root, ...]
 
@@ -55,7 +55,7 @@ class Needs:
         return cls(prefix, journal.launch_offset + journal.requests, numbers, (*kept, *restored))
 
     def is_left_over(self, key: str) -> bool:
-        """Return whether a launch that has been closed wrote the object."""
+        """Return whether the object was written by a launch that has ended."""
         number = _launch_of(key, self.prefix)
         return not (number is None or number > self.last_launch or number in self.open_launches)
 
@@ -69,7 +69,7 @@ def keys_of(store: Store, manifest: str) -> frozenset[str] | None:
 
 
 def held_by(root: Root, keys: frozenset[str] | None, present: frozenset[str]) -> frozenset[str]:
-    """Return the keys to spare, given those of its snapshot and those in its region's bucket."""
+    """Return the keys that must be kept for a root, or all `present` if its own are unknown."""
     if keys is None:
         return present
     # A machine deletes what it has restored once it has no more use for it.

@@ -1,4 +1,4 @@
-"""Moving data to the region of a new machine, without the bytes passing through this process."""
+"""This module copies data to a new machine's region. The bytes never pass through Airflow."""
 
 from __future__ import annotations
 
@@ -21,17 +21,19 @@ T = TypeVar("T")
 
 URL_SECONDS = 3600
 RESIGN_SECONDS = 480
-"""A URL dies with the temporary credentials that signed it, which may have ten minutes left."""
+"""URLs are signed again this often, since temporary credentials may expire in ten minutes."""
 PULL_POLL_SECONDS = 1.0
 
 
 class Offload(Protocol):
-    """Runs a blocking call without blocking the event loop."""
+    """An offload runs a blocking call without blocking the event loop."""
 
     def __call__(self, call: Callable[[], T], /) -> Awaitable[T]: ...
 
 
 class Item(NamedTuple):
+    """An item is one object to copy, with its key in the source and in the target."""
+
     source_key: str
     key: str
     size: int
@@ -39,11 +41,13 @@ class Item(NamedTuple):
 
 @dataclass(frozen=True)
 class Transfer:
+    """A transfer copies a set of objects from one bucket to another."""
+
     source: Store
     target: Store
     objects: Sequence[Item]
     last: Sequence[Item] = ()
-    """Manifests, which may arrive only after the objects."""
+    """These manifests are copied only after all the other objects have arrived."""
 
     @property
     def size_bytes(self) -> int:
@@ -57,7 +61,7 @@ class Transfer:
         return await self.have_pulled(mailbox, offload)
 
     def copy(self) -> None:
-        """Within a cloud, on the server's side."""
+        """Copy the objects on the server's side, within one cloud."""
 
         def copy(item: Item) -> None:
             self.target.copy_from(self.source, item.source_key, item.key)
@@ -69,7 +73,7 @@ class Transfer:
             raise Corrupt(f"{error} is missing from {self.source.url}") from None
 
     async def have_pulled(self, mailbox: Mailbox, offload: Offload) -> None:
-        """Across clouds: the machine that waits for it fetches it, by signed URLs."""
+        """Have the waiting machine fetch the objects by signed URLs, and wait until it has."""
         if not (self.objects or self.last):
             return
         keys = "\0".join(f"{item.key}\0{item.size}" for item in [*self.objects, *self.last])
@@ -100,7 +104,7 @@ class Transfer:
 
 
 def snapshot_transfer(source: Store, target: Store, manifests: Sequence[str]) -> Transfer:
-    """What `target` lacks of the snapshots, so a return to a region copies only what changed."""
+    """Return a transfer of only those objects of the snapshots that `target` lacks."""
     least_bytes, layers = Counter[str](), set[str]()
     for manifest in (read_manifest(source, key) for key in manifests):
         layers.update(*(layer.keys for layer in manifest.layers))
@@ -108,7 +112,7 @@ def snapshot_transfer(source: Store, target: Store, manifests: Sequence[str]) ->
             least_bytes[piece.blob] = max(least_bytes[piece.blob], piece.offset + piece.size)
     wanted = [*least_bytes, *layers, *manifests]
     sizes, present = (list_sizes(store, wanted) for store in (source, target))
-    # It would otherwise replace a sound copy in the target, which an older snapshot may need.
+    # A truncated object must not replace a good copy in the target, which may still be needed.
     if short := [key for key, least in least_bytes.items() if sizes.get(key, least) < least]:
         raise Corrupt(f"{min(short)} is cut short in {source.url}")
     # Each layer has just been read, so one of its copies is sound.

@@ -1,1 +1,1 @@
-"""Tasks that wait for one quota, least slack first."""
+"""This package queues the tasks that wait for the same quota, with the least slack first."""

@@ -1,4 +1,4 @@
-"""What a job tells the others that share a quota: how long it can wait, and what it needs."""
+"""This module makes a job's entries in a quota's queue: how long it can wait and what it needs."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ MAX_NAME = 120
 
 
 def entry_seconds(state: JobState) -> float:
-    """Long enough to outlast a failover, and no longer."""
+    """Return how long a queue entry lasts: just long enough to survive a change of driver."""
     return min(LONGEST_SECONDS, lease_seconds(state.spec) + 2 * state.timing.call_seconds)
 
 
 def release_seconds(state: JobState) -> float:
-    """For a machine to save and end, and for the cloud to free its quota."""
+    """Return how long a machine takes to save and end, and the cloud to free its quota."""
     return 2 * state.timing.patience_seconds + state.timing.retry_seconds
 
 
@@ -39,7 +39,7 @@ def as_waiter(state: JobState, seen: Situation, size: int) -> Waiter:
 def as_holder(state: JobState, seen: Situation, launch: Launch) -> Holder:
     latest_start, spare_until = _latest_start(state, seen), None
     left_seconds = _seconds(state, seen.job.work_hours - seen.progress_hours) / launch.speed
-    # One that is about to finish frees the quota as soon by going on.
+    # A job that is about to finish frees the quota just as soon by running on.
     if launch is state.journal.current and left_seconds > 2 * state.timing.patience_seconds:
         spare_until = latest_start - _seconds(
             state, reserve_hours(seen.job) + seen.job.shared_hours
@@ -57,7 +57,10 @@ def as_holder(state: JobState, seen: Situation, launch: Launch) -> Holder:
 
 
 def _latest_start(state: JobState, seen: Situation) -> float:
-    """Counts only saved work. In whole seconds, so that it stays the same while the job waits."""
+    """Return the last time at which a launch could meet the deadline from the saved work.
+
+    It is in whole seconds, so that it stays the same while the job waits.
+    """
     hours = seen.now_hours + slack_hours(seen) - seen.job.cold_start_hours
     return round(state.journal.started_at + _seconds(state, hours))
 

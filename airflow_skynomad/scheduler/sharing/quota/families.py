@@ -1,4 +1,4 @@
-"""Which quota a machine counts against, and for how much, as far as its type's name tells."""
+"""This module tells from a machine type's name which quota it counts against, and how much."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from airflow_skynomad.policy.model import Mode, Region, Zone
 
 
 class Quota(NamedTuple):
+    """A quota is a cloud's limit on one family of machines, in one region and mode."""
+
     region: Region
     mode: Mode
     family: str
@@ -31,12 +33,12 @@ def quota_of(zone: Zone, mode: Mode) -> Quota:
 
 
 def size_of(zone: Zone, num_nodes: int) -> int:
-    """In a unit that holds only within one quota."""
+    """Return how much of its quota a launch takes. Sizes compare only within one quota."""
     return num_nodes * _family_and_size(zone.region.cloud, zone.machine_type)[1]
 
 
 @functools.lru_cache(maxsize=256)
 def _family_and_size(cloud: str, machine_type: str) -> tuple[str, int]:
-    """A type whose size cannot be read is a family of its own."""
+    """Return a machine type's quota family and size. An unknown type is its own family."""
     provider = providers().get(cloud)
     return (provider and provider.quota_family(machine_type)) or (machine_type, 1)

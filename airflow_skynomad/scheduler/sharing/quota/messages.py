@@ -1,4 +1,4 @@
-"""What the task log says of a queue."""
+"""These functions write the task log's messages about quota queues."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A job's place in the queues for quotas. There is one note for each quota that has run short.
+"""This module keeps a job's place in the queue for each quota that has run short.
 
 A queue only ever makes a job wait or pause while its own safety net allows that. If its note is
 out of reach, the job acts as though it were alone.
@@ -29,11 +29,11 @@ from airflow_skynomad.scheduler.world import Notes
 
 LOOK_POLLS = 10
 LOOK_SECONDS = 300.0
-"""A running job looks whether anyone waits for its quota after the shorter of these two."""
+"""A running job checks for waiters after `LOOK_POLLS` polls or this long, whichever is less."""
 FRONT = 8
-"""So many look more often while the queue moves, or it would move by one task in a poll."""
+"""This many waiters at the front poll faster while the queue is moving."""
 MAX_PAUSE_REQUESTS = 3
-"""In one wait. If the quota that is freed goes astray, more pauses would only cost more."""
+"""A job asks others to pause at most this often in one wait, as each pause costs money."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +44,7 @@ class _PauseRequest:
 
 
 class QuotaQueue:
-    """Keeps one job's place. Each step calls `begin_step` first, and `keep` last."""
+    """This keeps one job's place in the queues. A step calls `begin_step` first and `keep` last."""
 
     def __init__(self, state: JobState, notes: Notes | None) -> None:
         self._state, self._notes, self._job = state, notes, state.journal.key
@@ -52,17 +52,17 @@ class QuotaQueue:
         self._seen: Situation | None = None
         self._is_pressed = False
         self._wanted: dict[Quota, int] = {}
-        """In this step, with the size that it takes."""
+        """This maps each quota that the job waits for in this step to the size that it needs."""
         self._hoped_since: dict[Quota, float] = {}
-        """When the wait began, or a task of ours was last seen to hold the quota."""
+        """This is when each wait began, or one of our tasks was last seen to hold the quota."""
         self._records: dict[Quota, QueueRecord] = {}
         self._read_at: dict[Quota, float] = {}
         self._fresh: set[Quota] = set()
-        """Read in this step."""
+        """These quotas' queues have been read in this step."""
         self._missed: set[Quota] = set()
-        """Out of reach when last read, which tells nothing of who is listed."""
+        """These quotas' queues were unreachable when last read."""
         self._listed: set[Quota] = set()
-        """Where the job has an entry to keep up."""
+        """The job has an entry to renew in each of these quotas' queues."""
         self._deaf_until = self._hurry_until = -math.inf
         self._ahead: dict[Quota, int] = {}
         self._pause_requests: list[_PauseRequest] = []
@@ -104,7 +104,7 @@ class QuotaQueue:
         return bool(record.waiting and record.ahead_of(self._waiter(record, size)))
 
     async def admits_probe(self, zone: Zone) -> bool:
-        """A probe holds quota for a while, so none is sent where anyone waits."""
+        """Return whether a zone may be probed, which it may not if a task waits for its quota."""
         if not self._seen:
             return True
         quota, size = quota_of(zone, Mode.SPOT), size_of(zone, self._state.spec.num_nodes)
@@ -113,7 +113,7 @@ class QuotaQueue:
         return quota not in self._wanted and not record.ahead_of(last)
 
     def join(self, zone: Zone, mode: Mode) -> None:
-        """Wait for a quota. The place is kept only if this is said again at every step."""
+        """Wait for a quota. The job keeps its place only if this is called at every step."""
         if not self._seen:
             return
         quota, size = quota_of(zone, mode), size_of(zone, self._state.spec.num_nodes)
@@ -126,7 +126,7 @@ class QuotaQueue:
         self._wanted, self._pause_requests, self._said = {}, [], set()
 
     def rest_seconds(self, zone: Zone, mode: Mode) -> float:
-        """How long a refusal for quota need stop the job from asking again."""
+        """Return how long to wait before asking again after a refusal for lack of quota."""
         quota, retry_seconds = quota_of(zone, mode), self._state.timing.retry_seconds
         request = self._open_request()
         if self._ahead.get(quota) != 0 and not (request and request.quota == quota):
@@ -134,11 +134,11 @@ class QuotaQueue:
         return retry_seconds / 6 if self._may_free(quota) else retry_seconds
 
     def has_hope(self) -> bool:
-        """Whether the job waits for a quota that another task will give back."""
+        """Return whether the job waits for a quota that another task may give back."""
         return any(map(self._may_free, self._wanted))
 
     async def keep(self) -> None:
-        """Bring the job's entries up to date. One that nobody waits for writes nothing."""
+        """Update the job's entries in the queues. Nothing is written if no task is waiting."""
         if not self._seen:
             return
         now, held = self._state.now(), self._held()
@@ -187,7 +187,7 @@ class QuotaQueue:
         return record.entered(self._job, waiter, holder)
 
     def _waiter(self, record: QueueRecord, size: int) -> Waiter:
-        """As it is stored, while that is recent, so that all tasks see the same order."""
+        """Return the job's entry as a waiter. A recent one is reused, to keep the order stable."""
         assert self._seen
         old, new = record.waiter(self._job), as_waiter(self._state, self._seen, size)
         return old if old and old.size == size and self._is_recent(old) else new
@@ -210,13 +210,13 @@ class QuotaQueue:
     def _asks(
         self, quota: Quota, record: QueueRecord, waiter: Waiter, holder: Holder | None
     ) -> tuple[str, ...]:
-        """For one quota at a time, or a task would pause in each where one machine is enough."""
+        """Return the jobs to ask to pause. A job asks in only one quota's queue at a time."""
         if request := self._open_request():
             return request.jobs if request.quota == quota else ()
         if not self._is_pressed or len(self._pause_requests) >= MAX_PAUSE_REQUESTS:
             return ()
         if not self._pause_requests and (old := record.waiter(self._job)) and old.asks:
-            return old.asks  # An earlier driver's.
+            return old.asks  # An earlier driver made this request.
         asked = [job for request in self._pause_requests for job in request.jobs]
         freed_at = self._state.now() + release_seconds(self._state)
         return record.entered(self._job, waiter, holder).lenders(waiter, freed_at, asked)
@@ -234,7 +234,7 @@ class QuotaQueue:
         return {quota_of(each.zone, each.mode): each for each in launches if not each.is_terminated}
 
     def _may_free(self, quota: Quota) -> bool:
-        """A task of ours holds it, or may yet turn out to, at its own pace of looking."""
+        """Return whether one of our tasks holds the quota, or may not have said so yet."""
         now = self._state.now()
         is_early = now - self._hoped_since.get(quota, now) <= 2 * LOOK_SECONDS
         return is_early or bool(self._records.get(quota, QueueRecord()).holding)
@@ -256,7 +256,7 @@ class QuotaQueue:
         return is_news
 
     async def _read(self, quota: Quota) -> QueueRecord:
-        """At most once in a step."""
+        """Return a quota's queue, reusing the copy from this step if it is recent."""
         state = self._state
         if quota in self._fresh and state.now() - self._read_at[quota] < state.spec.poll_seconds:
             return self._records[quota]

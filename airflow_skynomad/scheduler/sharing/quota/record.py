@@ -1,4 +1,4 @@
-"""Who waits for one quota and who holds it, and the rules between them. No I/O.
+"""These types record who waits for a quota and who holds it, and who should give way.
 
 This is a stored format: add fields with defaults, and rename none. Times are Unix time.
 """
@@ -13,24 +13,26 @@ from pydantic import FiniteFloat, TypeAdapter
 from airflow_skynomad.scheduler.sharing.notes import Note
 
 MAX_LISTED = 32
-"""Of each kind. A task that is left out still waits behind those that are listed."""
+"""A queue lists at most this many waiters and as many holders. Others wait behind them."""
 LONGEST_SECONDS = 3600.0
-"""No entry is written for longer. One that claims twice this comes from a wrong clock."""
+"""No entry lasts longer than this. One that claims twice as long comes from a wrong clock."""
 
 
 @dataclass(frozen=True, slots=True)
 class Waiter:
+    """A waiter is a job's entry in the queue for a quota that it needs."""
+
     job: str
     name: str
     until: FiniteFloat
-    """When the entry lapses, unless it is renewed."""
+    """The entry expires at this time, unless it is renewed."""
     size: int
     latest_start: FiniteFloat
-    """The last moment at which a launch could still meet the deadline."""
+    """This is the last moment at which a launch could still meet the job's deadline."""
     needs_seconds: FiniteFloat
-    """How long it will hold the quota."""
+    """The job will hold the quota for this long once it has it."""
     asks: tuple[str, ...] = ()
-    """The jobs that it asks to give their machines up."""
+    """The waiter asks these jobs to give up their machines."""
 
     @property
     def rank(self) -> tuple[float, str]:
@@ -39,28 +41,32 @@ class Waiter:
 
 @dataclass(frozen=True, slots=True)
 class Holder:
+    """A holder is the entry of a job whose machines use a quota that others wait for."""
+
     job: str
     name: str
     until: FiniteFloat
     size: int
-    """Zero once its machines have ended. A cloud takes a while longer to free their quota."""
+    """This is how much of the quota the job uses. It is zero once its machines have ended."""
     launched_at: FiniteFloat
     alive_at: FiniteFloat
-    """Its machines are known to have lived at least until then."""
+    """The job's machines are known to have run at least until this time."""
     latest_start: FiniteFloat
-    """Were it to save and stop now."""
+    """If the job saved and stopped now, it would have to start again by this time."""
     spare_until: FiniteFloat | None = None
-    """When its own safety net would need a machine again. None if it offers none."""
+    """The job could do without a machine until this time. None means that it will not pause."""
 
 
 @dataclass(frozen=True, slots=True)
 class QueueRecord:
+    """This is the stored queue for one quota."""
+
     waiting: tuple[Waiter, ...] = ()
-    """Least slack first."""
+    """These are the waiting jobs, with the least slack first."""
     holding: tuple[Holder, ...] = ()
-    """Most time to spare first."""
+    """These are the jobs that hold the quota, with the most time to spare first."""
     room: int = 0
-    """The most that the holders have had at once. No cloud says more of the quota's size."""
+    """This is the most that the holders have used at once, which estimates the quota's size."""
 
     def waiter(self, job: str) -> Waiter | None:
         return next((each for each in self.waiting if each.job == job), None)
@@ -69,7 +75,7 @@ class QueueRecord:
         return next((each for each in self.holding if each.job == job), None)
 
     def entered(self, job: str, waiter: Waiter | None, holder: Holder | None) -> QueueRecord:
-        """With these in the place of a job's entries."""
+        """Return a copy of the record with a job's entries replaced by the given ones."""
         waiting = [each for each in self.waiting if each.job != job] + ([waiter] if waiter else [])
         holding = [each for each in self.holding if each.job != job] + ([holder] if holder else [])
         waiting.sort(key=lambda each: each.rank)
@@ -86,14 +92,14 @@ class QueueRecord:
         )
 
     def ahead_of(self, task: Waiter) -> list[Waiter]:
-        """Those with less slack, except any that is larger and may never fit."""
+        """Return the waiters with less slack than `task`, except any too large ever to fit."""
         fits = max(task.size, self.room)
         return [
             w for w in self.waiting if w.job != task.job and w.rank < task.rank and w.size <= fits
         ]
 
     def can_spare(self, holder: Holder, freed_at: float) -> bool:
-        """Whether it would be in time even after all who go before it, one after another."""
+        """Return whether a holder could pause, wait for all more urgent jobs, and be on time."""
         if holder.spare_until is None or not holder.size:
             return False
         first = (w for w in self.waiting if w.latest_start <= holder.latest_start)
@@ -101,10 +107,10 @@ class QueueRecord:
         return freed_at + backlog_seconds <= holder.spare_until
 
     def lenders(self, task: Waiter, freed_at: float, skip: Collection[str]) -> tuple[str, ...]:
-        """The holders whose machines would make room for a task. None, unless they are enough."""
+        """Return the holders that could pause to make room for a task, or () if too few can."""
         others = [each for each in self.waiting if each.job != task.job]
         taken = {task.job, *skip, *(job for each in others for job in each.asks)}
-        # It has just been refused, so something is missing whatever the sums say.
+        # The task has just been refused, so at least one unit is missing.
         missing = max(1, task.size - self.room + sum(each.size for each in self.holding))
         chosen = []
         for each in self.holding if task.size <= self.room else ():
@@ -120,7 +126,7 @@ _CODEC = TypeAdapter(QueueRecord)
 
 
 def parse(note: Note, now: float) -> QueueRecord:
-    """Without the entries that have lapsed. Raises `ValueError` for a damaged note."""
+    """Return a note's queue without expired entries. Raise `ValueError` if it is damaged."""
     stored, never = _CODEC.validate_python(note), now + 2 * LONGEST_SECONDS
     waiting = tuple(each for each in stored.waiting if now < each.until < never)
     holding = tuple(each for each in stored.holding if now < each.until < never)

@@ -1,1 +1,1 @@
-"""What the shards of a batch keep in the buckets, and their way of fetching and delivering."""
+"""This package gives a batch's shards their files, and delivers and records their results."""

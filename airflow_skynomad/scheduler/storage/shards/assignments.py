@@ -1,4 +1,4 @@
-"""Tells a shard's new machine which files are left, and lists only those. Every call blocks."""
+"""This module tells a shard's new machine which files are left to do. Every call blocks."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from airflow_skynomad.scheduler.storage import listings
 
 
 def assign(home: Store, whole: Listing, done: str, target: Store, mailbox: Mailbox) -> list[Entry]:
-    """Leave the list of the unfinished files for the machine, and return those files."""
+    """Write the list of unfinished files to the machine's mailbox, and return those files."""
     try:
         files, finished = list(listings.read_all(home, whole)), unpack(done)
     except Corrupt as error:

@@ -1,4 +1,4 @@
-"""Keeps shards from overwriting each other's results where they give them the same name.
+"""This module keeps shards from overwriting each other's results that have the same name.
 
 Only results that are not named after their input file can clash, such as `results.jsonl`. Shards
 take their turns in one list, and the first to claim a name keeps it. Every call blocks.
@@ -24,7 +24,7 @@ from airflow_skynomad.scheduler.storage.shards.records import (
 )
 
 _EARLIER = "earlier"
-"""The claim of earlier runs, which comes before all."""
+"""Names that earlier runs delivered are under this claim, which precedes all others."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class _Turns:
 
 
 def reserve(store: Store, prefix: str, hashes: Iterable[int]) -> None:
-    """Keep the names that earlier runs have delivered. Call this before any shard starts."""
+    """Reserve the names that earlier runs have delivered. Call this before any shard starts."""
     write_record(store, f"{prefix}claims/{_EARLIER}.json", _Claim(to_text(hashes)))
 
 

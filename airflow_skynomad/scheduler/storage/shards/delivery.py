@@ -1,4 +1,4 @@
-"""Delivers a shard's results, and records which files they are of. Every call blocks."""
+"""This module delivers a shard's results and records which files are finished. Calls block."""
 
 from __future__ import annotations
 
@@ -37,19 +37,19 @@ from airflow_skynomad.scheduler.storage.shards.records import Delivered, write_r
 from airflow_skynomad.scheduler.world import Fleet, Owed
 
 SALVAGE_BYTES = 2**28
-"""So much of a failed shard's results is on the worker's disk at once, or else one file."""
+"""At most this much of a failed shard's results, or one file, is on the worker's disk at once."""
 
 
 @dataclass(frozen=True)
 class ShardDelivery:
-    """For one job of a shard."""
+    """This delivers the results of one job of a shard."""
 
     fleet: Fleet
     journal: Journal
     shard: Shard
 
     def deliver(self, region: Region, mailbox: Mailbox) -> tuple[delivery.Receipt, dict[str, str]]:
-        """Deliver a machine's results. Also return the new names of those that were given one."""
+        """Deliver a machine's results. Return the receipt, and the new names of renamed files."""
         store, url = self.fleet.store(region), self.journal.output_url
         files = delivery.waiting_results(store, mailbox, Owed.LISTED)
         try:
@@ -74,14 +74,14 @@ class ShardDelivery:
         return self._record(Report(), has_results=False, failure=failure)
 
     def _new_names(self, unnamed: Collection[str]) -> dict[str, str]:
-        """Return other names for the results whose own are taken."""
+        """Return new names for the results whose names another shard or run has taken."""
         shard = self.shard
         taken = claims.taken_names(self._home, shard.prefix, shard.job_name, unnamed)
         suffix = hashlib.sha256(shard.job_name.encode()).hexdigest()[:8]
         return {name: with_suffix(name, suffix) for name in sorted(taken)}
 
     def _record(self, report: Report, *, has_results: bool, failure: str = "") -> None:
-        """Call this once the results are in place. After it, the job is never resumed."""
+        """Record the finished files once their results are delivered. The job is not resumed."""
         shard, done = self.shard, unpack(report.done) | unpack(self.shard.done)
         [listing] = (each.listing for each in self.journal.inputs if each.name == FILES_INPUT)
         assert listing

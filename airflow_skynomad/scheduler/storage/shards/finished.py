@@ -1,4 +1,4 @@
-"""Remembers which versions of which files were finished, so that later runs can skip them.
+"""This module remembers which versions of which files are finished, so later runs skip them.
 
 Each delivery adds a segment under a prefix, and a later segment outranks an earlier one. Names and
 versions are kept as 64-bit hashes, so a million files take about 20 MB. Every call blocks.
@@ -19,17 +19,19 @@ from airflow_skynomad.scheduler.report.task_log import log
 from airflow_skynomad.scheduler.storage.shards.records import FORMAT, read_record, write_record
 
 SET_ASIDE = 0
-"""Stands for the version of a file that was set aside."""
+"""This is recorded in place of a version for a file that was set aside."""
 MOST_SEGMENTS = 64
-"""Beyond this, they are merged into one."""
+"""Once there are more segments than this, they are merged into one."""
 
 
 @dataclass
 class Finished:
+    """This holds the hashes of the input files that are finished, and of their results' names."""
+
     versions: dict[int, int] = field(default_factory=dict)
-    """The hash of the version that was finished, by that of the file's URL."""
+    """This maps the hash of each file's URL to the hash of the version that was finished."""
     unnamed: set[int] = field(default_factory=set)
-    """The hashes of the delivered results that are not named after their file."""
+    """These are the hashes of the delivered results that are not named after their input file."""
     has_results: bool = False
 
     def add(self, later: Finished) -> None:
@@ -53,7 +55,7 @@ def hash_of(text: str) -> int:
 
 
 def root_of(store_url: str) -> str:
-    """Return what comes before a file's key in its name, however the files were listed."""
+    """Return the URL prefix of a store's files, in the same form however they were listed."""
     return (unquote(store_url) if store_url.startswith("file:") else store_url).rstrip("/") + "/"
 
 
@@ -77,7 +79,7 @@ def write_segment(store: Store, key: str, finished: Finished) -> None:
 
 
 def read_finished(store: Store, prefix: str) -> Finished:
-    """Return all that the segments under a prefix say, and merge them if there are many."""
+    """Return the finished files from all segments under a prefix, merging them if many."""
     while True:
         keys = sorted(entry.key for entry in store.list(prefix))
         if (finished := _read(store, keys)) is not None:
@@ -89,7 +91,7 @@ def read_finished(store: Store, prefix: str) -> Finished:
 
 
 def _read(store: Store, keys: Iterable[str]) -> Finished | None:
-    """Return None if another run has merged them meanwhile."""
+    """Read and combine segments. Return None if another run has merged them meanwhile."""
     finished = Finished()
     for key in keys:
         try:

@@ -1,4 +1,4 @@
-"""Reads and writes a batch's records in the home bucket. Every call blocks."""
+"""These functions read and write a batch's records in the home bucket. Every call blocks."""
 
 from __future__ import annotations
 
@@ -20,15 +20,15 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Delivered:
-    """What a shard has delivered, over all of its jobs so far."""
+    """This records what a shard has delivered, over all of its jobs so far."""
 
     round: int
-    """That of the last job, which will not be resumed."""
+    """This is the round of the shard's last job, which will not be resumed."""
     done: str
-    """The indexes of its files, packed."""
+    """This holds the packed indexes of the shard's finished files."""
     set_aside: tuple[SetAside, ...]
     failure: str = ""
-    """Why that job did not succeed, if it did not."""
+    """This says why the shard's last job did not succeed, and is empty if it did."""
     format: int = FORMAT
 
 
@@ -42,7 +42,7 @@ def encode_record(record: object) -> bytes:
 
 
 def read_record(store: Store, key: str, kind: type[T]) -> T | None:
-    """Return None for one that is missing, and raise `Damaged` for one that is not as written."""
+    """Return a stored record, or None if it is missing. Raise `Damaged` if it was altered."""
     try:
         return decode_record(store.get(key), kind, f"{store.url}/{key}")
     except Missing:
