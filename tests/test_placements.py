@@ -87,7 +87,7 @@ def test_a_placement_may_be_given_as_its_dict():
     ("given", "said"),
     [
         ({"root": "/a"}, '"kind" is None'),
-        ({"kind": "read"}, "one of aws, gcp, local"),
+        ({"kind": "read"}, "one of aws, gcp, kubernetes, local"),
         ({"kind": "local", "root": "/a", "speedupp": 2}, "no field 'speedupp'.*speedup"),
         ({"kind": "aws", "instance_type": "g5.xlarge"}, "Aws lacks regions"),
         ({"kind": "local", "root": "/a", "speedup": -1}, "speedup=-1"),
