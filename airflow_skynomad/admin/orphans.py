@@ -10,7 +10,8 @@ from airflow_skynomad.checkpoints.records import decode
 from airflow_skynomad.clouds.interface import Tagged
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.scheduler.report.task_log import when
-from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch, Phase
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.launch import Ending, Launch, Phase
 from airflow_skynomad.scheduler.state.lease import lease_seconds
 
 GRACE_SECONDS = 900.0

@@ -8,7 +8,7 @@ from airflow_skynomad.checkpoints.checksum import Damaged
 from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.scheduler.job import Deadline, JobId, Shard, Try
-from airflow_skynomad.scheduler.state.journal import Input
+from airflow_skynomad.scheduler.state.inputs import Input
 from airflow_skynomad.scheduler.storage.shards.records import FORMAT, read_record, write_record
 
 BATCHES = "batches/"

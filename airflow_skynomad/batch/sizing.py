@@ -19,7 +19,7 @@ from airflow_skynomad.policy.shard_count import ShardCount
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec
 from airflow_skynomad.scheduler.report.task_log import log
 from airflow_skynomad.scheduler.shard_count import choose_shards
-from airflow_skynomad.scheduler.state.journal import Input
+from airflow_skynomad.scheduler.state.inputs import Input
 from airflow_skynomad.scheduler.storage import listings
 from airflow_skynomad.scheduler.storage.shards.finished import (
     SET_ASIDE,

@@ -12,7 +12,8 @@ from airflow_skynomad.scheduler.report.summary import (
     job_state,
     on_demand_usd,
 )
-from airflow_skynomad.scheduler.state.journal import Journal, Launch, PastLaunch
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.launch import Launch, PastLaunch
 from airflow_skynomad.scheduler.state.progress import progress
 from airflow_skynomad.scheduler.state.timeline import Sample
 

@@ -25,8 +25,8 @@ from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.report.log_keeper import complete_files, locate_log, note_sources
 from airflow_skynomad.scheduler.report.summary import log_summary, outcome
 from airflow_skynomad.scheduler.sharing.earlier_runs import recall
+from airflow_skynomad.scheduler.state.inputs import Input
 from airflow_skynomad.scheduler.state.journal import (
-    Input,
     Journal,
     JournalDamaged,
     data_prefix,

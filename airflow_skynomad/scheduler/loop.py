@@ -18,7 +18,8 @@ from airflow_skynomad.scheduler.observe.limits import check_limits
 from airflow_skynomad.scheduler.observe.stalls import may_be_last_stall
 from airflow_skynomad.scheduler.parts import Parts
 from airflow_skynomad.scheduler.report.waiting import report_cluster_wait, report_waiting
-from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable, Phase
+from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable
+from airflow_skynomad.scheduler.state.launch import Phase
 from airflow_skynomad.scheduler.state.progress import note_length, progress
 from airflow_skynomad.scheduler.state.timeline import Sample
 

@@ -9,7 +9,8 @@ from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.report.summary import on_demand_usd
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import EarlierJob, Ending, Journal, Phase, Saving
+from airflow_skynomad.scheduler.state.journal import EarlierJob, Journal, Saving
+from airflow_skynomad.scheduler.state.launch import Ending, Phase
 from airflow_skynomad.scheduler.state.progress import saved_seconds
 from airflow_skynomad.scheduler.state.timeline import FailedTry
 from airflow_skynomad.scheduler.state.tries import Start, has_succeeded

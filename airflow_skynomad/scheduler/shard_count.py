@@ -15,7 +15,8 @@ from airflow_skynomad.policy.shard_count import Batch, ShardCount, choose_count
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Try
 from airflow_skynomad.scheduler.observe.prices import Prices
 from airflow_skynomad.scheduler.parts import Parts
-from airflow_skynomad.scheduler.state.journal import Input, Journal
+from airflow_skynomad.scheduler.state.inputs import Input
+from airflow_skynomad.scheduler.state.journal import Journal
 from airflow_skynomad.scheduler.state.progress import progress
 from airflow_skynomad.scheduler.world import World
 

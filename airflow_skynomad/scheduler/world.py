@@ -18,7 +18,8 @@ from airflow_skynomad.checkpoints.store import Entry, Store, Versioned
 from airflow_skynomad.clouds.interface import Cloud, Timing
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.policy.model import Region
-from airflow_skynomad.scheduler.state.journal import Input, Journal, Listing, Seed
+from airflow_skynomad.scheduler.state.inputs import Input, Listing
+from airflow_skynomad.scheduler.state.journal import Journal, Seed
 from airflow_skynomad.scheduler.state.kept_log import Segment, Source
 from airflow_skynomad.scheduler.state.lease import Journals, Lease
 

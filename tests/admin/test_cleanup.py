@@ -13,7 +13,9 @@ from airflow_skynomad.checkpoints.records import encode
 from airflow_skynomad.scheduler import api
 from airflow_skynomad.scheduler.job import Result, Try
 from airflow_skynomad.scheduler.report import log_files
-from airflow_skynomad.scheduler.state.journal import Input, Phase, Results, dump, journal_key
+from airflow_skynomad.scheduler.state.inputs import Input
+from airflow_skynomad.scheduler.state.journal import Results, dump, journal_key
+from airflow_skynomad.scheduler.state.launch import Phase
 from airflow_skynomad.scheduler.state.lease import Lease
 from airflow_skynomad.scheduler.storage.buckets import real_world
 from airflow_skynomad.scheduler.storage.journals import backup_key

@@ -11,8 +11,6 @@ from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Try
 from airflow_skynomad.scheduler.state.journal import (
     Journal,
-    Launch,
-    Phase,
     Saved,
     Verdict,
     dump,
@@ -20,6 +18,7 @@ from airflow_skynomad.scheduler.state.journal import (
     parse,
 )
 from airflow_skynomad.scheduler.state.kept_log import Source
+from airflow_skynomad.scheduler.state.launch import Launch, Phase
 from airflow_skynomad.scheduler.state.ledger import Meter
 
 HOUR, DAY = 3600.0, 86400.0

@@ -19,7 +19,8 @@ from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements import Local, placement_from_dict
 from airflow_skynomad.scheduler.job import Result, Ticket
 from airflow_skynomad.scheduler.report.summary import outcome
-from airflow_skynomad.scheduler.state.journal import Phase, dump, parse
+from airflow_skynomad.scheduler.state.journal import dump, parse
+from airflow_skynomad.scheduler.state.launch import Phase
 from chaos.judge import whole_log
 from tests.fakes.simulated import INPUT_URL, JOB, Market, SimulatedCloud
 from tests.fakes.virtual import virtually

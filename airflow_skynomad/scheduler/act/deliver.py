@@ -15,7 +15,8 @@ from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.sharing.budget import SharedBudget
 from airflow_skynomad.scheduler.sharing.earlier_runs import remember
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Ending, Journal, Phase, Verdict, data_prefix
+from airflow_skynomad.scheduler.state.journal import Journal, Verdict, data_prefix
+from airflow_skynomad.scheduler.state.launch import Ending, Phase
 from airflow_skynomad.scheduler.state.tries import has_succeeded
 from airflow_skynomad.scheduler.world import Owed, World
 

@@ -8,7 +8,8 @@ from airflow_skynomad.durations import format_duration
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Journal, Launch
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.launch import Launch
 from airflow_skynomad.scheduler.state.speeds import work_in
 
 

@@ -20,7 +20,7 @@ from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.sharing.quota.queue import QuotaQueue
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Ending, Launch, Phase
+from airflow_skynomad.scheduler.state.launch import Ending, Launch, Phase
 from airflow_skynomad.scheduler.state.ledger import Meter
 from airflow_skynomad.scheduler.state.speeds import UNCOUNTED
 from airflow_skynomad.scheduler.world import Channel, Fleet

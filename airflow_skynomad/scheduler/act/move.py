@@ -18,16 +18,10 @@ from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.observe.buckets import BucketHealth
 from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.report.task_log import Notices
+from airflow_skynomad.scheduler.state.inputs import Input
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import (
-    Ending,
-    Input,
-    Journal,
-    JournalUnreachable,
-    Launch,
-    Phase,
-    Saved,
-)
+from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable, Saved
+from airflow_skynomad.scheduler.state.launch import Ending, Launch, Phase
 from airflow_skynomad.scheduler.state.moves import object_seconds
 from airflow_skynomad.scheduler.world import Arrival, World
 

@@ -9,7 +9,7 @@ from airflow_skynomad.agent.protocol import Action, Orders
 from airflow_skynomad.scheduler.observe.stalls import stall_seconds
 from airflow_skynomad.scheduler.report.log_keeper import LogKeeper
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Launch, Phase
+from airflow_skynomad.scheduler.state.launch import Launch, Phase
 from airflow_skynomad.scheduler.world import Channel
 
 FIRST_SAVE_HOURS = 0.25

@@ -26,7 +26,8 @@ from airflow_skynomad.scheduler.decide.refusals import Refusals, pool_of
 from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.report.task_log import Notices, log
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import FORMAT, Ending, Launch
+from airflow_skynomad.scheduler.state.journal import FORMAT
+from airflow_skynomad.scheduler.state.launch import Ending, Launch
 from airflow_skynomad.scheduler.state.ledger import Meter
 from airflow_skynomad.scheduler.world import World
 

@@ -22,13 +22,8 @@ from airflow_skynomad.scheduler.observe.stalls import count_stall
 from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import (
-    MAX_PAST_LAUNCHES,
-    Ending,
-    Launch,
-    PastLaunch,
-    Results,
-)
+from airflow_skynomad.scheduler.state.journal import MAX_PAST_LAUNCHES, Results
+from airflow_skynomad.scheduler.state.launch import Ending, Launch, PastLaunch
 from airflow_skynomad.scheduler.state.saves import note_stop
 from airflow_skynomad.scheduler.state.speeds import note_kept_work, whole_work
 from airflow_skynomad.scheduler.world import Channel, Fleet

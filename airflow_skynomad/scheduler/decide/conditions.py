@@ -14,7 +14,8 @@ from airflow_skynomad.scheduler.observe.buckets import BucketHealth
 from airflow_skynomad.scheduler.observe.prices import Prices
 from airflow_skynomad.scheduler.sharing.quota.queue import QuotaQueue
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Ending, Phase, zone_key
+from airflow_skynomad.scheduler.state.journal import zone_key
+from airflow_skynomad.scheduler.state.launch import Ending, Phase
 from airflow_skynomad.scheduler.state.progress import Progress
 
 GPU_FAULTS_PER_RESERVATION = 2

@@ -14,7 +14,8 @@ from airflow_skynomad.policy.history import Seen
 from airflow_skynomad.policy.model import Mode, Offer, Pool, Region
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Launch, zone_key
+from airflow_skynomad.scheduler.state.journal import zone_key
+from airflow_skynomad.scheduler.state.launch import Launch
 
 # How many `retry_seconds` to wait after each cause. None stands for an unknown error.
 _REST = {

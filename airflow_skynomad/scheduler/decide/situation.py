@@ -10,7 +10,8 @@ from airflow_skynomad.clouds.interface import Quote
 from airflow_skynomad.policy.model import Capacity, Job, Mode, Offer, Region, Running, Situation
 from airflow_skynomad.scheduler.observe.prices import Prices
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Journal, Launch, Phase, zone_key
+from airflow_skynomad.scheduler.state.journal import Journal, zone_key
+from airflow_skynomad.scheduler.state.launch import Launch, Phase
 from airflow_skynomad.scheduler.state.moves import delivery_seconds, move_seconds
 from airflow_skynomad.scheduler.state.progress import (
     Progress,

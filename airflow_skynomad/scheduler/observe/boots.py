@@ -10,7 +10,8 @@ from airflow_skynomad.policy.model import Zone
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.observe.clocks import with_clock
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import BootFault, Launch, zone_key
+from airflow_skynomad.scheduler.state.journal import BootFault, zone_key
+from airflow_skynomad.scheduler.state.launch import Launch
 
 REST_RETRIES = 10
 REST_GROWTH = 4

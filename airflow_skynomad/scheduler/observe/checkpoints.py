@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from airflow_skynomad.agent.shard.records import FILES_INPUT
 from airflow_skynomad.checkpoints.head import Head, worth_keeping
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Launch, Saved
+from airflow_skynomad.scheduler.state.journal import Saved
+from airflow_skynomad.scheduler.state.launch import Launch
 
 
 def take_checkpoints(state: JobState, launch: Launch, head: Head) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Launch
+from airflow_skynomad.scheduler.state.launch import Launch
 
 TOLERANCE_SECONDS = 60.0
 _ADVICE = "Check the time service of the machine's image, and of Airflow's hosts"

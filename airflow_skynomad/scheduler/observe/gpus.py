@@ -6,7 +6,8 @@ import math
 from statistics import fmean
 
 from airflow_skynomad.scheduler.state.gpu_use import GpuUse
-from airflow_skynomad.scheduler.state.journal import Journal, Launch
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.launch import Launch
 from airflow_skynomad.scheduler.state.timeline import GpuSample
 
 

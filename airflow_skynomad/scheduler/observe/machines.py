@@ -25,8 +25,9 @@ from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.report.log_keeper import LogKeeper
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch, Move, Phase
+from airflow_skynomad.scheduler.state.journal import Journal, Move
 from airflow_skynomad.scheduler.state.kept_log import MISSING_OUTPUT, Segment, Source
+from airflow_skynomad.scheduler.state.launch import Ending, Launch, Phase
 from airflow_skynomad.scheduler.state.moves import note_outputs
 from airflow_skynomad.scheduler.state.pace import note_fraction
 from airflow_skynomad.scheduler.state.progress import cold_start_seconds, saved_seconds

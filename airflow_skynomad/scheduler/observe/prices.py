@@ -12,7 +12,7 @@ from airflow_skynomad.policy.model import CLUSTER, Capacity, Mode, Zone
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Launch
+from airflow_skynomad.scheduler.state.launch import Launch
 from airflow_skynomad.scheduler.state.speeds import with_speeds
 from airflow_skynomad.scheduler.world import Fleet
 

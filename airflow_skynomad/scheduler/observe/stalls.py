@@ -9,7 +9,8 @@ from airflow_skynomad.durations import format_duration
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.report.task_log import log
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.launch import Ending, Launch
 from airflow_skynomad.scheduler.state.progress import progress
 
 STALL_SECONDS = 1800.0

@@ -9,7 +9,7 @@ from airflow_skynomad.agent.protocol import Program
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Launch
+from airflow_skynomad.scheduler.state.launch import Launch
 from airflow_skynomad.scheduler.state.progress import Progress
 from airflow_skynomad.scheduler.state.saves import save_interval_seconds
 

@@ -8,8 +8,9 @@ import copy
 from collections.abc import Iterator
 
 from airflow_skynomad.scheduler.report import task_log
-from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable, Launch
+from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable
 from airflow_skynomad.scheduler.state.kept_log import Segment, Source, log_prefix, part_key
+from airflow_skynomad.scheduler.state.launch import Launch
 from airflow_skynomad.scheduler.state.lease import Lease
 from airflow_skynomad.scheduler.world import World
 

@@ -19,13 +19,9 @@ from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.placements.kinds import providers
 from airflow_skynomad.policy.model import Choice, Offer, Region
 from airflow_skynomad.scheduler.job import task_name
-from airflow_skynomad.scheduler.state.journal import (
-    Input,
-    Journal,
-    JournalUnreachable,
-    Launch,
-    journal_key,
-)
+from airflow_skynomad.scheduler.state.inputs import Input
+from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable, journal_key
+from airflow_skynomad.scheduler.state.launch import Launch
 from airflow_skynomad.scheduler.state.progress import Progress
 from airflow_skynomad.scheduler.state.speeds import measured_speeds, stated_speeds, work_in
 

@@ -9,7 +9,8 @@ from airflow_skynomad.clouds.interface import Timing
 from airflow_skynomad.policy.history import Seen, observe
 from airflow_skynomad.policy.model import Mode, Zone
 from airflow_skynomad.scheduler.job import Result
-from airflow_skynomad.scheduler.state.journal import Ending, Launch, Phase, Verdict, zone_key
+from airflow_skynomad.scheduler.state.journal import Verdict, zone_key
+from airflow_skynomad.scheduler.state.launch import Ending, Launch, Phase
 from airflow_skynomad.scheduler.state.lease import Lease
 
 MAX_UNSHARED = 100

@@ -8,25 +8,26 @@ from __future__ import annotations
 import functools
 import hashlib
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import Annotated
 
 from pydantic import Field, TypeAdapter
 from pydantic_core import from_json
 
-from airflow_skynomad.agent.protocol import Action, Mailbox, Status
+from airflow_skynomad.agent.protocol import Mailbox
 from airflow_skynomad.checkpoints.checksum import load_checked, with_checksum
-from airflow_skynomad.checkpoints.head import Checkpoint, FileCount, Head
+from airflow_skynomad.checkpoints.head import Checkpoint, FileCount
 from airflow_skynomad.clouds.image_release import CURRENT_RELEASE
 from airflow_skynomad.clouds.interface import JobTag
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.history import Span
-from airflow_skynomad.policy.model import CLUSTER, Baseline, Capacity, Mode, Region, Zone
+from airflow_skynomad.policy.model import Baseline, Region, Zone
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Result, Try
 from airflow_skynomad.scheduler.state.cluster_use import ClusterUse
 from airflow_skynomad.scheduler.state.gpu_use import GpuUse
+from airflow_skynomad.scheduler.state.inputs import Input
 from airflow_skynomad.scheduler.state.kept_log import KeptLog, log_prefix
-from airflow_skynomad.scheduler.state.ledger import Ledger, Meter
+from airflow_skynomad.scheduler.state.launch import Launch, PastLaunch, Phase, Rate
+from airflow_skynomad.scheduler.state.ledger import Ledger
 from airflow_skynomad.scheduler.state.timeline import Timeline
 
 FORMAT = 2
@@ -42,40 +43,6 @@ class JournalDamaged(SkyNomadError):
     """The journal is missing, truncated or altered, so waiting and retrying will not help."""
 
 
-class Phase(StrEnum):
-    """A phase is a stage of a launch. Phases only advance, and each is journalled first."""
-
-    REQUESTED = "requested"
-    """The request is journalled, but the cloud may not have received it."""
-    STARTING = "starting"
-    """The machine exists, and waits for its code, inputs and checkpoint."""
-    RUNNING = "running"
-    STOPPING = "stopping"
-    """The job has been told to stop, and has some time to save."""
-    ENDING = "ending"
-    """The machine is to be terminated, and barred from publishing more checkpoints."""
-
-
-class Ending(StrEnum):
-    """An ending is the reason why a launch ended."""
-
-    PREEMPTED = "preempted"
-    LEFT = "left"
-    """The scheduler chose to give the machine up."""
-    LOST = "lost"
-    """The machine hung, never booted, or ended for an unknown reason."""
-    EXITED = "exited"
-    """The agent exited by itself, and its last status says why."""
-
-
-@dataclass(frozen=True)
-class Rate:
-    """A rate says that a fraction of the job was done in a number of seconds."""
-
-    seconds: float = 0.0
-    fraction: float = 0.0
-
-
 @dataclass(frozen=True)
 class Pace:
     """A pace holds the job's latest progress report, and the rate that its reports have shown."""
@@ -87,105 +54,6 @@ class Pace:
     gap_seconds: float
     """The next report is overdue after this much more work."""
     measured: Rate
-
-
-@dataclass
-class Launch:
-    """A launch is one request for a machine or a gang, tracked until its machines have ended."""
-
-    number: int
-    token: str
-    zone: Zone
-    mode: Mode
-    speed: float
-    meter: Meter
-    launched_at: float
-    heard_at: float
-    """This is when the heartbeat last changed, by the driver's clock."""
-    is_safety_net: bool = False
-    phase: Phase = Phase.REQUESTED
-    is_equipped: bool = False
-    """This is true once the code and the secrets are in the launch's bucket."""
-    restore: Checkpoint | None = None
-    ordered: Action | None = None
-    expires_at: float = 0.0
-    save_every_seconds: float | None = None
-    """A job that saves on request is asked to save this often. None means never."""
-    has_new_advice: bool = False
-    status: Status | None = None
-    log_segments: dict[int, int] = field(default_factory=dict)
-    """This counts, for each rank, the output segments that are already in the task log."""
-    was_listed: bool = False
-    was_adopted: bool = False
-    """Another driver took the launch over, so its cold start may include a wait for a driver."""
-    ready_at: float | None = None
-    ending: Ending | None = None
-    trouble: str = ""
-    stop_by: float = 0.0
-    ended_at: float | None = None
-    is_terminated: bool = False
-    is_sealed: bool = False
-    is_fallback: bool = False
-    """The launch restored an older checkpoint, or none, because the job failed on the newest."""
-    is_stalled: bool = False
-    is_ended_for_stall: bool = False
-    transferred_bytes: int = 0
-    """This counts the bytes copied to the launch from other regions, by the slowest route."""
-    object_seconds: float = 0.0
-    """This is the expected time that the number of input files added to the launch's start."""
-    inputs_read: list[str] = field(default_factory=list)
-    """These are the prefixes of the inputs that need no further transfer to this launch."""
-    console_read_at: float = 0.0
-    free_until: float = 0.0
-    """The cloud bills nothing for a node that it preempts before this time."""
-    free_nodes: int = 0
-    capacity: Capacity | None = None
-    is_queued: bool = False
-    """The request waits in the cloud's queue with no machine. The job may run elsewhere."""
-    counted_speed: float | None = None
-    """The agent counts work at this fixed speed, while `speed` changes as it is measured."""
-    last_report: Rate | None = None
-    """This holds the job's last reported fraction, and the launch's running time at that point."""
-    saved_at: float | None = None
-    """This is when the driver last saw the job save by itself on this launch."""
-    last_saved_seconds: float = 0.0
-    last_unsaved_seconds: float = 0.0
-    """These two are the saved and unsaved work when the job was last seen before any SIGTERM."""
-
-    @property
-    def region(self) -> Region:
-        return self.zone.region
-
-    @property
-    def is_on_cluster(self) -> bool:
-        return self.capacity == CLUSTER
-
-    @property
-    def terms(self) -> str:
-        """Return how the machine is paid for, in a word such as "spot" or "cluster"."""
-        return (self.capacity or self.mode).label
-
-    @property
-    def restored_seconds(self) -> float:
-        return self.restore.work_seconds if self.restore else 0.0
-
-    def has_saved(self, head: Head) -> bool:
-        """Return whether `head` lists a checkpoint with more work than the launch restored."""
-        return any(each.work_seconds > self.restored_seconds for each in head.checkpoints)
-
-
-@dataclass(frozen=True)
-class PastLaunch:
-    """A past launch is the short record that is kept of a launch after it has ended."""
-
-    zone: Zone
-    mode: Mode
-    launched_at: float
-    ready_at: float | None
-    ended_at: float
-    ending: Ending
-    usd: float
-    capacity: Capacity | None = None
 
 
 @dataclass(frozen=True)
@@ -238,38 +106,6 @@ class Saved:
 
     checkpoint: Checkpoint
     region: Region
-
-
-@dataclass(frozen=True)
-class Listing:
-    """A listing describes an input's files. Their names are stored in pages in the home bucket."""
-
-    store_url: str
-    """The files' keys are relative to this URL."""
-    digest: str
-    objects: int
-    pages: int
-    prefix: str = ""
-    """The pages of file names are stored under this prefix."""
-    is_signable: bool = False
-    """This is true if the files' URLs can be signed without a request for each."""
-    request_seconds: float = 0.0
-    """This is how long the files' bucket took to answer a request."""
-
-
-@dataclass
-class Input:
-    """An input is a named set of files that is brought to each of the job's machines."""
-
-    name: str
-    url: str
-    region: Region
-    size_bytes: int
-    prefix: str = ""
-    """The input's copies are stored under this prefix in our buckets."""
-    copied_to: list[Region] = field(default_factory=list)
-    listing: Listing | None = None
-    """This describes the input's files. It is None if an earlier release submitted the job."""
 
 
 @dataclass
@@ -328,8 +164,12 @@ class Verdict:
 
 @dataclass
 class Journal:
-    """The journal is the stored record of one job, from which any driver can carry it on."""
+    """The journal is the stored record of one job, from which any driver can carry it on.
 
+    The stored order of the fields is fixed, so a group's comment names only its main writers.
+    """
+
+    # The job, as `api.submit` records it
     job: JobId
     key: str
     spec: JobSpec
@@ -344,6 +184,8 @@ class Journal:
     """This counts the times that the job has started afresh."""
     launch_offset: int = 0
     """This is added to each launch's number, so that no lost journal's mailbox is used again."""
+
+    # The lease and the stored copy: `state.lease`, `storage.journals` and clean-up
     is_from_backup: bool = False
     """The journal was restored from its backup, and no driver has logged that yet."""
     holder: str | None = None
@@ -355,6 +197,7 @@ class Journal:
     cleanup_until: float = 0.0
     """Clean-up may be deleting the job's data until this time, so no new try may begin."""
 
+    # Launches: `act.launch` and `act.stop`
     launches: list[Launch] = field(default_factory=list)
     """These launches may still have a machine. The oldest is first."""
     past: list[PastLaunch] = field(default_factory=list)
@@ -364,6 +207,8 @@ class Journal:
     """This many requests were known to have left no machine when the last try ended."""
     doubt_until: float = 0.0
     """An unanswered call may create a machine until this time. It is zero once none can exist."""
+
+    # Checkpoints and data: `act.move`, `act.fallback` and `observe.checkpoints`
     publisher: int | None = None
     """This is the number of the launch whose checkpoints are accepted."""
     saved: list[Saved] = field(default_factory=list)
@@ -379,9 +224,12 @@ class Journal:
     image_release: str | None = None
     """This is the Ubuntu release of the default images. Earlier versions did not record it."""
 
+    # The market: `JobState.see`, `act.probe` and `sharing.market_history`
     history: dict[str, tuple[Span, ...]] = field(default_factory=dict)
     """This holds the observed spot availability of each zone, by `zone_key`."""
     last_probe_hours: float | None = None
+
+    # Measurements of this run: `observe.machines`
     cold_starts_seconds: list[float] = field(default_factory=list)
     largest_move: Move = Move()
     outputs: tuple[Outputs, Outputs] | None = None
@@ -391,13 +239,16 @@ class Journal:
     unsaved_seconds: float = 0.0
     """This is how much work had gone unsaved when the job last saved by itself."""
     saving: Saving = field(default_factory=Saving)
+
+    # Estimates from earlier runs: `sharing.earlier_runs`
     usual_work_seconds: float = 0.0
     usual_cold_start_seconds: float | None = None
     usual_checkpoint_gb: float | None = None
     usual_longest_seconds: float | None = None
-    """The `usual_` fields hold estimates from the task's earlier runs."""
     usual_speeds: dict[str, float] = field(default_factory=dict)
     """This holds the speeds that earlier runs measured, by GPU label."""
+
+    # Progress: `state.speeds`, `state.pace` and `state.progress`
     rates: dict[str, Rate] = field(default_factory=dict)
     """This holds the rates of progress that the job has reported in this run, by GPU label."""
     uncounted_seconds: dict[str, float] = field(default_factory=dict)
@@ -405,6 +256,8 @@ class Journal:
     pace: Pace | None = None
     proven_work_seconds: float = 0.0
     """The job is known to need this much work, even if some was lost with a machine."""
+
+    # The planner's margins and limits: `loop`, `new_try`, `sharing.budget` and `decide.refusals`
     spare_seconds: float | None = None
     """At most this much of the window is reserved for an overrun and for sold-out on-demand."""
     shared_seconds: float = 0.0
@@ -417,6 +270,8 @@ class Journal:
     """A shard may spend this much of its batch's `max_cost_usd`, until it asks for more."""
     sold_out_at: dict[str, float] = field(default_factory=dict)
     """This says when each zone last refused on-demand, by `zone_key`. A launch clears it."""
+
+    # Costs and counts: `act` and `observe.prices`
     ledger: Ledger = field(default_factory=Ledger)
     cluster_use: ClusterUse = field(default_factory=ClusterUse)
     """This sums up the job's launches on a cluster that have ended."""
@@ -426,6 +281,8 @@ class Journal:
     evictions: int = 0
     """This counts the running machines that the safety net has replaced."""
     baseline: Baseline | None = None
+
+    # Faults and health: `act.stop` and `observe`
     losses_in_a_row: int = 0
     failed_boots: int = 0
     """This counts the machines in a row that broke before the command started."""
@@ -439,9 +296,11 @@ class Journal:
     """This is how long the job was stalled on this try's machines that have ended."""
     warned_late: bool = False
 
+    # The job's page and log: every part of the loop
     timeline: Annotated[Timeline, Field(alias="chronicle")] = field(default_factory=Timeline)
     log: KeptLog = field(default_factory=KeptLog)
 
+    # The end: `JobState.conclude`, `act.stop`, `act.deliver` and `new_try`
     results: Results | None = None
     times_results_lost: int = 0
     """This counts how often this try's results were lost before delivery."""

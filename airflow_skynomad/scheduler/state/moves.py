@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 from airflow_skynomad.checkpoints.parallel import SLOTS
 from airflow_skynomad.policy.model import Region
-from airflow_skynomad.scheduler.state.journal import Input, Journal, Launch, Outputs
+from airflow_skynomad.scheduler.state.inputs import Input
+from airflow_skynomad.scheduler.state.journal import Journal, Outputs
+from airflow_skynomad.scheduler.state.launch import Launch
 from airflow_skynomad.scheduler.state.progress import Progress, cold_start_seconds
 
 

@@ -8,7 +8,8 @@ slow down and speed up in turn, and the safety net would come and go with it.
 from __future__ import annotations
 
 from airflow_skynomad.agent.printed.pattern import TQDM
-from airflow_skynomad.scheduler.state.journal import Journal, Launch, Pace, Rate
+from airflow_skynomad.scheduler.state.journal import Journal, Pace
+from airflow_skynomad.scheduler.state.launch import Launch, Rate
 
 TRUSTED_FRACTION = 0.1
 """Until the pace is measured over this much of the job, `work` makes up the rest of the evidence.

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from airflow_skynomad.agent.printed.pattern import TQDM
 from airflow_skynomad.clouds.interface import Quote
-from airflow_skynomad.scheduler.state.journal import Journal, Launch, Pace, Rate
+from airflow_skynomad.scheduler.state.journal import Journal, Pace
+from airflow_skynomad.scheduler.state.launch import Launch, Rate
 from airflow_skynomad.scheduler.state.pace import TRUSTED_FRACTION, left_seconds
 from airflow_skynomad.scheduler.state.speeds import is_measured_by_fraction, work_in
 

@@ -6,7 +6,8 @@ import math
 
 from airflow_skynomad.agent.protocol import Action, Stage, Status
 from airflow_skynomad.checkpoints.head import Head
-from airflow_skynomad.scheduler.state.journal import Ending, Journal, Launch, Phase
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.launch import Ending, Launch, Phase
 from airflow_skynomad.scheduler.state.speeds import UNCOUNTED, is_measured_by_fraction, work_in
 
 NEVER_SECONDS = 1e10

@@ -18,7 +18,8 @@ from airflow_skynomad.clouds.interface import Quote
 from airflow_skynomad.clouds.machine_types import in_order
 from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.scheduler.job import JobSpec
-from airflow_skynomad.scheduler.state.journal import Journal, Launch, Rate
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.launch import Launch, Rate
 
 MEASURE_POLLS = 20
 """A speed is trusted after this many polls, which makes it accurate to about 5%."""

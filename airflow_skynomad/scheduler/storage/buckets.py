@@ -24,14 +24,8 @@ from airflow_skynomad.limits import VARIABLES, check_size
 from airflow_skynomad.policy.model import Region
 from airflow_skynomad.scheduler.job import CONNECTION
 from airflow_skynomad.scheduler.report import log_files, task_log
-from airflow_skynomad.scheduler.state.journal import (
-    Input,
-    Journal,
-    Listing,
-    Seed,
-    dump,
-    journal_key,
-)
+from airflow_skynomad.scheduler.state.inputs import Input, Listing
+from airflow_skynomad.scheduler.state.journal import Journal, Seed, dump, journal_key
 from airflow_skynomad.scheduler.state.kept_log import Segment, Source
 from airflow_skynomad.scheduler.storage import delivery, journals, seeds
 from airflow_skynomad.scheduler.storage.inputs import Inputs

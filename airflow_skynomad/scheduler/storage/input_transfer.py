@@ -15,7 +15,7 @@ from airflow_skynomad.checkpoints.checksum import Damaged
 from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.checkpoints.store import Entry, Missing, Signs, Store
 from airflow_skynomad.checkpoints.transfer import delete_prefix
-from airflow_skynomad.scheduler.state.journal import Listing
+from airflow_skynomad.scheduler.state.inputs import Listing
 from airflow_skynomad.scheduler.storage.cpu_share import paced
 from airflow_skynomad.scheduler.storage.listings import read_page
 from airflow_skynomad.scheduler.storage.transfers import (

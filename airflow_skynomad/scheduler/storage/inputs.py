@@ -11,7 +11,7 @@ from airflow_skynomad.checkpoints.store import Entry
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy.model import Region
 from airflow_skynomad.scheduler.report.task_log import log
-from airflow_skynomad.scheduler.state.journal import Input, Listing
+from airflow_skynomad.scheduler.state.inputs import Input, Listing
 from airflow_skynomad.scheduler.state.moves import is_in_place
 from airflow_skynomad.scheduler.storage import listings
 from airflow_skynomad.scheduler.storage.input_files import list_input

@@ -18,7 +18,7 @@ from airflow_skynomad.checkpoints.parallel import for_each
 from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.checkpoints.store import Entry, Missing, Signs, Store
 from airflow_skynomad.checkpoints.transfer import BEGUN
-from airflow_skynomad.scheduler.state.journal import Listing
+from airflow_skynomad.scheduler.state.inputs import Listing
 
 PAGE_FILES = 1000
 TIMED_FILES = 100

@@ -3,7 +3,8 @@
 import pytest
 
 from airflow_skynomad.policy.model import Region
-from airflow_skynomad.scheduler.state.journal import Input, Listing, Move, Outputs
+from airflow_skynomad.scheduler.state.inputs import Input, Listing
+from airflow_skynomad.scheduler.state.journal import Move, Outputs
 from airflow_skynomad.scheduler.state.moves import delivery_seconds, move_seconds
 from airflow_skynomad.scheduler.state.progress import Progress
 from tests.fakes.simulated import Market, SimulatedCloud

@@ -6,7 +6,8 @@ from airflow_skynomad.agent.protocol import Program, Stage, Status
 from airflow_skynomad.checkpoints.head import Checkpoint
 from airflow_skynomad.policy.model import Mode
 from airflow_skynomad.scheduler.job import Deadline, JobSpec, Try
-from airflow_skynomad.scheduler.state.journal import Journal, Launch, Phase
+from airflow_skynomad.scheduler.state.journal import Journal
+from airflow_skynomad.scheduler.state.launch import Launch, Phase
 from airflow_skynomad.scheduler.state.ledger import Meter
 from airflow_skynomad.scheduler.state.pace import note_fraction
 from airflow_skynomad.scheduler.state.progress import note_length, progress

@@ -8,7 +8,7 @@ from airflow_skynomad.scheduler.job import JobId
 from airflow_skynomad.scheduler.sharing.quota.families import size_of
 from airflow_skynomad.scheduler.sharing.quota.record import LONGEST_SECONDS, Holder, Waiter
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Launch
+from airflow_skynomad.scheduler.state.launch import Launch
 from airflow_skynomad.scheduler.state.lease import lease_seconds
 
 MAX_NAME = 120

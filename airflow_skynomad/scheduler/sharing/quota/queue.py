@@ -24,7 +24,7 @@ from airflow_skynomad.scheduler.sharing.quota.entries import (
 from airflow_skynomad.scheduler.sharing.quota.families import Quota, quota_of, size_of
 from airflow_skynomad.scheduler.sharing.quota.record import Holder, QueueRecord, Waiter, dump, parse
 from airflow_skynomad.scheduler.state.job_state import JobState
-from airflow_skynomad.scheduler.state.journal import Launch
+from airflow_skynomad.scheduler.state.launch import Launch
 from airflow_skynomad.scheduler.world import Notes
 
 LOOK_POLLS = 10

@@ -11,7 +11,7 @@ from airflow_skynomad.checkpoints.parallel import for_each_object
 from airflow_skynomad.checkpoints.records import encode
 from airflow_skynomad.checkpoints.store import Entry, Store
 from airflow_skynomad.errors import BadArgument
-from airflow_skynomad.scheduler.state.journal import Listing
+from airflow_skynomad.scheduler.state.inputs import Listing
 from airflow_skynomad.scheduler.storage import listings
 
 
