@@ -108,7 +108,7 @@ async def submit(
             if earlier:
                 journal.epoch, journal.regions_used = earlier.epoch, earlier.regions_used
                 journal.log = earlier.log
-                new_try.carry_the_bill(earlier, journal)
+                new_try.carry_over_costs(earlier, journal)
             # The new job inherits the lost job's regions, so that the data there is deleted.
             elif lost := await world.journals.load_backup(job.key):
                 journal.regions_used = [r for r in lost.regions_used if r in world.fleet.regions]
@@ -171,13 +171,13 @@ async def drive(
     while isinstance(lease := await _acquire(world, ticket), Lease):
         journal, parts = lease.journal, Parts(world, lease)
         if journal.requests > journal.requests_settled:
-            parts.state.doubt()  # The driver before may have left a probe behind.
+            parts.state.schedule_orphan_sweep()  # The driver before may have left a probe behind.
         for launch in journal.launches:
             launch.was_adopted, launch.heard_at = True, world.now()
         try:
             async with lease.kept():
                 with parts.log.keeping():
-                    await _introduce(world, parts)
+                    await _start_driving(world, parts)
                     await recover_image_release(journal, world.fleet, parts.notices)
                     policy = policy or await in_thread(partial(load_policy, journal.spec.policy))
                     await Loop(parts, policy).until_done(on_step, before_step, why_stop)
@@ -192,7 +192,7 @@ async def drive(
     if lease:
         await complete_files(world, lease)
     if lease and was_ousted:
-        await _sweep_up(world, ticket)
+        await _end_late_launches(world, ticket)
     return outcome(lease, speedup) if lease else None
 
 
@@ -228,7 +228,7 @@ async def _acquire(world: World, ticket: Ticket) -> Lease | Journal | None:
         await asyncio.sleep(pause)
 
 
-async def _introduce(world: World, parts: Parts) -> None:
+async def _start_driving(world: World, parts: Parts) -> None:
     journal = parts.state.journal
     for launch in journal.launches:
         if launch.ending is None and not launch.is_queued:
@@ -246,7 +246,7 @@ async def _introduce(world: World, parts: Parts) -> None:
             parts.notices.trouble("read the secrets", error)
 
 
-async def _sweep_up(world: World, ticket: Ticket) -> None:
+async def _end_late_launches(world: World, ticket: Ticket) -> None:
     """End any machine that we were launching when we lost the lease, once the job is done."""
     with contextlib.suppress(LeaseLost, Exception):
         found = await world.journals.load(ticket.job)

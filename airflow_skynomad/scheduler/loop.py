@@ -11,7 +11,10 @@ from airflow_skynomad.policy.planner.plan import Plan, plan, zones_to_probe
 from airflow_skynomad.policy.planner.view import narrow
 from airflow_skynomad.policy.rules import fallbacks, reserve_hours
 from airflow_skynomad.scheduler.act.orders import advise_saves
-from airflow_skynomad.scheduler.decide.dead_ends import waiting_for_the_user, why_hopeless
+from airflow_skynomad.scheduler.decide.dead_ends import (
+    waiting_for_the_user,
+    why_no_launch_can_succeed,
+)
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.observe.boots import check_boots
 from airflow_skynomad.scheduler.observe.limits import check_limits
@@ -75,9 +78,9 @@ class Loop:
         # First finish what earlier steps have journalled, which needs no new decision.
         await parts.launcher.resume()
         await self._advance_launches()
-        self._take_stock()
+        self._record_progress()
         await parts.budget.top_up()
-        if self._is_open():
+        if self._should_plan():
             seen = await self._plan_and_act()
             # Probes go after the launch, or they could take the quota that it needs.
             if await self._probe(seen):
@@ -92,7 +95,7 @@ class Loop:
                 await self._parts.watcher.watch(launch)
         self._parts.prices.bill()
 
-    def _take_stock(self) -> None:
+    def _record_progress(self) -> None:
         parts, journal, now = self._parts, self._journal, self._state.now()
         work = progress(journal)
         note_length(journal, work)
@@ -102,7 +105,7 @@ class Loop:
         sample = Sample(now, work.done_seconds, work.saved_seconds)
         journal.timeline.sample(sample, journal.deadline.at - journal.started_at)
 
-    def _is_open(self) -> bool:
+    def _should_plan(self) -> bool:
         """Check the job's limits, which can end it, and return whether to plan this step."""
         parts, state, journal = self._parts, self._state, self._journal
         if journal.verdict or not (quotes := parts.prices.usable_quotes):
@@ -125,7 +128,7 @@ class Loop:
         made = plan(situation, self._policy, known, self._last_plan)
         self._note(made)
         # Quotas and failed buckets take calls to read, so only those that matter are read.
-        if (more := await self._parts.conditions.looked_into(made, known)) is not known:
+        if (more := await self._parts.conditions.refine(made, known)) is not known:
             made = plan(situation, self._policy, known := more, made)
         self._last_plan = made
         report_cluster_wait(self._state, self._parts.notices, made, self._parts.queued.waits_for)
@@ -133,7 +136,7 @@ class Loop:
             await self._advance_launches()
             await self._observe_machines()
             await self._advance_launches()
-            self._take_stock()
+            self._record_progress()
         else:
             self._wait(made, known)
             if self._journal.requests == requests:
@@ -177,7 +180,7 @@ class Loop:
         in_queue = journal.queued and (made.cluster_wait_hours or not journal.queued.is_on_cluster)
         if not (parts.queue.is_waiting or in_queue or is_throttled):
             report_waiting(state, parts.notices, made)
-        if reasons := why_hopeless(state, parts.prices, parts.refusals, parts.queue):
+        if reasons := why_no_launch_can_succeed(state, parts.prices, parts.refusals, parts.queue):
             state.conclude(Result.FAILED, f"No machine can be launched.\n{reasons}")
 
     async def _probe(self, seen: Situation) -> bool:

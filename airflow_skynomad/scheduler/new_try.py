@@ -20,7 +20,7 @@ MOST_EARLIER_JOBS = 50
 """Beyond this many earlier jobs, the oldest two are merged, so that their cost is kept."""
 
 
-def carry_the_bill(earlier: Journal, journal: Journal) -> None:
+def carry_over_costs(earlier: Journal, journal: Journal) -> None:
     """Copy the costs of `earlier` into the journal of the job that starts afresh in its place."""
     before, now, jobs = earlier.spec.shard, journal.spec.shard, earlier.earlier_jobs
     if before and now and before.plan == now.plan:  # The new job continues the same shard.

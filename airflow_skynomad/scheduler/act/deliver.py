@@ -20,7 +20,7 @@ from airflow_skynomad.scheduler.state.launch import Ending, Phase
 from airflow_skynomad.scheduler.state.tries import has_succeeded
 from airflow_skynomad.scheduler.world import Owed, World
 
-DOUBT_PATIENCE = 8
+UNCONFIRMED_WAIT_FACTOR = 8
 MAX_RERUNS = 1
 """A try reruns the job at most this often because its results were lost from the bucket."""
 
@@ -45,7 +45,7 @@ class Finisher:
         """Carry out as much of the verdict as is possible now. Call it until the job is done."""
         state = self._state
         journal = state.journal
-        if not await self._leave_no_machine(verdict):
+        if not await self._have_machines_ended(verdict):
             return
         if verdict.result is Result.SUCCEEDED and journal.results:
             await state.save()
@@ -95,7 +95,7 @@ class Finisher:
             for launch in list(journal.launches):
                 state.stop(launch, Ending.LEFT, at_once=True)
                 await self._stopper.close(launch)
-            if await self._leave_no_machine(journal.verdict):
+            if await self._have_machines_ended(journal.verdict):
                 break
             await asyncio.sleep(min(state.spec.poll_seconds, 2.0 ** min(attempt, 6)))
         # Results that came in first are still to be delivered, by a retry.
@@ -133,7 +133,7 @@ class Finisher:
         await state.save()
         await self._log.close()
 
-    async def _leave_no_machine(self, verdict: Verdict) -> bool:
+    async def _have_machines_ended(self, verdict: Verdict) -> bool:
         """Return whether every machine is known to have ended, or the wait for that is over.
 
         A region that stays out of reach holds the task up only for a while: its machines end
@@ -147,7 +147,7 @@ class Finisher:
             for each in journal.launches
         )
         waited = state.now() - verdict.at
-        may_wait = waited <= _patience_seconds(state) * (DOUBT_PATIENCE if in_doubt else 1)
+        may_wait = waited <= _patience_seconds(state) * (UNCONFIRMED_WAIT_FACTOR if in_doubt else 1)
         if journal.launches and may_wait:
             return False
         await self._stopper.sweep()

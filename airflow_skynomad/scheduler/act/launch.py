@@ -144,7 +144,7 @@ class Launcher:
         state = self._state
         for launch in launches:
             state.journal.launches.remove(launch)
-        state.doubt()
+        state.schedule_orphan_sweep()
         await state.save()
 
         async def end(launch: Launch) -> None:
@@ -172,7 +172,7 @@ class Launcher:
             self._refusals.add(pool_of(launch), trouble, asked_at)
         # A machine that appears after all gets no orders, and the orphan sweep ends it.
         if in_doubt:
-            state.doubt()
+            state.schedule_orphan_sweep()
         state.journal.launches.remove(launch)
         return False
 

@@ -14,6 +14,7 @@ from airflow_skynomad.checkpoints.records import NewerFormat
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.policy.model import Region
 from airflow_skynomad.scheduler.act.fallback import drop_damaged
+from airflow_skynomad.scheduler.background import discard
 from airflow_skynomad.scheduler.job import Result
 from airflow_skynomad.scheduler.observe.buckets import BucketHealth
 from airflow_skynomad.scheduler.report import task_log
@@ -56,14 +57,14 @@ class Mover:
                 await asyncio.wait(self._copies.values(), timeout=wait)
                 is_ready = await self._gather(launch)
         except (BadArgument, NewerFormat) as error:
-            if isinstance(error, BadArgument) and error.may_pass and self._is_patient():
+            if isinstance(error, BadArgument) and error.may_pass and self._may_retry():
                 self._notices.trouble("read the job's secrets", error)
             else:
                 state.conclude(Result.FAILED, str(error))
         except JournalUnreachable:
             raise
         except Exception as error:
-            await self._stumble(launch, error)
+            await self._handle_transfer_error(launch, error)
         else:
             if is_ready:
                 journal, resumable = state.journal, state.journal.resumable
@@ -74,20 +75,19 @@ class Mover:
     def abandon(self) -> None:
         """Cancel the copies that are under way."""
         for task in self._copies.values():
-            if not task.cancel() and not task.cancelled():
-                task.exception()  # Nobody wants it now, and asyncio would complain of that.
+            discard(task)
         self._copies, self._failing_since = {}, None
 
-    def _is_patient(self) -> bool:
+    def _may_retry(self) -> bool:
         state = self._state
         self._failing_since = self._failing_since or state.now()
         return state.now() - self._failing_since < state.timing.boot_seconds / 2
 
-    async def _stumble(self, launch: Launch, error: Exception) -> None:
+    async def _handle_transfer_error(self, launch: Launch, error: Exception) -> None:
         """Log a failed transfer, and give up the machine if transfers have failed for too long."""
         state = self._state
         self._notices.trouble(f"bring the job's data to {launch.region.name}", error)
-        if self._is_patient():
+        if self._may_retry():
             return
         assert self._failing_since is not None
         launch.trouble = f"its data could not be brought: {error}"

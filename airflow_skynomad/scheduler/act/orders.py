@@ -67,6 +67,9 @@ class OrderSender:
                 state.spec.program.expected_seconds, state.journal.usual_work_seconds
             ),
         )
+        # A job's answer to a first request tells us that it follows them, and what a save costs.
+        follows = state.journal.save_seconds is not None
+        every = launch.save_every_seconds if follows else FIRST_SAVE_HOURS / state.span_hours(1.0)
         orders = Orders(
             action,
             expires_at,
@@ -74,12 +77,6 @@ class OrderSender:
             launch.restore,
             launch.counted_speed or launch.speed,
             state.timing.patience_seconds,
-        )
-        # A job's answer to a first request tells us that it follows them, and what a save costs.
-        follows = state.journal.save_seconds is not None
-        every = launch.save_every_seconds if follows else FIRST_SAVE_HOURS / state.span_hours(1.0)
-        orders = replace(
-            orders,
             save_every_seconds=every,
             stall_seconds=stall_seconds(state),
             stall_timeout_seconds=state.spec.stall_seconds,
@@ -90,16 +87,12 @@ class OrderSender:
         launch.has_new_advice = False
 
 
-def _allowance_seconds(state: JobState) -> float:
-    return max(3 * state.timing.boot_seconds, state.spec.work_seconds / 4)
-
-
 def hard_limit(state: JobState, now: float) -> float:
     """Return when a machine ends itself if no more orders come: a while after the job is due."""
     expected_end = max(state.journal.deadline.at, now)
     if state.journal.warned_late:
         expected_end = max(expected_end, now + state.spec.work_seconds)
-    return expected_end + _allowance_seconds(state)
+    return expected_end + max(3 * state.timing.boot_seconds, state.spec.work_seconds / 4)
 
 
 def advise_saves(state: JobState, launch: Launch, hours: float) -> None:

@@ -67,11 +67,11 @@ class Prober:
             if refusal.cause is Cause.THROTTLED:  # Launches go first, and nothing has been learned.
                 return None
             # It may be our own machine that holds the quota, so this must not bar a launch.
-            state.doubt()
+            state.schedule_orphan_sweep()
             self._notices.trouble(f"probe {zone.name}", refusal)
             return None
         except Exception as error:
-            state.doubt()
+            state.schedule_orphan_sweep()
             self._notices.trouble(f"probe {zone.name}", error)
             return None
         return True

@@ -8,6 +8,7 @@ from functools import partial
 from airflow_skynomad.checkpoints.head import Checkpoint
 from airflow_skynomad.checkpoints.store import Store
 from airflow_skynomad.policy.model import Region
+from airflow_skynomad.scheduler.background import discard
 from airflow_skynomad.scheduler.report.task_log import Notices
 from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.state.tries import is_spent
@@ -40,7 +41,7 @@ class Pruner:
         it that the pass deletes.
         """
         state, journal = self._state, self._state.journal
-        if not (self._supplies and self._is_of_use()):
+        if not (self._supplies and self._should_prune()):
             return
         needs = Needs.of(journal)
         newest = journal.saved[0].checkpoint if journal.saved else None
@@ -62,7 +63,7 @@ class Pruner:
     async def finish(self) -> None:
         """Make a last pass for a job that keeps its checkpoint after its end."""
         journal = self._state.journal
-        if journal.launches or not self._is_of_use():
+        if journal.launches or not self._should_prune():
             return
         if self._needs != Needs.of(journal):
             self.abandon()
@@ -72,11 +73,10 @@ class Pruner:
             await asyncio.wait([self._pass], timeout=LAST_PASS_SECONDS)
 
     def abandon(self) -> None:
-        if (task := self._pass) and not task.cancel() and not task.cancelled():
-            task.exception()  # Nobody wants it now, and asyncio would complain of that.
+        discard(self._pass)
         self._pass = None
 
-    def _is_of_use(self) -> bool:
+    def _should_prune(self) -> bool:
         """Return whether to prune: a machine has ended, and no success will erase everything."""
         journal = self._state.journal
         return bool(self._supplies and journal.past) and not is_spent(journal)

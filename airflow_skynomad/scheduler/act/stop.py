@@ -104,7 +104,7 @@ class Stopper:
         state = self._state
         regions = list(dict.fromkeys([*self._fleet.regions, *state.journal.regions_used]))
         began_at = state.now()
-        found = await asyncio.gather(*(self._strays(region) for region in regions))
+        found = await asyncio.gather(*(self._orphans(region) for region in regions))
         clean = all(is_whole for _, is_whole in found)
         if any(tokens for tokens, _ in found):
             # If this write succeeds, none of the listed machines belongs to a later driver.
@@ -135,7 +135,7 @@ class Stopper:
                 return False
         return not state.journal.verdict and now < min(launch.stop_by, launch.free_until)
 
-    async def _strays(self, region: Region) -> tuple[list[str], bool]:
+    async def _orphans(self, region: Region) -> tuple[list[str], bool]:
         """Return the tokens of a region's orphaned machines, and whether all zones answered."""
         journal = self._state.journal
         groups: Sequence[MachineGroup] = ()

@@ -72,7 +72,7 @@ class ConditionsBuilder:
             }
         return known
 
-    async def looked_into(self, draft: Plan, known: Conditions) -> Conditions:
+    async def refine(self, draft: Plan, known: Conditions) -> Conditions:
         """Return the conditions updated from the queues and buckets that a draft plan needs."""
         queue, blocked, can_resume = self._queue, known.blocked_pools, known.can_resume
         queue.begin_step(draft.situation, is_pressed=draft.is_pressed)

@@ -19,7 +19,7 @@ def waiting_for_the_user(refusals: Refusals, quotes: Sequence[Quote]) -> set[Zon
     return {pool[0] for pool in last} - passing - _with_a_quota_untried(refusals, quotes)
 
 
-def why_hopeless(
+def why_no_launch_can_succeed(
     state: JobState, prices: Prices, refusals: Refusals, queue: QuotaQueue
 ) -> str | None:
     """Return the refusals' messages, if no zone will ever launch without the user's help."""
@@ -27,7 +27,9 @@ def why_hopeless(
     causes = {refusal.cause for refusal in last.values()}
     is_queued = len(journal.machines) < len(journal.launches)
     if state.now() > journal.deadline.at:
-        stuck = not (causes & {Cause.NO_CAPACITY, Cause.THROTTLED} or queue.has_hope() or is_queued)
+        stuck = not (
+            causes & {Cause.NO_CAPACITY, Cause.THROTTLED} or queue.expects_quota() or is_queued
+        )
     else:
         # Once a machine has launched, the settings were right and the trouble may pass.
         stuck = not journal.past and causes.issubset(NEEDS_THE_USER)

@@ -30,9 +30,9 @@ _REST = {
 }
 _LASTING = (Cause.INVALID, Cause.NOT_OFFERED, Cause.QUOTA_TOO_LOW)
 NEEDS_THE_USER = (Cause.CREDENTIALS, *_LASTING)
-THROTTLED_REST = 0.5
+THROTTLED_SKIP_RETRIES = 0.5
 """A job that cannot wait for a throttled region skips it for this many `retry_seconds`."""
-THROTTLED_PATIENCE = 5.0
+THROTTLED_WAIT_RETRIES = 5.0
 """A job waits for a region that keeps throttling it for at most this many `retry_seconds`."""
 SLOW_SECONDS = 3.0
 """Offers that took at least this long to refuse are next tried in parallel."""
@@ -79,7 +79,7 @@ class Refusals:
         if is_fallback and cause in (Cause.NO_CAPACITY, Cause.NOT_OFFERED):
             state.journal.sold_out_at[zone_key(zone)] = now
         is_urgent = is_fallback and cause is not Cause.QUOTA_TOO_LOW
-        if is_urgent or (cause is Cause.QUOTA and self._quota_is_ours(zone.region)):
+        if is_urgent or (cause is Cause.QUOTA and self._may_hold_quota(zone.region)):
             rest = min(rest, state.timing.retry_seconds / 3)
         self.lasting_count += cause in _LASTING
         since, last_at = self._throttled.pop(zone.region, (asked_at, asked_at))
@@ -120,14 +120,14 @@ class Refusals:
         state, now = self._state, self._state.now()
         since, _ = self._throttled.get(region, (now, now))
         waited = now - since + state.spec.poll_seconds + state.timing.call_seconds
-        return waited < min(room_seconds, THROTTLED_PATIENCE * state.timing.retry_seconds)
+        return waited < min(room_seconds, THROTTLED_WAIT_RETRIES * state.timing.retry_seconds)
 
     def pass_over(self, offers: Iterable[Offer], throttled: Offer) -> None:
         """Skip, for a while, the spot offers that share the throttled offer's rate limit.
 
         On-demand is not skipped, because the safety net may need it at the next step.
         """
-        until = self._state.now() + THROTTLED_REST * self._state.timing.retry_seconds
+        until = self._state.now() + THROTTLED_SKIP_RETRIES * self._state.timing.retry_seconds
         refusal = replace(self.last[throttled.pool], until=until)
         self.last |= {o.pool: refusal for o in (throttled, *offers) if o.mode is Mode.SPOT}
 
@@ -148,7 +148,7 @@ class Refusals:
         if pool[1:] == (Mode.ON_DEMAND, ""):
             self._state.journal.sold_out_at.pop(zone_key(pool[0]), None)
 
-    def _quota_is_ours(self, region: Region) -> bool:
+    def _may_hold_quota(self, region: Region) -> bool:
         """Return whether one of the job's own current or recent machines may hold the quota."""
         state = self._state
         ended_at = [past.ended_at for past in state.journal.past[-3:] if past.zone.region == region]

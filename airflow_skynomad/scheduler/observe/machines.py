@@ -93,7 +93,7 @@ class MachineWatcher:
             is_over = group is not None and group.state is State.ENDED
             is_over |= state.now() - launch.heard_at > state.timing.boot_seconds
             console = await self._read_console(launch, is_last_chance=is_over)
-        _judge(state, launch, group, console, is_listed=groups is not None)
+        _detect_end(state, launch, group, console, is_listed=groups is not None)
         if since is None:
             check_for_stall(state, launch)
 
@@ -206,7 +206,7 @@ def _note_move(journal: Journal, move: Move) -> None:
         journal.largest_move = move
 
 
-def _judge(
+def _detect_end(
     state: JobState,
     launch: Launch,
     group: MachineGroup | None,

@@ -52,7 +52,7 @@ class Prices:
             [quote for quote in quotes if not quote.capacity] if self.other_quotes else quotes
         )
         if not (self.usable_quotes or journal.launches):
-            self._give_up_in_time([error for error in errors if error])
+            self._fail_without_prices([error for error in errors if error])
         self._record()
 
     async def _ask(self, index: int, job: JobTag) -> Exception | None:
@@ -85,7 +85,7 @@ class Prices:
                 return cloud
         return self._fleet.cloud_of(zone.region)
 
-    def _give_up_in_time(self, errors: Sequence[Exception]) -> None:
+    def _fail_without_prices(self, errors: Sequence[Exception]) -> None:
         """Fail a job that has no prices: at once for a bad argument, and otherwise after a wait."""
         state = self._state
         is_wrong = bool(errors) and all(isinstance(error, BadArgument) for error in errors)

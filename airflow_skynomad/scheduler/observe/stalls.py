@@ -16,7 +16,7 @@ from airflow_skynomad.scheduler.state.progress import progress
 STALL_SECONDS = 1800.0
 LEAST_STALL_SECONDS = 60.0
 """A stall lasts at least this long, since a faster market does not shorten a job's own pauses."""
-OUTLIVED = 2.0
+STALL_WORK_FACTOR = 2.0
 MAX_STALLS_IN_A_ROW = 3
 _SIGNS = "no output, no file change and no progress"
 
@@ -56,7 +56,10 @@ def check_for_stall(state: JobState, launch: Launch) -> None:
         _replace(state, launch, f"stall_timeout={format_duration(timeout)} has passed")
     elif timeout is None and status.idle_seconds >= stall_seconds(state):
         stalled = state.journal.stalled_seconds + status.stalled_seconds
-        if progress(state.journal).done_seconds + stalled > OUTLIVED * state.spec.work_seconds:
+        if (
+            progress(state.journal).done_seconds + stalled
+            > STALL_WORK_FACTOR * state.spec.work_seconds
+        ):
             _replace(state, launch, "the job is idle, and has run for over twice its `work`")
 
 

@@ -16,7 +16,7 @@ from airflow_skynomad.scheduler.state.saves import save_interval_seconds
 UNSAVED_HOURS = 0.5
 UNSAVED_SHARE = 0.25
 """A warning is logged once `UNSAVED_HOURS`, or this share of the job's work, is unsaved."""
-SOONER = 3
+EARLY_WARNING_FACTOR = 3
 """The warning comes this many times sooner if a job has never saved and writes elsewhere."""
 MISSED_SAVES = 3
 """A job that has saved before gets the warning only after this many of its usual intervals."""
@@ -40,7 +40,7 @@ def check_saving(state: JobState, notices: Notices, work: Progress) -> None:
             "its work, so a preemption would take it back there."
         )
     else:
-        limit /= SOONER if folder else 1
+        limit /= EARLY_WARNING_FACTOR if folder else 1
         if (interval := save_interval_seconds(state.journal)) < work.total_seconds:
             limit = max(limit, LATE_FIRST_SAVE * interval)
         news = (

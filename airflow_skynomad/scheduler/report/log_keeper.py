@@ -7,6 +7,7 @@ import contextlib
 import copy
 from collections.abc import Iterator
 
+from airflow_skynomad.scheduler.background import discard
 from airflow_skynomad.scheduler.report import task_log
 from airflow_skynomad.scheduler.state.journal import Journal, JournalUnreachable
 from airflow_skynomad.scheduler.state.kept_log import Segment, Source, log_prefix, part_key
@@ -178,9 +179,8 @@ class LogKeeper:
                 raise
 
     def _abandon(self) -> None:
-        task, self._task = self._task, None
-        if task and not task.cancel() and not task.cancelled():
-            task.exception()  # A lost lease, which the loop finds out at its own next write.
+        discard(self._task)  # If it lost the lease, the loop finds out at its own next write.
+        self._task = None
 
 
 def source_of(journal: Journal, launch: Launch) -> Source:

@@ -26,8 +26,8 @@ from airflow_skynomad.scheduler.state.speeds import is_learning, measured_speeds
 from airflow_skynomad.scheduler.world import World
 
 RUNS_KEPT = 5
-FAR_OFF = 0.25
-_ABSURD = 1e16
+WORK_MISMATCH_SHARE = 0.25
+_MAX_VALID = 1e16
 _ON_STOP = {None: "", True: ", and it saved on SIGTERM", False: ", and it did not save on SIGTERM"}
 
 
@@ -72,7 +72,7 @@ async def recall(world: World, job: JobId, spec: JobSpec) -> Estimates:
     )
     facts = map(format_duration, (usual, max(cold_starts)))
     log.info("Earlier runs took %s of work, after a cold start of up to %s", *facts)
-    if abs(usual - spec.work_seconds) > FAR_OFF * spec.work_seconds:
+    if abs(usual - spec.work_seconds) > WORK_MISMATCH_SHARE * spec.work_seconds:
         then = "Planning by the runs" if usual > spec.work_seconds else "Lower it to save money"
         log.warning("work=%s is far from that. %s.", format_duration(spec.work_seconds), then)
     # Runs on several kinds of GPU all report `work` as their length, which proves nothing.
@@ -147,12 +147,12 @@ def _checked(note: Note) -> Note:
     if not note.get("runs"):
         return {}
     rows = [*note["runs"], [*note.get("given", (0, 0)), 0]]
-    if not all(len(row) == 3 and 0 <= min(row) <= max(row) < _ABSURD for row in rows):
+    if not all(len(row) == 3 and 0 <= min(row) <= max(row) < _MAX_VALID for row in rows):
         raise ValueError(rows)
-    if not all(0 < speed < _ABSURD for speed in note.get("speeds", {}).values()):
+    if not all(0 < speed < _MAX_VALID for speed in note.get("speeds", {}).values()):
         raise ValueError(note["speeds"])
     saving = note.get("saving", {})
-    if not (0 <= (saving.get("interval") or 0) < _ABSURD and saving.get("on_stop") in _ON_STOP):
+    if not (0 <= (saving.get("interval") or 0) < _MAX_VALID and saving.get("on_stop") in _ON_STOP):
         raise ValueError(saving)
     return note
 

@@ -76,7 +76,7 @@ class JobState:
             earlier = self.unshared.get(zone, ())[-MAX_UNSHARED:]
             self.unshared[zone] = [*earlier, Observation(at, seen, by_machine)]
 
-    def doubt(self) -> None:
+    def schedule_orphan_sweep(self) -> None:
         """Search for orphaned machines at every step, while an unanswered call may create one."""
         self.journal.doubt_until = self.now() + self.timing.call_seconds
 
@@ -87,7 +87,7 @@ class JobState:
             # The job gets its grace period, and the agent as long again to upload the save.
             launch.stop_by = self.now() + 2 * self.timing.patience_seconds
             if launch.phase is Phase.REQUESTED and not launch.was_listed:
-                self.doubt()
+                self.schedule_orphan_sweep()
             self.journal.preemptions += ending is Ending.PREEMPTED
             if launch.mode is Mode.SPOT and launch.phase is not Phase.REQUESTED:
                 seen = Seen.UNAVAILABLE if ending is Ending.PREEMPTED else Seen.LEFT

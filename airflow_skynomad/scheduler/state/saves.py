@@ -12,7 +12,7 @@ from airflow_skynomad.scheduler.state.speeds import UNCOUNTED, is_measured_by_fr
 
 NEVER_SECONDS = 1e10
 """This is the save interval of a job that never saves. JSON cannot hold infinity."""
-NEARLY = 0.9
+SAME_WORK_SHARE = 0.9
 """Two stretches of work count as the same if one is this share of the other."""
 GAPS_KEPT = 5
 TRUSTED_GAPS = 2
@@ -70,14 +70,14 @@ def note_stop(journal: Journal, launch: Launch, head: Head) -> None:
         if launch.ending is Ending.LEFT and launch.ordered is Action.STOP and had_need:
             journal.saving.on_stop = False
     # A shorter gap is a save from before the signal, and a longer one was due anyway.
-    elif NEARLY * unsaved <= gap < NEARLY * (interval or math.inf):
+    elif SAME_WORK_SHARE * unsaved <= gap < SAME_WORK_SHARE * (interval or math.inf):
         journal.saving.on_stop = True
 
 
 def _may_be_start_up(journal: Journal, gap_seconds: float) -> bool:
     """Return whether a machine's first save is so early that it may only be a start-up file."""
     known = max(save_interval_seconds(journal), journal.saving.longest_unsaved_seconds)
-    return gap_seconds < max(NEARLY * known, START_UP_POLLS * journal.spec.poll_seconds)
+    return gap_seconds < max(SAME_WORK_SHARE * known, START_UP_POLLS * journal.spec.poll_seconds)
 
 
 def _is_measurable(journal: Journal, launch: Launch) -> bool:

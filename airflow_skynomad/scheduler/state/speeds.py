@@ -23,16 +23,16 @@ from airflow_skynomad.scheduler.state.launch import Launch, Rate
 
 MEASURE_POLLS = 20
 """A speed is trusted after this many polls, which makes it accurate to about 5%."""
-OPTIMISM = 2.0
+GUESSED_SPEED_FACTOR = 2.0
 """A guessed speed is multiplied by this if it can be measured, so that the GPU gets a trial.
 
 Otherwise it is divided by this, so that the GPU is used only when nothing else is available.
 """
 UNCOUNTED = 1e-3
 """Work on a GPU of unknown speed counts at this speed. Zero would make its saves look equal."""
-ROOMY = 3.0
+TRIAL_WINDOW_FACTOR = 3.0
 """A job may try an unknown GPU for a whole run if its window is this many times its work."""
-MOST_COUNTED = 0.1
+MAX_SHARE_ON_OTHER_GPUS = 0.1
 """A run without reports measures a GPU's speed if at most this share was done on other GPUs."""
 
 
@@ -117,7 +117,7 @@ def whole_work(journal: Journal, status: Status) -> float:
         return status.work_seconds
     # Prefer the measured length, or padding in `work` would look like a faster GPU.
     estimate = journal.usual_work_seconds or spec.work_seconds
-    if len(ran) == 1 and status.work_seconds <= MOST_COUNTED * estimate:
+    if len(ran) == 1 and status.work_seconds <= MAX_SHARE_ON_OTHER_GPUS * estimate:
         [(kind, seconds)] = ran.items()
         journal.usual_speeds[kind] = (estimate - status.work_seconds) / seconds
     return max(estimate, status.work_seconds)
@@ -139,8 +139,12 @@ def with_speeds(journal: Journal, quotes: list[Quote]) -> list[Quote]:
     scale = min([1.0, *(measured[kind] / prior[kind] for kind in measured.keys() & prior.keys())])
     known = {kind: speed * scale for kind, speed in prior.items()} | measured
     guesses = _by_price(quotes, kinds, known)
-    is_roomy = journal.deadline.at - journal.started_at >= ROOMY * spec.work_seconds
-    factor = OPTIMISM if measured or (is_roomy and journal.usual_work_seconds) else 1 / OPTIMISM
+    is_roomy = journal.deadline.at - journal.started_at >= TRIAL_WINDOW_FACTOR * spec.work_seconds
+    factor = (
+        GUESSED_SPEED_FACTOR
+        if measured or (is_roomy and journal.usual_work_seconds)
+        else 1 / GUESSED_SPEED_FACTOR
+    )
 
     def with_speed(quote: Quote) -> Quote:
         kind = kinds[quote.zone.machine_type]

@@ -117,7 +117,7 @@ class Buckets:
         self, source: Region, target: Region, manifests: Sequence[str], mailbox: Mailbox
     ) -> int:
         planned = await self._in(
-            target, lambda store: snapshot_transfer(self._store(source), store, manifests)
+            target, lambda store: snapshot_transfer(self.fleet.store(source), store, manifests)
         )
         await planned.carry_out(mailbox, self.offload, is_one_account=source.shares_account(target))
         return planned.size_bytes
@@ -242,9 +242,6 @@ class Buckets:
     def _inputs(self) -> Inputs:
         return Inputs(self.fleet, self.offload)
 
-    def _store(self, region: Region) -> Store:
-        return self.fleet.store(region)
-
     async def _secrets(self, keys: Mapping[str, str]) -> dict[str, str]:
         return await (self.ask or self.offload)(lambda: self._look_up(keys))
 
@@ -274,7 +271,7 @@ class Buckets:
         return values
 
     async def _in(self, region: Region, call: Callable[[Store], T]) -> T:
-        return await self.offload(lambda: call(self._store(region)))
+        return await self.offload(lambda: call(self.fleet.store(region)))
 
     async def _get(self, region: Region, key: str) -> bytes | None:
         try:

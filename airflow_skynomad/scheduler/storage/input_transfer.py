@@ -15,6 +15,7 @@ from airflow_skynomad.checkpoints.checksum import Damaged
 from airflow_skynomad.checkpoints.records import decode, encode
 from airflow_skynomad.checkpoints.store import Entry, Missing, Signs, Store
 from airflow_skynomad.checkpoints.transfer import delete_prefix
+from airflow_skynomad.scheduler.background import discard
 from airflow_skynomad.scheduler.state.inputs import Listing
 from airflow_skynomad.scheduler.storage.cpu_share import paced
 from airflow_skynomad.scheduler.storage.listings import read_page
@@ -105,8 +106,7 @@ class InputTransfer:
                 size_bytes += await running.popleft()
         finally:
             for task in running:
-                if not task.cancel() and not task.cancelled():
-                    task.exception()  # Nobody wants it now, and asyncio would complain of that.
+                discard(task)
         return size_bytes
 
     @property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from airflow_skynomad.policy.model import Situation
 from airflow_skynomad.policy.rules import reserve_hours, slack_hours, unsaved_work_hours
-from airflow_skynomad.scheduler.job import JobId
+from airflow_skynomad.scheduler.job import JobId, task_name
 from airflow_skynomad.scheduler.sharing.quota.families import size_of
 from airflow_skynomad.scheduler.sharing.quota.record import LONGEST_SECONDS, Holder, Waiter
 from airflow_skynomad.scheduler.state.job_state import JobState
@@ -70,5 +70,4 @@ def _seconds(state: JobState, hours: float) -> float:
 
 
 def _name(job: JobId) -> str:
-    index = f"[{job.map_index}]" if job.map_index >= 0 else ""
-    return f"{job.dag_id}.{job.task_id}{index} ({job.run_id})"[:MAX_NAME]
+    return f"{task_name(job)} ({job.run_id})"[:MAX_NAME]

@@ -53,7 +53,7 @@ class QuotaQueue:
         self._is_pressed = False
         self._wanted: dict[Quota, int] = {}
         """This maps each quota that the job waits for in this step to the size that it needs."""
-        self._hoped_since: dict[Quota, float] = {}
+        self._holder_expected_since: dict[Quota, float] = {}
         """This is when each wait began, or one of our tasks was last seen to hold the quota."""
         self._records: dict[Quota, QueueRecord] = {}
         self._read_at: dict[Quota, float] = {}
@@ -63,7 +63,7 @@ class QuotaQueue:
         """These quotas' queues were unreachable when last read."""
         self._listed: set[Quota] = set()
         """The job has an entry to renew in each of these quotas' queues."""
-        self._deaf_until = self._hurry_until = -math.inf
+        self._skip_reads_until = self._poll_faster_until = -math.inf
         self._ahead: dict[Quota, int] = {}
         self._pause_requests: list[_PauseRequest] = []
         self._said: set[tuple[Quota, str]] = set()
@@ -74,7 +74,7 @@ class QuotaQueue:
 
     @property
     def is_moving(self) -> bool:
-        return self._state.now() < self._hurry_until
+        return self._state.now() < self._poll_faster_until
 
     def begin_step(self, seen: Situation, *, is_pressed: bool) -> None:
         if self._notes:
@@ -133,7 +133,7 @@ class QuotaQueue:
             return math.inf
         return retry_seconds / 6 if self._may_free(quota) else retry_seconds
 
-    def has_hope(self) -> bool:
+    def expects_quota(self) -> bool:
         """Return whether the job waits for a quota that another task may give back."""
         return any(map(self._may_free, self._wanted))
 
@@ -142,7 +142,9 @@ class QuotaQueue:
         if not self._seen:
             return
         now, held = self._state.now(), self._held()
-        self._hoped_since = {quota: self._hoped_since.get(quota, now) for quota in self._wanted}
+        self._holder_expected_since = {
+            quota: self._holder_expected_since.get(quota, now) for quota in self._wanted
+        }
         due = [quota for quota in held if self._is_due(quota)]
         before, self._ahead = self._ahead, {}
         for quota in dict.fromkeys([*self._wanted, *due, *sorted(self._listed | self._fresh)]):
@@ -152,7 +154,7 @@ class QuotaQueue:
             if quota not in self._missed:
                 self._take_in(quota, record)
         if any(ahead < min(FRONT, before.get(q, 0)) for q, ahead in self._ahead.items()):
-            self._hurry_until = now + self._state.spec.poll_seconds
+            self._poll_faster_until = now + self._state.spec.poll_seconds
         self._wanted, self._fresh = {}, set()
 
     def _is_due(self, quota: Quota) -> bool:
@@ -167,7 +169,7 @@ class QuotaQueue:
         if not waiter:
             return
         if record.holding:
-            self._hoped_since[quota] = state.now()
+            self._holder_expected_since[quota] = state.now()
         self._ahead[quota] = len(record.ahead_of(waiter))
         self._explain(quota, record, waiter.size)
         if waiter.asks and not self._open_request():
@@ -236,7 +238,7 @@ class QuotaQueue:
     def _may_free(self, quota: Quota) -> bool:
         """Return whether one of our tasks holds the quota, or may not have said so yet."""
         now = self._state.now()
-        is_early = now - self._hoped_since.get(quota, now) <= 2 * LOOK_SECONDS
+        is_early = now - self._holder_expected_since.get(quota, now) <= 2 * LOOK_SECONDS
         return is_early or bool(self._records.get(quota, QueueRecord()).holding)
 
     def _explain(self, quota: Quota, record: QueueRecord, size: int) -> None:
@@ -276,14 +278,14 @@ class QuotaQueue:
 
         self._missed.add(quota)
         try:
-            if state.now() >= self._deaf_until:
+            if state.now() >= self._skip_reads_until:
                 await amend(self._notes, quota.note_key, apply)
                 self._missed.discard(quota)
         except Conflict:
             record = self._records.get(quota, QueueRecord())  # The next step writes it.
             self._missed.discard(quota)
         except Exception:
-            record, self._deaf_until = QueueRecord(), state.now() + state.spec.poll_seconds
+            record, self._skip_reads_until = QueueRecord(), state.now() + state.spec.poll_seconds
         self._records[quota], self._read_at[quota] = record, state.now()
         self._fresh.add(quota)
         return record

@@ -114,8 +114,8 @@ class QueueRecord:
         missing = max(1, task.size - self.room + sum(each.size for each in self.holding))
         chosen = []
         for each in self.holding if task.size <= self.room else ():
-            is_calmer = each.latest_start > task.latest_start
-            if each.job not in taken and is_calmer and self.can_spare(each, freed_at):
+            has_more_slack = each.latest_start > task.latest_start
+            if each.job not in taken and has_more_slack and self.can_spare(each, freed_at):
                 chosen.append(each.job)
                 if (missing := missing - each.size) <= 0:
                     return tuple(chosen)
