@@ -29,7 +29,7 @@ BACKSTOP_SECONDS = 900
 LINGER_HEARTBEATS = 10
 LEAST_LINGER_SECONDS = 30
 """A machine that cannot report its failed boot stays up at least this long, to show its console."""
-UNHEARD = "is_unheard"
+UNREPORTED_FLAG = "is_unheard"
 """The boot script sets this shell variable when it could not report its failure."""
 _NEVER_BY_PROXY = ("localhost", "127.0.0.1", "169.254.169.254", "metadata.google.internal")
 
@@ -136,7 +136,7 @@ def boot_script(
         failed=FAILED,
         console=CONSOLE,
         report=platform.report_failure,
-        unheard=UNHEARD,
+        unheard=UNREPORTED_FLAG,
         linger=max(LEAST_LINGER_SECONDS, int(LINGER_HEARTBEATS * boot.heartbeat_seconds)),
         boot=shlex.quote(as_text(boot)),
         pauses=PAUSES,

@@ -134,7 +134,7 @@ async def shared(key: Hashable, max_age_seconds: float, call: Callable[[], T]) -
     await _threads_started()
     answer, is_ours = _claim(key, max_age_seconds)
     if is_ours:
-        _process.pool.submit(contextvars.copy_context().run, _fulfil, answer, call)
+        _process.pool.submit(contextvars.copy_context().run, _call_and_store, answer, call)
     future: Future[T] = answer.future
     # One caller being cancelled must not cancel the others.
     return future.result() if future.done() else await asyncio.wrap_future(future)
@@ -144,7 +144,7 @@ def shared_blocking(key: Hashable, max_age_seconds: float, call: Callable[[], T]
     """Return a call's cached result as `shared` does, but block the current thread."""
     answer, is_ours = _claim(key, max_age_seconds)
     if is_ours:
-        _fulfil(answer, call)
+        _call_and_store(answer, call)
     future: Future[T] = answer.future
     return future.result()
 
@@ -172,7 +172,7 @@ def _claim(key: Hashable, max_age_seconds: float) -> tuple[_Answer, bool]:
         return answer, True
 
 
-def _fulfil(answer: _Answer, call: Callable[[], object]) -> None:
+def _call_and_store(answer: _Answer, call: Callable[[], object]) -> None:
     try:
         if (early := answer.asked_at - time.monotonic()) > 0:
             time.sleep(early)

@@ -20,7 +20,7 @@ class Extra:
     """An `Extra` is an optional feature that improves a launch, such as a faster network."""
 
     name: str
-    sign: str
+    refusal_pattern: str
     """This regular expression matches a refusal that blames the feature."""
     narrows_capacity: bool = False
 
@@ -31,12 +31,12 @@ class Extras:
     def __init__(self) -> None:
         self._refused: dict[str, dict[Extra, Refused]] = {}
         """Refused features are kept by launch token, so that a resent request is the same."""
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
 
     def warn(self, topic: str, text: str) -> None:
         """Log a warning, unless one on the same topic has already been logged."""
-        if topic not in self._said:
-            self._said.add(topic)
+        if topic not in self._warned:
+            self._warned.add(topic)
             log.warning("%s", text)
 
     def do_without(self, extra: Extra, why: object) -> None:
@@ -60,7 +60,7 @@ class Extras:
             try:
                 await send(kept, f"{token}-{dropped}" if refused else token)
             except Refused as refusal:
-                if culprit := _culprit(kept, refusal):
+                if culprit := _extra_to_drop(kept, refusal):
                     refused[culprit] = refusal
                     continue
                 del self._refused[token]
@@ -70,13 +70,13 @@ class Extras:
             return
 
 
-def _culprit(kept: Sequence[Extra], refusal: Refused) -> Extra | None:
+def _extra_to_drop(kept: Sequence[Extra], refusal: Refused) -> Extra | None:
     if refusal.cause is Cause.NO_CAPACITY:
         return next((extra for extra in kept if extra.narrows_capacity), None)
     if refusal.cause not in _MAY_BE_AN_EXTRA:
         return None
     said = str(refusal).splitlines()[0]
-    named = [extra for extra in kept if re.search(extra.sign, said, re.IGNORECASE)]
+    named = [extra for extra in kept if re.search(extra.refusal_pattern, said, re.IGNORECASE)]
     return next(iter(named or kept), None)
 
 

@@ -93,7 +93,7 @@ def choose(place: PublicCloud, cloud: SellsGpus, alternatives: Sequence[str]) ->
                 subject,
                 outage or _why_not(place, request, listed, "here"),
             )
-    types = [_numbered(each, alternatives) for each in chosen.values()]
+    types = [_with_alternative_index(each, alternatives) for each in chosen.values()]
     if outage:
         types = [_with_unreachable_zones(place, each, outage) for each in types]
     return _with_speeds(place, types)
@@ -147,7 +147,7 @@ def _with_unreachable_zones(
 def _fitting(
     place: PublicCloud, request: GpuRequest, types: Sequence[MachineType]
 ) -> list[MachineType]:
-    return [each for each in types if _has_gpus(each, request) and not _objection(place, each)]
+    return [each for each in types if _has_gpus(each, request) and not _why_unsuitable(place, each)]
 
 
 def _has_gpus(machine: MachineType, request: GpuRequest) -> bool:
@@ -155,12 +155,12 @@ def _has_gpus(machine: MachineType, request: GpuRequest) -> bool:
     return is_like and machine.gpu_count == request.count
 
 
-def _numbered(machine: MachineType, alternatives: Sequence[str]) -> MachineType:
+def _with_alternative_index(machine: MachineType, alternatives: Sequence[str]) -> MachineType:
     fits = [_has_gpus(machine, parse_request(text)) for text in alternatives]
     return replace(machine, alternative=fits.index(True))
 
 
-def _objection(place: PublicCloud, machine: MachineType) -> str | None:
+def _why_unsuitable(place: PublicCloud, machine: MachineType) -> str | None:
     if (place.architecture or "x86_64") not in ("any", machine.architecture):
         return (
             f"comes with {machine.architecture} processors. Set "
@@ -197,7 +197,7 @@ def _why_not(
         listed = ", ".join(place.zones or place.regions)
         return f"{request.text!r} is not sold in {listed}. It is sold in {regions}."
     largest = max(sized, key=lambda each: (each.cpus, each.memory_gb))
-    return f"{request.text!r} {_objection(place, largest)}."
+    return f"{request.text!r} {_why_unsuitable(place, largest)}."
 
 
 def _with_speeds(place: PublicCloud, types: Sequence[MachineType]) -> list[MachineType]:

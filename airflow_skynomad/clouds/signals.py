@@ -28,34 +28,34 @@ THREAD_NAME = "skynomad-signal"
 @dataclass(frozen=True)
 class _Reading(Generic[T]):
     value: T | None = None
-    trouble: str = ""
+    error: str = ""
     asked_at: float = -math.inf
     pause_seconds: float = REFRESH_SECONDS
 
 
-class _Question(Generic[T]):
+class _CachedLookUp(Generic[T]):
     """This holds the latest result of one look-up, which all jobs in the process share."""
 
     def __init__(self) -> None:
         self.reading: _Reading[T] = _Reading()
         self._asking = threading.Lock()
 
-    def refresh(self, look_up: Callable[[], T], turns: threading.Semaphore) -> None:
+    def refresh(self, look_up: Callable[[], T], semaphore: threading.Semaphore) -> None:
         if not self._asking.acquire(blocking=False):
             return
         if monotonic() - self.reading.asked_at < self.reading.pause_seconds:
             self._asking.release()
             return
         # Use a daemon thread. In the pool, a hung call would delay launches and the process's exit.
-        run, arguments = contextvars.copy_context().run, (self._ask, look_up, turns)
+        run, arguments = contextvars.copy_context().run, (self._ask, look_up, semaphore)
         try:
             threading.Thread(target=run, args=arguments, name=THREAD_NAME, daemon=True).start()
         except RuntimeError:  # The process is out of threads, or is ending.
             self._asking.release()
 
-    def _ask(self, look_up: Callable[[], T], turns: threading.Semaphore) -> None:
+    def _ask(self, look_up: Callable[[], T], semaphore: threading.Semaphore) -> None:
         try:
-            with turns:
+            with semaphore:
                 asked_at = monotonic()
                 self.reading = _Reading(look_up(), asked_at=asked_at)
         except Exception as error:
@@ -75,11 +75,11 @@ class Signal(Generic[T]):
     def read(self, place: str, asked: Hashable, look_up: Callable[[], T]) -> T | None:
         """Return the cached score, or None if missing or old. Refresh it in a thread if due."""
         key = "signal", self._account
-        turns = shared_blocking(key, math.inf, lambda: threading.Semaphore(CALLS_AT_ONCE))
-        question: _Question[T] = shared_blocking((key, place, asked), math.inf, _Question)
-        reading = question.reading
-        question.refresh(look_up, turns)
-        if reading.trouble and not self._has_warned:
+        semaphore = shared_blocking(key, math.inf, lambda: threading.Semaphore(CALLS_AT_ONCE))
+        cached: _CachedLookUp[T] = shared_blocking((key, place, asked), math.inf, _CachedLookUp)
+        reading = cached.reading
+        cached.refresh(look_up, semaphore)
+        if reading.error and not self._has_warned:
             self._has_warned = True
-            log.warning("Going on without a capacity score for %s: %s", place, reading.trouble)
+            log.warning("Going on without a capacity score for %s: %s", place, reading.error)
         return reading.value if monotonic() - reading.asked_at < EXPIRY_SECONDS else None

@@ -119,7 +119,7 @@ class AwsCloud:
                 await asyncio.sleep(pause)
                 if await in_thread(lambda: ending.end_launch(self.account, region.name, token)):
                     return
-            ending.check_nothing_can_turn_up(self.account, region.name, token)
+            ending.check_none_unlisted(self.account, region.name, token)
         finally:
             self.account.forget(instances.groups_by_job, region.name)
             if known_launches(self.account, region.name).get(token).is_reserved:
@@ -249,9 +249,9 @@ class AwsCloud:
     ) -> None:
         region = request.zone.region.name
 
-        def send() -> list[str]:
+        def send() -> None:
             ask = launch.parameters(self.placement, request, site, extras)
-            return launch.run_instances(self.account, region, ask | {"ClientToken": client_token})
+            launch.run_instances(self.account, region, ask | {"ClientToken": client_token})
 
         try:
             await in_thread(send)

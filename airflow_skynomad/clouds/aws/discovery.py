@@ -41,17 +41,21 @@ class Subnet:
     """A zone's ID is the same in every account, unlike its name."""
 
 
-def offering_zones(account: Account, region: str, instance_type: str) -> frozenset[str]:
-    """Return the names of the region's zones that offer an instance type."""
-    offerings = account.pages(
+def offerings(account: Account, region: str, instance_types: list[str]) -> list[Any]:
+    """Return EC2's record of each zone in a region that offers one of these instance types."""
+    return account.pages(
         "ec2",
         region,
         "describe_instance_type_offerings",
         "InstanceTypeOfferings",
         LocationType="availability-zone",
-        Filters=[{"Name": "instance-type", "Values": [instance_type]}],
+        Filters=[{"Name": "instance-type", "Values": instance_types}],
     )
-    return frozenset(offering["Location"] for offering in offerings)
+
+
+def offering_zones(account: Account, region: str, instance_type: str) -> frozenset[str]:
+    """Return the names of the region's zones that offer an instance type."""
+    return frozenset(each["Location"] for each in offerings(account, region, [instance_type]))
 
 
 def architecture_of(described: Any) -> str:

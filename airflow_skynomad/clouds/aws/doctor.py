@@ -54,7 +54,7 @@ def diagnose(cloud: AwsCloud, num_nodes: int = 1) -> Iterable[Finding]:
     yield _instance_profile(cloud, owner)
     needs_quota = not _has_reservation(cloud, num_nodes)
     for region in cloud.regions:
-        yield from _Examination(cloud, region, num_nodes, owner, needs_quota).findings()
+        yield from _RegionChecks(cloud, region, num_nodes, owner, needs_quota).findings()
 
 
 def _has_reservation(cloud: AwsCloud, num_nodes: int) -> bool:
@@ -91,7 +91,7 @@ def _instance_profile(cloud: AwsCloud, owner: str) -> Finding:
     return Finding("permissions", None, Health.OK, f"Machines run as {roles[0]['RoleName']}.")
 
 
-class _Examination:
+class _RegionChecks:
     """This class runs the doctor's checks for one region."""
 
     def __init__(
@@ -265,7 +265,7 @@ class _Examination:
             return
         listed = ", ".join(f"{zone} {found.get(key, 'none')}" for key, zone in zones.items())
         detail = f"Placement scores out of {scores.BEST}: {listed}."
-        if not scores.is_news(found.values()):
+        if not scores.are_informative(found.values()):
             detail += f" They count only while a zone of some region is above {scores.LOW}."
         yield Health.OK, detail, ""
 

@@ -24,7 +24,7 @@ def end_launch(account: Account, region: str, token: str) -> bool:
     """
     launches = known_launches(account, region)
     _end(account, region, token, launches.get(token).left, (_UNKNOWN_ID, _DENIED))
-    if _is_over(launches.get(token)):
+    if _has_ended(launches.get(token)):
         return True
     try:
         listed = instances.ids_of(account, region, token)
@@ -33,41 +33,41 @@ def end_launch(account: Account, region: str, token: str) -> bool:
         with contextlib.suppress(Exception):
             instances.learn_ids_from_tags(account, region, token)
             _end(account, region, token, launches.get(token).left, (_UNKNOWN_ID, _DENIED))
-        if not _is_over(launches.get(token)):
+        if not _has_ended(launches.get(token)):
             raise
     else:
         _end(account, region, token, sorted(listed - launches.get(token).ended), (_UNKNOWN_ID,))
-    return _is_over(launches.get(token))
+    return _has_ended(launches.get(token))
 
 
-def check_nothing_can_turn_up(account: Account, region: str, token: str) -> None:
+def check_none_unlisted(account: Account, region: str, token: str) -> None:
     """Raise `TimeoutError` if a recent launch may have instances that EC2 does not list yet.
 
     If no instance of a launch was ever seen, it never happened or it ended long ago.
     """
     launch = known_launches(account, region).get(token)
-    if launch.is_new and not _is_over(launch):
+    if launch.is_new and not _has_ended(launch):
         missing = ", ".join(launch.left) or f"all {launch.num_nodes} machines of the gang"
         raise TimeoutError(f"aws {region} does not know {missing} yet")
 
 
-def _is_over(launch: KnownLaunch) -> bool:
+def _has_ended(launch: KnownLaunch) -> bool:
     return launch.is_whole and not launch.left
 
 
 def _end(
-    account: Account, region: str, token: str, ids: Sequence[str], passed_over: Sequence[str]
+    account: Account, region: str, token: str, ids: Sequence[str], ignored_codes: Sequence[str]
 ) -> None:
-    """Terminate `ids` and record them as ended. Ignore errors whose code is in `passed_over`."""
+    """Terminate `ids` and record them as ended. Ignore errors whose code is in `ignored_codes`."""
     if not ids:
         return
     try:
         account.client("ec2", region).terminate_instances(InstanceIds=list(ids))
     except ClientError as error:
-        if error_code(error) not in passed_over:
+        if error_code(error) not in ignored_codes:
             raise
         if len(ids) > 1:  # One unknown ID fails the whole call, so try each ID alone.
             for each in ids:
-                _end(account, region, token, [each], passed_over)
+                _end(account, region, token, [each], ignored_codes)
     else:
         known_launches(account, region).add(token, ids, ended=ids)

@@ -19,8 +19,8 @@ from airflow_skynomad.policy.model import Zone
 GPU_IMAGE = "/aws/service/deeplearning/ami/{}/base-oss-nvidia-driver-gpu-ubuntu-{}/latest/ami-id"
 STALE_IMAGE = timedelta(days=120)
 """Versions of this package that recorded no release skipped a `FORMER_RELEASE` image this old."""
-BEYOND_THE_GPU_IMAGE = re.compile(r"(g2|g3s?|g4ad|gr?6f|p2|p3|p3dn)\.")
-_WAY_OUT = "Set machine_image= to an image of this region, or to a dict of them by region."
+NEEDS_OWN_IMAGE = re.compile(r"(g2|g3s?|g4ad|gr?6f|p2|p3|p3dn)\.")
+_FIX = "Set machine_image= to an image of this region, or to a dict of them by region."
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def image(
 
     `named` is an image's ID, or the path of the SSM parameter that holds one.
     """
-    if not named and BEYOND_THE_GPU_IMAGE.match(instance_type):
+    if not named and NEEDS_OWN_IMAGE.match(instance_type):
         raise Refused(
             Cause.INVALID,
             f"The default image cannot drive the GPU of {instance_type}. "
@@ -82,13 +82,13 @@ def image(
     wanted = named or GPU_IMAGE.format(architecture, release)
     found = describe_image(account, region, wanted)
     if not found:
-        raise Refused(Cause.INVALID, f"{region} has no image {wanted}. {_WAY_OUT}")
+        raise Refused(Cause.INVALID, f"{region} has no image {wanted}. {_FIX}")
     name = found["ImageId"]
     if found["Architecture"] != architecture:
         raise Refused(
             Cause.INVALID,
             f"{name} is for {found['Architecture']}, and {instance_type} is {architecture}. "
-            + _WAY_OUT,
+            + _FIX,
         )
     disks = {disk["DeviceName"]: disk.get("Ebs", {}) for disk in found["BlockDeviceMappings"]}
     root = found["RootDeviceName"]

@@ -23,9 +23,9 @@ NODES_TAG = "skynomad-nodes"
 EXPIRES_TAG = "skynomad-expires"
 
 _ALIVE = ("pending", "running")
-_FREE = ("shutting-down", "terminated")
-_TAKEN_BACK = ("Server.SpotInstanceTermination", "Server.SpotInstanceShutdown")
-_ASKED_FOR = ("Client.InstanceInitiatedShutdown", "Client.UserInitiatedShutdown")
+_UNBILLED = ("shutting-down", "terminated")
+_PREEMPTED = ("Server.SpotInstanceTermination", "Server.SpotInstanceShutdown")
+_REQUESTED_SHUTDOWN = ("Client.InstanceInitiatedShutdown", "Client.UserInitiatedShutdown")
 _NO_CAPACITY = "Server.InsufficientInstanceCapacity"
 _ENDING = ("shutting-down", "stopping")
 _KEY_FAULTS = ("Client.InvalidKMSKey", "Client.InternalError")
@@ -83,7 +83,7 @@ def tagged(account: Account, region: str) -> list[Tagged]:
     """Return every job's launches in a region that still have billable instances."""
     launches = defaultdict(list)
     for instance in _describe(account, region, "tag-key", TOKEN_TAG):
-        if JOB_TAG in instance.tags and instance.state not in _FREE:
+        if JOB_TAG in instance.tags and instance.state not in _UNBILLED:
             launches[instance.tags[JOB_TAG], instance.tags[TOKEN_TAG]].append(instance)
     return [
         Tagged(
@@ -165,7 +165,7 @@ def _describe(account: Account, region: str, name: str, value: str) -> list[Inst
         launches.add(
             node.tags[TOKEN_TAG],
             [node.id],
-            ended=[node.id] if node.state in _FREE else [],
+            ended=[node.id] if node.state in _UNBILLED else [],
             num_nodes=node.num_nodes,
             launched_at=node.launched_at,
             is_reserved=bool(node.reservation),
@@ -192,11 +192,11 @@ def _group(token: str, nodes: list[Instance], known: KnownLaunch) -> MachineGrou
     gone = [node for node in nodes if node.state not in _ALIVE]
     if not gone:
         return MachineGroup(token, State.ALIVE)
-    preempted = sum(node.code in _TAKEN_BACK for node in gone)
+    preempted = sum(node.code in _PREEMPTED for node in gone)
     # A new gang can be listed in part, and a node that does not show yet may be running.
     has_unlisted = known.is_new and len(known.ended) < known.num_nodes
-    lingers = has_unlisted or any(node.state not in _FREE for node in nodes)
-    faulty = [node for node in gone if node.code not in (*_TAKEN_BACK, *_ASKED_FOR)]
+    lingers = has_unlisted or any(node.state not in _UNBILLED for node in nodes)
+    faulty = [node for node in gone if node.code not in (*_PREEMPTED, *_REQUESTED_SHUTDOWN)]
     return MachineGroup(
         token,
         State.PREEMPTED if preempted else State.ENDED,

@@ -66,11 +66,11 @@ class KnownLaunches:
         num_nodes: int = 1,
         launched_at: float = 0.0,
         is_reserved: bool = False,
-    ) -> KnownLaunch:
-        """Merge new facts into a launch's record, and return the updated record."""
+    ) -> None:
+        """Merge new facts into a launch's record."""
         with self._lock:
             old = self.get(token)
-            new = self._by_token[token] = KnownLaunch(
+            self._by_token[token] = KnownLaunch(
                 old.ids.union(ids),
                 old.ended.union(ended),
                 max(old.num_nodes, num_nodes),
@@ -78,7 +78,6 @@ class KnownLaunches:
                 time.time(),
                 old.is_reserved or is_reserved,
             )
-        return new
 
     def drop_unseen(self) -> None:
         """Forget launches unseen for `KEPT_SECONDS`. Call this only after a successful listing."""

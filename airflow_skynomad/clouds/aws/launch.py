@@ -203,8 +203,8 @@ def _in_network(
     return ask | {"NetworkInterfaces": [each | given for each in ask["NetworkInterfaces"]]}
 
 
-def run_instances(account: Account, region: str, ask: dict[str, Any]) -> list[str]:
-    """Send a request from `parameters`. Return the machines' IDs, where EC2 tells them."""
+def run_instances(account: Account, region: str, ask: dict[str, Any]) -> None:
+    """Send a request from `parameters`, and remember the IDs of the machines that it starts."""
     # One try. The SDK would ask again and again for capacity, and a refusal of its second try
     # would hide that the first may have launched.
     ec2 = account.client("ec2", region, tries=1)
@@ -213,7 +213,7 @@ def run_instances(account: Account, region: str, ask: dict[str, Any]) -> list[st
     except ClientError as error:
         # This token has already launched, perhaps with an older image.
         if error_code(error) in ("IdempotentParameterMismatch", "IdempotentInstanceTerminated"):
-            return []
+            return
         raise
     # Record the IDs in this thread, since the waiting coroutine may have been cancelled.
     [token] = (
@@ -223,7 +223,6 @@ def run_instances(account: Account, region: str, ask: dict[str, Any]) -> list[st
     known_launches(account, region).add(
         token, ids, num_nodes=len(ids), launched_at=time.time(), is_reserved=is_reserved
     )
-    return ids
 
 
 def _tags(placement: Aws, request: Request) -> dict[str, str]:

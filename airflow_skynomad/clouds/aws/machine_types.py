@@ -11,7 +11,7 @@ from botocore.exceptions import ClientError
 
 from airflow_skynomad.clouds.aws import images
 from airflow_skynomad.clouds.aws.account import Account
-from airflow_skynomad.clouds.aws.discovery import architecture_of
+from airflow_skynomad.clouds.aws.discovery import architecture_of, offerings
 from airflow_skynomad.clouds.aws.errors import explain
 from airflow_skynomad.clouds.disks import GB_PER_MIB
 from airflow_skynomad.clouds.machine_types import MachineType
@@ -56,14 +56,7 @@ def _in_region(account: Account, region: str) -> list[MachineType]:
     types = {each.name: each for one in described if (each := _read(one))}
     if not types:
         return []
-    for offering in account.pages(
-        "ec2",
-        region,
-        "describe_instance_type_offerings",
-        "InstanceTypeOfferings",
-        LocationType="availability-zone",
-        Filters=[{"Name": "instance-type", "Values": list(types)}],
-    ):
+    for offering in offerings(account, region, list(types)):
         types[offering["InstanceType"]].zones.setdefault(region, []).append(offering["Location"])
     return [each for each in types.values() if each.zones]
 
@@ -84,5 +77,5 @@ def _read(described: Any) -> MachineType | None:
         described["MemoryInfo"]["SizeInMiB"] / 1024,
         architecture_of(described),
         zones={},
-        needs_own_image=bool(images.BEYOND_THE_GPU_IMAGE.match(name)),
+        needs_own_image=bool(images.NEEDS_OWN_IMAGE.match(name)),
     )

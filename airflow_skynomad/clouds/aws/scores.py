@@ -58,19 +58,19 @@ class Scores:
             asked = Configuration(region, self._instance_type, num_nodes)
             ask = partial(look_up, self._account, asked)
             found |= self._signal.read(f"aws {region}", asked, ask) or {}
-        if not is_news(found.values()):
+        if not are_informative(found.values()):
             return {}
         return {zone_id: score / BEST for zone_id, score in found.items()}
 
 
-def is_news(scores: Iterable[int]) -> bool:
+def are_informative(scores: Iterable[int]) -> bool:
     """Return whether any score is above `LOW`, which shows that EC2 is not capping them all."""
     return any(score > LOW for score in scores)
 
 
 def look_up(account: Account, asked: Configuration) -> dict[str, int]:
     """Return EC2's scores from 1 to 10 by zone ID, or raise `NoScore`. Blocks."""
-    allowance = shared_blocking(("aws configurations", account.conn_id), math.inf, _Allowance)
+    allowance = shared_blocking(("aws configurations", account.conn_id), math.inf, _DailyLimit)
     allowance.spend(asked)
     try:
         answer = account.client("ec2", asked.region, tries=1).get_spot_placement_scores(
@@ -83,7 +83,7 @@ def look_up(account: Account, asked: Configuration) -> dict[str, int]:
     except Exception as error:
         if error_code(error).startswith(_TOO_MANY):
             allowance.close(asked)
-        raise NoScore(reason(error), _way_out(error)) from error
+        raise NoScore(reason(error), _fix(error)) from error
     scores = {
         each["AvailabilityZoneId"]: each["Score"]
         for each in answer.get("SpotPlacementScores", ())
@@ -94,7 +94,7 @@ def look_up(account: Account, asked: Configuration) -> dict[str, int]:
     return scores
 
 
-def _way_out(error: Exception) -> str:
+def _fix(error: Exception) -> str:
     if error_code(error).startswith(_TOO_MANY):
         return "Set capacity_scores= on fewer placements, or wait a day."
     if error_code(error).startswith("TargetCapacityLimitExceeded"):
@@ -104,7 +104,7 @@ def _way_out(error: Exception) -> str:
     return "Jobs run without it, and ask again later."
 
 
-class _Allowance:
+class _DailyLimit:
     """This class tracks EC2's daily limit on new score configurations. Repeats do not count."""
 
     def __init__(self) -> None:

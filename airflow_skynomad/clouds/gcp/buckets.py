@@ -13,7 +13,7 @@ from airflow_skynomad.clouds.calls import shared_blocking
 from airflow_skynomad.clouds.gcp.clients import Clients
 from airflow_skynomad.clouds.interface import Cause, Refused
 
-_WAY_OUT = "Name a bucket of your own with Gcp(buckets={...})."
+_FIX = "Name a bucket of your own with Gcp(buckets={...})."
 
 
 def project_number(clients: Clients) -> int:
@@ -49,17 +49,17 @@ def find_bucket(clients: Clients, region: str, given: str | None) -> str | None:
         raise Refused(
             Cause.CREDENTIALS,
             f"The bucket {name} cannot be looked up: {error.message}\n"
-            f"Grant storage.buckets.get on it, unless it is someone else's. {_WAY_OUT}",
+            f"Grant storage.buckets.get on it, unless it is someone else's. {_FIX}",
         ) from None
     # Names are global and ours can be guessed, so anyone may have taken it first.
     if bucket.project_number != project_number(clients):
         raise Refused(
-            Cause.INVALID, f"The bucket {name} is not in the project {clients.project}. {_WAY_OUT}"
+            Cause.INVALID, f"The bucket {name} is not in the project {clients.project}. {_FIX}"
         )
     if (location := bucket.location.lower()) != region:
         raise Refused(
             Cause.INVALID,
-            f"The bucket {name} is in {location}, and must be in {region} alone. {_WAY_OUT}",
+            f"The bucket {name} is in {location}, and must be in {region} alone. {_FIX}",
         )
     return name
 
@@ -82,8 +82,8 @@ def ensure_bucket(clients: Clients, region: str, given: str | None) -> str:
         raise Refused(
             Cause.CREDENTIALS,
             f"The bucket {bucket.name} cannot be created: {error.message}\n"
-            f"Grant storage.buckets.create. {_WAY_OUT}",
+            f"Grant storage.buckets.create. {_FIX}",
         ) from None
     if name := find_bucket(clients, region, given):
         return name
-    raise Refused(Cause.INVALID, f"The bucket name {bucket.name} is taken. {_WAY_OUT}")
+    raise Refused(Cause.INVALID, f"The bucket name {bucket.name} is taken. {_FIX}")

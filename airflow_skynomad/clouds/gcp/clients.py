@@ -44,7 +44,7 @@ class Clients:
         self.credentials = credentials
         self.project = project
         self._endpoints = endpoints
-        self._counted_here: set[str] = set()
+        self._charged_here: set[str] = set()
         """Calls to these services are charged to this project, as the caller's disables them."""
         self._session = pooled_session(credentials, CONNECTIONS)
         self.storage = Client(
@@ -85,7 +85,7 @@ class Clients:
             self._send_with_retries, method, f"{root.rstrip('/')}/v1/{path}", query, body
         )
         here = {"x-goog-user-project": self.project}
-        if service in self._counted_here:
+        if service in self._charged_here:
             return send(here)
         try:
             return send()
@@ -96,7 +96,7 @@ class Clients:
                 if "USER_PROJECT_DENIED" in api_errors.reasons(error):
                     raise disabled from None
                 raise
-        self._counted_here.add(service)
+        self._charged_here.add(service)
         return answer
 
     def compute(

@@ -88,7 +88,7 @@ class GcpCloud:
         finally:
             self._forget_listings(request.zone.region)
             if request.capacity:
-                self._forget_reservations()
+                reservations.forget_listings(self.placement)
 
     async def former_image_release(self, zone: Zone, started_at: float) -> str:
         offering = await in_thread(lambda: self.quoter.offering(zone.region.name))
@@ -218,10 +218,7 @@ class GcpCloud:
             self._forget_listings(region)
             # If no nodes were found, the machine deleted itself, which also frees a reserved place.
             if not any(node.is_spot for node in nodes):
-                self._forget_reservations()
-
-    def _forget_reservations(self) -> None:
-        reservations.forget_listings(self.placement)
+                reservations.forget_listings(self.placement)
 
     def _forget_listings(self, region: Region) -> None:
         forget(self._listing, LISTING_GAP_SECONDS)

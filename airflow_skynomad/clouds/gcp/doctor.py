@@ -17,7 +17,7 @@ from airflow_skynomad.clouds.gcp.cloud import GcpCloud
 from airflow_skynomad.clouds.gcp.disk_key import check_disk_key
 from airflow_skynomad.clouds.gcp.machine_account import machine_account
 from airflow_skynomad.clouds.gcp.network import check_network
-from airflow_skynomad.clouds.gcp.prices import has_form
+from airflow_skynomad.clouds.gcp.prices import is_sold_as
 from airflow_skynomad.clouds.gcp.quota import check_quota
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.errors import SkyNomadError
@@ -246,7 +246,7 @@ def _prices(cloud: GcpCloud, region: Region) -> Iterator[Finding]:
         detail = f"{cloud.placement.machine_type} has no on-demand form to fall back on"
         fix = "Add a placement that has one, or the deadline is not guaranteed."
         yield Finding("prices", region.name, Health.WARNING, detail, fix)
-    elif Mode.ON_DEMAND in usd and not has_form(cloud.placement.machine_type, Mode.ON_DEMAND):
+    elif Mode.ON_DEMAND in usd and not is_sold_as(cloud.placement.machine_type, Mode.ON_DEMAND):
         detail = (
             "on_demand_price= makes the deadline rely on on-demand "
             f"{cloud.placement.machine_type}, which Google does not offer to every project"

@@ -12,7 +12,7 @@ from airflow_skynomad.clouds.gcp import quota
 from airflow_skynomad.clouds.gcp.api_errors import ApiDisabled, how_to_enable
 from airflow_skynomad.clouds.gcp.clients import Clients
 from airflow_skynomad.clouds.gcp.machine_account import email_in
-from airflow_skynomad.clouds.gcp.prices import COMPUTE_ENGINE, has_form
+from airflow_skynomad.clouds.gcp.prices import COMPUTE_ENGINE, is_sold_as
 from airflow_skynomad.placements.gcp import Gcp
 from airflow_skynomad.policy.model import Mode
 
@@ -60,7 +60,7 @@ def findings(disabled: Sequence[ApiDisabled]) -> Iterator[Finding]:
 
 
 def _looks_up_prices(placement: Gcp) -> bool:
-    prices = [f"{mode.value}_price" for mode in Mode if has_form(placement.machine_type, mode)]
+    prices = [f"{mode.value}_price" for mode in Mode if is_sold_as(placement.machine_type, mode)]
     prices += ["flex_start_price"] * bool(placement.flex_start)
     regions = placement.launch_regions
     return not all(placement.in_region(price, region) for price in prices for region in regions)

@@ -38,11 +38,11 @@ _NO_CAPACITY = re.compile(
     r"reservations? .*does not have available resources|requires reservation to be in READY state"
     rf"|due to preemption|{_OWN_MACHINE_GONE.pattern}"
 )
-_KEY_WAY_OUT = (
+_KEY_FIX = (
     "Check that the key is enabled, and grant Compute Engine's service agent "
     "roles/cloudkms.cryptoKeyEncrypterDecrypter on it; `skynomad doctor` prints the command."
 )
-_WAY_OUT = {
+_FIXES = {
     Cause.NO_CAPACITY: "It will be tried again.",
     Cause.THROTTLED: "It will be tried again.",
     Cause.QUOTA: "Raise the quota under IAM & Admin > Quotas, or widen a full subnet, to use it.",
@@ -82,7 +82,7 @@ def refusal_of_queue(zone: str, operation: Operation) -> Refused:
     """Return why a flex-start request failed after it had been queued."""
     cause = _cause_of(operation) or Cause.NO_CAPACITY
     what = f"The flex-start request in {zone} ended without a machine"
-    return _with_way_out(cause, what, describe(operation))
+    return _with_fix(cause, what, describe(operation))
 
 
 def describe(operation: Operation) -> str:
@@ -118,10 +118,10 @@ def _cause(codes: Sequence[str], message: str) -> Cause | None:
 def _refusal(request: Request, cause: Cause, message: str) -> Refused:
     zone = request.zone
     what = f"gcp {zone.name} refused {request.num_nodes} x {request.mode.label} {zone.machine_type}"
-    return _with_way_out(cause, what, message)
+    return _with_fix(cause, what, message)
 
 
-def _with_way_out(cause: Cause, what: str, message: str) -> Refused:
+def _with_fix(cause: Cause, what: str, message: str) -> Refused:
     is_for_key = cause in (Cause.INVALID, Cause.CREDENTIALS) and "Cloud KMS" in message
-    way_out = _KEY_WAY_OUT if is_for_key else _WAY_OUT[cause]
-    return Refused(cause, f"{what}: {message.strip().rstrip('.')}.\n{way_out}")
+    fix = _KEY_FIX if is_for_key else _FIXES[cause]
+    return Refused(cause, f"{what}: {message.strip().rstrip('.')}.\n{fix}")

@@ -18,7 +18,7 @@ GPU_IMAGE = (
 )
 PLAIN_IMAGE = "projects/ubuntu-os-cloud/global/images/family/ubuntu-{}-lts-{}"
 # NVIDIA's open kernel modules begin with Turing, and a slice of a GPU needs a vGPU driver.
-BEYOND_THE_GPU_IMAGE = re.compile(r"nvidia-tesla-(k80|p4|p100|v100)\b|g4-standard-(6|12|24)$")
+NEEDS_OWN_IMAGE = re.compile(r"nvidia-tesla-(k80|p4|p100|v100)\b|g4-standard-(6|12|24)$")
 
 
 def image(
@@ -31,7 +31,7 @@ def image(
     """Return the path of the placement's image, or else of the default for an Ubuntu `release`."""
     if given := placement.in_region("machine_image", region):
         return resource_path(given, f"projects/{clients.project}/global/images")
-    for name in filter(BEYOND_THE_GPU_IMAGE.match, [placement.machine_type, *offering.gpus]):
+    for name in filter(NEEDS_OWN_IMAGE.match, [placement.machine_type, *offering.gpus]):
         raise Refused(
             Cause.INVALID,
             f"The default image cannot drive the GPU of {name}. "

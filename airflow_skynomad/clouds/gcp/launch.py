@@ -12,7 +12,7 @@ from urllib.parse import quote, urlencode
 
 from airflow_skynomad.agent.protocol import Boot, Stage, Status
 from airflow_skynomad.checkpoints.records import as_text
-from airflow_skynomad.clouds.boot import UNHEARD, Platform, boot_script, network_variables
+from airflow_skynomad.clouds.boot import UNREPORTED_FLAG, Platform, boot_script, network_variables
 from airflow_skynomad.clouds.disks import DiskPlan
 from airflow_skynomad.clouds.extras import Extra, merged
 from airflow_skynomad.clouds.gcp import discovery, gangs, images, reservations
@@ -80,7 +80,7 @@ def platform(boot: Boot | None) -> Platform:
         fetch=_FETCH,
         notice_url=f"{METADATA}/preempted",
         # Without a status, a spot machine that has deleted itself would look preempted.
-        before_power_off=f'[ "${{{UNHEARD}:-}}" ] || {_python(_DELETE_SELF)}',
+        before_power_off=f'[ "${{{UNREPORTED_FLAG}:-}}" ] || {_python(_DELETE_SELF)}',
         report_failure=_report_failure(boot) if boot else "false",
     )
 

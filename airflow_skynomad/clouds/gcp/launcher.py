@@ -57,7 +57,9 @@ class Launcher:
     async def launch(self, request: Request) -> None:
         """Start all of the request's machines or none, as `Cloud.launch` does."""
         extras = await self._wanted_extras(request)
-        await self._extras.launch(request.token, extras, partial(self._on_any_quota, request))
+        await self._extras.launch(
+            request.token, extras, partial(self._send_with_quota_fallback, request)
+        )
         await self._check_reservation(request)
 
     async def _wanted_extras(self, request: Request) -> list[Extra]:
@@ -77,13 +79,15 @@ class Launcher:
         extras += [gangs.GVNIC] * (request.num_nodes > 1)
         return extras + [LONG_NOTICE] * (request.mode is Mode.SPOT)
 
-    async def _on_any_quota(self, request: Request, extras: Sequence[Extra], key: str) -> None:
+    async def _send_with_quota_fallback(
+        self, request: Request, extras: Sequence[Extra], key: str
+    ) -> None:
         """Send a launch, and retry on the standard quota if on-demand hits the preemptible one.
 
         Spot machines can fill the preemptible quota, which must not block the safety net.
         """
         try:
-            return await self._in_turn(request, extras, key)
+            return await self._send_paced(request, extras, key)
         except Refused as refusal:
             is_standard = request.mode is Mode.ON_DEMAND and not request.capacity
             names = errors.exceeded_quotas(refusal)
@@ -91,20 +95,20 @@ class Launcher:
                 raise
             preemptible = refusal
         try:
-            await self._in_turn(request, [*extras, STANDARD_QUOTA], f"{key}-standard")
+            await self._send_paced(request, [*extras, STANDARD_QUOTA], f"{key}-standard")
         except Refused as refusal:
             if refusal.cause is Cause.QUOTA_TOO_LOW and preemptible.cause is Cause.QUOTA:
                 raise preemptible from refusal  # The preemptible quota may still free up.
             raise
 
-    async def _in_turn(self, request: Request, extras: Sequence[Extra], key: str) -> None:
+    async def _send_paced(self, request: Request, extras: Sequence[Extra], key: str) -> None:
         async def once() -> None:
             nonlocal key
             if operation := await in_thread(partial(self._send, request, extras, key)):
                 # The same request ID would only be answered with this operation again. The
                 # machines' names still keep a repeat from starting more.
                 key = uuid.uuid4().hex
-                await self._settle(request, operation)
+                await self._await_operation(request, operation)
 
         try:
             project = await in_thread(lambda: self._clients().project)
@@ -143,7 +147,7 @@ class Launcher:
             )
         return replace(self._placement, service_account=account.email)
 
-    async def _settle(self, request: Request, operation: Operation) -> None:
+    async def _await_operation(self, request: Request, operation: Operation) -> None:
         """Poll a launch's operation until it is done or queued, and raise if it failed.
 
         The API's blocking wait would hold a thread for each launch and probe.

@@ -44,11 +44,11 @@ def in_all_zones(
     is_partial = False
     for page in _pages(clients, f"projects/{project or clients.project}/aggregated/{kind}", query):
         is_partial |= _is_unreachable(page)
-        unreachable.update(map(_last, page.get("unreachables", ())))
+        unreachable.update(map(base_name, page.get("unreachables", ())))
         for scope, found in page.get("items", {}).items():
             if _is_unreachable(found):
-                unreachable.add(_last(scope))
-            items += [(_last(scope), each) for each in found.get(kind, ())]
+                unreachable.add(base_name(scope))
+            items += [(base_name(scope), each) for each in found.get(kind, ())]
     if is_partial and not unreachable:
         raise ServiceUnavailable(f"Only some {kind} were listed, and no zone was named.")
     # A zone can fail between two pages, and half of a gang would look like a preempted one.
@@ -83,7 +83,7 @@ def zones_of(clients: Clients, region: str) -> list[str]:
     def look_up() -> list[str]:
         # Ask only for the zones, since a full request fails when quota data is unavailable.
         found = clients.compute("GET", f"regions/{region}", query={"fields": "zones"})
-        return sorted(map(_last, found.get("zones", ())))
+        return sorted(map(base_name, found.get("zones", ())))
 
     return shared_blocking(("gcp zones", clients.project, region), ZONES_SECONDS, look_up)
 
@@ -134,5 +134,6 @@ def _is_unreachable(answer: Any) -> bool:
     return answer.get("warning", {}).get("code") in ("UNREACHABLE", "PARTIAL_SUCCESS")
 
 
-def _last(path: str) -> str:
+def base_name(path: str) -> str:
+    """Return the last part of a resource's path or URL."""
     return path.rpartition("/")[2]

@@ -43,15 +43,17 @@ def _with_gpus(machine: Any, attachable: Sequence[Any]) -> Iterator[MachineType]
     for each in machine.get("accelerators", ()):
         is_slice = name.startswith("g4-") and cpus < G4_CPUS_PER_GPU
         if each["guestAcceleratorType"].startswith("nvidia-") and not is_slice:
-            yield _typed(machine, each["guestAcceleratorType"], each["guestAcceleratorCount"])
+            yield _machine_type(
+                machine, each["guestAcceleratorType"], each["guestAcceleratorCount"]
+            )
     for each in attachable if name.startswith("n1-") else ():
         for count, most_cpus in _MOST_CPUS.get(_model(each["name"]), {}).items():
             is_sold = count <= each.get("maximumCardsPerInstance", 0)
             if is_sold and _LEAST_CPUS_PER_GPU * count <= cpus <= most_cpus:
-                yield replace(_typed(machine, each["name"], count), accelerator=each["name"])
+                yield replace(_machine_type(machine, each["name"], count), accelerator=each["name"])
 
 
-def _typed(machine: Any, accelerator: str, count: int) -> MachineType:
+def _machine_type(machine: Any, accelerator: str, count: int) -> MachineType:
     model, named_gb = _model(accelerator), re.search(r"-(\d+)gb", accelerator)
     return MachineType(
         machine["name"],
@@ -62,7 +64,7 @@ def _typed(machine: Any, accelerator: str, count: int) -> MachineType:
         machine["memoryMb"] / 1024,
         "arm64" if machine.get("architecture") == "ARM64" else "x86_64",
         zones={},
-        needs_own_image=bool(images.BEYOND_THE_GPU_IMAGE.match(accelerator)),
+        needs_own_image=bool(images.NEEDS_OWN_IMAGE.match(accelerator)),
     )
 
 

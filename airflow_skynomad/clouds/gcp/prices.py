@@ -39,7 +39,7 @@ class NoPrice(Exception):
     """The Billing Catalog has no price for the machine part that this error names."""
 
 
-def has_form(machine_type: str, mode: Mode) -> bool:
+def is_sold_as(machine_type: str, mode: Mode) -> bool:
     """Return whether Google sells a machine type in this mode. Some are never on-demand."""
     return mode is Mode.SPOT or not _NEVER_ON_DEMAND.fullmatch(machine_type)
 

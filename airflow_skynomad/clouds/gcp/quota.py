@@ -14,7 +14,7 @@ from airflow_skynomad.clouds.finding import Finding, Health, QuotaNeed, merged, 
 from airflow_skynomad.clouds.gcp import quota_use
 from airflow_skynomad.clouds.gcp.clients import Clients
 from airflow_skynomad.clouds.gcp.disks import disk_quota, plan_disk
-from airflow_skynomad.clouds.gcp.prices import has_form
+from airflow_skynomad.clouds.gcp.prices import is_sold_as
 from airflow_skynomad.clouds.interface import JobTag
 from airflow_skynomad.policy.model import Mode
 
@@ -69,9 +69,9 @@ class _RegionQuotas:
         placement, offering = self._placement, self._offering
         # A reservation holds the quota of its machines already, so the job can run without more.
         judge = partial(self._judge, is_vital=not self._is_reserved)
-        has_on_demand = has_form(placement.machine_type, Mode.ON_DEMAND)
+        has_on_demand = is_sold_as(placement.machine_type, Mode.ON_DEMAND)
         has_on_demand |= bool(placement.in_region("on_demand_price", self._region))
-        for preemptible, standard in self._of_the_machine():
+        for preemptible, standard in self._hardware_quotas():
             if standard:
                 # Where a project has no preemptible quota, spot machines draw on the standard one.
                 yield judge(preemptible if preemptible.limit else standard)
@@ -90,7 +90,7 @@ class _RegionQuotas:
     def machines_allowed(self, mode: Mode) -> float:
         quotas = [
             preemptible if mode is Mode.SPOT and preemptible.limit else standard
-            for preemptible, standard in self._of_the_machine()
+            for preemptible, standard in self._hardware_quotas()
             if standard
         ]
         if self._offering.gpus and "GPUS_ALL_REGIONS" in self._reported:
@@ -103,7 +103,7 @@ class _RegionQuotas:
         )
         return min(counts, default=math.inf)
 
-    def _of_the_machine(self) -> Iterator[tuple[_Quota, _Quota | None]]:
+    def _hardware_quotas(self) -> Iterator[tuple[_Quota, _Quota | None]]:
         """Yield the preemptible and standard quotas for a machine's GPUs, vCPUs and SSDs."""
         for family in map(_gpu_family, self._offering.gpus):
             yield self._preemptible(f"PREEMPTIBLE_{family}_GPUS"), self._standard_gpus(family)

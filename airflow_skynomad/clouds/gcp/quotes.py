@@ -40,9 +40,9 @@ class Quoter:
         self._regions = [region for region in regions if region.name in placement.launch_regions]
         self._clients = clients
         self._quotes: dict[Region, list[Quote]] = {}
-        self._troubles: dict[Region, str] = {}
+        self._errors: dict[Region, str] = {}
         self._asking: dict[Region, asyncio.Task[None]] = {}
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
         self._offering: Offering | None = None
         self.advice = Advice(placement, clients)
 
@@ -52,7 +52,7 @@ class Quoter:
         for region in self._regions:
             if region not in self._asking or self._asking[region].done():
                 self._asking[region] = asyncio.create_task(self._refresh(region, num_nodes))
-                if region not in self._troubles:
+                if region not in self._errors:
                     awaited.append(self._asking[region])
         if awaited:
             await asyncio.wait(
@@ -60,7 +60,7 @@ class Quoter:
             )
         while not self._quotes:
             if not (pending := [task for task in self._asking.values() if not task.done()]):
-                reasons = "\n".join(self._troubles.values())
+                reasons = "\n".join(self._errors.values())
                 raise SkyNomadError(f"No region can run {self._placement.machine_type}.\n{reasons}")
             await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
         quotes = [quote for region in self._regions for quote in self._quotes.get(region, ())]
@@ -125,7 +125,7 @@ class Quoter:
         place = self._placement
         if given := place.in_region(f"{mode.value}_price", region):
             return float(given)
-        if not prices.has_form(place.machine_type, mode):
+        if not prices.is_sold_as(place.machine_type, mode):
             return None
         return prices.usd_per_hour(self._catalog(), place.machine_type, offering, region, mode)
 
@@ -168,11 +168,11 @@ class Quoter:
             self._quotes[region] = quotes + await self._reserved(quotes)
         except Exception as error:
             self._quotes.pop(region, None)
-            if region not in self._troubles:
+            if region not in self._errors:
                 log.warning("Skipping gcp %s: %s", region.name, error)
-            self._troubles[region] = f"gcp {region.name}: {error}"
+            self._errors[region] = f"gcp {region.name}: {error}"
             return
-        self._troubles.pop(region, None)
+        self._errors.pop(region, None)
         for gap in gaps:
             self._warn(f"gcp {region.name}: {gap}")
 
@@ -187,6 +187,6 @@ class Quoter:
         return reserved_quotes(place, list(dict.fromkeys(quote.zone for quote in quotes)), found)
 
     def _warn(self, line: str) -> None:
-        if line not in self._said:
-            self._said.add(line)
+        if line not in self._warned:
+            self._warned.add(line)
             log.warning("%s", line)

@@ -15,6 +15,7 @@ from google.api_core.exceptions import Forbidden, GoogleAPIError
 from airflow_skynomad.clouds.calls import LISTING_GAP_SECONDS, forget, shared_blocking
 from airflow_skynomad.clouds.gcp import listings
 from airflow_skynomad.clouds.gcp.clients import Clients, identity
+from airflow_skynomad.clouds.gcp.listings import base_name
 from airflow_skynomad.clouds.gcp.machines import TOKEN
 from airflow_skynomad.clouds.gcp.reservation_fit import cpu_platform, obstacles
 from airflow_skynomad.clouds.interface import Request
@@ -40,7 +41,9 @@ class _Listing:
 
     def named(self, name: str) -> dict[str, Any]:
         """Return the reservations with this name by zone, since a name is unique only in a zone."""
-        return {zone: each for zone, each in self.reservations.items if each["name"] == _last(name)}
+        return {
+            zone: each for zone, each in self.reservations.items if each["name"] == base_name(name)
+        }
 
 
 def look_up(clients: Clients, placement: Gcp) -> Iterator[Reservation]:
@@ -86,7 +89,7 @@ def consuming(
         affinity = {"consumeReservationType": "ANY_RESERVATION"}
     # A bulk request takes bare names, and a single one takes paths.
     policies = [
-        url.rpartition("/")[2] if request.num_nodes > 1 else url
+        base_name(url) if request.num_nodes > 1 else url
         for url in reservation.get("resourcePolicies", {}).values()
     ]
     fields = {
@@ -111,7 +114,7 @@ def why_missed(clients: Clients, placement: Gcp, request: Request) -> str | None
     taken = set(map(_consumed, nodes))
     if "" in taken:
         return "is full."
-    if others := sorted(taken - set(map(_last, placement.reservations or ()))):
+    if others := sorted(taken - set(map(base_name, placement.reservations or ()))):
         return (
             f"was passed over: Compute Engine put the machine into {others[0]}, which is open too "
             "and is not in reservations=. Add that one, or use a specifically targeted reservation."
@@ -121,7 +124,7 @@ def why_missed(clients: Clients, placement: Gcp, request: Request) -> str | None
 
 def _consumed(instance: Any) -> str:
     info = instance.get("resourceStatus", {}).get("reservationConsumptionInfo", {})
-    return _last(info.get("consumedReservation", ""))
+    return base_name(info.get("consumedReservation", ""))
 
 
 def _is_open(reservation: Any) -> bool:
@@ -140,10 +143,6 @@ def _asked_for(clients: Clients, placement: Gcp, request: Request) -> Any:
 
 def _owner(name: str) -> str:
     return name.split("/")[1] if "/" in name else ""
-
-
-def _last(path: str) -> str:
-    return path.rpartition("/")[2]
 
 
 def _key(placement: Gcp, name: str) -> Hashable:
@@ -191,7 +190,7 @@ def _read(name: str, zone: str, each: Any, freeing: int) -> Reservation:
     machine = machines.get("instanceProperties", {})
     machine_type = machine.get("machineType", "no single machine type")
     gpus = {
-        gpu["acceleratorType"].rpartition("/")[2]: gpu["acceleratorCount"]
+        base_name(gpu["acceleratorType"]): gpu["acceleratorCount"]
         for gpu in machine.get("guestAccelerators", ())
     }
     return Reservation(

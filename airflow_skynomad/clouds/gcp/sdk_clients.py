@@ -21,7 +21,6 @@ class SdkClients:
 
     def __init__(self, credentials: Credentials, endpoint: str) -> None:
         self._credentials, self._endpoint = credentials, endpoint
-        self.regions = self._make(compute.RegionsClient)
         self.images = self._make(compute.ImagesClient)
         self.projects = self._make(compute.ProjectsClient)
         self.subnetworks = self._make(compute.SubnetworksClient)

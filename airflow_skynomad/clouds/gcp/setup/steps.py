@@ -19,9 +19,9 @@ from airflow_skynomad.clouds.setup import Need, Remark, Step, need_of
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 from airflow_skynomad.placements.gcp import MACHINE_ACCOUNT, MACHINE_ACCOUNT_MARK
 
-_PATIENCE_SECONDS = 300
+_TIMEOUT_SECONDS = 300
 # A new resource or API takes a while to be visible, and a policy may be edited concurrently.
-_until_known = tenacity.retry(
+_retry_until_visible = tenacity.retry(
     retry=tenacity.retry_if_exception(
         lambda error: (
             isinstance(error, NotFound | Conflict)
@@ -29,7 +29,7 @@ _until_known = tenacity.retry(
         )
     ),
     wait=tenacity.wait_exponential(max=15),
-    stop=tenacity.stop_after_delay(_PATIENCE_SECONDS),
+    stop=tenacity.stop_after_delay(_TIMEOUT_SECONDS),
     reraise=True,
 )
 
@@ -79,7 +79,7 @@ class GcpSetup:
         return Need.NOTHING if states == {"ENABLED"} else Need.CREATE
 
     def _enable_services(self, need: Need) -> None:
-        ask, give_up_at = self._clients.ask, time.monotonic() + _PATIENCE_SECONDS
+        ask, give_up_at = self._clients.ask, time.monotonic() + _TIMEOUT_SECONDS
         operation = ask(
             "serviceusage",
             f"{self._project}/services:batchEnable",
@@ -95,7 +95,7 @@ class GcpSetup:
         found = self._get("iam", self._account)
         return need_of(found and found.get("description", ""), MACHINE_ACCOUNT_MARK)
 
-    @_until_known
+    @_retry_until_visible
     def _make_account(self, need: Need) -> None:
         ask, about = self._clients.ask, {"description": MACHINE_ACCOUNT_MARK}
         if need is Need.CREATE:
@@ -125,7 +125,7 @@ class GcpSetup:
                 return Need.CREATE
             return need_of(held, set(self._as_supported(role)["includedPermissions"]))
 
-        @_until_known
+        @_retry_until_visible
         def make(need: Need) -> Remark:
             supported = self._as_supported(role)
             if need is Need.UPDATE:
@@ -196,7 +196,7 @@ class GcpSetup:
                 return Need.NOTHING if is_in(read()) else Need.CREATE
             return Need.CREATE
 
-        @_until_known
+        @_retry_until_visible
         def make(need: Need) -> None:
             if not is_in(policy := read()):
                 binding = {"role": role, "members": [member]} | (
