@@ -36,6 +36,7 @@ class ShardTally:
     is_in_time: bool = False
     preemptions: int = 0
     migrations: int = 0
+    cluster_hours: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,10 @@ class Tally:
         return None if None in costs else self.plan.earlier_on_demand_usd + sum(filter(None, costs))
 
     @property
+    def cluster_hours(self) -> float:
+        return sum(each.cluster_hours for each in self.shards)
+
+    @property
     def is_in_time(self) -> bool:
         if not self.shards:
             return self.plan.made_at <= self.plan.deadline.at
@@ -83,6 +88,7 @@ class Tally:
             "shards": len(self.shards),
             "preemptions": sum(each.preemptions for each in self.shards),
             "migrations": sum(each.migrations for each in self.shards),
+            **({"cluster_hours": round(self.cluster_hours, 4)} if self.cluster_hours else {}),
         }
 
     def failure(self, max_failed_files: int) -> str | None:
@@ -161,6 +167,7 @@ def _tally(files: int, now: Standing, speedup: float) -> ShardTally:
             is_in_time=ended_at <= journal.deadline.at,
             preemptions=journal.preemptions,
             migrations=journal.migrations,
+            cluster_hours=journal.cluster_use.seconds * speedup / 3600,
         )
     if delivered:
         tally = replace(tally, done=len(unpack(delivered.done)), set_aside=delivered.set_aside)

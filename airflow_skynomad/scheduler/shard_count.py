@@ -72,7 +72,13 @@ async def choose_shards(
         is_priced=bool(parts.prices.quotes),
         speedup=parts.state.timing.speedup,
     )
-    return choose_count(batch)
+    chosen = choose_count(batch)
+    if parts.prices.usable_quotes and not parts.prices.quotes:
+        caveat = (
+            "There is no guarantee, since this holds only if the cluster runs them all at once."
+        )
+        return replace(chosen, reason=f"{chosen.reason} {caveat}")
+    return chosen
 
 
 async def _quota(prices: Prices, mode: Mode) -> float:

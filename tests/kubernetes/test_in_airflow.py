@@ -27,6 +27,8 @@ def test_a_function_and_a_batchs_shards_take_turns(cluster, kubelet, aws, tmp_pa
         assert run.task("double").result() == 42
         summary = run.task("upper.collect").result()
     assert (summary["files_done"], summary["cost_usd"]) == (9, 0)
+    assert summary["cluster_hours"] > 0
+    assert "only if the cluster runs them all at once" in logs
     assert logs.count("On the cluster: 100% of the work") == 2
     for name, text in texts.items():
         found = s3.get_object(Bucket="cluster-state", Key=f"upper/{name}")["Body"].read()

@@ -78,6 +78,7 @@ class CollectBatch(Lineage, BaseOperator):
 
     def _publish(self, context: Context, tally: Tally, failure: str | None) -> None:
         from airflow_skynomad.batch.tally import describe
+        from airflow_skynomad.durations import format_duration
         from airflow_skynomad.links import consoles
         from airflow_skynomad.page.batch import BATCH_VIEW_XCOM, view_of_tally
         from airflow_skynomad.scheduler.report.summary import cost_line
@@ -95,6 +96,9 @@ class CollectBatch(Lineage, BaseOperator):
         )
         log.info("The deadline was %s", "met" if tally.is_in_time else "not met")
         log.info("%s", cost_line(tally.cost_usd, None if failure else tally.on_demand_usd))
+        if tally.cluster_hours:
+            span = format_duration(3600 * tally.cluster_hours)
+            log.info("On the cluster: %s, which is no part of any saving on spot", span)
         log.info("Output: %s", plan.output_url)
 
 
