@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import inspect
 import os
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -12,32 +13,10 @@ from airflow_skynomad.cli import where
 from airflow_skynomad.cli.output import flag
 from airflow_skynomad.durations import format_duration
 from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.operators.arguments import FLAGS, READERS, awaits_rendering
 from airflow_skynomad.operators.declared import is_batch, is_mapped_over, task_argument
+from airflow_skynomad.placements.read import has_reference, has_template
 
-FLAGS = {
-    "workdir": ("FOLDER", "the folder to ship and run in (default: this one, without --image)"),
-    "setup": ("COMMAND", "a shell command to run once on each machine"),
-    "image": ("IMAGE", "a container to run in; without a command, its entry point runs"),
-    "work": ("TIME", "how long the job takes if nothing interrupts it (default: 1h)"),
-    "deadline": ("TIME", "a time, or a duration from now (default: three times the work, plus 1h)"),
-    "work_error": ("SHARE", "how much longer than --work it may take"),
-    "margin": ("TIME", "time to keep before the deadline"),
-    "if_late": ("run|fail", "what to do when the deadline cannot be met"),
-    "max_cost_usd": ("USD", "stop before the job has cost more, over all runs of its name"),
-    "num_nodes": ("N", "how many machines run the command together"),
-    "checkpoint_dir": ("FOLDER", "where the job already saves"),
-    "output_dir": ("FOLDER", "where it already writes its results"),
-    "output_url": ("URL", "where the results are delivered"),
-    "resume_from": ("SOURCE", "start from another job's checkpoint, or from a folder's URL"),
-    "progress": ("PATTERN", "finds the fraction done in the output; or tqdm"),
-    "stall_timeout": ("TIME", "replace a machine whose job has been silent for so long"),
-    "checkpoint_interval": ("TIME", "an estimate of the time between the job's saves"),
-    "checkpoint_gb": ("GB", "an estimate of a checkpoint's size"),
-    "cold_start": ("TIME", "an estimate of the time from a launch to the command's start"),
-    "policy": ("NAME", "what chooses the machines"),
-    "probe_interval": ("TIME", "how often a policy that probes tests other zones"),
-    "poll_interval": ("TIME", "how often to look at the job (default: 5s, or 0.5s with --local)"),
-}
 PAIRS = {
     "env": (["--env"], "NAME[=VALUE]", "a variable for the job; without a value, this shell's"),
     "inputs": (["--input", "--inputs"], "NAME=URL", "data to find in $SKYNOMAD_INPUT_DIR/NAME"),
@@ -71,8 +50,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def chosen_arguments(task: Any, flags: argparse.Namespace) -> dict[str, Any]:
     """Return the operator's arguments as one would write them, but for the placements."""
-    from airflow_skynomad.operators.arguments import READERS
-
     values = {name: getattr(flags, name) for name in [*FLAGS, "keep_checkpoint"]}
     values["command"] = flags.command[0] if len(flags.command) == 1 else flags.command or None
     values["workdir"] = flags.workdir and os.path.abspath(flags.workdir)
@@ -112,8 +89,7 @@ def own_secret(key: str) -> str | None:
 
 def _of_the_task(task: Any, skip: set[str]) -> dict[str, Any]:
     """Return a task's arguments, with their templates rendered as for a run that starts now."""
-    from airflow_skynomad.operators.arguments import READERS
-    from airflow_skynomad.placements.read import has_reference
+    from airflow_skynomad.operators.skynomad import SkyNomadOperator
 
     if is_batch(task) or getattr(task, "custom_operator_name", None) == "@task.skynomad":
         raise BadArgument(f"{task.task_id} is no plain SkyNomadOperator. Use `airflow dags test`.")
@@ -132,13 +108,11 @@ def _of_the_task(task: Any, skip: set[str]) -> dict[str, Any]:
             raise BadArgument(f"{why}. {way_out}") from None
     if values.get("workdir"):
         values["workdir"] = str(Path(task.dag.folder, values["workdir"]).resolve())
-    is_default = {"num_nodes": 1, "checkpoint_gb": 0, "keep_checkpoint": False}.get
-    return {name: value for name, value in values.items() if value not in (None, is_default(name))}
+    usual = inspect.signature(SkyNomadOperator.__init__).parameters
+    return {name: each for name, each in values.items() if each not in (None, usual[name].default)}
 
 
 def _rendered(task: Any, value: Any) -> Any:
-    from airflow_skynomad.operators.arguments import awaits_rendering
-
     if isinstance(value, dict):
         return {key: _rendered(task, each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -157,8 +131,6 @@ def _rendered(task: Any, value: Any) -> Any:
 
 def as_operator(name: str, values: dict[str, Any]) -> str:
     """Return the Python that runs the same job as a task."""
-    from airflow_skynomad.operators.arguments import READERS
-
     kinds = sorted({type(place).__name__ for place in values["placements"]})
     written = {"task_id": name, **{key: values[key] for key in READERS if key in values}}
     written["placements"] = list(values["placements"])
@@ -177,7 +149,7 @@ def _literal(value: Any) -> Any:
         return {key: _literal(each) for key, each in value.items()}
     if isinstance(value, list):
         return list(map(_literal, value))
-    if isinstance(value, str) and ("{{" in value or "{%" in value):
+    if isinstance(value, str) and has_template(value):
         return f"{{% raw %}}{value}{{% endraw %}}"
     if isinstance(value, datetime):
         return value.isoformat()

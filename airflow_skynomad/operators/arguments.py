@@ -1,9 +1,16 @@
-"""Checks the operator's arguments: at parse time, or after rendering where they hold a template."""
+"""This module declares the operator's arguments, and converts and checks their values.
+
+A value is checked when the DAG is parsed, or after rendering if it holds a template. The readers
+are plain functions rather than Pydantic models, because each argument is also read alone, and its
+errors must name the argument or flag, say what to give, and hide credentials.
+"""
+
+# `_required` and `_optional` return a dataclass field, not a shared default.
+# ruff: noqa: RUF009
 
 from __future__ import annotations
 
 import json
-import math
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -22,7 +29,13 @@ from airflow_skynomad.operators.job_folders import read_job_folder
 from airflow_skynomad.operators.progress_pattern import read_progress
 from airflow_skynomad.operators.secrets import read_secrets
 from airflow_skynomad.placements import Local, Placement, check_placements
-from airflow_skynomad.placements.read import has_reference, positive
+from airflow_skynomad.placements.read import (
+    has_reference,
+    has_template,
+    matching,
+    not_negative,
+    positive,
+)
 from airflow_skynomad.policy.registry import check_policy_name
 from airflow_skynomad.settings import SETTINGS, configured, is_unset
 from airflow_skynomad.work_error import read_work_error
@@ -31,7 +44,7 @@ if TYPE_CHECKING:
     from airflow_skynomad.scheduler.job import JobSpec
 
 Reader = Callable[[str, Any], Any]
-"""From an argument's name and value to the value that we use. Raises `BadArgument`."""
+"""A reader takes an argument's name and value, and converts the value or raises `BadArgument`."""
 LOCAL_COLD_START = timedelta(seconds=10)
 
 
@@ -129,31 +142,16 @@ def _image(name: str, value: object) -> str:
     return value
 
 
-def _count(name: str, value: object) -> int:
-    if not re.fullmatch(r"[1-9]\d*", str(value).strip()):
-        raise BadArgument(f"{name}={value!r} is not a count. Give a whole number, 1 or more.")
-    limits.NODES.check(name, int(str(value)))
-    return int(str(value))
+def _number(convert: Callable[[Any], float], allowed: limits.Range, complaint: str) -> Reader:
+    def read(name: str, value: object) -> float:
+        try:
+            number = convert(value)
+        except (TypeError, ValueError):
+            raise BadArgument(f"{name}={value!r} {complaint}") from None
+        allowed.check(name, number)
+        return number
 
-
-def _gigabytes(name: str, value: Any) -> float:
-    try:
-        size = float(value)
-    except (TypeError, ValueError):
-        size = math.nan
-    if isinstance(value, bool) or not 0 <= size < math.inf:
-        raise BadArgument(f"{name}={value!r} is not a size. Give gigabytes as a number, 0 or more.")
-    limits.CHECKPOINT_GB.check(name, size)
-    return size
-
-
-def _dollars(name: str, value: Any) -> float:
-    try:
-        usd = positive(value)
-    except (TypeError, ValueError):
-        raise BadArgument(f"{name}={value!r} is not an amount. Give dollars, above 0.") from None
-    limits.DOLLARS.check(name, usd)
-    return usd
+    return read
 
 
 def _deadline(name: str, value: Any) -> datetime | timedelta:
@@ -183,6 +181,15 @@ def _if_late(name: str, value: object) -> object:
     return value
 
 
+_count = _number(
+    lambda value: int(matching(r"[1-9]\d*")(str(value).strip())),
+    limits.NODES,
+    "is not a count. Give a whole number, 1 or more.",
+)
+_gigabytes = _number(
+    not_negative, limits.CHECKPOINT_GB, "is not a size. Give gigabytes as a number, 0 or more."
+)
+_dollars = _number(positive, limits.DOLLARS, "is not an amount. Give dollars, above 0.")
 _env = _named(_text, r"[^=\0]+", '{"EPOCHS": "3"}')
 _duration_or_zero = partial(parse_duration, allow_zero=True)
 
@@ -194,7 +201,12 @@ def _inputs(name: str, value: object) -> dict[str, str]:
     return urls
 
 
-def _required(reader: Reader, size: limits.Size = limits.TEXT) -> dict[str, Reader]:
+def _required(reader: Reader, *flag: str, size: limits.Size = limits.TEXT) -> Any:
+    """Return a field of `Arguments` whose value, even None, is converted by `reader`.
+
+    `flag` is the placeholder and the help text of the argument's flag in `skynomad run`.
+    """
+
     def read(name: str, value: object) -> Any:
         limits.check_size(name, value, size)
         try:
@@ -204,48 +216,87 @@ def _required(reader: Reader, size: limits.Size = limits.TEXT) -> dict[str, Read
         limits.check_size(name, found, size)  # Lists and dicts have become text.
         return found
 
-    return {"read": read}
+    return field(metadata={"read": read, "flag": flag})
 
 
-def _optional(reader: Reader, size: limits.Size = limits.TEXT) -> dict[str, Reader]:
-    return _required(lambda name, value: None if value is None else reader(name, value), size)
+def _optional(reader: Reader, *flag: str, size: limits.Size = limits.TEXT) -> Any:
+    """Return a field of `Arguments` that keeps None, and converts any other value by `reader`."""
+    return _required(
+        lambda name, value: None if value is None else reader(name, value), *flag, size=size
+    )
 
 
 @dataclass(frozen=True)
 class Arguments:
-    """The operator's arguments, rendered and checked. Each field names its reader."""
+    """This class holds the operator's arguments after they have been rendered and checked.
 
-    command: tuple[str, ...] | None = field(metadata=_optional(_argv, limits.COMMAND))
-    work: timedelta = field(metadata=_required(parse_duration))
-    placements: tuple[Placement, ...] = field(
-        metadata=_required(lambda _, v: check_placements(v), limits.PLACEMENTS)
+    Each field declares an argument, with its reader and its flag. The operator's attributes and
+    template fields, a batch's arguments and the flags of `skynomad run` all derive from the fields.
+    """
+
+    command: tuple[str, ...] | None = _optional(_argv, size=limits.COMMAND)
+    work: timedelta = _required(
+        parse_duration, "TIME", "how long the job takes if nothing interrupts it (default: 1h)"
     )
-    workdir: Path | None = field(metadata=_optional(_folder))
-    setup: tuple[str, ...] | None = field(metadata=_optional(_argv, limits.COMMAND))
-    env: dict[str, str] = field(metadata=_required(_env, limits.VARIABLES))
-    image: str | None = field(metadata=_optional(_image))
-    inputs: dict[str, str] = field(metadata=_required(_inputs))
-    secrets: dict[str, str] = field(metadata={"read": read_secrets})
-    num_nodes: int = field(metadata=_required(_count))
-    deadline: datetime | timedelta | None = field(metadata=_optional(_deadline))
-    sla: timedelta | None = field(metadata=_optional(parse_duration))
-    margin: timedelta | None = field(metadata=_optional(_duration_or_zero))
-    if_late: Literal["run", "fail"] = field(metadata=_required(_if_late))
-    max_cost_usd: float | None = field(metadata=_optional(_dollars))
-    cold_start: timedelta = field(metadata=_required(_duration_or_zero))
-    checkpoint_gb: float = field(metadata=_required(_gigabytes))
-    policy: str = field(metadata=_required(lambda _, v: check_policy_name(v)))
-    probe_interval: timedelta = field(metadata=_required(parse_duration))
-    poll_interval: timedelta = field(metadata=_required(parse_duration))
-    checkpoint_dir: str | None = field(metadata=_optional(_job_folder))
-    output_dir: str | None = field(metadata=_optional(_job_folder))
-    output_url: str | None = field(metadata=_optional(_url))
-    stall_timeout: timedelta | None = field(metadata=_optional(parse_duration))
-    work_error: float = field(metadata=_required(read_work_error))
-    progress: str | None = field(metadata=_optional(read_progress))
-    checkpoint_interval: timedelta | None = field(metadata=_optional(parse_duration))
-    resume_from: str | None = field(metadata=_optional(_source))
-    keep_checkpoint: bool = field(metadata=_required(read_truth))
+    placements: tuple[Placement, ...] = _required(
+        lambda _, v: check_placements(v), size=limits.PLACEMENTS
+    )
+    workdir: Path | None = _optional(
+        _folder, "FOLDER", "the folder to ship and run in (default: this one, without --image)"
+    )
+    setup: tuple[str, ...] | None = _optional(
+        _argv, "COMMAND", "a shell command to run once on each machine", size=limits.COMMAND
+    )
+    env: dict[str, str] = _required(_env, size=limits.VARIABLES)
+    image: str | None = _optional(
+        _image, "IMAGE", "a container to run in; without a command, its entry point runs"
+    )
+    inputs: dict[str, str] = _required(_inputs)
+    secrets: dict[str, str] = field(metadata={"read": read_secrets, "flag": ()})
+    num_nodes: int = _required(_count, "N", "how many machines run the command together")
+    deadline: datetime | timedelta | None = _optional(
+        _deadline, "TIME", "a time, or a duration from now (default: three times the work, plus 1h)"
+    )
+    sla: timedelta | None = _optional(parse_duration)
+    margin: timedelta | None = _optional(
+        _duration_or_zero, "TIME", "time to keep before the deadline"
+    )
+    if_late: Literal["run", "fail"] = _required(
+        _if_late, "run|fail", "what to do when the deadline cannot be met"
+    )
+    max_cost_usd: float | None = _optional(
+        _dollars, "USD", "stop before the job has cost more, over all runs of its name"
+    )
+    cold_start: timedelta = _required(
+        _duration_or_zero, "TIME", "an estimate of the time from a launch to the command's start"
+    )
+    checkpoint_gb: float = _required(_gigabytes, "GB", "an estimate of a checkpoint's size")
+    policy: str = _required(lambda _, v: check_policy_name(v), "NAME", "what chooses the machines")
+    probe_interval: timedelta = _required(
+        parse_duration, "TIME", "how often a policy that probes tests other zones"
+    )
+    poll_interval: timedelta = _required(
+        parse_duration, "TIME", "how often to look at the job (default: 5s, or 0.5s with --local)"
+    )
+    checkpoint_dir: str | None = _optional(_job_folder, "FOLDER", "where the job already saves")
+    output_dir: str | None = _optional(_job_folder, "FOLDER", "where it already writes its results")
+    output_url: str | None = _optional(_url, "URL", "where the results are delivered")
+    stall_timeout: timedelta | None = _optional(
+        parse_duration, "TIME", "replace a machine whose job has been silent for so long"
+    )
+    work_error: float = _required(
+        read_work_error, "SHARE", "how much longer than --work it may take"
+    )
+    progress: str | None = _optional(
+        read_progress, "PATTERN", "finds the fraction done in the output; or tqdm"
+    )
+    checkpoint_interval: timedelta | None = _optional(
+        parse_duration, "TIME", "an estimate of the time between the job's saves"
+    )
+    resume_from: str | None = _optional(
+        _source, "SOURCE", "start from another job's checkpoint, or from a folder's URL"
+    )
+    keep_checkpoint: bool = _required(read_truth)
 
     def job_spec(self) -> JobSpec:
         # Imported here, since they would double what a DAG parse pays for the operator.
@@ -285,6 +336,7 @@ class Arguments:
 
 
 READERS: dict[str, Reader] = {f.name: f.metadata["read"] for f in fields(Arguments)}
+FLAGS = {f.name: f.metadata["flag"] for f in fields(Arguments) if f.metadata["flag"]}
 
 
 def read_arguments(values: Mapping[str, object]) -> Arguments:
@@ -342,9 +394,7 @@ def check_known_arguments(values: Mapping[str, object]) -> None:
 
 def awaits_rendering(value: object) -> bool:
     if isinstance(value, str):
-        return "{{" in value or "{%" in value
-    if isinstance(value, list | tuple):
-        return any(map(awaits_rendering, value))
-    if isinstance(value, dict):
-        return any(map(awaits_rendering, value.values()))
+        return has_template(value)
+    if isinstance(value, dict | list | tuple):  # Airflow renders no other kind of mapping.
+        return any(map(awaits_rendering, value.values() if isinstance(value, dict) else value))
     return callable(value) or has_reference(value)  # Airflow calls a callable.

@@ -5,6 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 
+def attribute_of(argument: str) -> str:
+    """Return the name of the operator's attribute that holds an argument."""
+    # Airflow refuses to serialise a template field named like an argument of BaseOperator.
+    return "sla_window" if argument == "sla" else argument
+
+
 def is_mapped(task: Any) -> bool:
     return hasattr(task, "partial_kwargs")
 
@@ -28,7 +34,7 @@ def is_mapped_over(task: Any, name: str) -> bool:
 def task_argument(task: Any, name: str) -> Any:
     """A mapped task keeps its arguments elsewhere than a plain one."""
     if not is_mapped(task):
-        return getattr(task, "sla_window" if name == "sla" else name)
+        return getattr(task, attribute_of(name))
     # Airflow adds these to a mapped task only when it runs.
     defaults = {**task.dag.default_args, **getattr(task.task_group, "default_args", {})}
     given = task.partial_kwargs.get(name)

@@ -18,7 +18,7 @@ from airflow_skynomad.operators.arguments import (
     read_arguments_to_run,
 )
 from airflow_skynomad.operators.callbacks import Callback, call_at_risk, read_callbacks
-from airflow_skynomad.operators.declared import is_mapped, is_ours
+from airflow_skynomad.operators.declared import attribute_of, is_mapped, is_ours
 from airflow_skynomad.operators.failures import failing_the_task
 from airflow_skynomad.operators.lineage import Lineage
 from airflow_skynomad.operators.native import as_structure, render_keeping_text
@@ -45,8 +45,6 @@ if TYPE_CHECKING:
     Duration = timedelta | str | XComArg
     Command = str | Sequence[Any] | XComArg
 
-# Airflow refuses to serialise a template field named like an argument of BaseOperator.
-_ATTRIBUTES = {name: "sla_window" if name == "sla" else name for name in READERS}
 _TRIGGER_XCOM = "skynomad_trigger"
 _SHARED_DISK = (
     "Local machines share this host's disk, so a file outside the workdir, as in /tmp or ~, "
@@ -109,7 +107,7 @@ class SkyNomadOperator(Lineage, BaseOperator):
         safety net takes over or the deadline is out of reach. Not templated.
     """
 
-    template_fields: Sequence[str] = tuple(_ATTRIBUTES.values())
+    template_fields: Sequence[str] = tuple(map(attribute_of, READERS))
     template_fields_renderers: ClassVar[dict[str, str]] = {
         "command": "bash",
         "setup": "bash",
@@ -120,6 +118,12 @@ class SkyNomadOperator(Lineage, BaseOperator):
     _keeps_text = True
     _is_skynomad = True
 
+    if TYPE_CHECKING:  # A type checker cannot see the attributes that `__init__` sets in a loop.
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    # The parameters repeat the fields of `Arguments`, and a test compares the two. Editors need
+    # them, and Airflow reads them to apply `default_args` and to check `partial` and `expand`.
     def __init__(
         self,
         *,
@@ -155,36 +159,10 @@ class SkyNomadOperator(Lineage, BaseOperator):
         on_deadline_at_risk: Callback | Sequence[Callback] | None = None,
         **kwargs: Any,
     ) -> None:
+        given = dict(locals())
         super().__init__(sla=airflows_own_sla(sla), **kwargs)
-        self.command = command
-        self.work = work
-        self.placements = placements
-        self.workdir = workdir
-        self.setup = setup
-        self.env = env
-        self.image = image
-        self.inputs = inputs
-        self.secrets = secrets
-        self.num_nodes = num_nodes
-        self.deadline = deadline
-        self.sla_window = sla
-        self.margin = margin
-        self.if_late = if_late
-        self.max_cost_usd = max_cost_usd
-        self.cold_start = cold_start
-        self.checkpoint_gb = checkpoint_gb
-        self.policy = policy
-        self.probe_interval = probe_interval
-        self.poll_interval = poll_interval
-        self.checkpoint_dir = checkpoint_dir
-        self.output_dir = output_dir
-        self.output_url = output_url
-        self.stall_timeout = stall_timeout
-        self.work_error = work_error
-        self.progress = progress
-        self.checkpoint_interval = checkpoint_interval
-        self.resume_from = resume_from
-        self.keep_checkpoint = keep_checkpoint
+        for name in READERS:
+            setattr(self, attribute_of(name), given[name])
         self.on_deadline_at_risk = read_callbacks(on_deadline_at_risk)
         check_known_arguments(self._argument_values())
         check_has_command(self._argument_values())
@@ -331,7 +309,7 @@ class SkyNomadOperator(Lineage, BaseOperator):
         return SkyNomadTrigger(ready.placements, asdict(ticket), accounts=ready.accounts)
 
     def _argument_values(self) -> dict[str, object]:
-        return {name: getattr(self, attribute) for name, attribute in _ATTRIBUTES.items()}
+        return {name: getattr(self, attribute_of(name)) for name in READERS}
 
     def _time_left(self, context: Context) -> timedelta | None:
         """Airflow 3 does not enforce `execution_timeout` on a deferred task by itself."""

@@ -14,8 +14,9 @@ from airflow.sdk.exceptions import AirflowFailException
 from airflow.serialization.serialized_objects import DagSerialization
 
 from airflow_skynomad import Local, SkyNomadOperator
+from airflow_skynomad.cli.run_arguments import PAIRS
 from airflow_skynomad.errors import BadArgument
-from airflow_skynomad.operators.arguments import READERS, read_arguments
+from airflow_skynomad.operators.arguments import FLAGS, READERS, read_arguments
 from tests.operators.tries import TaskTry
 
 REQUIRED = {"command": "true", "work": "1h", "placements": [Local("/cloud")]}
@@ -79,9 +80,18 @@ def test_a_wrong_argument_fails_the_parse_and_is_named(arguments, message):
 def test_every_argument_is_checked_and_documented():
     names = set(inspect.signature(SkyNomadOperator.__init__).parameters) - {"self", "kwargs"}
     manual = (Path(__file__).parents[2] / "docs/reference/operator.md").read_text()
-    assert names == {*READERS, "on_deadline_at_risk"}
-    assert [name for name in names if f":param {name}:" not in SkyNomadOperator.__doc__] == []
-    assert [name for name in names if f"| `{name}` |" not in manual] == []
+    assert names == {*READERS, "on_deadline_at_risk"}, (
+        "An argument needs a parameter of SkyNomadOperator.__init__ and a field of Arguments."
+    )
+    undescribed = [name for name in names if f":param {name}:" not in SkyNomadOperator.__doc__]
+    assert undescribed == [], "Add a :param line to the docstring of SkyNomadOperator."
+    unlisted = [name for name in names if f"| `{name}` |" not in manual]
+    assert unlisted == [], "Add a row to the table of arguments in docs/reference/operator.md."
+
+
+def test_every_argument_that_applies_without_a_dag_has_a_flag():
+    without = READERS.keys() - {*FLAGS, *PAIRS, "command", "placements", "keep_checkpoint"}
+    assert without == {"sla"}, "Add its flag's placeholder and help to its field in Arguments."
 
 
 @pytest.mark.parametrize(
