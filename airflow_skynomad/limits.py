@@ -1,4 +1,4 @@
-"""The limits on arguments and flags. Each is far above real use, and checked before a launch."""
+"""This module sets the limits on arguments and flags, which are far above any real use."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from airflow_skynomad.errors import BadArgument
 
 @dataclass(frozen=True)
 class Size:
-    """How much an argument may hold. Text is measured as UTF-8."""
+    """A size limits the bytes and items that an argument may hold. Text is measured as UTF-8."""
 
     text_bytes: int = 4096
     total_bytes: int = 500_000
@@ -23,11 +23,13 @@ class Size:
 
 @dataclass(frozen=True)
 class Range:
+    """A range gives the lowest and the highest value that a numeric argument may have."""
+
     least: float
     most: float
 
     def check(self, name: str, value: object) -> None:
-        """Check a number, or each number of a dict."""
+        """Raise `BadArgument` if a number, or any number in a dict, is outside the range."""
         for number in value.values() if isinstance(value, Mapping) else [value]:
             if isinstance(number, int | float) and not self.least <= number <= self.most:
                 raise BadArgument(
@@ -54,7 +56,7 @@ PRICE = Range(0, 10**9)
 SPEED = Range(0.001, 1000)
 URL_BYTES = 1024
 AWS_NETWORK_BYTES = 1800
-"""The boot script has the proxy's settings five times, and EC2 takes 16 KiB of user data."""
+"""This limits the proxy settings, which appear five times in EC2's 16 KiB of user data."""
 DEADLINE_YEARS = (1970, 3000)
 
 PLACEMENT_SIZES = {"launch_options": LAUNCH_OPTIONS, "pod_template": LAUNCH_OPTIONS}
@@ -83,7 +85,7 @@ DURATIONS = {
     "cold_start": (_ANY, timedelta(days=30)),
     "poll_interval": (timedelta(milliseconds=1), timedelta(days=7)),
 }
-"""The shortest and the longest, by argument. Any other may be up to 1,000 years."""
+"""These arguments have a shortest and a longest duration. Others may be up to 1,000 years."""
 
 _DEEPEST = 32
 _MOST_BITS = 1000
@@ -92,7 +94,7 @@ _SHOWN_CHARACTERS = 200
 
 
 def check_size(name: str, value: object, size: Size = TEXT) -> None:
-    """Refuse a value that is too large, or has text that no process or record can take.
+    """Raise `BadArgument` if a value is too large, is not valid UTF-8 or holds a NUL character.
 
     The error never quotes the value, which may be huge or a secret.
     """
@@ -120,6 +122,7 @@ def check_size(name: str, value: object, size: Size = TEXT) -> None:
 
 
 def _texts(place: str, value: object, size: Size, depth: int) -> Iterator[tuple[str, str]]:
+    """Yield each piece of text nested in a value, with a description of where it is."""
     if isinstance(value, str | os.PathLike):
         yield place, os.fsdecode(value)
     elif isinstance(value, int) and value.bit_length() > _MOST_BITS:
@@ -136,18 +139,19 @@ def _texts(place: str, value: object, size: Size, depth: int) -> Iterator[tuple[
 
 
 def check_file_names(name: str, path: str | os.PathLike[str]) -> None:
+    """Raise `BadArgument` if any part of a path is too long for a file's name."""
     if any(len(part) > _FILE_NAME_BYTES for part in os.fsencode(path).split(b"/")):
         raise BadArgument(f"{name} has a name of more than the limit of {_FILE_NAME_BYTES} bytes.")
 
 
 def shown(value: object) -> str:
-    """Return a value as an error may quote it: short, and with no credentials from a URL."""
+    """Return a value's repr for an error message, shortened and with any credentials hidden."""
     text = without_credentials(repr(value)[: TEXT.text_bytes])
     return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]}..."
 
 
 def without_credentials(text: str) -> str:
-    """Hide `user:password@`, and the query of a URL, which may be its signature."""
+    """Return text with passwords and URL queries hidden. A query may hold a signature."""
     text = re.sub(r"""(?<![\w.%+-])([\w.%+-]+):(?!//)[^\s'"]+@(?!sha256:)""", r"\1:***@", text)
     text = re.sub(r"""://[^\s'"/:@]+@""", "://***@", text)
     return re.sub(r"""(://[^\s'"?]{0,2048}\?)[\w-]+=[^\s'"]*""", r"\1***", text)

@@ -1,4 +1,4 @@
-"""What Airflow learns about this package from its entry point."""
+"""This module describes the package to Airflow, through the provider entry point."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ from airflow_skynomad.settings import declared_options
 
 
 def get_provider_info() -> dict[str, Any]:
+    """Return the operators, triggers, links and settings that this provider adds to Airflow."""
     return {
         "package-name": "airflow-skynomad",
         "name": "SkyNomad",

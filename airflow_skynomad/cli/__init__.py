@@ -1,4 +1,4 @@
-"""The `skynomad` command. Each subcommand imports what it needs only when it runs."""
+"""This package is the `skynomad` command. Subcommands delay heavy imports until they run."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from importlib import import_module
 from airflow_skynomad import __version__
 from airflow_skynomad.errors import BadArgument, SkyNomadError
 
-# Each is a module here with `configure(parser)` and `run(arguments) -> exit code`. Its docstring
-# is a line of summary, and then an example.
+# Each command is a module here with `configure(parser)` and `run(arguments) -> exit code`. The
+# module's docstring is its help: a summary line, and then examples.
 COMMANDS = (
     "setup",
     "doctor",
@@ -30,6 +30,7 @@ COMMANDS = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the subcommand that `argv` names, and return its exit code."""
     parser = argparse.ArgumentParser(
         prog="skynomad",
         description="Set up, check, plan, run and simulate SkyNomad jobs.",

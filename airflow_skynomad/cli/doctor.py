@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
     task, places = where.task_and_placements(arguments)
     num_nodes = _num_nodes(task, arguments)
     show = _print_json if arguments.json else _print_text
-    # What is in order is printed as it is found. The rest comes last, as one list for each account.
+    # Passed checks are printed at once. The others are printed last, grouped by account.
     held: dict[tuple[str, str], list[Finding]] = {}
     for place in places:
         for finding in _examine(place, num_nodes):
@@ -112,6 +112,7 @@ def _image(task: Any, arguments: argparse.Namespace) -> str | None:
 
 
 def _examine(place: Placement, num_nodes: int) -> Iterator[Finding]:
+    """Yield the findings for a placement, including its `gpus` and its reservations."""
     found: Sequence[Placement] = [place]
     if not isinstance(place, PublicCloud) or not place.gpus:
         yield from _diagnose(place, num_nodes)
@@ -136,7 +137,7 @@ def _examine(place: Placement, num_nodes: int) -> Iterator[Finding]:
 
 
 def _diagnose_each(by_type: Mapping[str, Placement], num_nodes: int) -> Iterator[Finding]:
-    """Check each machine type. A job needs only one that works."""
+    """Yield the findings for each machine type. Problems become warnings if any one type works."""
     yield Finding("gpus", None, Health.OK, f"These types fit: {', '.join(by_type)}.")
     findings = {name: list(_diagnose(each, num_nodes)) for name, each in by_type.items()}
     one_works = any(all(f.health is not Health.PROBLEM for f in fs) for fs in findings.values())
@@ -148,7 +149,7 @@ def _diagnose_each(by_type: Mapping[str, Placement], num_nodes: int) -> Iterator
     checked: set[tuple[str, str | None]] = set()
     for name, own in findings.items():
         for finding in own:
-            # Of what is in order, one type's line in each region tells enough.
+            # A passed check is shown once for each region, not once for each machine type.
             is_in_order = finding.health is Health.OK and not finding.needs
             if is_in_order and (finding.check, finding.region) in checked:
                 continue

@@ -1,4 +1,4 @@
-"""Finds the job that a command's arguments name, and the buckets that hold its data."""
+"""This module finds the job that a command's arguments name, and the buckets with its data."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from airflow_skynomad.scheduler.job import JobId
 
 BY_HAND = "skynomad-run"
-"""Stands for the DAG and the run of a job that `skynomad run` started."""
+"""A job that `skynomad run` started has this as its DAG ID and its run ID."""
 
 
 def job_by_hand(name: str) -> JobId:
@@ -48,7 +48,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 @dataclass(frozen=True)
 class Found:
-    """A job's key and home bucket, with the way to its other buckets."""
+    """This class holds a job that was found: its key, its home bucket and its other buckets."""
 
     job: str
     home: Store
@@ -56,7 +56,7 @@ class Found:
 
 
 def find_job(arguments: argparse.Namespace) -> Found:
-    """Return the job that the arguments name, or else the latest."""
+    """Return the job that the command's arguments name, or the latest job if they name none."""
     from airflow_skynomad.scheduler.storage.snapshots import JOB_URL
 
     if "://" not in (arguments.job or ""):
@@ -79,6 +79,7 @@ def find_job(arguments: argparse.Namespace) -> Found:
 def find_record(
     clouds: list[ListableCloud], name: str | None, task: Any = None, run_id: str | None = None
 ) -> Record:
+    """Return the record of the latest job that matches a name or a task, or raise if none does."""
     from airflow_skynomad.admin.listing import list_regions
     from airflow_skynomad.scheduler.job import task_name
 
@@ -116,7 +117,11 @@ def _reach(places: Sequence[Placement]) -> list[ListableCloud]:
 
 
 class Buckets:
-    """Opens buckets through a placement that was given, a named connection, or the job's own."""
+    """This class opens a job's buckets.
+
+    It takes credentials from a placement on the command line, else from a connection named there,
+    else from the job's own connection.
+    """
 
     def __init__(self, arguments: argparse.Namespace, clouds: Sequence[ListableCloud]) -> None:
         self._arguments, self._clouds = arguments, clouds

@@ -1,4 +1,4 @@
-"""Drives one job from a terminal: its output, a progress bar, and what a signal does."""
+"""This module runs one job in a terminal, shows its output and progress, and handles signals."""
 
 from __future__ import annotations
 
@@ -32,11 +32,11 @@ _REASON = "it was interrupted"
 
 
 class _Interrupted(Exception):
-    """A signal came before the step had ended."""
+    """This error means that a signal arrived before the awaited step had finished."""
 
 
 class _Signals:
-    """A signal cuts short the step that is under way, so that a harsher one can follow."""
+    """This class lets a signal interrupt the current step, so that a more forceful one can run."""
 
     def __init__(self) -> None:
         self.first: int | None = None
@@ -58,7 +58,11 @@ class _Signals:
     async def unless_interrupted(
         self, step: Coroutine[Any, Any, T], *, is_gentle: bool = False
     ) -> T:
-        """A gentle step is left to end by itself after the first signal."""
+        """Return the step's result, or cancel it and raise `_Interrupted` when a signal arrives.
+
+        With `is_gentle`, the first signal only asks the job to stop, and the second cancels the
+        step.
+        """
         self._is_gentle = is_gentle
         task, hearing = asyncio.create_task(step), asyncio.create_task(self._heard.wait())
         await asyncio.wait([task, hearing], return_when=asyncio.FIRST_COMPLETED)
@@ -73,7 +77,7 @@ class _Signals:
 async def run_in_foreground(
     ready: Submission, due: Deadline, workdir: Path | None
 ) -> tuple[int, bool]:
-    """Return the exit code, and whether there is a checkpoint to resume from."""
+    """Run a job to its end. Return the exit code, and whether it left a checkpoint to resume."""
     signals, world = _Signals(), ready.world
     heard = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
     with calling_on(signals.hear, *heard), _showing_log(signals), _progress_bar() as on_step:
@@ -119,14 +123,14 @@ def _exit_code(journal: Journal, signal_number: int | None) -> int:
 
 
 def _tell(*lines: str) -> None:
-    """A terminal that has hung up must not keep the machine from being ended."""
+    """Print lines to stderr. Errors are ignored, so a closed terminal cannot prevent clean-up."""
     with contextlib.suppress(OSError):
         for line in lines:
             note(line)
 
 
 class _Terminal(logging.Handler):
-    """Sends the job's own lines to stdout, and ours to stderr."""
+    """This log handler prints the job's output to stdout, and SkyNomad's messages to stderr."""
 
     def __init__(self, signals: _Signals) -> None:
         super().__init__()
@@ -161,7 +165,7 @@ def _showing_log(signals: _Signals) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _progress_bar() -> Iterator[OnStep]:
-    """Without a terminal there is none, and the log has a line at every tenth of the job."""
+    """Yield a callback that updates a progress bar. The bar is shown only on a terminal."""
     bar = Progress(
         BarColumn(bar_width=20),
         TextColumn("{task.description}", markup=False),

@@ -1,4 +1,4 @@
-"""A job at a glance, as of the last write to its journal."""
+"""This module summarises a job for `skynomad jobs`, from the last write to its journal."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from airflow_skynomad.scheduler.state.progress import progress
 
 @dataclass(frozen=True)
 class JobRow:
-    """One job of `skynomad jobs`. Users' scripts read these names in its JSON and CSV."""
+    """This class is one row of `skynomad jobs`. Users' scripts rely on its field names."""
 
     job: str
     deployment: str
@@ -43,7 +43,10 @@ class JobRow:
 
 
 def job_row(record: Record, jobs: Sequence[Summary], now: float) -> JobRow:
-    """`jobs` are the task's jobs in the period, the latest last. The money is that of them all."""
+    """Return the row for a task's latest job, with the costs summed over `jobs`.
+
+    `jobs` lists the task's jobs in the chosen period, with the latest last.
+    """
     journal, work, totals = record.journal, progress(record.journal), add_up(jobs, now)
     launch = journal.current or next(reversed(journal.machines), None)
     billing = [each for each in journal.launches if each.ended_at is None]

@@ -80,7 +80,7 @@ def may_go_on(journal: Journal) -> bool:
 
 
 def _print_the_rest(journal: Journal, open_bucket: Callable[..., Store]) -> int:
-    """What no driver has read yet is still in the machines' own buckets."""
+    """Print the output that is still only in the machines' own buckets, and return an exit code."""
     from airflow_skynomad.scheduler.report.log_files import unkept_output
 
     if not journal.log.url:
@@ -99,6 +99,7 @@ def _print_the_rest(journal: Journal, open_bucket: Callable[..., Store]) -> int:
 
 
 def load_journal(home: Store, job: str) -> Journal:
+    """Return a job's journal from its home bucket, or raise `BadArgument` if it is not there."""
     from airflow_skynomad.scheduler.storage.journals import read_journal
 
     if not (found := read_journal(home, job)):
@@ -107,6 +108,7 @@ def load_journal(home: Store, job: str) -> Journal:
 
 
 def _reading(read: Callable[[], T]) -> T:
+    """Call `read`, and report an unexpected error as a failure to read the log."""
     try:
         return read()
     except (SkyNomadError, BrokenPipeError):

@@ -24,10 +24,10 @@ from typing import TYPE_CHECKING, Any
 from airflow_skynomad.cli import find, run_arguments, where
 from airflow_skynomad.cli.output import note, printable
 from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.operators.arguments import READERS, Arguments, read_arguments_to_run
 from airflow_skynomad.placements import Local, Placement
 
 if TYPE_CHECKING:
-    from airflow_skynomad.operators.arguments import Arguments
     from airflow_skynomad.operators.submission import Submission
     from airflow_skynomad.scheduler.job import Deadline
 
@@ -42,7 +42,6 @@ def run(arguments: argparse.Namespace) -> int:
     import asyncio
 
     from airflow_skynomad.cli.foreground import run_in_foreground
-    from airflow_skynomad.operators.arguments import READERS, read_arguments_to_run
     from airflow_skynomad.operators.workdir import opened_workdir
     from airflow_skynomad.policy.registry import load_policy
 
@@ -71,7 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _checked_name(name: str) -> str:
-    """The name must do as a task's ID, and must not pass for a URL."""
+    """Return the job's name if it is valid as a task ID and cannot be mistaken for a URL."""
     if not re.fullmatch(r"[\w.-]{1,200}", name):
         raise BadArgument(
             f"--name {name[:50]!r} must be up to 200 letters, digits, dots, dashes or underscores."
@@ -80,9 +79,7 @@ def _checked_name(name: str) -> str:
 
 
 def _fill_in(values: dict[str, Any], places: Sequence[Placement]) -> None:
-    """Add what an operator would need too, and say so."""
-    from airflow_skynomad.operators.arguments import READERS
-
+    """Add defaults for `work` and `deadline` and print them, and look up `resume_from`."""
     if not (values.get("command") or values.get("image")):
         raise BadArgument("Give the command after --, as in `-- python3 train.py`.")
     if "work" not in values:
@@ -102,7 +99,10 @@ def _fill_in(values: dict[str, Any], places: Sequence[Placement]) -> None:
 
 
 def _prepare(name: str, given: Arguments, task: Any) -> Submission:
-    """Connect, as a try that clears the earlier run of this name, if there was one."""
+    """Connect to the clouds, and return the job, ready to submit.
+
+    An earlier run of the same name is treated as a task that has been cleared.
+    """
     import asyncio
 
     from airflow_skynomad.admin.listing import has_driver
@@ -135,7 +135,7 @@ def _prepare(name: str, given: Arguments, task: Any) -> Submission:
     if found and has_succeeded(found[0]) and not found[0].resumes_after_success:
         note(f"The last run of {name} succeeded, so this one starts afresh.")
     for cloud in ready.world.fleet.clouds:
-        if isinstance(cloud, LocalCloud):  # Or a run on the next day could meet an outage.
+        if isinstance(cloud, LocalCloud):  # Restart the trace, or it may begin in an outage.
             cloud.market_began_at = time.time()
 
     def secret(key: str) -> str | None:

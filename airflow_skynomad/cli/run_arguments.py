@@ -1,4 +1,4 @@
-"""The flags of `skynomad run`, and the operator that has the same arguments."""
+"""This module converts between the flags of `skynomad run` and the operator's arguments."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def chosen_arguments(task: Any, flags: argparse.Namespace) -> dict[str, Any]:
-    """Return the operator's arguments as one would write them, but for the placements."""
+    """Return the operator's arguments, except `placements`, from the flags and the task, if any."""
     values = {name: getattr(flags, name) for name in [*FLAGS, "keep_checkpoint"]}
     values["command"] = flags.command[0] if len(flags.command) == 1 else flags.command or None
     values["workdir"] = flags.workdir and os.path.abspath(flags.workdir)
@@ -68,10 +68,12 @@ def chosen_arguments(task: Any, flags: argparse.Namespace) -> dict[str, Any]:
 
 
 def default_deadline(work: timedelta) -> str:
+    """Return the deadline for a job that was given none: three times its work, plus an hour."""
     return format_duration(3 * work.total_seconds() + 3600).replace(" ", "")
 
 
 def _pair(name: str, text: str) -> tuple[str, str]:
+    """Split NAME=VALUE. A NAME alone refers to this shell's variable of that name."""
     key, has_value, value = text.partition("=")
     if has_value:
         return key, value
@@ -83,7 +85,7 @@ def _pair(name: str, text: str) -> tuple[str, str]:
 
 
 def own_secret(key: str) -> str | None:
-    """Return the value of a secret that was named without a key, from this shell."""
+    """Return a secret's value from this shell's environment, or None if Airflow holds it."""
     return os.environ[key.removeprefix(_OWN_VARIABLE)] if key.startswith(_OWN_VARIABLE) else None
 
 
@@ -130,7 +132,7 @@ def _rendered(task: Any, value: Any) -> Any:
 
 
 def as_operator(name: str, values: dict[str, Any]) -> str:
-    """Return the Python that runs the same job as a task."""
+    """Return Python source code that defines the same job as a `SkyNomadOperator`."""
     kinds = sorted({type(place).__name__ for place in values["placements"]})
     written = {"task_id": name, **{key: values[key] for key in READERS if key in values}}
     written["placements"] = list(values["placements"])

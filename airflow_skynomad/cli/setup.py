@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from airflow_skynomad.clouds.provider import Provider
 
 _OWN_FLAGS = {"project": "Google Cloud", "region": "AWS", "namespace": "Kubernetes"}
-"""The flags that only some clouds read, each with the built-in cloud that does."""
+"""This maps each flag that applies to only one built-in cloud to that cloud's name."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -80,7 +80,7 @@ def _connect(provider: Provider[Any], options: SetupOptions) -> Setup:
 
 
 def _take(step: Step, apply: bool) -> bool:
-    """Print a step, and carry it out if `apply`. Return whether it was still to do."""
+    """Print a setup step, and carry it out if `apply`. Return whether it had yet to be done."""
     try:
         need, why = step.look(), ""
     except Exception as error:  # In a new project, the API that would tell may be off.

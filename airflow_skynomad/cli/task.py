@@ -1,4 +1,4 @@
-"""What a task in a DAG file will be given at its next run, with the flags that override it."""
+"""This module works out a task's arguments and its next run from a DAG file and flags."""
 
 from __future__ import annotations
 
@@ -11,18 +11,15 @@ from typing import TYPE_CHECKING, Any
 from airflow_skynomad.cli import where
 from airflow_skynomad.cli.output import flag
 from airflow_skynomad.errors import BadArgument
+from airflow_skynomad.operators.arguments import READERS, Arguments, read_arguments
 from airflow_skynomad.operators.declared import is_mapped_over, task_argument
 
 if TYPE_CHECKING:
-    from airflow_skynomad.operators.arguments import Arguments
     from airflow_skynomad.operators.deadline import RunFacts
 
 
 def chosen_values(task: Any, flags: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those of the arguments that a flag or the task gives, as the operator reads them."""
-    with where.airflow_outside_a_task():
-        from airflow_skynomad.operators.arguments import READERS
-
+    """Return the checked values of the named arguments, from the flags or else from the task."""
     values = {}
     for name in names:
         if (given := getattr(flags, name)) is not None:
@@ -40,9 +37,8 @@ def chosen_values(task: Any, flags: argparse.Namespace, names: Iterable[str]) ->
 
 
 def with_defaults(values: dict[str, Any]) -> Arguments:
-    """An operator is made, so that the defaults are its own."""
+    """Return the given arguments, completed with the operator's own defaults."""
     with where.airflow_outside_a_task():
-        from airflow_skynomad.operators.arguments import READERS, read_arguments
         from airflow_skynomad.operators.skynomad import SkyNomadOperator
 
         task = SkyNomadOperator(task_id="plan", command="true", **values)
@@ -50,7 +46,10 @@ def with_defaults(values: dict[str, Any]) -> Arguments:
 
 
 def next_run(dag: Any, now: datetime) -> tuple[RunFacts, bool]:
-    """The DAG's next scheduled run, or else one that starts now; and whether it is scheduled."""
+    """Return the facts of the DAG's next run, and whether that run is a scheduled one.
+
+    If no run is scheduled, the facts describe a run that starts now.
+    """
     with where.airflow_outside_a_task():
         from airflow_skynomad.operators.deadline import RunFacts
         from airflow_skynomad.operators.run_facts import run_facts
@@ -88,7 +87,7 @@ def _next_scheduled(dag: Any, now: datetime) -> Any:
             if info is None or info.run_after >= now:
                 return info
             interval = info.data_interval
-    except Exception:  # A timetable may be anyone's code. The plan says that it starts now.
+    except Exception:  # A custom timetable may fail. The plan then assumes a run that starts now.
         return None
     return None
 

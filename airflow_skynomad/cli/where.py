@@ -1,4 +1,4 @@
-"""The flags that say which placements a command is about."""
+"""This module defines the flags that choose a command's placements, and connects to them."""
 
 from __future__ import annotations
 
@@ -35,11 +35,14 @@ if TYPE_CHECKING:
 
 _NEEDS = {"task": "dag", "aws_conn_id": "aws gpus", "gcp_conn_id": "gcp gpus"}
 _NEEDS |= dict.fromkeys(["regions", "cpus", "memory_gb"], "gpus")
-"""Flags that mean nothing without one of some others."""
+"""This maps a flag to the flags of which it needs at least one to have any effect."""
 
 
 def add_flags(parser: argparse.ArgumentParser, trace: str | None = None) -> None:
-    """`trace` is the help of a command that has a use of its own for --trace."""
+    """Add the flags that choose placements.
+
+    A command that uses --trace for its own purpose passes that flag's help text as `trace`.
+    """
     parser.set_defaults(needs=_NEEDS if trace else _NEEDS | {"trace": "local"})
     group = parser.add_argument_group("placements", "from a DAG file, or from flags")
     group.add_argument("--dag", type=Path, metavar="FILE", help="a DAG file")
@@ -78,7 +81,10 @@ def add_flags(parser: argparse.ArgumentParser, trace: str | None = None) -> None
 def task_and_placements(
     arguments: argparse.Namespace, *, flags_replace: bool = False, may_guess_regions: bool = False
 ) -> tuple[Any, tuple[Placement, ...]]:
-    """The task, if one is named. Placements given by flags add to its own, or replace them."""
+    """Return the task that --dag names, or None, and the placements to use.
+
+    Placements from flags are added to the task's own, or replace them if `flags_replace`.
+    """
     for name, needed in arguments.needs.items():
         if getattr(arguments, name) and not any(getattr(arguments, n) for n in needed.split()):
             note(f"{flag(name)} has no effect without {flag(needed.split()[0])}.")
@@ -98,7 +104,7 @@ def task_and_placements(
 
 
 def resolved(places: Sequence[Placement]) -> Resolved:
-    """With a placement for each machine type in the place of each that asks for GPUs."""
+    """Replace each placement that asks for GPUs with one for each matching machine type."""
     with airflow_outside_a_task():
         from airflow_skynomad.connections.gpus import resolve
 
@@ -106,7 +112,7 @@ def resolved(places: Sequence[Placement]) -> Resolved:
 
 
 def connect(places: Sequence[Placement]) -> World:
-    """For placements that name their machine type."""
+    """Connect to the clouds and storage of placements that already name their machine types."""
     with airflow_outside_a_task():
         from airflow_skynomad import connections
 
@@ -114,6 +120,7 @@ def connect(places: Sequence[Placement]) -> World:
 
 
 def clouds(places: Sequence[Placement]) -> list[ListableCloud]:
+    """Return a connected cloud for each placement."""
     with airflow_outside_a_task():
         from airflow_skynomad import connections
 
@@ -125,7 +132,7 @@ def clouds(places: Sequence[Placement]) -> list[ListableCloud]:
 
 
 def allow_default_credentials(places: Sequence[Placement]) -> None:
-    """Where Airflow has no default connection for a cloud, use the SDK's own, and say so."""
+    """Use a cloud SDK's own credentials if Airflow lacks the default connection, and say so."""
     used = {v for place in places for k, v in place.to_dict().items() if k.endswith("conn_id")}
     empty = {k: v for each in providers().values() for k, v in each.empty_connections.items()}
     for conn_id in sorted(used & empty.keys()):
@@ -138,7 +145,7 @@ def allow_default_credentials(places: Sequence[Placement]) -> None:
 
 
 def silence_airflow() -> None:
-    """For a command that needs no database, where Airflow would log a traceback at each look-up."""
+    """Turn down Airflow's log, which shows a traceback for each look-up if there is no database."""
     os.environ.setdefault("AIRFLOW__LOGGING__LOGGING_LEVEL", "CRITICAL")
 
 
@@ -148,9 +155,9 @@ def region_names(found: list[ListableCloud]) -> str:
 
 @contextlib.contextmanager
 def airflow_outside_a_task() -> Iterator[None]:
-    """Read connections as `airflow connections get` does, and keep Airflow's log off stdout."""
+    """Let a command use Airflow's connections outside a task, and keep Airflow's log off stdout."""
     if not is_airflow_set_up():
-        os.environ["AIRFLOW_HOME"] = _passing_home()
+        os.environ["AIRFLOW_HOME"] = _temporary_home()
         silence_airflow()
     os.environ.setdefault("_AIRFLOW_PROCESS_CONTEXT", "server")
     os.environ.setdefault("AIRFLOW__LOGGING__LOGGING_LEVEL", "ERROR")
@@ -159,15 +166,15 @@ def airflow_outside_a_task() -> Iterator[None]:
 
 
 @functools.cache
-def _passing_home() -> str:
-    """Return a folder for the files that Airflow creates as it is imported, until we exit."""
+def _temporary_home() -> str:
+    """Return a temporary AIRFLOW_HOME, which is deleted when this process exits."""
     folder = tempfile.mkdtemp(prefix="skynomad-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder
 
 
 def _find_task(file: Path, task_id: str | None) -> Any:
-    """A `SkyNomadOperator`, plain or mapped."""
+    """Return the `SkyNomadOperator`, plain or mapped, that `task_id` names in a DAG file."""
     tasks = _our_tasks(file)
     names = {f"{task.dag_id}.{task.task_id}": task for task in tasks}
     groups = {name: name.removesuffix(".split") for name, task in names.items() if is_batch(task)}
@@ -227,7 +234,10 @@ def _written_placement(text: str) -> Placement:
 def _gpu_placements(
     arguments: argparse.Namespace, task: Any, *, may_guess: bool
 ) -> list[Placement]:
-    """One for each cloud that has one of the regions: those given, the task's, or usual ones."""
+    """Return a placement for --gpus on each cloud that has one of the regions.
+
+    The regions come from --regions, else from the task, else from each cloud's usual ones.
+    """
     regions = defaultdict(list)
     for name in filter(None, map(str.strip, (arguments.regions or "").split(","))):
         regions["aws" if re.search(r"-\d+$", name) else "gcp"].append(name)
@@ -255,6 +265,7 @@ def _gpu_placements(
 
 
 def _those_that_sell(places: Sequence[Placement]) -> list[Placement]:
+    """Return the placements whose cloud can be reached and offers the requested GPUs."""
     kept, errors = [], []
     for place in places:
         try:
@@ -271,6 +282,7 @@ def _those_that_sell(places: Sequence[Placement]) -> list[Placement]:
 
 
 def _fixed_placements(task: Any) -> tuple[Placement, ...]:
+    """Return a task's placements, or raise `BadArgument` if they are known only at run time."""
     given = task_argument(task, "placements")
     if isinstance(given, list | tuple | Placement):
         places = check_placements(given)

@@ -1,4 +1,4 @@
-"""From the placements that a user wrote to clouds that are ready to call. Every call blocks."""
+"""This package connects to the clouds that a job's placements name. Its functions block."""
 
 from __future__ import annotations
 
@@ -21,22 +21,30 @@ from airflow_skynomad.scheduler.world import World
 from airflow_skynomad.version_compat import connection, variable
 
 Accounts = Sequence[str | None]
-"""Each placement's AWS account or Google Cloud project, where it has one and that is known."""
+"""This lists each placement's AWS account or Google Cloud project, or None if there is none."""
 
 
 def connect(placements: Sequence[Placement], accounts: Accounts = ()) -> World:
-    """Its clouds refuse every call while a connection leads elsewhere than to `accounts`."""
+    """Return the clouds and storage for a job's placements.
+
+    A cloud refuses every call while its connection leads to an account other than that in
+    `accounts`.
+    """
     accounts = accounts or [None] * len(placements)
     ask = partial(lanes.ask, lanes.CREDENTIALS)
     return real_world(list(map(connect_cloud, placements, accounts)), look_up_secret, ask)
 
 
 def connect_cloud(placement: Placement, account: str | None = None) -> ListableCloud:
+    """Return the cloud for one placement, restricted to `account` if that is given."""
     return provider_of(placement.kind).connect(placement, account)
 
 
 def find_accounts(placements: Sequence[Placement]) -> list[str | None]:
-    """A cloud that is in trouble is none of a job's concern until the job needs it."""
+    """Return the account of each placement, or None where it cannot be determined.
+
+    Errors are ignored, because a failing cloud matters only once the job needs it.
+    """
     accounts: list[str | None] = [None] * len(placements)
     for index, placement in enumerate(placements):
         with contextlib.suppress(Exception):
@@ -47,9 +55,9 @@ def find_accounts(placements: Sequence[Placement]) -> list[str | None]:
 def reconnect(
     placements: Sequence[Placement], accounts: Accounts, check_all: bool = False
 ) -> World:
-    """As `connect`, for a job that has been submitted. Raises if it is not to be found here.
+    """Connect to the clouds of a submitted job. Raise if its home account or bucket is wrong.
 
-    Trouble with another cloud than its home is met at each call to it, unless `check_all`.
+    A problem with any other cloud is raised only when that cloud is called, unless `check_all`.
     """
     accounts = accounts or [None] * len(placements)
     for index, (placement, account) in enumerate(zip(placements, accounts, strict=True)):
@@ -66,12 +74,12 @@ def reconnect(
 
 
 def _check_home_bucket(cloud: ListableCloud) -> None:
-    """Where the account is not on record, as for a job of the first release."""
+    """Raise `WrongAccount` if the home bucket is missing, for a job with no recorded account."""
     home = cloud.regions[0]
     try:
         if cloud.existing_store(home):
             return
-    except Exception:  # The driver meets it too, and knows what to make of it.
+    except Exception:  # The scheduling loop gets the same error, and handles it.
         return
     raise WrongAccount(
         f"The job's home bucket in {home.cloud} {home.name} is not to be found from here, so "

@@ -1,4 +1,4 @@
-"""Turning each placement that asks for GPUs into one for each machine type. It blocks."""
+"""This module expands a placement with `gpus` into one for each machine type. It blocks."""
 
 from __future__ import annotations
 
@@ -19,10 +19,12 @@ log = logging.getLogger("airflow_skynomad")
 
 
 class Resolved(NamedTuple):
+    """This tuple holds a job's placements and accounts once each names a machine type."""
+
     placements: list[Placement]
     accounts: list[str | None]
     machine_types: dict[str, list[MachineType]]
-    """For `JobSpec`."""
+    """This maps a hash of each `gpus` placement to the types chosen for it. `JobSpec` stores it."""
 
 
 def asks_for_gpus(placement: Placement) -> bool:
@@ -34,7 +36,10 @@ def resolve(
     accounts: Accounts = (),
     earlier: Mapping[str, list[MachineType]] | None = None,
 ) -> Resolved:
-    """A placement that is as it was when `earlier` was chosen keeps those types."""
+    """Replace each placement that asks for GPUs with one for each matching machine type.
+
+    A placement that has not changed since `earlier` was recorded keeps the types chosen then.
+    """
     resolved, earlier = Resolved([], [], {}), earlier or {}
     public = [each for each in placements if isinstance(each, PublicCloud)]
     alternatives = [text for each in public for text in each.gpus or ()]
@@ -47,7 +52,7 @@ def resolve(
                     place, cast(SellsGpus, connect_cloud(place, account)), alternatives
                 )
             except Exception as error:
-                # Without its first placement, a job would have another home.
+                # The first placement cannot be skipped, because it decides the home bucket.
                 if not resolved.placements or isinstance(error, BadArgument):
                     raise
                 log.warning("Going on without %s: %s", place.kind, error)
@@ -81,5 +86,6 @@ def reservation_findings(
     account: str | None = None,
     num_nodes: int = 1,
 ) -> list[Finding]:
+    """Check a placement's reservations against its machine types, and return the findings."""
     cloud = cast(HasReservations, connect_cloud(place, account))
     return list(check_reservations(place, cloud, cast(Sequence[PublicCloud], resolved), num_nodes))

@@ -1,1 +1,1 @@
-"""The operator: from a task's arguments and context to a job."""
+"""This package holds the Airflow operators, which turn a task's arguments into a job."""

@@ -1,4 +1,4 @@
-"""Lets placements come out of an XCom, which Airflow allows only for classes that it knows."""
+"""This module adds the placement classes to those that Airflow may deserialize from an XCom."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ def airflow_serde() -> ModuleType:
 
 @functools.cache
 def allow_placements() -> None:
-    """For this process. They are plain values, which check their fields when they are made.
+    """Allow this process to deserialize placements from XComs.
 
-    It must happen as the DAG is parsed, since a mapped task's arguments are read before there is
-    an operator.
+    That is safe because they are plain values that check their own fields. Call this while the DAG
+    is parsed, since Airflow reads a mapped task's arguments before it creates the operator.
     """
     serde = airflow_serde()
     for kind in (provider.placement for provider in providers().values()):

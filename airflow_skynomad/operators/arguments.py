@@ -49,14 +49,14 @@ LOCAL_COLD_START = timedelta(seconds=10)
 
 
 def _text(name: str, value: object) -> str:
-    """XComs and native rendering hand us numbers and JSON where a process needs text."""
+    """Return a value as text, with lists and dicts as JSON. XComs and templates may give those."""
     if isinstance(value, dict | list):
         try:
             return json.dumps(value, ensure_ascii=False, default=str)
         except TypeError as error:
             raise BadArgument(f"{name} cannot be written as JSON: {error}.") from None
     if not isinstance(value, str | int | float | datetime | os.PathLike):
-        # An object, such as a connection, may show its password.
+        # Only the type is named, because an object such as a connection may print its password.
         what = "None" if value is None else f"a {type(value).__name__}"
         raise BadArgument(f"{name} is {what}. Give text or a number.")
     return str(value)
@@ -101,7 +101,7 @@ def _url(name: str, value: object) -> str:
 
 
 def _source(name: str, value: object) -> str:
-    """Return a job's key or URL, or a folder's URL."""
+    """Return the checkpoint to resume from, as a job's key, a job's URL or a folder's URL."""
     if isinstance(value, Mapping) and value.get("job_url"):
         value = value["job_url"]
     if isinstance(value, str) and re.fullmatch(limits.JOB_KEY, value):
@@ -115,13 +115,15 @@ def _source(name: str, value: object) -> str:
 
 
 def read_truth(name: str, value: object) -> bool:
-    """Take None for False, and the words too, which is what a template gives."""
+    """Return a boolean argument, which a template may give as text. None counts as False."""
     if (word := str(value).strip().lower()) not in ("true", "false", "none"):
         raise BadArgument(f"{name}={limits.shown(value)} is neither True nor False.")
     return word == "true"
 
 
 def _named(read: Reader, pattern: str, example: str) -> Reader:
+    """Return a reader for a dict whose keys match `pattern` and whose values `read` converts."""
+
     def read_all(name: str, value: object) -> dict[str, Any]:
         if not isinstance(value, Mapping | None):
             raise BadArgument(f"{name} is a {type(value).__name__}. Give a dict: {example}.")
@@ -136,7 +138,7 @@ def _named(read: Reader, pattern: str, example: str) -> Reader:
 
 
 def _image(name: str, value: object) -> str:
-    # After an @ comes a digest. Anything else there means that a password comes before it.
+    # Only a digest may follow an @. Any other @ would be part of `user:password@registry`.
     if not isinstance(value, str) or not re.fullmatch(r"[^\s@-][^\s@]*(@sha\d+:\w+)?", value):
         raise BadArgument(f'{name}={value!r} is not an image. Give one such as "python:3.12".')
     return value
@@ -213,7 +215,7 @@ def _required(reader: Reader, *flag: str, size: limits.Size = limits.TEXT) -> An
             found = reader(name, value)
         except BadArgument as error:
             raise BadArgument(limits.without_credentials(str(error))) from None
-        limits.check_size(name, found, size)  # Lists and dicts have become text.
+        limits.check_size(name, found, size)  # Again, since the reader may have made JSON of it.
         return found
 
     return field(metadata={"read": read, "flag": flag})
@@ -299,6 +301,7 @@ class Arguments:
     keep_checkpoint: bool = _required(read_truth)
 
     def job_spec(self) -> JobSpec:
+        """Return the arguments in the form that the scheduler stores in the job's journal."""
         # Imported here, since they would double what a DAG parse pays for the operator.
         from airflow_skynomad.agent.protocol import Program
         from airflow_skynomad.scheduler.job import JobSpec
@@ -340,6 +343,7 @@ FLAGS = {f.name: f.metadata["flag"] for f in fields(Arguments) if f.metadata["fl
 
 
 def read_arguments(values: Mapping[str, object]) -> Arguments:
+    """Convert and check all of the operator's rendered arguments, or raise `BadArgument`."""
     check_has_command(values)
     found = Arguments(**{name: read_argument(name, values[name]) for name in READERS})
     for placement in found.placements:
@@ -348,7 +352,10 @@ def read_arguments(values: Mapping[str, object]) -> Arguments:
 
 
 def read_arguments_to_run(values: Mapping[str, object]) -> Arguments:
-    """As `read_arguments`. A job that only `Local` can run gets that cloud's own cold start."""
+    """Read the arguments for a job that is about to be submitted.
+
+    The default `cold_start` is shortened if the job runs only on `Local`, with no setup or image.
+    """
     found = read_arguments(values)
     is_local = all(isinstance(each, Local) for each in found.placements)
     is_default = values["cold_start"] is None and is_unset("cold_start")
@@ -358,6 +365,7 @@ def read_arguments_to_run(values: Mapping[str, object]) -> Arguments:
 
 
 def check_has_command(values: Mapping[str, object]) -> None:
+    """Raise `BadArgument` if neither a command nor an image was given."""
     if values.get("command") is None and values.get("image") is None:
         raise BadArgument(
             'command is missing. Give one such as "python train.py", or an image, whose own entry '
@@ -366,6 +374,7 @@ def check_has_command(values: Mapping[str, object]) -> None:
 
 
 def read_argument(name: str, value: object) -> Any:
+    """Convert and check one argument. If it is None, use Airflow's setting for it, if any."""
     if not _is_left_to_settings(name, value):
         return READERS[name](name, value)
     try:
@@ -379,7 +388,10 @@ def _is_left_to_settings(name: str, value: object) -> bool:
 
 
 def check_known_arguments(values: Mapping[str, object]) -> None:
-    """Check those that rendering will not change, and get ready for those that it will."""
+    """Check, while the DAG is parsed, the arguments that rendering will not change.
+
+    It also lets Airflow deserialize placements, which may arrive later in an XCom.
+    """
     allow_placements()
     known: dict[str, Any] = {}
     for name, read in READERS.items():
@@ -393,8 +405,9 @@ def check_known_arguments(values: Mapping[str, object]) -> None:
 
 
 def awaits_rendering(value: object) -> bool:
+    """Return whether a value holds a template, an XCom or a callable that Airflow will resolve."""
     if isinstance(value, str):
         return has_template(value)
     if isinstance(value, dict | list | tuple):  # Airflow renders no other kind of mapping.
         return any(map(awaits_rendering, value.values() if isinstance(value, dict) else value))
-    return callable(value) or has_reference(value)  # Airflow calls a callable.
+    return callable(value) or has_reference(value)

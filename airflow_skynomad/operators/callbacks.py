@@ -1,4 +1,4 @@
-"""Runs `on_deadline_at_risk` on the worker, so that nothing it does can harm the job."""
+"""This module runs `on_deadline_at_risk` on a worker, where a faulty one cannot harm the job."""
 
 from __future__ import annotations
 
@@ -16,12 +16,13 @@ from airflow_skynomad.errors import BadArgument
 Callback = Callable[[Any], object]
 
 PATIENCE = timedelta(seconds=60)
-"""The job has no driver while they run."""
+"""The callbacks get this long in total, because nothing supervises the job while they run."""
 
 log = logging.getLogger(__name__)
 
 
 def read_callbacks(value: Any) -> list[Callback]:
+    """Return `on_deadline_at_risk` as a list of callables, or raise `BadArgument`."""
     callbacks = list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
     if not all(map(callable, callbacks)):
         raise BadArgument(
@@ -34,9 +35,11 @@ def read_callbacks(value: Any) -> list[Callback]:
 def call_at_risk(
     callbacks: list[Callback], context: Any, risk: dict[str, Any], time_left: timedelta | None
 ) -> None:
-    """Each in a thread of its own, so that one that hangs takes only its share of the time.
+    """Call each callback with the task's context and the reason that the deadline is at risk.
 
-    In turn, since before Airflow 3.2 two that read a connection at once get each other's answer.
+    Each runs in its own thread, so one that hangs uses only its share of the time. They run one
+    after another, because before Airflow 3.2 concurrent connection look-ups get each other's
+    answers.
     """
     log.warning("%s. Calling on_deadline_at_risk.", risk["reason"])
     patience = min(PATIENCE, time_left or PATIENCE).total_seconds()
@@ -57,5 +60,5 @@ def call_at_risk(
 def _call(callback: Callback, context: Any) -> None:
     try:
         callback(context)
-    except BaseException:  # Some of Airflow's own exceptions are no `Exception`.
+    except BaseException:  # Some of Airflow's own exceptions do not derive from `Exception`.
         log.exception("on_deadline_at_risk: %r failed. The job goes on.", callback)

@@ -1,4 +1,7 @@
-"""Sharing a deadline with the SkyNomad tasks downstream, in proportion to the time each needs."""
+"""This module divides the time until a deadline between a task and the SkyNomad tasks downstream.
+
+Each task's share is in proportion to the time that it needs.
+"""
 
 from __future__ import annotations
 
@@ -21,21 +24,23 @@ from airflow_skynomad.scheduler.job import Deadline
 log = logging.getLogger(__name__)
 
 _LEAST_SLACK_SECONDS = 20 * 60.0
-"""Kept beyond what a job needs, so that sharing alone does not put its deadline out of reach."""
+"""A job keeps at least this much slack, so that sharing alone never makes it late."""
 
 
 @dataclass(frozen=True)
 class _Path:
-    """The SkyNomad tasks on the longest way from a job to a later task, that one included."""
+    """A path lists the SkyNomad tasks on the longest route to a downstream task, including it."""
 
     seconds: float = 0.0
     task_ids: tuple[str, ...] = ()
     batches: int = 0
-    """How many of them are batches, of which `seconds` counts only one file."""
+    """This many of the tasks are batches. For a batch, `seconds` counts only one file's work."""
 
 
 @dataclass(frozen=True)
 class _Follower:
+    """A follower is a downstream SkyNomad task, with the path to it and its deadline arguments."""
+
     path: _Path
     deadline: datetime | timedelta | None
     sla: timedelta | None
@@ -45,7 +50,7 @@ class _Follower:
 def deadline_rule(
     run: RunFacts, given: Arguments, task: Any, map_index: int = 0
 ) -> Callable[[float], Deadline]:
-    """From the time at which a job starts to its deadline. `task` is None outside a DAG."""
+    """Return a function from a job's start time to its deadline. `task` is None outside a DAG."""
     needed = _seconds_needed(given.work, given.work_error, given.cold_start, given.placements)
     followers, waiting = [], _Path()
     if task is not None and given.margin is None:
@@ -67,19 +72,20 @@ def deadline_rule(
 
 
 def _share(own: Deadline, first: _Path, later: _Follower, run: RunFacts, start: float) -> Deadline:
-    # A duration counts from that task's own start, so only `dagrun_timeout` can press it.
+    """Return the job's deadline, brought forward if a downstream task needs part of the time."""
+    # A relative deadline counts from that task's start, so only `dagrun_timeout` can shorten it.
     is_relative = isinstance(later.deadline, timedelta)
     begins = own.at if is_relative else start
     try:
         due = choose_deadline(
             run, begins, deadline=later.deadline, sla=later.sla, margin=later.margin
         ).at
-    except BadArgument:  # It has no deadline, and will say so itself.
+    except BadArgument:  # That task has no deadline, and reports this when it runs.
         return own
     is_capped = run.timeout and due >= (run.started + run.timeout - later.margin).timestamp()
     if (is_relative and not is_capped) or due >= own.at + later.path.seconds:
         return own
-    # A batch can use any time, so each gets one part of what is spare, and one part stays slack.
+    # A batch's length is flexible, so each gets an equal part of the spare time. One part is slack.
     spare = max(0.0, due - start - first.seconds - later.path.seconds)
     part = spare / (first.batches + later.path.batches + 1)
     needed, theirs = (path.seconds + path.batches * part for path in (first, later.path))
@@ -95,6 +101,7 @@ def _share(own: Deadline, first: _Path, later: _Follower, run: RunFacts, start: 
 
 
 def _followers(task: Any, first: _Path) -> list[_Follower]:
+    """Return the SkyNomad tasks downstream of `task`, skipping those whose needs are not known."""
     tasks = task.dag.task_dict
     later = tasks[task.task_id].get_flat_relative_ids(upstream=False)
     parents = {name: sorted(tasks[name].upstream_task_ids & later) for name in sorted(later)}
@@ -120,7 +127,7 @@ def _follower(task: Any, before: _Path) -> _Follower:
             raise unknown
         try:
             return read_argument(name, declared.task_argument(task, name))
-        except BadArgument:  # The operator has checked all that rendering would not change.
+        except BadArgument:  # Only an unrendered value can fail: the operator checked the rest.
             raise unknown from None
 
     try:
@@ -142,7 +149,10 @@ def _follower(task: Any, before: _Path) -> _Follower:
 def _seconds_needed(
     work: timedelta, work_error: float, cold_start: timedelta, places: Iterable[Placement]
 ) -> float:
-    """On the slowest machine, which may be all that is on sale. A templated speed counts as 1."""
+    """Return how long a job may take on its slowest machine type, with error and cold start.
+
+    The slowest type may be the only one available. A templated speed counts as 1.
+    """
     given = [getattr(place, "speed", None) for place in places]
     speeds = [
         s for each in given for s in ([1, *each.values()] if isinstance(each, dict) else [each])

@@ -1,4 +1,4 @@
-"""`skynomad cleanup`, for a task to call."""
+"""This module lets a task do what `skynomad cleanup` does."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def clean_up(
     :param delete: Also end the machines and delete the copies.
     :param older_than: How long to keep a stopped job's checkpoint, and an ended job's journal.
     """
-    # Not at the top, where every DAG parse would pay for them.
+    # Imported here, to keep DAG parsing fast.
     from airflow_skynomad.admin.cleanup import Cleanup
     from airflow_skynomad.connections import connect_cloud
     from airflow_skynomad.operators.deployment import deployment_id

@@ -1,4 +1,4 @@
-"""How many of a mapped task's instances must run one after another, by what its DAG says."""
+"""This module works out how a DAG's concurrency limits make a mapped task's instances queue."""
 
 from __future__ import annotations
 
@@ -11,12 +11,15 @@ from airflow_skynomad.operators import declared
 
 log = logging.getLogger(__name__)
 
-# `max_active_tasks` and `parallelism` are no limits here, as they leave out deferred tasks.
+# `max_active_tasks` and `parallelism` are ignored, because they do not count deferred tasks.
 _LIMITS = ("max_active_tis_per_dag", "max_active_tis_per_dagrun")
 
 
 def rounds(task: Any, first_index: int = 0) -> int:
-    """Return how many turns its instances from `first_index` on take. Warns of what is unknown."""
+    """Return how many successive waves a task's instances need, from `first_index` on.
+
+    It logs a warning if the pool's size or the number of instances is unknown.
+    """
     count = _instances(task)
     if count is not None and count - first_index <= 1:
         return 1
@@ -50,12 +53,12 @@ def instance_limits(task: Any) -> dict[str, int]:
 
 
 def _limits_count_deferred_tasks() -> bool:
-    """Earlier releases of Airflow start the next instance as soon as one has deferred."""
+    """Return whether this Airflow counts deferred instances against a task's concurrency limit."""
     return hasattr(import_module("airflow.ti_deps.dependencies_states"), "ACTIVE_STATES")
 
 
 def _instances(task: Any) -> int | None:
-    """Return None if an upstream task decides it."""
+    """Return how many instances a task has, or None if an upstream task's result decides that."""
     inputs = [group._expand_input for group in task.iter_mapped_task_groups()]
     if declared.is_mapped(task):
         inputs.append(task._get_specified_expand_input())

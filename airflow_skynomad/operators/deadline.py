@@ -1,4 +1,4 @@
-"""The rules that choose a job's deadline. Pure: `run_facts` gathers what they need."""
+"""This module holds the rules that choose a job's deadline. They are pure functions."""
 
 from __future__ import annotations
 
@@ -12,18 +12,21 @@ from airflow_skynomad.scheduler.job import Deadline
 
 @dataclass(frozen=True)
 class Window:
-    """The time that a rule gives a run which starts punctually."""
+    """A window is the period that a deadline rule allows a DAG run that starts on time."""
 
     opens: datetime
     closes: datetime
     source: str
     usual_length: timedelta = timedelta(0)
-    """A punctual run's, if this one opens between two ticks of the schedule."""
+    """If this window opens between two scheduled runs, this is the time between those runs."""
 
 
 @dataclass(frozen=True)
 class RunFacts:
-    """All times are in UTC, so that adding a duration ignores changes of the clock."""
+    """This class holds what the deadline rules need to know about a DAG run.
+
+    All times are in UTC, so that adding a duration is not affected by daylight saving time.
+    """
 
     started: datetime
     interval_end: datetime | None = None
@@ -33,9 +36,9 @@ class RunFacts:
     backfill: bool = False
     cleared: bool = False
     timezone: tzinfo = UTC
-    """The DAG's, for a deadline that names none."""
+    """The DAG's time zone applies to a deadline that has none of its own."""
     held_until: datetime | None = None
-    """A logical date after the run's start: Airflow starts no task before it."""
+    """This is the logical date if it is after the run's start. No task starts before it."""
 
 
 def choose_deadline(
@@ -46,7 +49,10 @@ def choose_deadline(
     sla: timedelta | None = None,
     margin: timedelta = timedelta(0),
 ) -> Deadline:
-    """The first rule that applies, capped by `dagrun_timeout`, less the margin."""
+    """Return the deadline by the first rule that applies, or raise `BadArgument` if none does.
+
+    The result is capped by `dagrun_timeout`, and then the margin is subtracted.
+    """
     start = datetime.fromtimestamp(job_start, UTC)
     chosen = None
     if isinstance(deadline, datetime):
@@ -83,6 +89,7 @@ def in_words(duration: timedelta) -> str:
 
 
 def _derived_window(run: RunFacts, sla: timedelta | None) -> Window | None:
+    """Return the window from `sla`, else the earliest `DeadlineAlert`, else the next run."""
     if sla is not None:
         opens = run.interval_end or run.started
         anchor = "the end of the data interval" if run.interval_end else "the run's start"
@@ -91,7 +98,11 @@ def _derived_window(run: RunFacts, sla: timedelta | None) -> Window | None:
 
 
 def _renewed_if_rerun(window: Window, run: RunFacts, job_start: datetime) -> Deadline:
-    """A run that never had a chance gets the window anew. One that was merely slow is late."""
+    """Return the window's end as the deadline, or a new deadline if this is a rerun.
+
+    A run that was backfilled, cleared or started after its window closed gets a fresh window of the
+    same length, once the first has passed. A run that was merely slow keeps its deadline.
+    """
     length = max(window.closes - window.opens, window.usual_length)
     began = run.held_until or run.started
     began_too_late = window.closes <= began

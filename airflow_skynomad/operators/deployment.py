@@ -1,4 +1,4 @@
-"""The name that keeps this Airflow's jobs apart from another's in the same account."""
+"""This module finds the ID that separates this Airflow's jobs from another's in one account."""
 
 import time
 import uuid
@@ -14,8 +14,11 @@ _PATIENCE_SECONDS = 60.0
 
 
 def deployment_id() -> str:
-    """A team's task writes only a Variable named for its team, since it may not see another's
-    and would overwrite it. Where it can read the common one, it uses that."""
+    """Return this Airflow's deployment ID from its settings or a Variable, creating it if needed.
+
+    A team's task uses the shared Variable if it can read it. Otherwise it writes one named for its
+    team, because it could overwrite a shared one that it cannot see.
+    """
     if configured := conf.get("skynomad", "deployment", fallback=""):
         return str(configured)
     team = team_of_this_task()
@@ -48,12 +51,18 @@ def deployment_id() -> str:
 
 
 def _listed() -> set[str] | None:
-    """None where Airflow cannot list Variables. A team's task is told only of the team's own."""
+    """Return the keys of the deployment Variables, or None if this Airflow cannot list them.
+
+    A team's task sees only its team's Variables.
+    """
     return set(Variable.keys(prefix=VARIABLE)) if hasattr(Variable, "keys") else None
 
 
 def _is_absent(key: str, listed: set[str] | None, missing_seconds: float) -> bool:
-    """Airflow 3 calls a Variable missing when it cannot read it. Its list is truthful."""
+    """Return whether a Variable that could not be read really does not exist.
+
+    Airflow 3 reports an unreadable Variable as missing, but still includes it in its list of keys.
+    """
     if listed and {key, VARIABLE} & listed:
         return False
     is_certain = listed is not None and key == VARIABLE

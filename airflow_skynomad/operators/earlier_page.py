@@ -1,4 +1,4 @@
-"""Puts a task's page back after a try that failed before it had a job of its own."""
+"""This module restores a task's page after a try that failed before it submitted a job."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from airflow_skynomad.version_compat import push_xcom
 
 
 def restore_page(task: Any, ti: Any) -> None:
-    """Publish the earlier try's journal again, so that what it spent stays in the overview."""
+    """Publish the previous try's page again, so that its cost stays in the overview."""
     if ti.try_number < 2 or is_batch(task) or hasattr(task, "_has_resumed"):
         return
     try:

@@ -1,4 +1,4 @@
-"""Turns our errors into Airflow's."""
+"""This module converts this package's errors to Airflow's exceptions."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from airflow_skynomad.sdk import AirflowException, AirflowFailException
 
 @contextlib.contextmanager
 def failing_the_task() -> Iterator[None]:
-    """A wrong argument fails the task without a retry, which would not mend it."""
+    """Re-raise our errors as Airflow's. A bad argument fails the task without a retry."""
     try:
         yield
     except BadArgument as error:

@@ -1,4 +1,4 @@
-"""Reading `checkpoint_dir` and `output_dir`."""
+"""This module checks the `checkpoint_dir` and `output_dir` arguments."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _OF_THE_SYSTEM = re.compile(
 
 
 def read_job_folder(name: str, value: object) -> str:
-    """In its shortest form, so that two names for one folder are equal."""
+    """Return the normalised path of a folder on the machine, or raise `BadArgument` if unsafe."""
     given = os.fspath(value) if isinstance(value, os.PathLike) else value
     if type(given) is int:
         given = str(given)

@@ -1,4 +1,4 @@
-"""Tells OpenLineage what a task reads and writes. Only its provider calls this."""
+"""This module tells Airflow's OpenLineage provider which data sets a task reads and writes."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ _BUCKET_URL = re.compile(r"((?:s3|gs)://[\w.-]+)(?:/(.*))?")
 
 
 class Lineage:
-    """For an operator with `inputs` and `output_url`."""
+    """This mixin reports an operator's `inputs` and `output_url` to OpenLineage."""
 
     inputs: Any
     output_url: Any
     has_lineage = True
-    """False where another task reports these data sets."""
+    """This is False if another task reports the same data sets."""
     resolved_output_url: str | None = None
-    """Where the results really went. By default that is known only once the job has ended."""
+    """This is the URL that the results were delivered to. It is set when the job ends."""
 
     def get_openlineage_facets_on_start(self) -> OperatorLineage[Dataset, Any]:
         return self._lineage()
@@ -33,7 +33,7 @@ class Lineage:
     def get_openlineage_facets_on_complete(
         self, task_instance: object
     ) -> OperatorLineage[Dataset, Any]:
-        """Also for a failure."""
+        """Return the task's input and output data sets after it has succeeded or failed."""
         return self._lineage(task_instance)
 
     def _lineage(self, task_instance: object = None) -> OperatorLineage[Dataset, Any]:
@@ -57,7 +57,7 @@ class Lineage:
 
 
 def _datasets(urls: Iterable[object]) -> list[Dataset]:
-    """Named as by the Amazon, Google and common IO providers."""
+    """Return a data set for each URL, named as the Amazon, Google and common IO providers do."""
     from openlineage.client.event_v2 import Dataset
 
     found = []
@@ -73,5 +73,5 @@ def _datasets(urls: Iterable[object]) -> list[Dataset]:
 
 
 def _distinct(datasets: Iterable[Dataset]) -> list[Dataset]:
-    """Of two with one name the later stays, since an inlet or outlet may carry facets."""
+    """Remove duplicate data sets. The later one is kept, as an inlet or outlet may carry facets."""
     return list({(each.namespace, each.name): each for each in datasets}.values())

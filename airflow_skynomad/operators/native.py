@@ -1,4 +1,7 @@
-"""Templates under `render_template_as_native_obj`, which would turn the text "1.10" into 1.1."""
+"""This module keeps text as text in DAGs that set `render_template_as_native_obj`.
+
+Jinja's native rendering would turn the text "1.10" into the number 1.1.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +14,8 @@ import jinja2
 
 
 def render_keeping_text(template: jinja2.Template, context: Any) -> Any:
-    """A lone `{{ value }}` gives that very object, and anything else gives text."""
-    variables: Any = ChainMap(context, template.globals)  # A copy would resolve all of Airflow's.
+    """Render a template to text, or to the object itself if it is a lone `{{ value }}`."""
+    variables: Any = ChainMap(context, template.globals)  # A copy would load lazy entries.
     parts: list[Any] = list(template.root_render_func(template.new_context(variables, shared=True)))
     if len(parts) == 1 and not isinstance(parts[0], jinja2.Undefined):
         return parts[0]
@@ -20,7 +23,7 @@ def render_keeping_text(template: jinja2.Template, context: Any) -> Any:
 
 
 def as_structure(value: Any) -> Any:
-    """Text that spells a list, a dict, a boolean or None, as that. For a whole argument."""
+    """Parse text that spells a list, tuple, dict, boolean or None. Return other values as given."""
     if isinstance(value, str) and value.lstrip().startswith(("[", "{", "(", "None", "Tr", "Fa")):
         with contextlib.suppress(ValueError, SyntaxError, TypeError):
             if isinstance(found := ast.literal_eval(value), list | tuple | dict | bool | None):

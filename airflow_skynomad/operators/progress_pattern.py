@@ -1,4 +1,4 @@
-"""Checks the `progress` argument, and turns it into text that a machine can be sent."""
+"""This module checks the `progress` argument."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ _FORMS = (
 
 
 def read_progress(name: str, value: object) -> str:
+    """Return the progress pattern as text that can be sent to a machine, or raise `BadArgument`."""
     if isinstance(value, re.Pattern) and isinstance(value.pattern, str):
         flags = "".join(letter for flag, letter in _FLAGS.items() if value.flags & flag)
         text = f"(?{flags}){value.pattern}" if flags else value.pattern

@@ -1,4 +1,4 @@
-"""Reads what the deadline rules need from a DAG and its run."""
+"""This module reads what the deadline rules need from a DAG and its run."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ _EPOCH = datetime.fromtimestamp(0, UTC)
 
 
 def run_facts(dag: Any, run: Any, ti: Any = None) -> RunFacts:
-    """`run` and `ti` are the context's, and their classes differ with the version of Airflow."""
+    """Return the facts about a DAG run that decide its tasks' deadlines.
+
+    `run` and `ti` come from the task's context. Their classes depend on the version of Airflow.
+    """
     started = _utc(run.start_date or datetime.now(UTC))
     logical = run.logical_date and _utc(run.logical_date)
     alerts = getattr(dag, "deadline", None) or []
@@ -33,7 +36,7 @@ def run_facts(dag: Any, run: Any, ti: Any = None) -> RunFacts:
     ]
     try:
         until_next_run = _until_next_run(dag, run, started)
-    except Exception as error:  # A timetable may be anyone's code, and another rule may do.
+    except Exception as error:  # A custom timetable may fail, and another rule may still apply.
         log.warning("The DAG's timetable cannot say when the next run is due: %r", error)
         until_next_run = None
     return RunFacts(
@@ -50,13 +53,14 @@ def run_facts(dag: Any, run: Any, ti: Any = None) -> RunFacts:
 
 
 def _until_next_run(dag: Any, run: Any, started: datetime) -> Window | None:
+    """Return the window that ends when the DAG's next run is due, or None if there is none."""
     timetable = core_timetable(dag.timetable)
     if not timetable.periodic:
         return None
     if run.run_type in _ON_SCHEDULE:
         return _scheduled_window(dag, timetable, run, started)
 
-    # Its data interval says little of the schedule: it may be a user's, or an upstream DAG's.
+    # An unscheduled run's data interval may come from a user or an upstream DAG, not the schedule.
     asked = _utc(getattr(run, "run_after", run.logical_date or started))
     logical = _utc(run.logical_date or asked)
     opens = max(logical, min(_utc(run.data_interval_end or logical), asked))
@@ -72,7 +76,7 @@ def _scheduled_window(dag: Any, timetable: Timetable, run: Any, started: datetim
         interval = DataInterval(_instant(run.data_interval_start), _instant(run.data_interval_end))
     due = _utc(getattr(run, "run_after", None) or _due_on_airflow_2(timetable, interval) or started)
     if interval is None and not getattr(run, "partition_key", None):
-        # As the scheduler does. Given an empty interval, an interval timetable would skip a tick.
+        # Airflow's scheduler does this too. With an empty interval, a timetable would skip a run.
         interval = timetable.infer_manual_data_interval(run_after=_instant(due))
     following = next_run_info(timetable, run_info(run, _instant(due), interval))
     if following:
@@ -86,7 +90,10 @@ def _scheduled_window(dag: Any, timetable: Timetable, run: Any, started: datetim
 
 
 def _due_on_airflow_2(timetable: Timetable, interval: DataInterval | None) -> datetime | None:
-    """Its runs have no `run_after`, which a timetable may put later than the interval's end."""
+    """Return when a scheduled run was due on Airflow 2, whose runs have no `run_after`.
+
+    A timetable may make a run due later than the end of its data interval.
+    """
     if interval is None:
         return None
     info = next_run_info(timetable, None, interval.start)
@@ -96,7 +103,7 @@ def _due_on_airflow_2(timetable: Timetable, interval: DataInterval | None) -> da
 def _runs_around(
     dag: Any, timetable: Timetable, moment: datetime, run: Any
 ) -> tuple[datetime | None, datetime | None]:
-    """When the last scheduled run up to `moment` was due, and when the one after it is."""
+    """Return the due times of the last scheduled run up to `moment` and of the first after it."""
     before, info = None, _first_run_to_walk_from(dag, timetable, moment, run)
     while info:
         due = _utc(info.run_after)
@@ -111,11 +118,14 @@ def _runs_around(
 def _first_run_to_walk_from(
     dag: Any, timetable: Timetable, moment: datetime, run: Any
 ) -> DagRunInfo | None:
-    """A timetable only looks ahead, and a walk from `start_date` could take millions of steps."""
+    """Return a scheduled run near `moment`, from which to step forward through the timetable.
+
+    A timetable only looks ahead, and stepping from `start_date` could take millions of steps.
+    """
     start = dag.start_date and _utc(dag.start_date)
     if start and run.logical_date and run.logical_date < start:
         start = None  # Such a run is only a test, and does not wait for the DAG's first.
-    clock = getattr(timetable, "timetable", timetable)  # The time half of assets-or-time.
+    clock = getattr(timetable, "timetable", timetable)  # Unwraps an `AssetOrTimeSchedule`.
     if isinstance(clock, DeltaDataIntervalTimetable | DeltaTriggerTimetable):
         return next_run_info(timetable, None, _instant(_delta_origin(dag, clock, start, moment)))
     for doublings in range(24):  # From a minute to 16 years.
@@ -129,7 +139,7 @@ def _first_run_to_walk_from(
 
 
 def _delta_origin(dag: Any, clock: Timetable, start: datetime | None, moment: datetime) -> datetime:
-    """Where to count a schedule's periods from: `moment` itself, if its ticks are unknown."""
+    """Return a time to count a fixed-period schedule from, or `moment` if its phase is unknown."""
     if start is None:
         return moment
     seconds = clock.serialize()["delta"]
@@ -147,6 +157,7 @@ def _delta_origin(dag: Any, clock: Timetable, start: datetime | None, moment: da
 def _alert_window(
     alert: Any, run: Any, started: datetime, task_created: datetime | None
 ) -> Window | None:
+    """Return the window that a `DeadlineAlert` gives this run, or None if its time is unknown."""
     reference = alert.reference.serialize_reference()
     kind = reference["reference_type"]
     opens = _utc(run.data_interval_end or run.logical_date or started)
@@ -175,7 +186,7 @@ def _alert_window(
 
 
 def _queued_at(run: Any, started: datetime, task_created: datetime | None) -> tuple[datetime, str]:
-    """Return the nearest that a task knows to when its run was queued, and the words for it.
+    """Return an estimate of when the run was queued, and a description of it for the log.
 
     A task is not told that time. But Airflow creates or clears a run's task instances as it
     queues the run, except for those that it maps over another task's result.

@@ -1,4 +1,7 @@
-"""Reads `secrets` without ever showing its values, since one may be the secret and not its key."""
+"""This module checks the `secrets` argument without ever showing its values.
+
+Each value should be the key of a secret, but a user may have given the secret itself by mistake.
+"""
 
 from __future__ import annotations
 
@@ -20,17 +23,23 @@ _MASKER_HOMES = ("sdk.log", "sdk.execution_time.secrets_masker", "utils.log.secr
 
 
 class RenderedSecrets(UserDict[str, Any]):
-    """The argument once it is rendered. Airflow stores its text among the rendered fields."""
+    """This dict holds the rendered `secrets` argument, and hides its values when printed.
+
+    Airflow stores the printed form among the task's rendered fields.
+    """
 
     passwords: frozenset[str] = frozenset()
-    """The names whose template gives a connection's password."""
+    """The templates of these entries render to a connection's password."""
 
     def __repr__(self) -> str:
         return repr({name: _HIDDEN for name in self.data if _is_name(name)})
 
 
 def hide_rendered(given: object, rendered: object) -> Any:
-    """Return what the operator keeps of `secrets`. Airflow's log masks what a template gave."""
+    """Return the rendered `secrets` in a form that hides its values.
+
+    Values that came from a template are also masked in Airflow's log.
+    """
     if rendered is None or isinstance(rendered, RenderedSecrets):
         return rendered
     if not isinstance(rendered, Mapping):
@@ -47,7 +56,7 @@ def hide_rendered(given: object, rendered: object) -> Any:
 
 
 def _mask(text: str) -> None:
-    """Airflow logs the key of a Variable that it does not find."""
+    """Mask text in Airflow's log, which would otherwise show the key of a missing Variable."""
     for home in _MASKER_HOMES:
         with contextlib.suppress(ImportError, AttributeError):
             import_module(f"airflow.{home}").mask_secret(text)
@@ -55,6 +64,7 @@ def _mask(text: str) -> None:
 
 
 def read_secrets(argument: str, value: object) -> dict[str, str]:
+    """Return `secrets` as a dict of variable names to keys, or raise `BadArgument`."""
     if not isinstance(value, Mapping | None):
         raise BadArgument(f"{argument} is a {type(value).__name__}. Give a dict: {_EXAMPLE}.")
     if not all(map(_is_name, value or {})):

@@ -1,3 +1,5 @@
+"""This module defines `SkyNomadOperator`, which submits a job and defers to a trigger."""
+
 from __future__ import annotations
 
 import asyncio
@@ -75,9 +77,9 @@ class SkyNomadOperator(Lineage, BaseOperator):
     :param setup: A command to run once on each machine.
     :param env: Variables for the setup and the command.
     :param image: A container to run the command in, with the machine's GPUs.
-    :param inputs: Name to bucket URL. The job finds each under ``$SKYNOMAD_INPUT_DIR/<name>``.
-    :param secrets: Variable name to the key of an Airflow Variable, or to a connection's field
-        as in ``"connection://warehouse/password"``. They are read at each launch.
+    :param inputs: Bucket URLs by name. The job finds each under ``$SKYNOMAD_INPUT_DIR/<name>``.
+    :param secrets: Maps environment variables to the keys of Airflow Variables, or to connection
+        fields such as ``"connection://warehouse/password"``. They are read at each launch.
     :param num_nodes: How many machines run the command together, in one zone.
     :param deadline: A time, or a duration from the task's first start. By default it comes from
         ``sla``, else the DAG's ``DeadlineAlert``, else the time the next run is due.
@@ -95,7 +97,8 @@ class SkyNomadOperator(Lineage, BaseOperator):
     :param poll_interval: How often to look at the job and decide.
     :param checkpoint_dir: Where the job already saves: a path in ``workdir``, or an absolute one.
         ``$SKYNOMAD_CHECKPOINT_DIR`` is then that folder.
-    :param output_dir: The same for where it writes its results, and ``$SKYNOMAD_OUTPUT_DIR``.
+    :param output_dir: Where the job already writes its results: a path in ``workdir``, or an
+        absolute one. ``$SKYNOMAD_OUTPUT_DIR`` is then that folder.
     :param output_url: Where ``$SKYNOMAD_OUTPUT_DIR`` is delivered. By default, the home bucket.
     :param stall_timeout: How long the job may go without output, a file change or progress before
         its machine is replaced and it resumes from its checkpoint.
@@ -166,17 +169,17 @@ class SkyNomadOperator(Lineage, BaseOperator):
         self.on_deadline_at_risk = read_callbacks(on_deadline_at_risk)
         check_known_arguments(self._argument_values())
         check_has_command(self._argument_values())
-        _have_kept(resume_from)
+        _keep_upstream_checkpoint(resume_from)
 
     @classmethod
     def partial(cls, **kwargs: Any) -> Any:
-        """As Airflow's, which would not look at the values until the task runs."""
+        """Start a mapped task as Airflow does, but check the arguments now, not at run time."""
         check_known_arguments(kwargs)
-        _have_kept(kwargs.get("resume_from"))
+        _keep_upstream_checkpoint(kwargs.get("resume_from"))
         return super().partial(**kwargs)
 
     def _do_render_template_fields(self, parent: Any, *args: Any, **kwargs: Any) -> None:
-        """Airflow calls this for a mapped task too, and stores the rendered fields afterwards."""
+        """Render the fields, and hide `secrets` before Airflow stores them. Mapped tasks do too."""
         if parent is not self:
             return super()._do_render_template_fields(parent, *args, **kwargs)
         given = self.secrets
@@ -192,6 +195,7 @@ class SkyNomadOperator(Lineage, BaseOperator):
         jinja_env: jinja2.Environment | None = None,
         seen_oids: set[int] | None = None,
     ) -> Any:
+        """Render a value as Airflow does, but look inside placements and keep text as text."""
         env = jinja_env or self.get_template_env()
         is_native = isinstance(env, NativeEnvironment) and self._keeps_text
 
@@ -212,12 +216,14 @@ class SkyNomadOperator(Lineage, BaseOperator):
         return super().render_template(content, context, env, seen_oids)
 
     def execute(self, context: Context) -> Any:
+        """Submit the job, and defer the task until the job ends."""
         begin_links(self, context["ti"])
         with failing_the_task():
             trigger = self._submit(context)
         self._hand_over(trigger, context)
 
     def execute_complete(self, context: Context, event: dict[str, Any]) -> dict[str, Any]:
+        """Handle the trigger's event: return the job's summary, fail the task, or defer again."""
         from airflow_skynomad.scheduler.job import Result
         from airflow_skynomad.triggers.metrics import report_end
         from airflow_skynomad.triggers.skynomad import SkyNomadTrigger
@@ -247,6 +253,7 @@ class SkyNomadOperator(Lineage, BaseOperator):
     def resume_execution(
         self, next_method: str, next_kwargs: dict[str, Any] | None, context: Context
     ) -> Any:
+        """Resume the deferred task. If its trigger failed or timed out, cancel the job first."""
         self._has_resumed = True
         if next_method == "__fail__":
             timed_out = (next_kwargs or {}).get("error") == "Trigger timeout"
@@ -255,13 +262,16 @@ class SkyNomadOperator(Lineage, BaseOperator):
 
     @staticmethod
     def _restore_page(task: Any, ti: Any) -> None:
-        """For the plugin's listener. `task` is still a mapped one if its rendering has failed."""
+        """Restore the previous try's page. The plugin's listener calls this when a task fails.
+
+        It is static because `task` is still a mapped operator if its rendering failed.
+        """
         from airflow_skynomad.operators.earlier_page import restore_page
 
         restore_page(task, ti)
 
     def _hand_over(self, trigger: SkyNomadTrigger, context: Context) -> NoReturn:
-        # A timeout or a crash of the trigger drops defer(kwargs=), so the ticket waits here.
+        # A timeout or a crash of the trigger drops defer(kwargs=), so an XCom holds the ticket.
         context["ti"].xcom_push(key=_TRIGGER_XCOM, value=trigger.serialize()[1])
         trigger.reports_risk = bool(self.on_deadline_at_risk)
         self._defer(trigger, context)
@@ -280,7 +290,8 @@ class SkyNomadOperator(Lineage, BaseOperator):
     def _record(
         self, context: Context, arguments: Arguments, workdir: Path | None
     ) -> SkyNomadTrigger:
-        # Imported here, since every parse of the DAG would pay for them.
+        """Record the job in its home bucket, and return the trigger that will run it."""
+        # Imported here, to keep DAG parsing fast.
         from airflow_skynomad.operators.chain import deadline_rule
         from airflow_skynomad.operators.run_facts import run_facts
         from airflow_skynomad.operators.submission import prepare
@@ -312,7 +323,7 @@ class SkyNomadOperator(Lineage, BaseOperator):
         return {name: getattr(self, attribute_of(name)) for name in READERS}
 
     def _time_left(self, context: Context) -> timedelta | None:
-        """Airflow 3 does not enforce `execution_timeout` on a deferred task by itself."""
+        """Return what remains of `execution_timeout`, which Airflow 3 ignores while deferred."""
         if self.execution_timeout is None:
             return None
         now = datetime.now(UTC)
@@ -336,8 +347,8 @@ class SkyNomadOperator(Lineage, BaseOperator):
             )
 
 
-def _have_kept(resume_from: object) -> None:
-    """Make an upstream task keep its checkpoint, if its output is another's `resume_from`."""
+def _keep_upstream_checkpoint(resume_from: object) -> None:
+    """Turn on `keep_checkpoint` for the upstream task whose output is given as `resume_from`."""
     upstream: Any = getattr(resume_from, "operator", None)
     is_whole = getattr(resume_from, "key", None) in ("return_value", "job_url")
     if is_whole and is_ours(upstream) and not is_mapped(upstream):

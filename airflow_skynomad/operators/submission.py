@@ -1,4 +1,4 @@
-"""What a task needs before it can record a job: its identity, and its clouds. Every call blocks."""
+"""This module identifies a task's job and connects to its clouds. Its functions block."""
 
 from __future__ import annotations
 
@@ -19,17 +19,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Submission:
+    """A submission holds all that is needed to submit a job, except its deadline and code."""
+
     world: World
     job: JobId
     attempt: Try
     spec: JobSpec
     placements: list[dict[str, Any]]
-    """One for each machine type, as a trigger stores them."""
+    """There is one placement for each machine type, in the form that a trigger stores."""
     accounts: list[str | None]
 
 
 def job_of(ti: Any) -> JobId:
-    # Imported here, so that a job that is run by hand does not import Airflow.
+    """Return the ID of the job that belongs to a task instance."""
+    # Imported here, so that `skynomad run` does not import Airflow.
     from airflow_skynomad.operators.deployment import deployment_id
 
     map_index = -1 if ti.map_index is None else ti.map_index
@@ -37,6 +40,7 @@ def job_of(ti: Any) -> JobId:
 
 
 def prepare(task: Any, ti: Any, arguments: Arguments) -> Submission:
+    """Connect to a task's clouds, and return its job, ready to submit."""
     attempt, tags = Try(ti.try_number, ti.max_tries), sorted(task.dag.tags or ())
     return prepare_job(job_of(ti), attempt, arguments, task.owner, tags)
 
@@ -44,6 +48,7 @@ def prepare(task: Any, ti: Any, arguments: Arguments) -> Submission:
 def prepare_job(
     job: JobId, attempt: Try, arguments: Arguments, owner: str, tags: Sequence[str]
 ) -> Submission:
+    """Choose a job's machine types, connect to its clouds, and return it, ready to submit."""
     found = find_accounts(arguments.placements)
     earlier = None
     if any(map(asks_for_gpus, arguments.placements)):

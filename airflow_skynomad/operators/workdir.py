@@ -1,4 +1,4 @@
-"""Finding `workdir`, beside a DAG file or in the zip that holds it."""
+"""This module finds a task's `workdir`, either beside the DAG file or inside a zipped DAG."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from airflow_skynomad.errors import BadArgument
 
 @contextlib.contextmanager
 def opened_workdir(dag_folder: str, workdir: Path | None) -> Iterator[Path | None]:
-    """A real folder, for as long as this lasts."""
+    """Yield the path of `workdir`. One inside a zipped DAG is unpacked to a temporary folder."""
     if workdir is None:
         yield None
         return
@@ -35,7 +35,10 @@ def opened_workdir(dag_folder: str, workdir: Path | None) -> Iterator[Path | Non
 
 
 def _unpack(archive: Path, folder: Path) -> None:
-    """All of it, since a link may lead out of the workdir. `extractall` drops modes and links."""
+    """Unpack a zip file with its symbolic links and executable bits, which `extractall` drops.
+
+    The whole archive is unpacked, because a link may point outside the workdir.
+    """
     links = {}
     try:
         with zipfile.ZipFile(archive) as zipped:

@@ -1,4 +1,7 @@
-"""Where a job may run, as users write it. Plain values: every DAG parse imports them."""
+"""This package defines placements, which say where a job may run.
+
+They are plain values that import no cloud SDK, because every DAG parse loads them.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +20,7 @@ __all__ = ["Local", "Placement", "check_placements", "placement_from_dict"]
 
 
 def placement_from_dict(stored: Mapping[str, Any]) -> Placement:
+    """Rebuild a placement from the dict that its `to_dict` returned."""
     arguments = dict(stored)
     kind = arguments.pop("kind")
     make: type[Placement] = provider_of(kind).placement
@@ -30,7 +34,7 @@ def placement_from_dict(stored: Mapping[str, Any]) -> Placement:
 
 
 def check_placements(value: object) -> tuple[Placement, ...]:
-    """The operator's `placements` argument."""
+    """Return the operator's `placements` argument as a tuple, or raise `BadArgument`."""
     given = [value] if isinstance(value, Placement | Mapping) else value
     if (
         not isinstance(given, list | tuple)
@@ -51,7 +55,7 @@ def check_placements(value: object) -> tuple[Placement, ...]:
 
 
 def _from_user(given: Mapping[str, Any]) -> Placement:
-    """Unlike in a stored one, what we do not know is a slip and not a later release's."""
+    """Build a placement from a dict that a user wrote. An unknown field is reported as a typo."""
     arguments = dict(given)
     if (kind := arguments.pop("kind", None)) not in installed_kinds():
         raise BadArgument(

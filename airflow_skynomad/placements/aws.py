@@ -1,3 +1,5 @@
+"""This module defines `Aws`, the placement for Amazon EC2."""
+
 from __future__ import annotations
 
 import re
@@ -12,7 +14,7 @@ from airflow_skynomad.placements.base import PublicCloud
 
 _AREAS = {"af", "ap", "ca", "cn", "eu", "eusc", "il", "me", "mx", "sa", "us"}
 _REGION = r"[a-z]{2,4}(-[a-z]+)?-(central|(north|south)(east|west)?|east|west)-[1-9]\d?"
-# Only for suggestions: AWS opens regions more often than we release.
+# This list only suggests corrections for typos, because AWS keeps opening new regions.
 _REGIONS_OF_A_KIND = {
     "af-south": 1,
     "ap-east": 2,
@@ -42,7 +44,7 @@ _CONSOLES = {
 }
 
 MAX_TAGS = 45
-"""EC2 allows 50, and five are ours."""
+"""EC2 allows 50 tags on a machine, and SkyNomad sets five of them itself."""
 _RESERVED = {
     "ClientToken": "",
     "DisableApiTermination": "",
@@ -66,15 +68,17 @@ _RESERVED = {
 
 @dataclass(frozen=True, repr=False)
 class Aws(PublicCloud):
-    """EC2 machines and S3 buckets. `PublicCloud` has the arguments that all clouds share.
+    """This placement runs a job on EC2 and keeps its data in S3.
 
-    :param instance_type: Such as "g6.12xlarge". Or give `gpus`.
+    It also takes the arguments of `PublicCloud`.
+
+    :param instance_type: An EC2 instance type such as "g6.12xlarge". Give either this or `gpus`.
     :param regions: Where the job and its data may be. The first holds the journal.
     :param conn_id: The Airflow connection with the credentials.
     :param instance_profile: The name or ARN of the machines' identity.
-    :param subnets: Region to subnet IDs, one for each zone. Default: those of the default VPC.
-    :param security_groups: Region to security group IDs. Default: the VPC's default group.
-    :param tags: For the machines and their disks.
+    :param subnets: Subnet IDs by region, one for each zone. Default: those of the default VPC.
+    :param security_groups: Security group IDs by region. Default: the VPC's default group.
+    :param tags: Tags to put on the machines and their disks.
     """
 
     kind = "aws"

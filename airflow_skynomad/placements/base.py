@@ -1,4 +1,4 @@
-"""What every placement does, and the arguments that the public clouds share."""
+"""This module defines the base class of all placements, and the one for public clouds."""
 
 from __future__ import annotations
 
@@ -15,13 +15,16 @@ _INDEX = "https://packages.example/simple"
 
 
 def is_in(zone: str, region: str) -> bool:
-    """`europe-west10-a` is not in `europe-west1`."""
+    """Return whether a zone is in a region. `europe-west10-a` is not in `europe-west1`."""
     return zone.startswith(region) and not zone[len(region) :][:1].isdigit()
 
 
 @dataclass(frozen=True, repr=False)
 class Placement:
-    """Checks itself when made. A field that holds a template is checked once it is rendered."""
+    """A placement says where a job may run, such as a machine type in some regions of one cloud.
+
+    It checks its fields when it is created. A field with a template is checked after rendering.
+    """
 
     kind: ClassVar[str]
 
@@ -31,7 +34,10 @@ class Placement:
             limits.check_size(f"{type(self).__name__}({name}=...)", value, size)
 
     def __repr__(self) -> str:
-        """Without the defaults. Airflow stores this in the DAG, which it reads for each trigger."""
+        """Show only the fields that differ from their defaults.
+
+        Airflow stores this text in the serialized DAG, which it reads for each trigger.
+        """
         chosen = [
             f"{field.name}={value!r}"
             for field in sorted(fields(self), key=lambda field: field.kw_only is True)
@@ -40,7 +46,7 @@ class Placement:
         return f"{type(self).__name__}({', '.join(chosen)})"
 
     def to_dict(self) -> dict[str, Any]:
-        """The form kept in a deferred trigger's arguments."""
+        """Return the placement as a dict of plain values, which a trigger can store."""
         return {"kind": self.kind} | {
             name: read.plain(value) for name, value in self._given().items()
         }
@@ -49,6 +55,7 @@ class Placement:
         """Raise `BadArgument` if a task with this `image` and `command` cannot run here."""
 
     def rendered(self, render: Callable[[Any], Any]) -> Self:
+        """Return a copy of the placement with `render` applied to each field that is not None."""
         return replace(self, **{name: render(value) for name, value in self._given().items()})
 
     def _given(self) -> dict[str, Any]:
@@ -56,7 +63,10 @@ class Placement:
         return {name: value for name, value in values.items() if value is not None}
 
     def _check(self, name: str, reader: Callable[[Any], Any], expected: str) -> None:
-        """Replace a field with what `reader` makes of it."""
+        """Convert a field in place with `reader`, or raise `BadArgument` saying what is `expected`.
+
+        A field that holds a template is left as it is.
+        """
         value = getattr(self, name)
         if read.has_reference(value):
             # Airflow does not look inside a placement, so it would not wait for that task.
@@ -79,7 +89,7 @@ class Placement:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class PublicCloud(Placement):
-    """What `Aws` and `Gcp` share.
+    """This base class holds the arguments that `Aws` and `Gcp` share.
 
     :param gpus: In place of a machine type: "L4:4", "40GB+:1", or a list of alternatives.
     :param cpus: With `gpus`, the least number of vCPUs.
@@ -89,13 +99,13 @@ class PublicCloud(Placement):
     :param zones: Only these zones of the regions. Default: all that offer the machine.
     :param machine_image: The image to boot, or one for each region. Default: a current GPU image.
     :param disk_gb: The least size of the boot disk. It grows if the job's data needs more.
-    :param buckets: Region to the name of an existing bucket there. Default: we create them.
-    :param on_demand_price: Dollars an hour, or that for each region. Replaces the look-up.
-    :param spot_price: Likewise.
+    :param buckets: The name of an existing bucket for each region. Default: we create them.
+    :param on_demand_price: Dollars an hour, or a dict of them by region. Default: looked up.
+    :param spot_price: Dollars an hour, or a dict of them by region. Default: looked up.
     :param egress_usd_per_gb: Replaces the list price of moving data out of these regions.
     :param speed: How fast the job runs here, relative to the machine that `work` is for. With
-        `gpus`, it can be a dict by GPU. What is not stated is measured.
-    :param capacity_scores: True to ask the cloud how likely spot is to be had in each zone.
+        `gpus`, it can be a dict by GPU. A speed that is not given is measured.
+    :param capacity_scores: True to ask the cloud how likely each zone is to have spot capacity.
     :param kms_key: The key that encrypts the disk, or one for each region.
     :param proxy: The URL of an HTTP proxy for all that the machines fetch.
     :param no_proxy: The hosts and domains that they reach directly.
@@ -104,13 +114,13 @@ class PublicCloud(Placement):
     """
 
     type_field: ClassVar[str]
-    """The name of the argument that `gpus` stands in for."""
+    """This names the field that holds the machine type, which `gpus` can replace."""
     account_noun: ClassVar[str]
-    """What the cloud calls an account, for messages."""
+    """Messages use this word for an account of the cloud."""
     usual_regions: ClassVar[Sequence[str]]
-    """The regions that `skynomad plan --gpus` looks at if it is given none."""
+    """`skynomad plan --gpus` uses these regions if it is given none."""
     reserved_options: ClassVar[Mapping[str, str]]
-    """The paths of the fields that `launch_options` may not set, and the argument for each."""
+    """This maps each field that `launch_options` may not set to the argument to use instead."""
 
     if TYPE_CHECKING:
 
@@ -176,18 +186,18 @@ class PublicCloud(Placement):
                     )
 
     def in_region(self, name: str, region: str) -> Any:
-        """A field that is either one value or a dict of them by region. None if it has none."""
+        """Return a field's value for one region, or None. The field may be a dict by region."""
         value = getattr(self, name)
         return value.get(region) if isinstance(value, Mapping) else value
 
     @property
     def own_speed(self) -> float:
-        """Of a placement that names its machine type."""
+        """Return the relative speed of this placement's machine type, or 1 if given by GPU."""
         return 1.0 if isinstance(self.speed, Mapping) else self.speed
 
     @property
     def launch_regions(self) -> list[str]:
-        """Those that `zones` leaves a zone in. The others only keep data."""
+        """Return the regions that `zones` allows machines in. The others only hold data."""
         return [
             region
             for region in self.regions
@@ -215,7 +225,7 @@ class PublicCloud(Placement):
     def _check_company_settings(self) -> None:
         kind, hosts = type(self).__name__, read.each(r"[\w.:/*-]+")
         for name, example in [("proxy", "http://proxy:3128"), ("package_index", _INDEX)]:
-            if "@" in str(getattr(self, name)):  # Said apart, as the usual error quotes the value.
+            if "@" in str(getattr(self, name)):  # The usual error would quote the password.
                 raise BadArgument(
                     f"{kind}({name}=...) cannot hold a password, which would be stored in the "
                     "clear. Give the job its own URL through secrets=."
@@ -237,7 +247,7 @@ class PublicCloud(Placement):
                     raise BadArgument(f"{kind}(kms_key=...) has no key for {region}. Add one.")
 
     def _check_region(self, region: str) -> None:
-        """A region that opened after this release passes, if its name is of the usual form."""
+        """Raise `BadArgument` unless the name has the form of one of this cloud's regions."""
         raise NotImplementedError
 
     def _check_by_region(self, *names: str) -> None:

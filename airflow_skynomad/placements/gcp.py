@@ -1,3 +1,5 @@
+"""This module defines `Gcp`, the placement for Google Compute Engine."""
+
 from __future__ import annotations
 
 import difflib
@@ -34,7 +36,7 @@ _NUMBERS = {
 }
 MACHINE_ACCOUNT = "skynomad-machine"
 MACHINE_ACCOUNT_MARK = "The default identity of SkyNomad's machines, made by skynomad setup."
-"""Its description."""
+"""`skynomad setup` gives the machines' service account this description."""
 KNOWN_REGIONS = [f"{area}{number}" for area, numbers in _NUMBERS.items() for number in numbers]
 _REGION = r"([a-z]+)-(?:central|(?:north|south)?(?:east|west)?)(?<!-)\d+"
 _RESERVED = {
@@ -55,24 +57,26 @@ _RESERVED = {
 
 @dataclass(frozen=True, repr=False)
 class Gcp(PublicCloud):
-    """Compute Engine machines, with checkpoints in Cloud Storage. See also `PublicCloud`.
+    """This placement runs a job on Compute Engine and keeps its data in Cloud Storage.
 
-    :param machine_type: Such as "g2-standard-48". Or give `gpus`.
+    It also takes the arguments of `PublicCloud`.
+
+    :param machine_type: A machine type such as "g2-standard-48". Give either this or `gpus`.
     :param regions: Where it may run. No data leaves them.
     :param conn_id: The Airflow connection that holds the credentials.
-    :param project: Default: the connection's.
+    :param project: The project to launch machines in. Default: the connection's.
     :param impersonation_chain: The service account for Airflow to act as, or a chain of them.
     :param accelerators: GPUs to attach to an N1 machine, such as {"nvidia-tesla-t4": 1}.
     :param service_account: The machines' identity. Default: the one that `skynomad setup` made.
     :param network: The name or path of a VPC network. Default: "default", or the subnet's.
-    :param subnets: Region to the name or path of a subnet there.
-    :param network_tags: For firewall rules.
+    :param subnets: The name or path of a subnet for each region.
+    :param network_tags: Network tags for the machines, which firewall rules can match.
     :param external_ip: False for machines that get out through Cloud NAT.
-    :param labels: Put on every machine and disk.
-    :param disk_type: Default: the balanced kind that the machine's family supports.
+    :param labels: Labels to put on every machine and disk.
+    :param disk_type: The boot disk's type. Default: the balanced type for the machine's family.
     :param shielded_vm: True for Secure Boot, a virtual TPM and integrity monitoring.
     :param flex_start: True to queue for flex-start machines when they are worth their price.
-    :param flex_start_price: Dollars an hour, or that for each region. Replaces the look-up.
+    :param flex_start_price: Dollars an hour, or a dict of them by region. Default: looked up.
     """
 
     kind = "gcp"
@@ -147,7 +151,7 @@ class Gcp(PublicCloud):
 
 def _accelerators(value: Any) -> dict[str, int]:
     counts = read.mapping(read.whole)(value)
-    if len(counts) != 1:  # A machine takes one kind.
+    if len(counts) != 1:  # A machine can have only one type of GPU.
         raise ValueError
     return counts
 

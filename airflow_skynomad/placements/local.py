@@ -1,3 +1,5 @@
+"""This module defines `Local`, the placement that runs a job on this host."""
+
 from __future__ import annotations
 
 import os
@@ -12,7 +14,7 @@ from airflow_skynomad.placements.base import Placement
 
 @dataclass(frozen=True, repr=False)
 class Local(Placement):
-    """The embedded cloud: machines are processes, and buckets are folders.
+    """This placement imitates a cloud on this host, with processes and folders.
 
     :param root: The folder for its buckets and its machines' disks.
     :param trace: A folder of spot availability and prices. Default: a synthetic market.

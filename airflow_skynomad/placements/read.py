@@ -1,4 +1,9 @@
-"""Readers of a placement's fields. Each returns the value to keep, or raises `ValueError`."""
+"""This module converts and checks the values of a placement's fields.
+
+Each reader returns the value to keep, or raises `ValueError` or `TypeError`. `Placement._check`
+words the message. Pydantic is not used, because any field may hold a template until it is rendered,
+which would need a wrapper around every field's type.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +16,7 @@ from typing import Any
 
 
 def has_template(value: object) -> bool:
+    """Return whether a value, or anything nested in it, is text with a Jinja template."""
     if isinstance(value, str):
         return "{{" in value or "{%" in value
     if isinstance(value, Mapping):
@@ -19,7 +25,7 @@ def has_template(value: object) -> bool:
 
 
 def has_reference(value: object) -> bool:
-    """To what Airflow resolves later: an XComArg, a DAG's param or a literal()."""
+    """Return whether a value holds an XComArg, a DAG param or a literal() to resolve later."""
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, list | tuple):
@@ -28,12 +34,14 @@ def has_reference(value: object) -> bool:
 
 
 def plain(value: object) -> object:
+    """Return a value with its mappings as dicts and its tuples as lists, ready for JSON."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     return list(value) if isinstance(value, tuple) else value
 
 
 def optional(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Return a reader that keeps None, and passes any other value to `read`."""
     return lambda value: None if value is None else read(value)
 
 
@@ -44,13 +52,14 @@ def text(value: object) -> str:
 
 
 def flag(value: object) -> bool:
-    if str(value) not in ("True", "False"):  # A rendered template is text.
+    """Return a boolean, given as one or as exactly "True" or "False", as a template renders it."""
+    if str(value) not in ("True", "False"):
         raise ValueError
     return str(value) == "True"
 
 
 def switch(value: object) -> bool | None:
-    """Off is None, which is not stored, so an earlier release can still run the task."""
+    """Return True, or None for False. None is not stored, so an older release can load the task."""
     return flag(value) or None
 
 
@@ -60,6 +69,7 @@ def path(value: Any) -> str:
 
 
 def names(value: Iterable[object]) -> tuple[str, ...]:
+    """Return the distinct names in a list, a set or comma-separated text. There must be one."""
     if isinstance(value, str):
         value = value.split(",")
     if isinstance(value, set | frozenset):
@@ -83,6 +93,8 @@ def positive(value: Any) -> float:
 
 
 def matching(pattern: str) -> Callable[[object], str]:
+    """Return a reader that accepts only text that fully matches a regular expression."""
+
     def read(value: object) -> str:
         if not re.fullmatch(pattern, text(value)):
             raise ValueError
@@ -92,21 +104,24 @@ def matching(pattern: str) -> Callable[[object], str]:
 
 
 def each(pattern: str) -> Callable[[Any], tuple[str, ...]]:
+    """Return a reader for a list of names that must all match a regular expression."""
     return lambda value: tuple(map(matching(pattern), names(value)))
 
 
 def whole(value: Any) -> int:
+    """Return a whole number above zero as an int."""
     if positive(value) % 1:
         raise ValueError
     return int(float(value))
 
 
 def mapping(read: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
+    """Return a reader for a dict with text keys, whose values `read` converts."""
     return lambda value: {text(key): read(item) for key, item in dict(value).items()}
 
 
 def web_url(value: object) -> str:
-    """With no password, since a machine's user data is no place for one."""
+    """Return an HTTP or HTTPS URL. A password is refused, as it would end up in user data."""
     return matching(r"https?://[\w.-]+(:\d+)?(/[\w./~+-]*)?")(text(value).strip())
 
 
@@ -117,5 +132,5 @@ def json_object(value: object) -> dict[str, Any]:
 
 
 def price(value: Any) -> float | dict[str, float]:
-    """One price, or one for each region."""
+    """Return a positive number, or a dict of positive numbers, such as prices by region."""
     return mapping(positive)(value) if isinstance(value, Mapping) else positive(value)

@@ -1,3 +1,5 @@
+"""This module defines the trigger that runs a job's scheduling loop while its task is deferred."""
+
 from __future__ import annotations
 
 import asyncio
@@ -44,15 +46,15 @@ _LAPSED = Outcome(
 )
 _OUTAGE_RETRY_SECONDS = (15, 15, 30, 60, 60, 120)
 LEAST_DEFERRAL_SECONDS = 20.0
-"""A busy scheduler that queues a task again before it has heard that the deferring worker exited
-takes that exit for a crash, and fails the task."""
+"""The trigger fires no sooner than this. If a busy Airflow scheduler queues the task again before
+it learns that the deferring worker exited, it mistakes that exit for a crash and fails the task."""
 _CLEAR_POLL_SECONDS = 60.0
 
 
 class SkyNomadTrigger(BaseTrigger):
-    """Drive a submitted job to its end.
+    """This trigger runs the scheduling loop of a submitted job until the job ends.
 
-    It remembers nothing: Airflow may rebuild it at any moment, or run two copies. The arguments
+    It keeps no state, as Airflow may rebuild it at any moment, or run two copies. The arguments
     and the event are stored in Airflow's database, so later releases must still read them.
 
     :param placements: Each placement's ``to_dict()``.
@@ -91,7 +93,7 @@ class SkyNomadTrigger(BaseTrigger):
         count_job()
         lanes.open_lanes()
         try:
-            event = await (self._drive_inline() if inline else self._drive_patiently())
+            event = await (self._drive_inline() if inline else self._drive_with_retries())
         except HandBack:
             event = {"resume": self.serialize()[1] | {"reports_risk": False}}
             if can_ask_task_state(self):
@@ -114,11 +116,12 @@ class SkyNomadTrigger(BaseTrigger):
         yield TriggerEvent(event)  # type: ignore[no-untyped-call]
 
     async def on_kill(self) -> None:
-        # Airflow cancels this call within a second. The ending goes on without it.
+        """Start ending the job when Airflow kills this trigger."""
+        # Airflow cancels this call within a second. The shield lets the ending continue.
         await asyncio.shield(self._ender.start(Event.INTERRUPTED))
 
     async def cleanup(self) -> None:
-        """Starts nothing. Airflow closes the task's log next, so an ending is waited for."""
+        """Wait for any cancellation under way, because Airflow closes the task's log next."""
         await self._ender.wait()
 
     def cancel_job(self, reason: str) -> None:
@@ -127,26 +130,35 @@ class SkyNomadTrigger(BaseTrigger):
         asyncio.run(self.publish_the_end())
 
     async def _drive_inline(self) -> dict[str, Any]:
-        """Take SIGTERM as Ctrl-C. Airflow's own handler would let a test run go on."""
+        """Run the job outside a triggerer, as in a test run, and cancel it on SIGTERM or SIGHUP.
+
+        Airflow's own signal handler would let the test run continue.
+        """
         task = asyncio.current_task()
         assert task
         with calling_on(lambda _: task.cancel(), signal.SIGTERM, signal.SIGHUP):
-            return await self._drive_patiently()
+            return await self._drive_with_retries()
 
-    async def _drive_patiently(self) -> dict[str, Any]:
-        """The worker has just used the connections, so one that is missing may only seem so."""
+    async def _drive_with_retries(self) -> dict[str, Any]:
+        """Run the job, and retry after errors that may be temporary.
+
+        The worker has just used the connections, so a missing one most likely means an outage.
+        """
         for tries, pause in enumerate(_OUTAGE_RETRY_SECONDS):
             try:
                 return await self._drive()
             except SkyNomadError as error:
-                if not error.may_pass or (tries >= 2 and await self._may_be_a_teams()):
+                if not error.may_pass or (tries >= 2 and await self._is_hidden_by_team()):
                     raise
                 self.log.warning("Trying again in %s s: %s", pause, error)
             await asyncio.sleep(pause)
         return await self._drive()
 
-    async def _may_be_a_teams(self) -> bool:
-        """Where Airflow answers and has teams, what it will not give is most likely a team's."""
+    async def _is_hidden_by_team(self) -> bool:
+        """Return whether a missing connection probably belongs to a team, and is not an outage.
+
+        That is the case if Airflow has teams and still answers other requests.
+        """
         with contextlib.suppress(Exception):
             return has_teams() and await self.task_state(lanes.NEWS) is not None
         return False
@@ -155,7 +167,7 @@ class SkyNomadTrigger(BaseTrigger):
         limiter = step_limiter()
         await limiter.before_connecting()
         world = await self._connected(check_all=has_teams())
-        await limiter.before_start()  # A crowd gathers while the first job imports the SDKs.
+        await limiter.before_start()  # Jobs pile up while the first one imports the SDKs.
         from airflow_skynomad.scheduler.api import drive
 
         watching = asyncio.create_task(self._watch_for_a_clear())
@@ -181,12 +193,12 @@ class SkyNomadTrigger(BaseTrigger):
             self._risk_watch.look(journal, time.time())
 
     async def _connected(self, check_all: bool = False) -> World:
-        # Kept for the ending: a triggerer that is shutting down can look up no connection.
+        # Cached for cancelling: a triggerer that is shutting down cannot look up connections.
         self._world = self._world or await in_connecting_thread(partial(self._connect, check_all))
         return self._world
 
     def _connect(self, check_all: bool) -> World:
-        """Blocks, on Airflow and on the first imports, after which the scheduler imports freely."""
+        """Connect to the job's clouds and import the scheduler. It blocks, so use a thread."""
         import airflow_skynomad.scheduler.api  # noqa: F401
         from airflow_skynomad.connections import reconnect
         from airflow_skynomad.triggers.publisher import Publisher
@@ -197,7 +209,11 @@ class SkyNomadTrigger(BaseTrigger):
         return world
 
     async def _watch_for_a_clear(self) -> None:
-        """Airflow kills a cleared task's trigger on scheduling the task: in a paused DAG, never."""
+        """Poll the task's state, and start ending the job if the task has been cleared.
+
+        Airflow kills a cleared task's trigger only when it schedules the task again, which never
+        happens in a paused DAG.
+        """
         while can_ask_task_state(self):
             await asyncio.sleep(_CLEAR_POLL_SECONDS)
             if await self._is_cleared():
@@ -211,14 +227,16 @@ class SkyNomadTrigger(BaseTrigger):
             return False
 
     async def publish_the_end(self) -> None:
+        """Publish the job's final state to the task's page."""
         if self._publisher:
             await self._publisher.finish(Ticket(**self.ticket))
 
     async def task_state(self, lane: lanes.Lane) -> str | None:
+        """Ask Airflow for the task's state, which is None if the task has been cleared."""
         return await lanes.ask(lane, partial(task_state, self.task_instance))
 
     async def cancel(self, reason: str, *, is_patient: bool = False) -> None:
-        """A patient one tries again for as long as a connection may only seem to be missing."""
+        """Cancel the job, and log any failure. With `is_patient`, retry after temporary errors."""
         for pause in [*(_OUTAGE_RETRY_SECONDS if is_patient else ()), None]:
             try:
                 world = await self._connected()
@@ -233,6 +251,7 @@ class SkyNomadTrigger(BaseTrigger):
         return None
 
     def report_uncancelled(self, why: object, *, traceback: bool = False) -> None:
+        """Log that the job could not be cancelled, and that its machines may still be running."""
         self.log.error(
             "Could not cancel job %s, whose machines may run until their hard limit or until "
             "`skynomad cleanup` ends them: %s",

@@ -1,1 +1,1 @@
-"""`SkyNomadBatch`, and its three tasks."""
+"""This package defines `SkyNomadBatch` and its three tasks: split, shard and collect."""

@@ -1,4 +1,4 @@
-"""Checks the arguments that a batch has beyond the operator's."""
+"""This module checks the arguments that a batch takes in addition to the operator's."""
 
 from __future__ import annotations
 
@@ -61,11 +61,12 @@ BATCH_READERS: dict[str, Reader] = {
 
 
 def read_batch_argument(name: str, value: object) -> Any:
+    """Convert and check one of a batch's own arguments, or raise `BadArgument`."""
     return BATCH_READERS[name](name, value)
 
 
 def check_known_batch_arguments(values: Mapping[str, Any]) -> None:
-    """Check those that rendering will not change, alone and beside the operator's own."""
+    """Check the batch arguments that need no rendering, and refuse those a batch cannot use."""
     known = {name: value for name, value in values.items() if not awaits_rendering(value)}
     read = {name: read_batch_argument(name, known[name]) for name in BATCH_READERS if name in known}
     if read.get("only_new") and values.get("output_url") is None:

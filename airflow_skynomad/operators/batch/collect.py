@@ -1,3 +1,5 @@
+"""This module defines `collect`, the last task of a batch."""
+
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
@@ -22,7 +24,7 @@ _FILES_LOGGED = 1000
 
 
 class CollectBatch(Lineage, BaseOperator):
-    """Add a batch up, once its shards have ended in any way. It fails if the batch has failed."""
+    """This task totals a batch's results after all shards end, and fails if the batch failed."""
 
     template_fields: Sequence[str] = ("max_failed_files",)
     ui_color = "#d6ecfa"
@@ -36,7 +38,7 @@ class CollectBatch(Lineage, BaseOperator):
         self.inputs, self.output_url = {}, None
 
     def execute(self, context: Context) -> dict[str, Any]:
-        # Imported here, since every parse of the DAG would pay for them.
+        # Imported here, to keep DAG parsing fast.
         from airflow_skynomad.batch.plan import read_plan
         from airflow_skynomad.batch.tally import record_success, settle
 
@@ -63,7 +65,9 @@ class CollectBatch(Lineage, BaseOperator):
         return tally.summary()
 
     def _after_split(self, ti: Any) -> Any:
-        """Return what `split` has left for this task, or end as `split` did."""
+        """Return the XCom that locates the batch. Skip or fail this task if `split` did not
+        succeed.
+        """
         from airflow_skynomad.version_compat import task_state
 
         split = SimpleNamespace(
@@ -103,7 +107,7 @@ class CollectBatch(Lineage, BaseOperator):
 
 
 def reach(stored: Mapping[str, Any]) -> World:
-    """Connect to the placements that an earlier step has stored, with their accounts."""
+    """Connect to the placements and accounts that an earlier task of the batch stored."""
     from airflow_skynomad.connections import connect
 
     return connect(list(map(placement_from_dict, stored["placements"])), stored.get("accounts", ()))

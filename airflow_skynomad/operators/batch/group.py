@@ -1,3 +1,5 @@
+"""This module defines `SkyNomadBatch`, the task group that processes many files in shards."""
+
 from __future__ import annotations
 
 from collections.abc import Sequence
@@ -44,7 +46,7 @@ class SkyNomadBatch(TaskGroup):
     files from the list at ``$SKYNOMAD_FILES``, writes their results to ``$SKYNOMAD_OUTPUT_DIR``,
     and appends each finished path to ``$SKYNOMAD_DONE_FILE``.
 
-    It also takes the arguments of ``SkyNomadOperator``, but for ``work``. The deadline and
+    It also takes the arguments of ``SkyNomadOperator``, except ``work``. The deadline and
     ``max_cost_usd`` are for the whole batch. Every argument is templated.
 
     :param files: The URL of a folder, a pattern such as ``"s3://lake/docs/*.pdf"``, or a list of

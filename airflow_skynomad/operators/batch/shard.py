@@ -1,3 +1,5 @@
+"""This module defines `shard`, the mapped task of a batch."""
+
 from __future__ import annotations
 
 import asyncio
@@ -20,9 +22,9 @@ if TYPE_CHECKING:
 
 
 class RunShard(BatchTask):
-    """Run one shard of a batch as a job. A retry does only the files that are not done."""
+    """This task runs one shard of a batch as a job. A retry processes only the unfinished files."""
 
-    _is_skynomad = False  # Its batch's `split` stands for it in a chain.
+    _is_skynomad = False  # When tasks share a deadline, `split` represents the whole batch.
 
     def __init__(self, *, shard: dict[str, Any], **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -55,7 +57,10 @@ class RunShard(BatchTask):
         return summary
 
     def _submit_shard(self, context: Context) -> SkyNomadTrigger | None:
-        # Imported here, since every parse of the DAG would pay for them.
+        """Submit a job for the shard's unfinished files. Return its trigger, or None if none
+        remain.
+        """
+        # Imported here, to keep DAG parsing fast.
         from airflow_skynomad.batch.plan import read_plan
         from airflow_skynomad.batch.shards import next_job
         from airflow_skynomad.operators.submission import prepare
@@ -90,7 +95,9 @@ class RunShard(BatchTask):
     def _deadline(
         self, context: Context, arguments: Arguments, of_the_batch: Deadline, start: float
     ) -> Deadline:
-        """A shard that is cleared gets a later deadline if a cleared task would."""
+        """Return the batch's deadline, or a later one if this shard was cleared and so gets a new
+        one.
+        """
         from airflow_skynomad.operators.chain import deadline_rule
         from airflow_skynomad.operators.run_facts import run_facts
 

@@ -1,3 +1,5 @@
+"""This module defines `split`, the first task of a batch."""
+
 from __future__ import annotations
 
 from collections.abc import Sequence
@@ -25,7 +27,7 @@ _OWN = ("files", "max_shards", "max_failed_files", "only_new")
 
 
 class SplitBatch(BatchTask):
-    """List a batch's files, and split them into shards. It checks all of the batch's arguments."""
+    """This task checks a batch's arguments, lists its files and divides them into shards."""
 
     template_fields: Sequence[str] = (*BatchTask.template_fields, "files", "max_shards", "only_new")
     operator_extra_links = ()
@@ -39,7 +41,7 @@ class SplitBatch(BatchTask):
 
     @property
     def shard_task(self) -> Any:
-        """The mapped task that runs the shards."""
+        """Return the mapped task that runs the shards."""
         return self.dag.task_dict[f"{self.task_id.removesuffix('split')}shard"]
 
     def execute(self, context: Context) -> list[dict[str, Any]]:
@@ -47,7 +49,7 @@ class SplitBatch(BatchTask):
             return self._split(context)
 
     def _split(self, context: Context) -> list[dict[str, Any]]:
-        # Imported here, since every parse of the DAG would pay for them.
+        # Imported here, to keep DAG parsing fast.
         from airflow_skynomad.batch.sizing import Batch
         from airflow_skynomad.batch.split import split
         from airflow_skynomad.operators.chain import deadline_rule
@@ -66,7 +68,7 @@ class SplitBatch(BatchTask):
         for name in ("checkpoint_dir", "progress"):
             if values[name] is not None:
                 log.warning("A batch ignores %s: it goes by $SKYNOMAD_DONE_FILE.", name)
-        with opened_workdir(self.dag.folder, arguments.workdir):  # Or every shard would fail on it.
+        with opened_workdir(self.dag.folder, arguments.workdir):  # Fails here, not in every shard.
             deadline = deadline_rule(run_facts(self.dag, context["dag_run"], ti), arguments, self)
         deadline(datetime.now(UTC).timestamp())  # With no rule, fail before touching a cloud.
 
@@ -84,7 +86,7 @@ class SplitBatch(BatchTask):
 
     @property
     def batch_name(self) -> str:
-        """The group's own ID, without those of the groups around it."""
+        """Return the ID of the batch's task group, without the prefixes of enclosing groups."""
         return str(self.task_group and self.task_group.group_id).rpartition(".")[2]
 
 

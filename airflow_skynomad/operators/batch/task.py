@@ -1,3 +1,5 @@
+"""This module defines the base class of a batch's `split` and `shard` tasks."""
+
 from __future__ import annotations
 
 from collections.abc import Sequence
@@ -6,11 +8,11 @@ from typing import Any
 from airflow_skynomad.operators.skynomad import SkyNomadOperator
 
 BATCH_XCOM = "skynomad_batch"
-"""From `split`, it tells `collect` where the batch's records are."""
+"""`split` pushes this XCom to tell `collect` where the batch's records are."""
 
 
 class BatchTask(SkyNomadOperator):
-    """A task of a batch that has the job's arguments. Its `work` is `work_per_file`."""
+    """A batch task takes the operator's arguments, with `work_per_file` passed as its `work`."""
 
     template_fields: Sequence[str] = (*SkyNomadOperator.template_fields, "max_failed_files")
     has_lineage = False
