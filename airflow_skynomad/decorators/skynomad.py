@@ -36,6 +36,7 @@ class SkyNomadDecoratedOperator(DecoratedOperator, SkyNomadOperator):
     :param show_return_value_in_logs: False keeps the return value out of the task log.
     """
 
+    workdir: Any
     custom_operator_name = "@task.skynomad"
     template_fields: Sequence[str] = (
         *DecoratedOperator.template_fields,

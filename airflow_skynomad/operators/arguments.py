@@ -5,7 +5,7 @@ are plain functions rather than Pydantic models, because each argument is also r
 errors must name the argument or flag, say what to give, and hide credentials.
 """
 
-# `_required` and `_optional` return a dataclass field, not a shared default.
+# `_field`, `_required` and `_optional` return a dataclass field, not a shared default.
 # ruff: noqa: RUF009
 
 from __future__ import annotations
@@ -203,6 +203,10 @@ def _inputs(name: str, value: object) -> dict[str, str]:
     return urls
 
 
+def _field(reader: Reader, *flag: str) -> Any:
+    return field(metadata={"read": reader, "flag": flag})
+
+
 def _required(reader: Reader, *flag: str, size: limits.Size = limits.TEXT) -> Any:
     """Return a field of `Arguments` whose value, even None, is converted by `reader`.
 
@@ -218,7 +222,7 @@ def _required(reader: Reader, *flag: str, size: limits.Size = limits.TEXT) -> An
         limits.check_size(name, found, size)  # Again, since the reader may have made JSON of it.
         return found
 
-    return field(metadata={"read": read, "flag": flag})
+    return _field(read, *flag)
 
 
 def _optional(reader: Reader, *flag: str, size: limits.Size = limits.TEXT) -> Any:
@@ -254,7 +258,7 @@ class Arguments:
         _image, "IMAGE", "a container to run in; without a command, its entry point runs"
     )
     inputs: dict[str, str] = _required(_inputs)
-    secrets: dict[str, str] = field(metadata={"read": read_secrets, "flag": ()})
+    secrets: dict[str, str] = _field(read_secrets)  # Its reader checks the size itself.
     num_nodes: int = _required(_count, "N", "how many machines run the command together")
     deadline: datetime | timedelta | None = _optional(
         _deadline, "TIME", "a time, or a duration from now (default: three times the work, plus 1h)"
