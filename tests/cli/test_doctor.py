@@ -5,6 +5,7 @@ import pytest
 
 from airflow_skynomad.cli import COMMANDS, main
 from airflow_skynomad.clouds.finding import Finding, Health
+from airflow_skynomad.placements.kinds import provider_of
 
 DAG = """
 from airflow.sdk import DAG
@@ -61,7 +62,7 @@ def test_the_checks_are_for_the_tasks_gang(
     def diagnose(cloud, num_nodes):
         yield Finding("quota", None, Health.OK, f"room for {num_nodes}")
 
-    monkeypatch.setattr("airflow_skynomad.clouds.local.doctor.diagnose", diagnose)
+    monkeypatch.setattr(provider_of("local"), "diagnose", diagnose)
     # The command would leave these changed.
     monkeypatch.setenv("_AIRFLOW_PROCESS_CONTEXT", "server")
     monkeypatch.setenv("AIRFLOW__LOGGING__LOGGING_LEVEL", "ERROR")
