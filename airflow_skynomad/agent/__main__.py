@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from airflow_skynomad.agent.disk import Disk
-from airflow_skynomad.agent.gang.members import claim_rank
+from airflow_skynomad.agent.gang.members import NoRankLeft, claim_rank
 from airflow_skynomad.agent.lifecycle.launch import Launch
 from airflow_skynomad.agent.protocol import Boot
 from airflow_skynomad.agent.retrying import RetryingStore
@@ -24,7 +24,7 @@ def main() -> None:
     if len(sys.argv) != 3:
         sys.exit("usage: python -m airflow_skynomad.agent <boot.json> <work dir>")
     boot = decode(Boot, Path(sys.argv[1]).read_bytes())
-    has_reported = False
+    has_ended_well = False
     adopt_orphans()
     try:
         store = open_store(boot.store_url)
@@ -35,14 +35,17 @@ def main() -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: launch.give_notice())
         launch.run()
-        has_reported = True
+        has_ended_well = True
+    except NoRankLeft as error:
+        print(f"This node is not needed: {error}.", flush=True)
+        has_ended_well = True
     except BaseException:
         traceback.print_exc()
     finally:
         if boot.power_off:
             subprocess.run(boot.power_off, check=False)
         # A normal exit would wait for transfers that are no longer needed.
-        os._exit(0 if has_reported else 1)
+        os._exit(0 if has_ended_well else 1)
 
 
 if __name__ == "__main__":

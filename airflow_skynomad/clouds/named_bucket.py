@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 
 from airflow_skynomad.checkpoints.store import Store
@@ -36,11 +37,13 @@ class NamedBucket:
             raise BadArgument(f"{url!r} is not a bucket. Give s3://bucket or gs://bucket.")
         self.regions = list(regions)
         self._bucket_url, self._agreed_usd_per_gb = url.rstrip("/"), egress_usd_per_gb
-        self._storage = provider.connect(provider.storage_placement(conn_id, None), None)
+        placement = provider.storage_placement(conn_id, None)
+        # It connects at the first use, so that its trouble stops no job that runs elsewhere.
+        self._connect = functools.cache(lambda: provider.connect(placement, None))
         self._bucket_region: Region | None = None
 
     def store(self, region: Region) -> Store:
-        store = self._storage.open(f"{self._bucket_url}/{region.name}")
+        store = self._connect().open(f"{self._bucket_url}/{region.name}")
         assert store
         if self._bucket_region is None and store.url.startswith(("s3:", "gs:")):
             self._bucket_region = self._locate_bucket()
@@ -51,7 +54,7 @@ class NamedBucket:
         return store if next(iter(store.list("")), None) else None
 
     def open(self, url: str) -> Store | None:
-        return self._storage.open(url)
+        return self._connect().open(url)
 
     def locate(self, url: str) -> Region:
         inside = (r for r in self.regions if f"{url}/".startswith(f"{self._bucket_url}/{r.name}/"))
@@ -64,11 +67,11 @@ class NamedBucket:
             return self._agreed_usd_per_gb
         # A bucket that has never been opened holds nothing that could be moved.
         where = self._bucket_region
-        return self._storage.egress_usd_per_gb(where, target) if where else 0.0
+        return self._connect().egress_usd_per_gb(where, target) if where else 0.0
 
     def endpoint_variables(self) -> dict[str, str]:
         """Return the variables that lead an SDK to a bucket on a server of the user's. Blocks."""
-        storage = self._storage
+        storage = self._connect()
         return storage.endpoint_variables() if isinstance(storage, HasOwnEndpoint) else {}
 
     def agent_command(self, request: Request, folder: str) -> list[str]:
@@ -86,12 +89,14 @@ class NamedBucket:
         if self.endpoint_variables():
             return None
         try:
-            return self._storage.locate(self._bucket_url)
+            return self._connect().locate(self._bucket_url)
         except Exception:  # The right to use a bucket need not include this.
-            return self._storage.regions[0]
+            return self._connect().regions[0]
 
 
-def check_buckets(cloud: Cloud) -> Iterator[Finding]:
+def check_buckets(
+    cloud: Cloud, fix: str = "Name a bucket that Airflow can write to."
+) -> Iterator[Finding]:
     """Try a write and a delete in each region's bucket, and say how that went."""
     for region in cloud.regions:
         try:
@@ -99,7 +104,6 @@ def check_buckets(cloud: Cloud) -> Iterator[Finding]:
             store.put("doctor", b"")
             store.delete(["doctor"])
         except Exception as error:
-            fix = "Name a bucket or a folder that Airflow can write to."
             yield Finding("buckets", region.name, Health.PROBLEM, str(error), fix)
         else:
             yield Finding("buckets", region.name, Health.OK, store.url)

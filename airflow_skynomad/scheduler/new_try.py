@@ -104,7 +104,7 @@ def reopen(world: World, journal: Journal, start: Start) -> None:
         world.fleet.cloud_of(saved.region)  # Raises if the checkpoint is out of reach.
     journal.verdict, journal.is_done, journal.times_results_lost = None, False, 0
     journal.losses_in_a_row, journal.warned_late, journal.exit_code = 0, False, None
-    journal.failed_boots, journal.boot_faults = 0, {}
+    journal.failed_boots, journal.boot_faults, journal.reopened_at = 0, {}, world.now()
     journal.stalls_in_a_row, journal.stalled_seconds = 0, 0.0
     journal.timeline.is_at_risk, journal.gpu_faults = False, []
     for data in journal.inputs:

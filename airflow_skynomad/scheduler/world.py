@@ -16,7 +16,9 @@ from airflow_skynomad.agent.protocol import Mailbox, Orders, Status
 from airflow_skynomad.checkpoints.head import Head
 from airflow_skynomad.checkpoints.store import Entry, Store, Versioned
 from airflow_skynomad.clouds.interface import Cloud, Timing
+from airflow_skynomad.clouds.named_bucket import NamedBucket
 from airflow_skynomad.errors import BadArgument, SkyNomadError
+from airflow_skynomad.placements.kinds import provider_of
 from airflow_skynomad.policy.model import Region
 from airflow_skynomad.scheduler.state.inputs import Input, Listing
 from airflow_skynomad.scheduler.state.journal import Journal, Seed
@@ -186,6 +188,21 @@ class Fleet:
         raise BadArgument(
             f"{argument}={url!r} is on none of the placements' clouds. Give a URL like {example}."
         )
+
+    def open_from(self, region: Region, argument: str, url: str) -> tuple[Cloud, Store]:
+        """Open a URL as `open` does, so that data from `region` can be copied there directly.
+
+        A cluster and a cloud that share a connection can both open it, so the region's own does.
+        """
+        (cloud, store), own = self.open(argument, url), self.cloud_of(region)
+        if isinstance(cloud, NamedBucket) or isinstance(own, NamedBucket):
+            theirs, ours = (
+                provider_of(each.cloud).connection_flags(each)
+                for each in (cloud.regions[0], region)
+            )
+            if ours and ours == theirs and (near := own.open(url)):
+                return own, near
+        return cloud, store
 
     def cloud_of(self, region: Region) -> Cloud:
         for cloud in self.clouds:

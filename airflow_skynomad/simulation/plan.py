@@ -10,7 +10,7 @@ from airflow_skynomad.admin.recorder import trace_names
 from airflow_skynomad.clouds.interface import Quote
 from airflow_skynomad.errors import SkyNomadError
 from airflow_skynomad.policy import rules
-from airflow_skynomad.policy.model import Mode
+from airflow_skynomad.policy.model import CLUSTER, Mode
 from airflow_skynomad.policy.planner.view import narrow
 from airflow_skynomad.scheduler.job import Deadline, JobId, JobSpec, Try
 from airflow_skynomad.scheduler.parts import Parts
@@ -69,11 +69,11 @@ def make_plan(
     parts = Parts(world, world.lease(journal))
     state, prices = parts.state, parts.prices
     asyncio.run(prices.refresh())
-    if not prices.quotes:
+    if not (quotes := prices.usable_quotes):
         raise SkyNomadError("No placement has a price. Try `skynomad doctor`.")
-    zones = _candidates(prices.quotes, spec)
+    zones = _candidates(quotes, spec)
     work = progress(journal)
-    plan = Plan(start, deadline, earliest_finish(journal, work, prices.quotes, start), zones)
+    plan = Plan(start, deadline, earliest_finish(journal, work, quotes, start), zones)
     situation, known = parts.situations.situation(work), parts.conditions.conditions(work)
     at_start = narrow(situation, known).situation
     margin = describe_margin(state, at_start)
@@ -86,7 +86,9 @@ def make_plan(
     found = estimates(at_start, spec, habits, zones, trace, state.timing)
     assumptions = list(found.assumptions)
     if prices.other_quotes:
-        assumptions.append("Reservations and flex-start are left out, and can only lower the cost.")
+        has_cluster = any(quote.capacity == CLUSTER for quote in prices.other_quotes)
+        others = "Your cluster is" if has_cluster else "Reservations and flex-start are"
+        assumptions.append(f"{others} left out, and can only lower the cost.")
     return replace(
         plan,
         latest_safe_start=start + (rules.room_hours(fastest) - at_start.job.shared_hours) * hour,

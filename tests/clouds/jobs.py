@@ -46,6 +46,7 @@ async def running(
     **spec,
 ):
     """With the default window, the job takes any offer at once and waits for none."""
+    attempt = spec.pop("attempt", Try())
     world = replace(await asyncio.to_thread(connect, placements), now=clock)
     ticket = await api.submit(
         world,
@@ -55,7 +56,7 @@ async def running(
             **{"work_seconds": 3600, "cold_start_seconds": 5, "poll_seconds": 0.5, **spec},
         ),
         deadline=lambda now: Deadline(now + window_seconds, "the test"),
-        attempt=Try(),
+        attempt=attempt,
     )
     driving = asyncio.create_task(api.drive(world, ticket))
     try:

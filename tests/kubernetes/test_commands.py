@@ -45,6 +45,14 @@ def test_doctor_names_the_missing_rights_and_the_printed_roles_give_them(
     assert "nodeSelectr" in said
 
 
+def test_plan_says_what_it_makes_of_a_cluster(cluster, capsys):
+    flags = ["plan", *where(cluster), "--work", "1h", "--deadline", "3h"]
+    assert main(flags) == 0
+    assert "there is no guarantee" in "".join(capsys.readouterr())
+    assert main([*flags, "--aws", "g5.xlarge", "us-west-2"]) == 0
+    assert "Your cluster is left out" in " ".join(capsys.readouterr().out.split())
+
+
 def test_setup_is_safe_to_repeat_and_keeps_earlier_subjects(cluster, capsys):
     cluster.set_up()
     assert capsys.readouterr().out.count("\n  ok ") == 4

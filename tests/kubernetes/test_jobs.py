@@ -15,7 +15,8 @@ from airflow_skynomad.connections import connect
 from airflow_skynomad.page.from_journal import view_of
 from airflow_skynomad.page.render import run_page
 from airflow_skynomad.scheduler import api
-from airflow_skynomad.scheduler.job import Result, Ticket
+from airflow_skynomad.scheduler.job import Result, Ticket, Try
+from airflow_skynomad.scheduler.storage import delivery
 from tests.clouds import jobs
 from tests.fakes.boot import BootedMachine
 from tests.fakes.kubernetes.kubelet import IMAGE
@@ -157,7 +158,7 @@ async def test_a_quota_that_others_use_is_waited_for(cluster, kubelet, caplog):
     cluster.limit(**{"requests.nvidia.com/gpu": "1"})
     cluster.occupy("other")
     async with jobs.running([cluster.placement()], RELAY, **relay(1), **DAY) as job:
-        await job.until(lambda: "has no room (exceeded quota: gpus" in caplog.text)
+        await job.until(lambda: "cannot run the job yet (exceeded quota: gpus" in caplog.text)
         cluster.vacate("other")
         assert (await job.outcome()).result is Result.SUCCEEDED
 
@@ -170,7 +171,15 @@ async def test_a_kill_for_memory_fails_the_job(cluster, kubelet, caplog):
         outcome = await job.outcome()
     assert outcome.result is Result.FAILED
     assert "more memory than its limit of 2Gi. Raise memory_gb" in outcome.message
+    retry = {"attempt": Try(2), **DAY}
+    assert "no such node has over 32Gi" in await failure([cluster.placement(memory_gb=64)], **retry)
     await until_empty(cluster)
+
+
+async def test_a_second_cluster_is_tried_when_the_first_refuses(cluster, kubelet):
+    kubelet.add_node()
+    placements = [cluster.placement(gpus="H100:1"), cluster.placement()]
+    assert (await jobs.run(placements, RELAY, **relay(1), **DAY)).result is Result.SUCCEEDED
 
 
 async def test_a_missing_image_fails_the_job(cluster, kubelet):
@@ -226,10 +235,18 @@ async def test_our_pod_meets_the_baseline_security_standard(cluster, kubelet):
 
 @pytest.mark.usefixtures("docker")
 async def test_a_job_with_a_cloud_goes_on_when_its_cluster_refuses_it(
-    cluster, kubelet, aws, caplog
+    cluster, kubelet, aws, caplog, monkeypatch
 ):
+    def copy_results(*arguments, relay, **options):
+        relayed.append(relay)
+        return real(*arguments, relay=relay, **options)
+
+    relayed, real = [], delivery.copy_results
+    monkeypatch.setattr(delivery, "copy_results", copy_results)
     kubelet.add_node("Tesla-T4")
     outcome = await jobs.run([cluster.placement(), aws.placement()], RELAY, **relay(1))
     assert outcome.result is Result.SUCCEEDED, outcome.message
     assert caplog.text.count("no node has the GPUs A100:1") == 1
     assert "cluster_hours" not in outcome.summary
+    # The results went from one bucket to the other inside S3.
+    assert relayed == [False]

@@ -111,6 +111,11 @@ async def test_an_eviction_a_folder_of_the_image_and_a_kill_for_memory(cluster, 
     async with jobs.running([as_root], command, program=program | folder, **SLOWLY) as job:
         assert job.result(await job.outcome(), "note") == "kept"
 
+    outcome = await jobs.run(
+        [placement], command, program=program | {"output_dir": "/new"}, **SLOWLY
+    )
+    assert "mount an emptyDir on the folder above it" in outcome.message
+
     hog = "python3 -c 'print(len(b\"x\" * 600_000_000))'"
     outcome = await jobs.run([placement], hog, program=program, **SLOWLY)
     assert outcome.result is Result.FAILED

@@ -65,6 +65,10 @@ class Member:
     """The node's final status is in the bucket."""
 
 
+class NoRankLeft(RuntimeError):
+    """Other nodes have claimed every rank, as when a cluster starts a pod a second time."""
+
+
 def claim_rank(store: Store, boot: Boot) -> int:
     """Claim the lowest free rank of the launch by a conditional write, and return it."""
     mine = uuid.uuid4().hex.encode()
@@ -74,7 +78,7 @@ def claim_rank(store: Store, boot: Boot) -> int:
             store.swap(key, mine, None)
         if store.get(key) == mine:
             return rank
-    raise RuntimeError(f"all {boot.num_nodes} ranks of this launch are taken")
+    raise NoRankLeft(f"all {boot.num_nodes} ranks of this launch are taken")
 
 
 class Gang:

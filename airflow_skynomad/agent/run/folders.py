@@ -7,6 +7,7 @@ reaches them through links, so it saves whatever is at those paths at the time.
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import shutil
 from collections.abc import Iterator
@@ -58,7 +59,7 @@ class Folders:
             if not given:
                 continue
             named = _Named(part, f"{part}_dir={given!r}", self._expand(given, program, cwd))
-            with _refusing(named):
+            with self._refusing(named):
                 if self._is_on_host(real := self._where(named)):
                     host_folders.check_unused(real, disk)
             if self._named and self._named[0].path == named.path:
@@ -74,10 +75,10 @@ class Folders:
         disk.make_directories()
         is_one_folder = self.for_the_job[OUTPUT] == self.for_the_job[CHECKPOINT]
         for named in self._named:
-            with _refusing(named):
+            with self._refusing(named):
                 places[named] = self._where(named)
         for named in sorted(self._named, key=lambda named: len(places[named].parts)):
-            with _refusing(named):
+            with self._refusing(named):
                 self._place(named, is_restored)
             self.for_the_job[named.part] = named.path
         if is_one_folder:
@@ -101,6 +102,18 @@ class Folders:
             inside = [path for path in theirs if path.startswith(f"{part}/")]
             found.update({place + path.removeprefix(part): found[path] for path in inside})
         return found
+
+    @contextlib.contextmanager
+    def _refusing(self, named: _Named) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            why = f"{named.label} cannot be used: {error}"
+            if self._is_in_image and error.errno in (errno.EACCES, errno.EROFS):
+                # A rented machine can make the folder, so the job may still run there.
+                why += ". In pod_template, mount an emptyDir on the folder above it"
+                raise End(Stage.BROKEN, why, is_image_unfit=True) from None
+            raise End(Stage.FAILED, why) from None
 
     def _expand(self, given: str, program: Program, cwd: Path | None) -> Path:
         if not given.startswith("~/"):
@@ -198,11 +211,3 @@ def _merge(source: Path, target: Path) -> None:
             shutil.move(path, there)
         elif all(each.is_dir() and not each.is_symlink() for each in (path, there)):
             _merge(path, there)
-
-
-@contextlib.contextmanager
-def _refusing(named: _Named) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise End(Stage.FAILED, f"{named.label} cannot be used: {error}") from None

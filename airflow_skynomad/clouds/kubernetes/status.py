@@ -16,7 +16,7 @@ from airflow_skynomad.clouds.kubernetes.manifest import CONTAINER
 GANG_SECONDS = 60.0
 """Part of a gang may hold its nodes for this long while the rest has none."""
 RETRY_SECONDS = 120.0
-"""A failure to start a container may pass, so the kubelet gets this long to try again."""
+"""A warning about a pod that is starting, such as of a missing volume, may pass in this time."""
 START_SECONDS = 1200.0
 """A pod that has a node must start within this time, which includes pulling its image."""
 
@@ -134,7 +134,7 @@ def _check_start(pod: Resource, age: float, warning: LastWarning) -> None:
         waiting = each["state"].get("waiting", {})
         said = f"{waiting.get('reason')}: {waiting.get('message', '')}"
         has_failed = re.search("Err|Invalid|BackOff", waiting.get("reason", ""))
-        if has_failed and (_LASTING.search(said) or age > RETRY_SECONDS):
+        if has_failed and (_LASTING.search(said) or age > START_SECONDS):
             raise Refused(Cause.INVALID, f"The cluster cannot start {each['image']} ({said}).")
     if age > RETRY_SECONDS and (_LASTING.search(said := warning(pod)) or age > START_SECONDS):
         why = said or f"it has not started in {START_SECONDS / 60:g} minutes"
@@ -174,8 +174,11 @@ def _has_ended(pod: Resource) -> bool:
 
 
 def _is_disrupted(pod: Resource) -> bool:
-    """A pod has a `reason` of its own when its kubelet has evicted or rejected it."""
+    """Return whether the cluster ended the pod. One that its kubelet evicted has a `reason`."""
     is_deleted = pod["metadata"].get("deletionTimestamp")
+    # The kubelet does not know how a container ended if the node was restarted under it.
+    if _container_state(pod).get("terminated", {}).get("reason", "").endswith("Unknown"):
+        return True
     return bool(is_deleted or _condition(pod, "DisruptionTarget") or pod["status"].get("reason"))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ from airflow_skynomad.clouds.provider import Provider
 from airflow_skynomad.placements.local import Local
 
 if TYPE_CHECKING:
+    from airflow_skynomad.clouds.finding import Finding
     from airflow_skynomad.clouds.local.cloud import LocalCloud
     from airflow_skynomad.policy.model import Region
 
@@ -32,6 +34,11 @@ class LocalProvider(Provider[Local]):
             trace_start=float(placement.trace_start),
             speedup=float(placement.speedup),
         )
+
+    def diagnose(self, cloud: LocalCloud, num_nodes: int) -> Iterable[Finding]:
+        from airflow_skynomad.clouds.named_bucket import check_buckets
+
+        return check_buckets(cloud, "Give Local a root that Airflow can write to.")
 
     def storage_placement(self, conn_id: str | None, region: Region | None) -> Local:
         return Local(region.account if region else "/")

@@ -114,8 +114,8 @@ def plan(
         if awaited := _place_to_wait_for(made, known):
             made.wanted = ()
             made.reason = f"a place in {awaited.label} is about to come free"
-        elif (queue := made.queue_for) and queue.capacity == CLUSTER and seen.running is None:
-            _wait_for_cluster(made, queue, known)
+        elif seen.running is None and menu.queues:
+            _wait_for_cluster(made, decision, known)
         if known.can_resume:  # Without its checkpoint, a new machine could only wait and be billed.
             made.attempts = [c for c in made.wanted if _can_ask(c, known, decision.safety_net)]
             made.pause = pause
@@ -265,13 +265,20 @@ def _queue_to_hold(
     return next(filter(is_worth_it, queues), None)
 
 
-def _wait_for_cluster(made: Plan, queue: Offer, known: Conditions) -> None:
+def _wait_for_cluster(made: Plan, decision: Decision, known: Conditions) -> None:
     """If an idle job should wait for its cluster, drop the dearer rented machines from its plan."""
+    queue, seen = made.queue_for, made.situation
+    if queue is None:  # A cluster that has just dropped a request will soon be asked again.
+        known = replace(known, is_queue_blocked=True, blocked_pools=frozenset())
+        queue = _queue_to_hold(made.view.menu.queues, decision, seen, known)
+    if queue is None or queue.capacity != CLUSTER:
+        return
     if not made.view.menu.can_rent:
         made.cluster_wait_hours = math.inf
-    elif rules.fallbacks(made.situation):
-        made.cluster_wait_hours = max(0.0, cluster.wait_hours(queue, made.situation, known))
+    elif rules.fallbacks(seen):
+        made.cluster_wait_hours = max(0.0, cluster.wait_hours(queue, seen, known))
     if made.cluster_wait_hours:
+        made.reason = f"the job queues for the cluster {queue.zone.name} again shortly"
         made.wanted = [c for c in made.wanted if c.offer and not _is_cheaper(queue, c.offer)]
 
 

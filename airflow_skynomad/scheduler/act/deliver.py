@@ -141,14 +141,22 @@ class Finisher:
         """
         state = self._state
         journal = state.journal
+        waited = state.now() - verdict.at
+        # A pod that was never given the job costs nothing and ends itself, so its wait is short.
+        awaited = [
+            each
+            for each in journal.launches
+            if not (
+                each.is_queued and each.is_on_cluster and waited > state.timing.patience_seconds
+            )
+        ]
         # A machine that has sent its final status is powering off. Any other may have hung.
         in_doubt = any(
             not (each.is_terminated or (each.status and each.status.stage.is_final))
-            for each in journal.launches
+            for each in awaited
         )
-        waited = state.now() - verdict.at
         may_wait = waited <= _patience_seconds(state) * (UNCONFIRMED_WAIT_FACTOR if in_doubt else 1)
-        if journal.launches and may_wait:
+        if awaited and may_wait:
             return False
         await self._stopper.sweep()
         if journal.doubt_until and may_wait:

@@ -45,6 +45,8 @@ class QueuedRequest:
     ) -> None:
         self._state, self._world, self._launcher = state, world, launcher
         self._refusals, self._notices = refusals, notices
+        self._queued_at = state.now()
+        """The request was last known to have no machine at this time."""
         self.turn_reason: str | None = None
         """This is set while the request has a machine that the job has not taken."""
         self.waits_for: str | None = None
@@ -64,10 +66,15 @@ class QueuedRequest:
             if not (group and group.state is State.ALIVE):
                 return await self._note_if_dropped(cloud, launch, group)
             launch.heard_at, launch.was_listed = state.now(), True
-            if not group.is_queued and await self._is_ready(launch):
-                waited = format_duration(state.now() - launch.launched_at)
-                self.turn_reason = f"its turn has come, after {waited}"
             self.waits_for = group.waits_for
+            if group.is_queued:
+                self._queued_at = state.now()
+                return
+            if state.now() - self._queued_at > state.timing.patience_seconds:
+                self.waits_for = "its pods run, but have not reported to the bucket"
+            if await self._is_ready(launch):
+                waited = format_duration(state.now() - launch.launched_at)
+                self.turn_reason, self.waits_for = f"its turn has come, after {waited}", ""
 
     async def carry_out(self, plan: Plan) -> Choice | None:
         """Have a request queued where the plan says. Return the choice if the job takes it."""
@@ -90,13 +97,14 @@ class QueuedRequest:
         journal = self._state.journal
         launch = self._launcher.enter(offer, is_safety_net=False)
         launch.is_queued, launch.meter.usd_per_hour = True, 0.0
-        if launch.is_on_cluster:  # An earlier release would take such a journal for a damaged one.
-            journal.format = FORMAT
+        if launch.is_on_cluster and launch.region not in journal.cluster_use.regions:
+            journal.cluster_use.regions.append(launch.region)
+            journal.format = FORMAT  # An earlier release would take it for a damaged one.
         if launch.region not in journal.regions_used:
             journal.regions_used.append(launch.region)
         await self._state.save()
         if await self._launcher.send(launch):
-            self.waits_for = ""
+            self.waits_for, self._queued_at = "", self._state.now()
             log.info("Queued for %s (%s/h)", _place(launch), task_log.usd(offer.usd_per_hour))
 
     async def _is_ready(self, launch: Launch) -> bool:

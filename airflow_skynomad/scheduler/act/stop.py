@@ -105,7 +105,11 @@ class Stopper:
         regions = list(dict.fromkeys([*self._fleet.regions, *state.journal.regions_used]))
         began_at = state.now()
         found = await asyncio.gather(*(self._orphans(region) for region in regions))
-        clean = all(is_whole for _, is_whole in found)
+        # An orphan on a cluster costs nothing and ends itself, so an outage there holds no job up.
+        clean = all(
+            is_whole or region in state.journal.cluster_use.regions
+            for region, (_, is_whole) in zip(regions, found, strict=True)
+        )
         if any(tokens for tokens, _ in found):
             # If this write succeeds, none of the listed machines belongs to a later driver.
             await state.save()

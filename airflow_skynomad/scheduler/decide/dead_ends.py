@@ -32,12 +32,16 @@ def why_no_launch_can_succeed(
         )
     else:
         # Once a machine has launched, the settings were right and the trouble may pass.
-        stuck = not journal.past and causes.issubset(NEEDS_THE_USER)
+        # A cluster checks a request itself, so there only the launches of this try show that.
+        since = 0.0 if quotes else journal.reopened_at
+        has_launched = any(each.ended_at >= since for each in journal.past)
+        stuck = not has_launched and causes.issubset(NEEDS_THE_USER)
         stuck = stuck and not (is_queued or queue.is_waiting)
         stuck = stuck and not _with_a_quota_untried(refusals, quotes)
         # A reservation that was not asked, because it is full, may come free.
         reserved = (q for q in prices.other_quotes if q.capacity and not q.capacity.queues)
         stuck = stuck and all(pool_of(quote) in last for quote in reserved)
+    stuck = stuck and all(pool_of(q) in last for q in prices.usable_quotes if q.capacity)
     if stuck and {pool[0] for pool in _ordinary(refusals)} >= {quote.zone for quote in quotes}:
         return "\n".join(dict.fromkeys(refusal.message for refusal in last.values()))
     return None

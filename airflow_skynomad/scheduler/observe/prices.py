@@ -23,6 +23,7 @@ class Prices:
     def __init__(self, state: JobState, fleet: Fleet, notices: Notices) -> None:
         self._state, self._fleet, self._notices = state, fleet, notices
         self._began_at = state.now()
+        self._awaits_a_cloud = False
         self._by_cloud: list[Sequence[Quote]] = [() for _ in self._fleet.clouds]
         self.quotes: list[Quote] = []
         """These are the spot and on-demand quotes, priced for the whole gang with its disks."""
@@ -32,7 +33,9 @@ class Prices:
     @property
     def usable_quotes(self) -> list[Quote]:
         """Return the spot and on-demand quotes, or a cluster's quotes if there are none."""
-        return self.quotes or [quote for quote in self.other_quotes if quote.capacity == CLUSTER]
+        if self.quotes or self._awaits_a_cloud:
+            return self.quotes
+        return [quote for quote in self.other_quotes if quote.capacity == CLUSTER]
 
     async def refresh(self) -> None:
         """Fetch new quotes. A cloud that does not answer keeps its last ones."""
@@ -51,8 +54,13 @@ class Prices:
         self.quotes = (
             [quote for quote in quotes if not quote.capacity] if self.other_quotes else quotes
         )
+        failures = [error for error in errors if error]
+        # The first plan settles the margins, so it must not take an outage for a job with no cloud.
+        self._awaits_a_cloud = (
+            bool(failures) and journal.spare_seconds is None and self._is_patient()
+        )
         if not (self.usable_quotes or journal.launches):
-            self._fail_without_prices([error for error in errors if error])
+            self._fail_without_prices(failures)
         self._record()
 
     async def _ask(self, index: int, job: JobTag) -> Exception | None:
@@ -89,13 +97,16 @@ class Prices:
         """Fail a job that has no prices: at once for a bad argument, and otherwise after a wait."""
         state = self._state
         is_wrong = bool(errors) and all(isinstance(error, BadArgument) for error in errors)
-        if is_wrong or state.now() - self._began_at > state.timing.boot_seconds / 2:
+        if is_wrong or not self._is_patient():
             reasons = list(map(str, errors))
             if self.other_quotes:
                 reasons.append(
                     "Reserved capacity is used only beside a price. Set on_demand_price=."
                 )
             state.conclude(Result.FAILED, "\n".join(["No placement has a price.", *reasons]))
+
+    def _is_patient(self) -> bool:
+        return self._state.now() - self._began_at <= self._state.timing.boot_seconds / 2
 
     def _record(self) -> None:
         journal = self._state.journal

@@ -317,10 +317,10 @@ def size_in_words(size_bytes: int) -> str:
 def unconfirmed(job: str, launches: Sequence[Launch]) -> None:
     for launch in launches:
         log.warning(
-            "The cloud has not confirmed that the machine in %s ended. It ends itself by %s; "
+            "The cloud has not confirmed that the machine in %s ended. It ends itself %s; "
             "look for the tag %s to be sure.",
             launch.zone.name,
-            when(launch.expires_at),
+            f"by {when(launch.expires_at)}" if launch.expires_at else "soon after it starts",
             job,
         )
 

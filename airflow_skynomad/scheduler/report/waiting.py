@@ -34,7 +34,7 @@ def report_cluster_wait(
         text = "The job waits no longer for the cluster, but keeps its place in the queue"
         return notices.withdraw("cluster", text)
     if notices.is_new("cluster", "waiting"):
-        reason = f"the cluster {plan.queue_for.zone.name} has no room ({waits_for})"
+        reason = f"the cluster {plan.queue_for.zone.name} cannot run the job yet ({waits_for})"
         if plan.cluster_wait_hours < math.inf:
             until = state.now() + plan.cluster_wait_hours / state.span_hours(1.0)
             reason += f". If that lasts until {when(until)}, the job rents a machine"

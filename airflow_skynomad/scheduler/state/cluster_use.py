@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from airflow_skynomad.policy.model import Region
 
 PRIOR_STAY_SECONDS = 4 * 3600.0
 """This is added to the time that the job has had, so that one quick eviction says little."""
@@ -18,6 +20,8 @@ class ClusterUse:
     work_seconds: float = 0.0
     """The work done there that was not lost."""
     preemptions: int = 0
+    regions: list[Region] = field(default_factory=list)
+    """These are the clusters in which the job has queued."""
 
     @property
     def stay_seconds(self) -> float:

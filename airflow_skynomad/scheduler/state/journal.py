@@ -182,6 +182,8 @@ class Journal:
     format: int = 1
     generation: int = 0
     """This counts the times that the job has started afresh."""
+    reopened_at: float = 0.0
+    """A retry or a clear last took the job up again at this time."""
     launch_offset: int = 0
     """This is added to each launch's number, so that no lost journal's mailbox is used again."""
 

@@ -67,7 +67,7 @@ def deliver(
     fleet: Fleet, region: Region, prefix: str, files: Files, url: str, new_names: Mapping[str, str]
 ) -> Receipt:
     """Copy the results that wait under a prefix of our bucket in `region`, and check the copies."""
-    cloud, target = fleet.open("output_url", url)
+    cloud, target = fleet.open_from(region, "output_url", url)
     # The machine is gone by now, so no one else can take them to another cloud.
     is_foreign = not cloud.regions[0].shares_account(region)
     copy_results(fleet.store(region), prefix, target, files, relay=is_foreign, new_names=new_names)

@@ -54,6 +54,12 @@ def test_the_kubelets_eviction_is_a_preemption_unless_the_pod_broke_its_own_limi
     assert (group.state is State.PREEMPTED, bool(group.failure)) == (not is_own_fault, is_own_fault)
 
 
+def test_a_node_that_restarts_under_a_pod_has_preempted_it():
+    restarted = pod({"terminated": {"exitCode": 255, "reason": "Unknown"}}, phase="Failed")
+    group, refusal = status_of(restarted)
+    assert (group.state, refusal) == (State.PREEMPTED, None)
+
+
 def test_a_gangs_kill_for_memory_is_not_hidden_by_the_end_of_its_other_pods():
     other = pod({"terminated": {"exitCode": 0}}, {"deletionTimestamp": CREATED})
     killed = pod({"terminated": {"exitCode": 137, "reason": "OOMKilled"}})
@@ -70,7 +76,7 @@ def test_a_job_that_kueue_holds_waits_however_long():
     [
         (waiting("ErrImagePull", "401 Unauthorized"), "", 0),
         (waiting("CreateContainerConfigError", 'secret "keys" not found'), "", 0),
-        (waiting("ImagePullBackOff", "429 Too Many Requests"), "", 120),
+        (waiting("ImagePullBackOff", "429 Too Many Requests"), "", 1200),
         (waiting("ContainerCreating"), 'MountVolume.SetUp failed: secret "keys" not found', 120),
         (waiting("ContainerCreating"), "", 1200),
     ],

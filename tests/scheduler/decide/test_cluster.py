@@ -7,14 +7,17 @@ from dataclasses import replace
 
 import pytest
 
+from airflow_skynomad.clouds.interface import Cause, Quote, Refused
 from airflow_skynomad.markets.market import ZoneTrace
 from airflow_skynomad.page.from_journal import view_of
 from airflow_skynomad.page.render import run_page
-from airflow_skynomad.policy.model import Mode
+from airflow_skynomad.policy.model import CLUSTER, Mode
 from airflow_skynomad.policy.registry import POLICY_NAMES, load_policy
 from airflow_skynomad.scheduler.report.summary import outcome
+from airflow_skynomad.scheduler.world import Fleet
 from airflow_skynomad.simulation.model import Case
-from benchmarks.cluster.replay import Rush, run, rushes
+from airflow_skynomad.simulation.replay import Replay
+from benchmarks.cluster.replay import ZONE, ClusterReplay, Rush, run, rushes
 from tests.simulation.test_properties import random_zone
 
 HOUR = 3600
@@ -85,6 +88,64 @@ def test_a_priced_cluster_is_left_for_cheaper_spot_and_beats_on_demand():
     zone = replace(STEADY["west-a"], counts=(0,) * 48 + (8,) * 3000)
     result = beside(job(window=14, market={"west-a": zone}), price=2)
     assert places(result) == ["cluster", "west-a"]
+
+
+def fail_for_a_while(monkeypatch, method, error, hours):
+    """Make one of the replay's calls to the cluster raise, between two hours of the job."""
+    real = getattr(ClusterReplay, method)
+
+    async def failing(self, *arguments):
+        is_for_cluster = any(
+            ZONE.region in (each, getattr(each, "zone", [0])[0]) for each in arguments
+        )
+        if is_for_cluster and hours[0] * HOUR <= self.now() < hours[1] * HOUR:
+            raise error
+        return await real(self, *arguments)
+
+    monkeypatch.setattr(ClusterReplay, method, failing)
+
+
+@pytest.mark.parametrize("error", [Refused(Cause.NO_CAPACITY, "let go"), TimeoutError()])
+def test_a_request_that_is_dropped_does_not_end_the_wait(monkeypatch, error):
+    fail_for_a_while(monkeypatch, "launch", error, (0, 1))
+    assert places(beside(job())) == ["cluster"]
+
+
+@pytest.mark.parametrize("from_hours", [0, 8])
+def test_a_cluster_that_is_down_holds_a_finished_job_up_for_minutes_at_most(
+    monkeypatch, from_hours
+):
+    for method in ("launch", "machines", "terminate"):
+        fail_for_a_while(monkeypatch, method, TimeoutError(), (from_hours, math.inf))
+    journal = beside(job(), (0, math.inf)).journal
+    assert journal.is_done
+    assert journal.written_at - journal.results.finished_at < 400
+
+
+def test_a_cloud_that_is_late_with_its_prices_still_gives_the_guarantee(monkeypatch, caplog):
+    async def quotes(self, job):
+        if self.now() < 300:
+            raise TimeoutError
+        return await real(self, job)
+
+    real = Replay.quotes
+    monkeypatch.setattr(Replay, "quotes", quotes)
+    monkeypatch.setattr(ClusterReplay, "world", with_the_cluster_apart)
+    assert not beside(job(), (0, math.inf)).is_late
+    assert "no guarantee" not in caplog.text
+
+
+def with_the_cluster_apart(replay):
+    """The cluster has a price even while the cloud has none."""
+
+    class OnlyTheCluster(ClusterReplay):
+        def __init__(self):
+            self.__dict__ = replay.__dict__
+
+        async def quotes(self, job):
+            return [Quote(ZONE, Mode.SPOT, 0.0, capacity=CLUSTER)]
+
+    return replace(Replay.world(replay), fleet=Fleet([OnlyTheCluster(), replay]))
 
 
 def test_a_quick_start_on_the_cluster_does_not_shorten_the_safety_nets_cold_start():
