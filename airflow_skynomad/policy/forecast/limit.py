@@ -43,11 +43,9 @@ def _run_usd(situation: Situation, offer: Offer, work_hours: float) -> float:
     return offer.egress_usd + offer.usd_per_hour * hours
 
 
-def affordable(situation: Situation, spot: Sequence[Offer]) -> list[Offer]:
-    """Return the spot offers that could be preempted without taking the bill past its limit."""
-    job, ranked = situation.job, fallbacks(situation)
-    if not (ranked and spot):
-        return list(spot)
+def loss_budget_usd(situation: Situation, ranked: Sequence[Offer]) -> tuple[float, float]:
+    """Return the most that the job may lose in all, and its headroom now, given its fallbacks."""
+    job = situation.job
     least_hours = job.least_work_hours or job.work_hours
     baseline = _baseline_offer(situation, ranked)
     most_loss_usd = MOST_LOSS_SHARE * _run_usd(situation, baseline, least_hours)
@@ -57,6 +55,15 @@ def affordable(situation: Situation, spot: Sequence[Offer]) -> list[Offer]:
         - _run_usd(situation, ranked[0], hours - situation.saved_hours)
         for hours in (least_hours, longest_hours)
     )
+    return most_loss_usd, headroom_usd
+
+
+def affordable(situation: Situation, spot: Sequence[Offer]) -> list[Offer]:
+    """Return the spot offers that could be preempted without taking the bill past its limit."""
+    ranked = fallbacks(situation)
+    if not (ranked and spot):
+        return list(spot)
+    most_loss_usd, headroom_usd = loss_budget_usd(situation, ranked)
     stakes = _stakes_usd(situation, spot, ranked)
     unknown_usd = UNKNOWN_STAKE_SHARE * most_loss_usd
     if min(stakes) > most_loss_usd:

@@ -27,7 +27,11 @@ STEADY = {"west-a": ZoneTrace("west-a", "west", "local", 600, 4.0, (8,) * 3000, 
 def job(work=10, window=20, **overrides):
     """Spot costs $1 an hour and is never preempted, and on-demand costs $4."""
     ordinary = {"save_seconds": 10, "save_every_seconds": HOUR / 2, "saves_on_stop": False}
-    options = {"market": STEADY, "poll_seconds": 120} | ordinary | overrides
+    options = (
+        {"market": STEADY, "poll_seconds": 120, "checkpoint_interval_seconds": HOUR / 2}
+        | ordinary
+        | overrides
+    )
     return Case(work_seconds=work * HOUR, deadline_seconds=window * HOUR, **options)
 
 
@@ -54,11 +58,24 @@ def test_a_job_with_room_waits_for_a_full_cluster_and_pays_nothing():
 def test_it_rents_spot_before_its_room_is_gone_and_returns_when_a_gpu_is_free():
     result = beside(job(), (0, 11))
     assert places(result) == ["west-a", "cluster"]
-    # Of ten spare hours, it keeps 2 for a fifth of the work, 2.2 for two restarts of a job whose
-    # saves are not known yet, 0.6 for sold-out on-demand and 0.5 for the safety net's launch.
-    assert result.stints[0].from_seconds / HOUR == pytest.approx(4.7, abs=0.1)
+    # Of ten spare hours, it keeps 2 for a fifth of the work, 1.2 for two restarts, 0.6 for
+    # sold-out on-demand and 0.5 for the safety net's launch.
+    assert result.stints[0].from_seconds / HOUR == pytest.approx(5.7, abs=0.1)
     assert result.cost_usd == pytest.approx(11 - result.stints[0].from_seconds / HOUR, abs=0.1)
     assert not result.is_late
+
+
+@pytest.mark.parametrize(("window", "rents_at"), [(20, 0), (30, 4.7)])
+def test_a_job_that_may_never_save_keeps_room_to_lose_all_of_its_work(window, rents_at):
+    result = beside(job(window=window, checkpoint_interval_seconds=None), (0, math.inf))
+    assert result.stints[0].from_seconds / HOUR == pytest.approx(rents_at, abs=0.1)
+
+
+def test_paid_work_is_not_thrown_away_for_a_cluster_that_may_evict_the_job():
+    case = job(work=4, window=11, save_every_seconds=math.inf, checkpoint_interval_seconds=None)
+    result = beside(case, (0, 2), (4, math.inf), policy="on-demand")
+    assert places(result) == ["on-demand"]
+    assert result.cost_usd <= 1.1 * result.report.on_demand_cost_usd
 
 
 def test_a_cluster_that_never_has_room_costs_no_more_than_the_cloud_alone():
@@ -192,6 +209,7 @@ def test_no_cluster_makes_a_job_late_or_is_left_with_a_request(policy):
             window=draw.choice([4.7, 5.5, 8, 12]),
             market=market,
             save_every_seconds=draw.choice([None, 600, HOUR, math.inf]),
+            checkpoint_interval_seconds=None,
             saves_on_stop=draw.random() < 0.5,
             checkpoint_gb=draw.choice([0, 20]),
         )
