@@ -1,4 +1,7 @@
-"""All that a package needs to add a cloud. docs/internals/adding-a-cloud.md shows how."""
+"""This module exports all that a package needs to add a cloud.
+
+docs/internals/adding-a-cloud.md shows how.
+"""
 
 from airflow_skynomad.clouds.finding import Finding, Health
 from airflow_skynomad.clouds.interface import (

@@ -47,7 +47,10 @@ def core_timetable(timetable: Any) -> Timetable:
 def next_run_info(
     timetable: Timetable, last: DagRunInfo | None, earliest: DateTime | None = None
 ) -> DagRunInfo | None:
-    """Return the scheduled run after `last`, or the first from `earliest`, even if it is past."""
+    """Return the scheduled run after `last`, or the first from `earliest`, even if it is past.
+
+    Return None if the timetable has no more runs.
+    """
     from airflow.timetables.base import TimeRestriction
 
     restriction = TimeRestriction(earliest=earliest, latest=None, catchup=True)
@@ -159,7 +162,7 @@ def avoid_deadlock_in(thread_name: str) -> None:
 
 
 def created_at(ti: Any) -> datetime | None:
-    """Return when Airflow 3 created or last cleared a task instance, which its UUIDv7 records."""
+    """Return when a task instance was created or last cleared, or None if its ID is no UUIDv7."""
     ti_id = getattr(ti, "id", None)
     if not (isinstance(ti_id, UUID) and ti_id.version == 7):
         return None

@@ -15,7 +15,10 @@ from airflow_skynomad.scheduler.state.launch import Ending, Launch, Phase
 from airflow_skynomad.scheduler.state.lease import lease_seconds
 
 GRACE_SECONDS = 900.0
-"""This is longer than a probe, a failover, a last save at the hard limit or likely clock skew."""
+"""A machine that seems unused is left alone this long, in case it is still working.
+
+That is longer than a probe, a failover, a last save at the hard limit or likely clock skew.
+"""
 
 
 def knows_of(journal: Journal, machine: Tagged) -> bool:

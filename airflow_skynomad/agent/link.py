@@ -31,9 +31,12 @@ from airflow_skynomad.checkpoints.store import Store, rewrite_gap_seconds
 
 NOTICE_POLL_SECONDS = 0.1
 _SEAL_POLL_SECONDS = 0.5
-"""How often to check for a seal. A cancelled job's machine is ended a second after its seal."""
+"""How often to check whether the driver has sealed the launch, so that it may publish no more.
+
+A cancelled job's machine is ended a second after that.
+"""
 _URGENT_HEARTBEAT_SECONDS = 0.25
-"""-"""
+"""Heartbeats come this often after a preemption notice, and until the final status is sent."""
 _FINAL_REPORT_SECONDS = 120.0
 _PREEMPTED = "the cloud announced a preemption"
 

@@ -92,7 +92,10 @@ def temporary_part(path: str) -> str:
 
 @_cached
 def series_of(path: str) -> Series | None:
-    """Return the outermost step-numbered directory on `path`. A directory must end with `/`."""
+    """Return the outermost step-numbered directory on `path`, or None if there is none.
+
+    If `path` is itself a directory, it must end with `/`.
+    """
     parts = path.split("/")
     for depth, name in enumerate(parts[:-1]):
         if steps := tuple(int(number) for _, number in _STEP.findall(name)):

@@ -110,7 +110,7 @@ class Boot:
     heartbeat_seconds: float
     """How often to report, send logs and look for orders."""
     rank: int | None = 0
-    """None where the nodes of a gang share one boot script: each then claims a rank."""
+    """This node's rank. With None, the node claims the lowest free rank when it boots."""
     num_nodes: int = 1
     notice_url: str | None = None
     """The URL at which a preemption is announced. Only a cloud's launch code may set it."""
@@ -137,7 +137,7 @@ class ShardRules:
     """How long an average file is expected to take."""
     max_failed_files: int = 0
     known_bad: str = ""
-    """The packed indexes of the files that failed in an earlier job and were set aside."""
+    """The indexes of the files that an earlier job gave up on, encoded by `records.pack`."""
 
 
 @dataclass(frozen=True)
@@ -150,9 +150,9 @@ class Program:
     setup: tuple[str, ...] | None = None
     env: dict[str, str] = field(default_factory=dict)
     workdir: str | None = None
-    """The key of the manifest of the shipped code."""
+    """The key of the uploaded `workdir`'s manifest, or None if the task has no `workdir`."""
     image: str | None = None
-    """The container image to run the command in."""
+    """The container image to run the command in. With None, it runs in no container."""
     inputs: dict[str, str] = field(default_factory=dict)
     """Maps each input's name to its prefix in the machine's bucket. By the order to run, each input
     is complete there, unless every node has downloaded it straight from the user's bucket."""
@@ -218,7 +218,7 @@ class InputPage:
     pages: int
     """How many pages the listing has. They count from 0."""
     files: tuple[Source, ...]
-    """Each key is a path in the input. A file with no URL is read with the machine's identity."""
+    """The page's files, keyed by path. One with no URL is read with the machine's identity."""
     store_url: str | None = None
     """The URL to read the files from in place. None means that they are copies, under `prefix`."""
 
@@ -251,16 +251,20 @@ class Orders:
     expires_at: float
     program: Program
     restore: Checkpoint | None = None
-    """With `RUN`, the checkpoint to resume from. It is complete in the machine's bucket."""
+    """With `RUN`, the checkpoint to resume from, if any. It is complete in the machine's bucket."""
     speed: float = 1.0
     grace_seconds: float = 120.0
     """How long the job may take to exit after SIGTERM."""
     save_every_seconds: float | None = None
     """How long after the job's last requested save to request another. None means never."""
     stall_seconds: float = 1800.0
-    """After this long with no output, file change or processor use, that time is not work."""
+    """A period this long with no output, file change or processor use does not count as work."""
     stall_timeout_seconds: float | None = None
-    """After this long with no output or file change, that time is not work, even if it was busy."""
+    """The user's `stall_timeout`, or None if there is none.
+
+    A period this long with no output or file change does not count as work, even if the job was
+    busy. In a shard, it also makes the agent end the command.
+    """
     seed: tuple[str, ...] = ()
     """With `RUN` and no checkpoint, the manifests of the files to start from, by rank."""
     format: int = 1
@@ -312,7 +316,7 @@ class Status:
     """Unix time on the machine. The driver only checks that it changes, so clock skew is
     harmless."""
     started_at: float | None = None
-    """When the command started, which ends the cold start."""
+    """When the command started, which ends the cold start. None until then."""
     work_seconds: float = 0.0
     """The work done so far, saved or not, counted as in `Checkpoint.work_seconds`."""
     fraction: float | None = None
@@ -326,7 +330,7 @@ class Status:
     exit_code: int | None = None
     last_lines: tuple[str, ...] = ()
     save_seconds: float | None = None
-    """How long the job took to answer the last request for a save."""
+    """How long the job took to answer the last request for a save. None if it never has."""
     quiet_seconds: float | None = None
     """The time since the job's last output, file change or progress. None while nothing runs."""
     idle_seconds: float = 0.0

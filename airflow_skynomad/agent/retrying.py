@@ -1,4 +1,4 @@
-"""Retries a store's calls through an outage."""
+"""Retries a bucket's failed calls for up to ten minutes, and then raises the last error."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ PATIENCE_SECONDS = 600.0
 
 
 class RetryingStore:
-    """A `RetryingStore` retries a store's failed calls for ten minutes, and warns meanwhile."""
+    """A `RetryingStore` retries a store's failed calls for ten minutes, and warns meanwhile.
+
+    It does not retry `Missing` or `Conflict`, a deletion or the signing of a URL.
+    """
 
     def __init__(self, store: Store, warn: Callable[[str | None], None]) -> None:
         self.url = store.url

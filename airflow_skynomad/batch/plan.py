@@ -22,8 +22,7 @@ class Part:
     count: int
     work_seconds: float
     known_bad: str = ""
-    """These are the indexes, as packed text, of the files that failed in an earlier run or split.
-    """
+    """These are the indexes, encoded by `pack`, of files that failed in an earlier run or split."""
 
 
 @dataclass(frozen=True)

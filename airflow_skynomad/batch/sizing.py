@@ -51,7 +51,7 @@ class Batch:
 
     @property
     def ledger(self) -> str | None:
-        """Return the prefix that records which files any run has finished into `output_url`."""
+        """Return the prefix that records the files finished into `output_url`, if that is set."""
         if not self.spec.output_url:
             return None
         facts = json.dumps([root_of(self.spec.output_url), self.name])

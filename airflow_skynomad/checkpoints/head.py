@@ -33,7 +33,7 @@ class FileCount:
     """This records which of a shard's input files have their results in a checkpoint."""
 
     done: str
-    """These are the indexes of the finished files, as packed text."""
+    """These are the indexes of the finished files, encoded by the shard's `pack`."""
     done_count: int
     set_aside_count: int
     left_bytes: int
@@ -56,7 +56,7 @@ class Checkpoint:
     stored_bytes: int = field(default=0, compare=False)
     """A move copies this many bytes. It is 0 if an older release wrote or rewrote the record."""
     files: FileCount | None = None
-    """This is set only for a shard of a batch."""
+    """This says which of a shard's input files are finished. It is None for any other job."""
 
 
 def worth_keeping(newest_first: Sequence[Checkpoint]) -> tuple[Checkpoint, ...]:
@@ -75,7 +75,7 @@ class Head:
     """A head lists the checkpoints that a launch has published, and says if it may add more."""
 
     checkpoints: tuple[Checkpoint, ...] = ()
-    """The newest comes first. Each is complete in the bucket that holds this head."""
+    """These are the published checkpoints, newest first. Each is complete in the head's bucket."""
     sealed: bool = False
     format: int = 1
 

@@ -64,7 +64,10 @@ class Manifest:
     directories: dict[str, int] = field(default_factory=dict)
     """This maps each directory's path to its mode."""
     layers: tuple[Layer, ...] = field(default=(), compare=False)
-    """The oldest layer comes first. The stored manifest lists only how it differs from them."""
+    """These are the sets of entries that it shares with earlier manifests, oldest first.
+
+    Each is stored apart, and the stored manifest lists only how it differs from them.
+    """
 
     @property
     def size_bytes(self) -> int:

@@ -1,4 +1,4 @@
-"""The command that starts the agent in a container, or on any host that is already running."""
+"""Builds the command that starts the agent in a container, or on a host that is already running."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Fetches the agent from a bucket and becomes it. A node runs this file's text with `python -c`.
+"""Fetches the agent from a bucket and runs it. A node runs this file's text with `python -c`.
 
 It runs on the job's own Python, so it imports nothing of ours until the agent has arrived.
 """

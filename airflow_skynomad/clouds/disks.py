@@ -14,7 +14,7 @@ CHECKPOINT_COPIES = 3
 """The disk holds the job's last save, the save that it is writing, and the agent's copy."""
 CONTAINER_GB = 30
 IMAGE_GB = 75
-"""A GPU machine image takes up this much of `disk_gb`."""
+"""We assume that a GPU machine image takes up this much of `disk_gb`."""
 RESTORE_SECONDS = 300
 """A disk gets enough throughput to write the job's inputs and checkpoint in this time."""
 MOST_GB = 65_536

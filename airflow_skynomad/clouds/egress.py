@@ -1,4 +1,4 @@
-"""This module holds the list prices, in dollars, of moving a gigabyte out of a region."""
+"""This module holds our own table of the clouds' prices for moving a gigabyte out of a region."""
 
 from __future__ import annotations
 
@@ -69,7 +69,7 @@ def usd_per_gb(source: Region, target: Region, agreed: float | None) -> float:
 
 
 def list_price(source: Region, target: Region) -> float:
-    """Return the published price in dollars of moving one GB from `source` to `target`."""
+    """Return our built-in table's price in dollars of moving a GB from `source` to `target`."""
     if (source.cloud, source.name) == (target.cloud, target.name):
         return 0.0
     if source.cloud != target.cloud:

@@ -31,7 +31,7 @@ class QuotaNeed:
     name: str
     """This is the cloud's name for the quota. Needs with the same name and region are merged."""
     limit: float
-    """The limit is negative if the quota is unlimited."""
+    """This is the most that the quota allows. It is negative if the quota is unlimited."""
     per_launch: float
     """One launch takes this much of the quota, counting all the nodes of a gang."""
     machine_type: str

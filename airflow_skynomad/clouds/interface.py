@@ -15,30 +15,30 @@ from airflow_skynomad.policy.model import Capacity, Mode, Region, Zone
 
 MIN_BILLED_SECONDS = 60.0
 QUEUE_SECONDS = 7200.0
-"""The cloud drops a flex-start request that has been queued for this long."""
+"""We ask the cloud to drop a flex-start request once it has been queued for this long."""
 FLEX_START_SECONDS = 7 * 86400.0
 """A flex-start machine may run for at most this long."""
 
 
 @dataclass(frozen=True)
 class Timing:
-    """`Timing` says how long things take on a cloud. Its defaults suit a public cloud."""
+    """`Timing` holds the delays that we assume or allow on a cloud. Defaults suit a public one."""
 
     speedup: float = 1.0
     """The cloud's market and billing run this many times faster than real time."""
     patience_seconds: float = 180.0
-    """A machine may be silent for this long, and a job may take this long to save when asked."""
+    """We give up on a machine that is silent this long, or takes twice as long to save and stop."""
     boot_seconds: float = 1200.0
-    """A new machine may take this long to send its first heartbeat."""
+    """We give up on a new machine that has sent no heartbeat after this long."""
     call_seconds: float = 60.0
-    """A launch or a round of probes can make a step of the loop this much longer."""
+    """We allow for a launch or a round of probes making a step of the loop this much longer."""
     retry_seconds: float = 180.0
     """A zone that had no capacity is not tried again for this long."""
     allowance_seconds: float = 600.0
     """This margin before the deadline covers faults other than preemptions, such as a failover."""
     copy_gb_per_second: float = 0.2
     sellout_seconds: float = 7200.0
-    """On-demand stays sold out for about this long. Zero means that it never sells out."""
+    """We assume that on-demand stays sold out this long. Zero means that it never sells out."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +54,7 @@ class JobTag:
     input_bytes: int = 0
     checkpoint_bytes: int = 0
     has_image: bool = False
-    """The disk's size depends on `input_bytes`, `checkpoint_bytes` and this container flag."""
+    """This is true if the job has a container. It and the two sizes above size the disk."""
     writes_to_boot_disk: bool = False
     """The job has no container, and its `checkpoint_dir` or `output_dir` is outside its workdir."""
     image_release: str = CURRENT_RELEASE
@@ -72,7 +72,7 @@ class Quote:
     usd_per_hour: float
     speed: float = 1.0
     capacity_score: float | None = None
-    """The cloud rates the chance of getting spot for the whole gang here, from 0 to 1."""
+    """This is the cloud's score, from 0 to 1, for getting the whole gang as spot, or else None."""
     disk_usd_per_hour: float = 0.0
     """The disk costs this much on top of the machine's price."""
     disk_gb_per_second: float | None = None
@@ -82,7 +82,10 @@ class Quote:
     machine_image: str | None = None
     """The machine boots this image, or the default image if this is None."""
     capacity: Capacity | None = None
-    """This is set on a reservation or queue quote, which comes in addition to the on-demand one."""
+    """This is the reservation or queue that is quoted, or None for plain spot and on-demand.
+
+    Such a quote comes in addition to the zone's on-demand one.
+    """
     is_speed_known: bool = True
     """This is false if `speed` is only the scheduler's guess."""
 
@@ -102,7 +105,7 @@ class Request:
     longest_seconds: float
     """No machine needs to live longer than this, so a cloud may enforce it as a time limit."""
     capacity: Capacity | None = None
-    """The launch uses this reservation or queue, which is copied from its quote."""
+    """This is the reservation or queue from the launch's quote, or None if it uses neither."""
 
 
 class Cause(StrEnum):
@@ -170,7 +173,10 @@ class Tagged:
     is_stopped: bool
     """This is true if none of the launch's nodes is running."""
     expires_at: float | None = None
-    """The launch was first due to expire then. Extending a late job does not update this tag."""
+    """This is when the launch was first due to expire, if it is tagged with that, or else None.
+
+    Extending a late job does not update the tag.
+    """
 
 
 class Compute(Protocol):
@@ -190,9 +196,10 @@ class Compute(Protocol):
         """
 
     async def launch(self, request: Request) -> None:
-        """Start all the machines or none, or raise `Refused`. A repeated token starts no more.
+        """Start all the machines, or start none and raise `Refused`.
 
-        For a `Capacity` that queues, it is enough that the request has been accepted.
+        A repeated token starts no more machines. For a `Capacity` that queues, it is enough that
+        the request has been accepted.
         """
 
     async def machines(self, job: JobTag, region: Region) -> Sequence[MachineGroup]:
@@ -258,4 +265,7 @@ class KnowsQuotas(Protocol):
     """A cloud implements this if it can read how many machines the account may run."""
 
     def machine_quota(self, region: Region, mode: Mode) -> float:
-        """Return how many of the placement's machines the quota allows, or infinity. Blocks."""
+        """Return how many of the placement's machines the whole quota holds, used or not. Blocks.
+
+        It is infinity if no quota is known to apply.
+        """

@@ -1,4 +1,4 @@
-"""Storage for compute that has none of its own: one bucket that the user names."""
+"""This module gives a cloud that has no storage of its own a bucket that the user names."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from airflow_skynomad.policy.model import Region
 
 
 class NamedBucket:
-    """The storage half of a cloud, kept in an S3 or Cloud Storage bucket or in a shared folder.
+    """This class implements `Storage` on an S3 or Cloud Storage bucket, or on a shared folder.
 
-    Each region has a folder of its own there. A subclass adds the compute half.
+    Each region has a folder of its own there. A subclass adds the methods of `Compute`.
 
     :param url: The bucket, or a folder in it: `s3://...`, `gs://...` or `file:///...`.
     :param regions: The cloud's regions. The first holds the journal.
@@ -70,7 +70,7 @@ class NamedBucket:
         return self._connect().egress_usd_per_gb(where, target) if where else 0.0
 
     def endpoint_variables(self) -> dict[str, str]:
-        """Return the variables that lead an SDK to a bucket on a server of the user's. Blocks."""
+        """Return the variables that point an SDK at the bucket's own endpoint, if any. Blocks."""
         storage = self._connect()
         return storage.endpoint_variables() if isinstance(storage, HasOwnEndpoint) else {}
 
@@ -85,7 +85,7 @@ class NamedBucket:
         return agent_command(request.boot, folder)
 
     def _locate_bucket(self) -> Region | None:
-        """Return the public region that bills the bucket's egress, if there is one."""
+        """Return the region that bills the bucket's egress, or None if it has a custom endpoint."""
         if self.endpoint_variables():
             return None
         try:
@@ -97,7 +97,7 @@ class NamedBucket:
 def check_buckets(
     cloud: Cloud, fix: str = "Name a bucket that Airflow can write to."
 ) -> Iterator[Finding]:
-    """Try a write and a delete in each region's bucket, and say how that went."""
+    """Try a write and a delete in each region's bucket, and yield a finding for each."""
     for region in cloud.regions:
         try:
             store = cloud.store(region)

@@ -1,4 +1,4 @@
-"""The one object behind which a cloud keeps all that is particular to it."""
+"""This module defines `Provider`, through which all other code reaches one kind of cloud."""
 
 from __future__ import annotations
 
@@ -20,31 +20,35 @@ P = TypeVar("P", bound=Placement)
 
 
 class Provider(ABC, Generic[P]):
-    """A kind of cloud. An entry point in the group `airflow_skynomad.clouds` names its subclass.
+    """A provider connects to one kind of cloud, and holds all that is particular to it.
 
-    A subclass needs only `placement` and `connect`. Every DAG parse imports its module, so it
-    should import the cloud's SDK inside its methods. The methods may block.
+    An entry point in the group `airflow_skynomad.clouds` names each subclass, which needs only
+    `placement` and `connect`. Every DAG parse imports its module, so it should import the cloud's
+    SDK inside its methods. The methods may block.
     """
 
     placement: type[P]
-    """The class that users write in `placements=`. Its `kind` is the entry point's name."""
+    """This is the class that users write in `placements=`. Its `kind` is the entry point's name."""
     url_scheme: ClassVar[str | None] = None
-    """The scheme of its storage's URLs, such as "s3". None if it has no storage of its own."""
+    """This is the scheme of the cloud's bucket URLs, such as "s3", or None if it has no storage."""
     empty_connections: ClassVar[Mapping[str, str]] = {}
-    """By connection ID, the URI that a command uses if Airflow has no such connection."""
+    """This maps a connection's ID to the URI that `skynomad` commands use if Airflow lacks it."""
     setup_flags: ClassVar[Sequence[str]] = ()
-    """The fields of `SetupOptions` that it reads, besides those that every cloud reads."""
+    """These fields of `SetupOptions` apply to this cloud, besides those that apply to all."""
 
     @abstractmethod
     def connect(self, placement: P, account: str | None) -> ListableCloud:
         """Return the placement's cloud. If `account` is given, calls to any other must fail."""
 
     def account_of(self, placement: P) -> str | None:
-        """Return the account that the placement's connection leads to, which a job then keeps."""
+        """Return the account that the placement's connection leads to, or None if it has none.
+
+        A job records it at submission, and `connect` gets it back from then on.
+        """
         return None
 
     def diagnose(self, cloud: Any, num_nodes: int) -> Iterable[Finding]:
-        """Return what `skynomad doctor` should say of a cloud that `connect` has returned."""
+        """Return `skynomad doctor`'s findings on a cloud. By default it checks the buckets."""
         from airflow_skynomad.clouds.named_bucket import check_buckets
 
         return check_buckets(cloud)
@@ -60,7 +64,10 @@ class Provider(ABC, Generic[P]):
         return None
 
     def storage_placement(self, conn_id: str | None, region: Region | None) -> P:
-        """Return a placement that only reaches buckets: a region's, or else any by its URL."""
+        """Return a placement that is used only to open buckets, or raise `BadArgument`.
+
+        It must reach our bucket in `region` or, if that is None, any bucket by its URL.
+        """
         raise BadArgument(
             f"The job has data in {self.placement.__name__}. Give its placement, with --dag or "
             "--placement."
@@ -73,7 +80,7 @@ class Provider(ABC, Generic[P]):
     def quota_family(self, machine_type: str) -> tuple[str, int] | None:
         """Return the name of the quota that a machine type counts against, and how much it takes.
 
-        With None, the type has a quota of its own.
+        Return None if the type shares its quota with no other.
         """
         return None
 

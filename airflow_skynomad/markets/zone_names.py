@@ -1,4 +1,4 @@
-"""What the name of an AWS or GCP zone says."""
+"""This module reads the cloud and the region from the name of an AWS or Google Cloud zone."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _REGION_OF_ZONE = {
 
 
 def cloud_and_region(zone: str) -> tuple[str, str] | None:
-    """None unless the name is like us-east-1a or us-central1-a."""
+    """Return the cloud and region of a zone such as us-east-1a or us-central1-a, or else None."""
     for cloud, pattern in _REGION_OF_ZONE.items():
         if match := pattern.fullmatch(zone):
             return cloud, match[1]

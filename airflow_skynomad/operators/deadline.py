@@ -89,7 +89,7 @@ def in_words(duration: timedelta) -> str:
 
 
 def _derived_window(run: RunFacts, sla: timedelta | None) -> Window | None:
-    """Return the window from `sla`, else the earliest `DeadlineAlert`, else the next run."""
+    """Return the window from `sla`, the earliest `DeadlineAlert` or the next run, or else None."""
     if sla is not None:
         opens = run.interval_end or run.started
         anchor = "the end of the data interval" if run.interval_end else "the run's start"

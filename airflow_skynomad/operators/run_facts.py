@@ -103,7 +103,7 @@ def _due_on_airflow_2(timetable: Timetable, interval: DataInterval | None) -> da
 def _runs_around(
     dag: Any, timetable: Timetable, moment: datetime, run: Any
 ) -> tuple[datetime | None, datetime | None]:
-    """Return the due times of the last scheduled run up to `moment` and of the first after it."""
+    """Return when the last run up to `moment` and the next one are due. Each may be None."""
     before, info = None, _first_run_to_walk_from(dag, timetable, moment, run)
     while info:
         due = _utc(info.run_after)

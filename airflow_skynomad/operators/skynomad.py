@@ -323,7 +323,10 @@ class SkyNomadOperator(Lineage, BaseOperator):
         return {name: getattr(self, attribute_of(name)) for name in READERS}
 
     def _time_left(self, context: Context) -> timedelta | None:
-        """Return what remains of `execution_timeout`, which Airflow 3 ignores while deferred."""
+        """Return what is left of `execution_timeout`, or None if the task has none.
+
+        Airflow 3 ignores that timeout while the task is deferred.
+        """
         if self.execution_timeout is None:
             return None
         now = datetime.now(UTC)

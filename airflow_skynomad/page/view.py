@@ -41,7 +41,7 @@ class Summary(Stored):
     started_at: Time
     deadline_at: Time
     finished_at: Time | None
-    """When the command succeeded."""
+    """When the command succeeded, or None if it has not."""
     cost_usd: float
     on_demand_usd: float | None
     """The on-demand cost of the work so far. None without an on-demand price, or before any
@@ -50,7 +50,7 @@ class Summary(Stored):
     migrations: int
     files_done: int | None = None
     files_set_aside: int | None = None
-    """For a shard, the files done and set aside as of its newest checkpoint."""
+    """The files done and given up on as of a shard's newest checkpoint. None for other jobs."""
     ended_at: Time | None = None
     earlier: tuple[Summary, ...] = ()
     """The jobs that the task had run before a clear made it start afresh."""

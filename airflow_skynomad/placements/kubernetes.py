@@ -1,4 +1,4 @@
-"""The placement for a team's own Kubernetes cluster."""
+"""This module defines `Kubernetes`, the placement for a team's own cluster."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _BUCKET = r"(s3|gs)://[a-z0-9][a-z0-9._-]+(/[\w./-]*)?"
 
 @dataclass(frozen=True, repr=False)
 class Kubernetes(Placement):
-    """A namespace of your own cluster. The job queues there, and runs in the task's `image`.
+    """This placement queues a job in a namespace of your own cluster, and runs it in its `image`.
 
     :param gpus: The GPUs of each pod: "A100:1", "40GB+:2", or a list of alternatives.
     :param bucket: Where the job's state is kept: `s3://...` or `gs://...`, with or without a path.
@@ -93,7 +93,7 @@ class Kubernetes(Placement):
             )
 
     def _check_pod_template(self) -> None:
-        """The errors never quote the template, whose variables may hold a password."""
+        """Check `pod_template`. No error quotes it, since its variables may hold a password."""
         template = self.pod_template
         if template is None or (isinstance(template, str) and read.has_template(template)):
             return

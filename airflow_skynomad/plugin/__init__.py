@@ -1,4 +1,4 @@
-"""Adds the SkyNomad tab and the overview page to Airflow 3.1 and later."""
+"""Adds the SkyNomad tab and the overview page to Airflow. Before Airflow 3.1 it adds nothing."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def _views() -> list[dict[str, Any]]:
 
 
 class SkyNomadPlugin(AirflowPlugin):
-    """`SkyNomadPlugin` registers the pages and the failure listener with Airflow."""
+    """`SkyNomadPlugin` registers the pages and the failure listener, on Airflow 3.1 and later."""
 
     name = "skynomad"
 

@@ -56,9 +56,9 @@ class Capacity:
     """A block is a reservation that a launch request must declare as a capacity block."""
     name: str = "flex-start"
     until: float | None = None
-    """The Unix time at which the cloud takes its machines back."""
+    """The Unix time at which the cloud takes its machines back, or None if no end is known."""
     free: int | None = None
-    """How many machines are left in it, where that is known."""
+    """How many more machines the reservation has room for, or None if that is not known."""
     freeing: int = 0
     """How many more places are held by machines that are shutting down, and will soon be free."""
 
@@ -89,7 +89,7 @@ class Offer:
     speed: float = 1.0
     """Hours of the job's work done in one hour here."""
     capacity_score: float | None = None
-    """The cloud's own estimate of how likely this spot request is to succeed, from 0 to 1."""
+    """The cloud's score from 0 to 1 for the chance that this spot request succeeds, or None."""
     free_hours: float = 0.0
     """A machine that is preempted this soon after its launch is not billed."""
     capacity: Capacity | None = None
@@ -188,7 +188,7 @@ class Situation:
     first. Times below zero are from before this job's start."""
     last_probe_hours: float | None = None
     last_zone: Zone | None = None
-    """Where the job runs, or last ran."""
+    """The zone where the job runs or last ran. None before its first launch."""
     spent_usd: float = 0.0
     """What the job has cost so far, less what its own failures in earlier tries have wasted."""
     idle_hours: float = 0.0

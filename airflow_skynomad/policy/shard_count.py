@@ -201,7 +201,10 @@ def _bill_usd(batch: Batch, count: int, offer: Offer) -> float:
 
 
 def _on_demand_usd(batch: Batch, splits: list[_Split]) -> float | None:
-    """Return the price of the fewest on-demand machines that finish in time, or else soonest."""
+    """Return the price of the fewest on-demand machines that finish in time, or else soonest.
+
+    Return None if no on-demand price is known.
+    """
     offers = rules.fallbacks(narrow(batch.whole, batch.known).situation)
     if not (offers and batch.is_priced):
         return None

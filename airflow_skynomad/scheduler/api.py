@@ -199,9 +199,9 @@ async def drive(
 async def _acquire(world: World, ticket: Ticket) -> Lease | Journal | None:
     """Wait for the job's lease and return it.
 
-    Return the journal instead if the job is done, or None if the ticket has lapsed. The holder
-    counts as dead once the journal has not changed for the length of a lease. That is timed on our
-    own clock, so clock skew cannot make two drivers keep taking the lease from each other.
+    Return the journal instead if the job is done, or None if a later try has taken it over. The
+    holder counts as dead once the journal has not changed for the length of a lease. That is timed
+    on our own clock, so clock skew cannot make two drivers keep taking the lease from each other.
     """
     seen, seen_at, pause = None, 0.0, 1.0
     notices = task_log.Notices()
@@ -255,7 +255,7 @@ async def _end_late_launches(world: World, ticket: Ticket) -> None:
 
 
 async def cancel(world: World, ticket: Ticket, reason: str) -> None:
-    """End the job's machines and keep its checkpoint. Do nothing if the ticket has lapsed."""
+    """End the job's machines and keep its checkpoint, unless a later try has taken the job over."""
     failures = contests = 0
     while True:
         try:

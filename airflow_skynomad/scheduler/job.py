@@ -54,7 +54,7 @@ class Shard:
     round: int = 0
     """This counts the shard's earlier jobs that have delivered their results."""
     done: str = ""
-    """This holds the packed indexes of the files that the shard's earlier jobs finished."""
+    """These are the indexes, encoded by `pack`, of the files that its earlier jobs finished."""
     ledger: str | None = None
     """Later runs look under this prefix for the files that are already finished."""
     earlier_usd: float = 0.0
@@ -108,7 +108,7 @@ class JobSpec:
     secrets: dict[str, str] = field(default_factory=dict)
     """This maps each environment variable to a secret's key, and never to its value."""
     stall_seconds: float | None = None
-    """A machine is replaced once its job has shown no progress for this long."""
+    """This is `stall_timeout`, if set: the job is restarted after this long without progress."""
     accounts: dict[str, str] = field(default_factory=dict)
     """This maps each `account_key` to the AWS account or Google Cloud project behind it."""
     work_error: float = 0.0
@@ -116,7 +116,7 @@ class JobSpec:
     machine_types: dict[str, list[MachineType]] = field(default_factory=dict)
     """This maps each placement's digest to the types that its `gpus=` resolved to."""
     checkpoint_interval_seconds: float | None = None
-    """This is the user's estimate of the work between two of the job's own saves."""
+    """This is the user's estimate of the work between two of the job's own saves, or None."""
     shard: Shard | None = None
     resume_from: str | None = None
     """This names the job (by key or URL) or the folder (by URL) that the job starts from."""

@@ -16,7 +16,7 @@ from airflow_skynomad.scheduler.world import World
 
 
 async def load_journal(world: World, ticket: Ticket) -> tuple[Journal, str] | None:
-    """Return the ticket's journal and its version, or None if the ticket has lapsed.
+    """Return the ticket's journal and its version, or None if a later try has taken the job over.
 
     A journal that was deleted is put back with a verdict of failure, so that its machines end and
     its checkpoint is kept. If that cannot be done, they are ended by their tag and this raises

@@ -21,7 +21,7 @@ from airflow_skynomad.scheduler.state.progress import progress
 from airflow_skynomad.scheduler.world import World
 
 TASK_START_SECONDS = 2.0
-"""Airflow takes about this long to start each mapped task."""
+"""We assume that Airflow takes this long to start each mapped task."""
 
 
 async def choose_shards(

@@ -192,7 +192,7 @@ class Fleet:
     def open_from(self, region: Region, argument: str, url: str) -> tuple[Cloud, Store]:
         """Open a URL as `open` does, so that data from `region` can be copied there directly.
 
-        A cluster and a cloud that share a connection can both open it, so the region's own does.
+        If a cluster and a cloud share the bucket's connection, the one that owns `region` is used.
         """
         (cloud, store), own = self.open(argument, url), self.cloud_of(region)
         if isinstance(cloud, NamedBucket) or isinstance(own, NamedBucket):

@@ -31,7 +31,7 @@ class Machine:
     saves_seconds: list[float] = field(default_factory=list)
     has_orders: bool = False
     place: int = 0
-    """How many spot machines its zone must have for it to keep running."""
+    """The machine is preempted when its zone has capacity for fewer spot machines than this."""
     _at: float = math.inf
     """The time up to which the job has been simulated. It is infinite until the order to run."""
     _interval: float = math.inf

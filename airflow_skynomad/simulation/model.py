@@ -46,7 +46,7 @@ class Case:
     """The work between the job's own saves, infinite if it makes none. With None, the job saves
     when it is asked to."""
     actual_work_seconds: float | None = None
-    """The work that the job really needs. The policy is told only `work_seconds`."""
+    """The work that the job really needs, or None if that is the `work_seconds` it declares."""
     work_error: float = 0.0
     refusal_seconds: float = 0.0
     """How long a launch takes to be refused for lack of capacity."""

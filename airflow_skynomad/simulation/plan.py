@@ -36,7 +36,7 @@ class Plan:
     earliest_finish: float
     zones: Sequence[Candidate]
     latest_safe_start: float | None = None
-    """None if no zone has an on-demand price. The costs are then None too."""
+    """The last start that keeps the guarantee. With no on-demand price, it and costs are None."""
     reserve_seconds: float | None = None
     on_demand_cost_usd: float | None = None
     likely: Estimate | None = None

@@ -1,4 +1,4 @@
-"""The contract suite, which a cloud's own package runs with pytest against its emulator."""
+"""This package holds the tests that a third-party cloud runs with pytest against its emulator."""
 
 import pytest
 

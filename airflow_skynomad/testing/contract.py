@@ -1,4 +1,4 @@
-"""Tests of what the scheduler relies on in every cloud."""
+"""This module tests the behaviour that the scheduler relies on in every cloud."""
 
 from __future__ import annotations
 
@@ -25,11 +25,11 @@ PATIENCE_SECONDS = 90
 
 
 class Emulator(Protocol):
-    """The test's own view of a cloud, which it has started on this host."""
+    """An emulator is a fake cloud on this host, which the tests inspect and control."""
 
     @property
     def alive(self) -> Collection[str]:
-        """The tokens of the launches that cost money now."""
+        """Return the tokens of the launches that cost money now."""
 
     def placement(self) -> Placement:
         """Return a placement that leads to this emulator."""
@@ -45,7 +45,7 @@ class Emulator(Protocol):
 
 
 def eventually(find: Callable[[], T | None], what: str) -> T:
-    """Return the first true value that `find` gives, or fail the test."""
+    """Poll `find` and return its first true value, or fail the test after `PATIENCE_SECONDS`."""
     give_up_at = time.monotonic() + PATIENCE_SECONDS
     while not (found := find()):
         if time.monotonic() > give_up_at:
@@ -55,7 +55,7 @@ def eventually(find: Callable[[], T | None], what: str) -> T:
 
 
 class Driver:
-    """Plays the scheduler's part for one job, in the cloud's first region."""
+    """A driver calls the cloud as the scheduler would, for one job in the cloud's first region."""
 
     def __init__(self, emulator: Emulator, image: str | None) -> None:
         self._emulator = emulator
@@ -70,7 +70,7 @@ class Driver:
         self.cloud = provider_of(placement.kind).connect(placement, None)
 
     def request(self, command: str | None, mode: Mode = Mode.SPOT, num_nodes: int = 1) -> Request:
-        """Return a request whose machines will run a shell command. With None, it is a probe."""
+        """Return a request whose machines run a shell command, or a probe if `command` is None."""
         quotes = [
             q for q in asyncio.run(self.cloud.quotes(self.job)) if q.zone.region == self.region
         ]
@@ -112,10 +112,10 @@ class Driver:
 
 
 class CloudContract:
-    """The tests that a cloud must pass. Subclass it, and define a fixture named `emulator`."""
+    """A cloud must pass these tests. Subclass this class, and define a fixture named `emulator`."""
 
     image: str | None = None
-    """The container image for the tests' jobs, if the cloud needs one."""
+    """The tests' jobs run in this container image. Leave it None if the cloud needs none."""
 
     @pytest.fixture
     def driver(self, emulator: Emulator) -> Driver:

@@ -58,7 +58,7 @@ class Offer:
 def marks_of(
     tree: Tree, writes: Mapping[str, int], rank: int, num_nodes: int
 ) -> tuple[dict[str, int], set[str]]:
-    """Return the marks of a node's own files, and the keys of those that look like shards.
+    """Return the step and write count of each shape of file name, and which are per-rank shards.
 
     `writes` says how often the node has written each file, by role.
     """
@@ -87,7 +87,7 @@ def marks_of(
 
 
 def most_writes(marks: Mapping[str, int]) -> int:
-    """Return the highest write count among the marks."""
+    """Return how often the node has written its most often written checkpoint file."""
     return max((count for key, count in marks.items() if key.startswith(_WRITES)), default=0)
 
 

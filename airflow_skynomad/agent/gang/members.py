@@ -124,7 +124,7 @@ class Gang:
         return min(halts, key=lambda found: found[1].at, default=None)
 
     def silent(self) -> list[int]:
-        """Return the ranks whose heartbeat has stopped."""
+        """Return the ranks that have been silent for 10 s, or for `heartbeat_seconds` if longer."""
         return [rank for rank, quiet in enumerate(self._quiet_seconds) if quiet > self._silence]
 
     def others(self) -> list[Member]:

@@ -64,7 +64,7 @@ class GangPublisher(Publisher):
         self._outputs: Outputs | None = None
         self._counts: WriteCounts | None = None
         self._saves: set[frozenset[tuple[str, int]]] = set()
-        """The marks of this node's first two saves, by which we know that it saves repeatedly."""
+        """The steps and write counts of this node's first two saves, which show that it repeats."""
         self._seen_at: dict[str, float] = {}
         """When each shape of file name was first seen on any node."""
         self._published = (0,) * gang.size

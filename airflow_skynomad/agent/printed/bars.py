@@ -61,7 +61,7 @@ class _Bar:
     """The first draw that showed the current count. Logging may redraw a bar that has not moved."""
     older: _Draw
     newer: _Draw
-    """The pace is measured from `older`, which this draw replaces when the bar's age doubles."""
+    """This draw replaces `older`, from which the pace is measured, when the bar's age doubles."""
     is_repeat: bool
     """An earlier bar had the same total, so this one is likely an epoch, and more may follow."""
     ends_at_work: float = 0.0

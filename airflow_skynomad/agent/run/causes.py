@@ -91,7 +91,7 @@ def has_lost_a_peer(output: str) -> bool:
 
 
 def explain_existing_folder(output: str, paths: Sequence[str]) -> str | None:
-    """Explain the failure of a job that expected to create its `checkpoint_dir` or `output_dir`."""
+    """Return advice if the job failed because its checkpoint or output folder exists, else None."""
     for line in reversed(output.splitlines()[-20:]):
         named = [p for p in paths if re.search(rf"{re.escape(Path(p).name)}/?['\"\u2019]", line)]
         if named and "File exists" in line:

@@ -95,7 +95,7 @@ class GpuMonitor:
 
 
 def _kernel_faults() -> list[str]:
-    """Return the GPU faults in the kernel's log, or none on a host that others share."""
+    """Return the kernel log's GPU faults, or an empty list unless we launched this machine."""
     log = _output_of(("dmesg",))[1] if OWN_MACHINE in os.environ else ""
     return [line.strip() for line in log.splitlines() if "NVRM" in line and _HARDWARE.match(line)]
 

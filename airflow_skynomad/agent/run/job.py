@@ -55,7 +55,7 @@ class Job(Process):
 
     @property
     def exit_code(self) -> int | None:
-        """The exit code, or that of a pipeline's failed stage if the last stage exited 0."""
+        """The exit code, or None while it runs. A pipeline's failed stage overrides a 0."""
         if self._is_cut_short:  # Its own 0 does not say that its daemons ended well.
             return -signal.SIGTERM
         code = super().exit_code

@@ -31,7 +31,10 @@ class Process:
         self._told: set[int] = set()
         """These are the processes to which we sent SIGTERM."""
         self._bystanders: set[int] = set()
-        """SIGTERM would kill these other processes, so one that is alive has not received it."""
+        """These are the processes that we did not signal and that have no handler for SIGTERM.
+
+        One that is still alive has therefore not been passed the signal either.
+        """
         self._leader = subprocess.Popen(
             argv,
             env=env,
@@ -157,7 +160,7 @@ class Process:
                 self._signal_group(signal.SIGCONT)
 
     def _is_ours_to_tell(self, pid: int, members: dict[int, Entry]) -> bool:
-        """Return whether we must signal a process ourselves, as no launcher above it would.
+        """Return whether we must send a process SIGTERM ourselves, as no launcher would.
 
         torchrun passes SIGTERM on to its children, and `timeout` to the group that it leads.
         """

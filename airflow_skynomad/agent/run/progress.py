@@ -78,7 +78,7 @@ class Progress:
         return self._restored.work_seconds + ran * self._speed
 
     def fraction(self, at: float) -> float | None:
-        """Return the fraction reported by time `at`. The progress file outranks printed output."""
+        """Return the fraction done by `at`, or None. The progress file outranks printed output."""
         if self._fractions:
             earlier = (value for when, value in reversed(self._fractions.copy()) if when <= at)
             return next(earlier, self._restored_fraction)

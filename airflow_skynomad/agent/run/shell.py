@@ -97,7 +97,7 @@ def _on_one_line(text: str) -> str:
 
 
 def _last_command(script: str) -> int | None:
-    """Return the offset of a script's last top-level command, found by asking bash to parse it."""
+    """Return the offset of a script's last top-level command, or None if bash finds none."""
     starts = [0, *(found.end() for found in re.finditer(r"[;\n]", script))]
     for start in starts[::-1][:_MOST_SPLITS_TRIED]:
         head, has_command = script[:start], re.search(r"(?m)^\s*[^\s#]", script[start:])

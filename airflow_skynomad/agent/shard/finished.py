@@ -13,7 +13,7 @@ from typing import NamedTuple
 from airflow_skynomad.agent.shard.order import WriteOrder, Writes
 
 BUFFER_BYTES = 4096
-"""The smallest write buffer that libraries use. Writes smaller than this must have been flushed."""
+"""We assume that no library's write buffer is smaller than this, so smaller writes were flushed."""
 
 
 class Output(NamedTuple):

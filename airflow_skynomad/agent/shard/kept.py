@@ -84,7 +84,7 @@ class Kept:
         self._latest = snapshot
 
     def outputs(self) -> tuple[int, int]:
-        """Return the number and the bytes of the results that are saved."""
+        """Return the count and total size of the result files that are saved."""
         manifest = self._latest.manifest
         return max(0, len(manifest.files) - 1), manifest.size_bytes
 

@@ -21,7 +21,7 @@ FIRST_PROBES, LATER_PROBES = 3, 8
 The smaller number applies until it has finished its first file."""
 FAILURES_BEFORE_PROBES = 3
 _GOLDEN = 0.618
-"""Probes step through the list by this share of it, which spreads any number of them evenly."""
+"""The files that test the script are this share of the list apart, which spreads them evenly."""
 
 
 class _Group(NamedTuple):

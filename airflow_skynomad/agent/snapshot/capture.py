@@ -24,7 +24,7 @@ from airflow_skynomad.checkpoints.tree import Node, Tree, read_node
 from airflow_skynomad.checkpoints.upload import SMALL_BYTES
 
 TICK_SECONDS = 0.015
-"""File times are this coarse, so a second write within one tick may not change them."""
+"""We allow for file times this coarse: a second write within one tick may not change them."""
 _LONGEST_WRITE_SECONDS = 5.0
 """A write sets a file's time as it begins, and is assumed to be over within this long."""
 _fake_inodes = itertools.count(-1, -1)
@@ -37,7 +37,7 @@ class _Staged(NamedTuple):
     """The link or copy is known to equal the file for as long as the file's node is unchanged."""
     is_link: bool
     end: bytes | None = None
-    """The last bytes of a linked log, by which growth is told from an overwrite."""
+    """The last bytes of a hard-linked log, to tell an append from an overwrite."""
 
 
 class Capture:

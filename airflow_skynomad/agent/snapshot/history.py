@@ -20,7 +20,7 @@ from airflow_skynomad.checkpoints.tree import Node
 QUIET_SECONDS = 60.0
 """A save is taken to be over after a pause this long. A file that is open this long is a stream."""
 _SAVE_BYTES_PER_SECOND = 5e6
-"""A save is written at least this fast. A slower file is a running record, such as a trajectory."""
+"""We take a file that grows more slowly than this for a running record, and not for a save."""
 
 
 @dataclass(slots=True)

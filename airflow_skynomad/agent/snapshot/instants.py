@@ -30,7 +30,7 @@ MAX_WAIT_SECONDS = 70.0
 _MIN_WAIT_SECONDS = 15.0
 """A save in progress gets at least this long, however long the work before it has waited."""
 _QUIET_DECAY = 6
-"""Near the end of the wait, the quiet that lifts a doubt shrinks by this many seconds a second."""
+"""A doubt is lifted by a pause of this many times the remaining wait, if that is under a minute."""
 _INTERRUPTED_SECONDS = 5.0
 """An open file that was written this shortly before a signal is taken to be cut short by it."""
 
@@ -53,7 +53,7 @@ class Ready:
     saved_at: float | None
     """When the newest unpublished save was last written. None if the tree holds no new work."""
     doubt: Doubt | None = None
-    """A doubt that is no longer waited for. A snapshot is clean only if it has none."""
+    """A sign of an unfinished save that was not waited out. None if the snapshot is clean."""
     is_commit: bool = False
     logs: frozenset[str] | None = None
     """If set, the snapshot must hold exactly `tree`, except that these logs may have grown."""
@@ -89,7 +89,10 @@ class _Facts:
         """The changed files that may be part of a save."""
         scan = tracker.signal or self.history.scan
         self.now = scan.at
-        """Time stops at our first signal, as quiet after it may only mean that the job is dead."""
+        """The time by which doubts are judged. It stops at our first signal to the job.
+
+        Quiet after that may only mean that the job is dead.
+        """
         self.has_saved_on_signal = ending in (Ending.ASKED, Ending.UNSURE) and any(
             scan.tree.get(path) != version.node and path not in tracker.open_at_signal
             for path, version in self.saves.items()

@@ -39,7 +39,7 @@ class Publisher:
         self._counted = "", (0, 0)
 
     def outputs(self) -> tuple[int, int]:
-        """Return the number and the bytes of the outputs in this node's latest snapshot."""
+        """Return the count and total size of the output files in this node's latest snapshot."""
         latest = self.latest
         if latest.key != self._counted[0]:
             ours = (node for path, node in latest.tree.items() if path.startswith(f"{OUTPUT}/"))

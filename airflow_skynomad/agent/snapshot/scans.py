@@ -24,7 +24,7 @@ class Scan:
     text: frozenset[str] = frozenset()
     """The appended files that now end in text and not in binary data."""
     commit_ns: int | None = None
-    """When the commit file was last touched."""
+    """When the commit file was last touched, or None if it does not exist."""
 
 
 def modified_ns(path: Path) -> int | None:

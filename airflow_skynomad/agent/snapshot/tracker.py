@@ -25,7 +25,7 @@ class Tracker:
         self.deleted_at: dict[str, float] = {}
         """When each path of the last snapshot that has since gone was first missed."""
         self.signal: Scan | None = None
-        """The directory as it was when we first signalled the job."""
+        """The directory as it was when we first signalled the job. None until then."""
         self.open_at_signal: Tree = {}
         """The files that were open for writing at any of our signals, as they were then."""
         self.written_last = Counter[str]()

@@ -1,4 +1,4 @@
-"""Works out how much of a job's work a snapshot holds, which is what the deadline is kept from."""
+"""Finds when the job last saved its work. The deadline guarantee counts only work up to then."""
 
 from __future__ import annotations
 

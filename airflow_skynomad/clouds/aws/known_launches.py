@@ -15,7 +15,7 @@ from airflow_skynomad.clouds import calls
 from airflow_skynomad.clouds.aws.account import Account
 
 UNLISTED_SECONDS = 300.0
-"""EC2 may not list a new instance for this long. After that, an unlisted one counts as gone."""
+"""We allow EC2 this long to list a new instance. After that, an unlisted one counts as gone."""
 KEPT_SECONDS = 3600.0
 """A launch is remembered for this long after listings stop showing it."""
 

@@ -20,7 +20,7 @@ from airflow_skynomad.policy.model import Capacity
 BLOCK_ENDS_EARLY_SECONDS = 1800
 """EC2 terminates a block's instances this long before its end, or twice that for UltraServers."""
 FREEING_SECONDS = 1800.0
-"""An instance that takes longer than this to end is stuck, so we stop waiting for its place."""
+"""We take an instance that is still ending after this long to be stuck, and stop waiting for it."""
 LINUX = "Linux/UNIX"
 
 

@@ -21,7 +21,7 @@ class MachineAccount(NamedTuple):
     """A `MachineAccount` is the machines' service account, or why they use the default one."""
 
     email: str | None
-    """This is None for the default account, which is often an Editor of the project."""
+    """This is the account's email, or None for the default one, often an Editor of the project."""
     why_default: str = ""
     fix: str = ""
 

@@ -35,7 +35,7 @@ _FLEX_START = "Without it, a flex-start request waits until it is dropped."
 class _Quota(NamedTuple):
     name: str
     limit: float | None
-    """The limit is None if it could not be read."""
+    """This is the most that the quota allows, or None if that could not be read."""
     usage: float = 0.0
 
 

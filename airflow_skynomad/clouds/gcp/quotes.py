@@ -24,7 +24,7 @@ from airflow_skynomad.policy.model import Capacity, Mode, Region, Zone
 log = logging.getLogger("airflow_skynomad")
 
 CATALOG_SECONDS = 6 * 3600.0
-"""Spot prices change once a day at most."""
+"""We cache the price catalog this long, since spot prices change once a day at most."""
 QUOTE_SECONDS = 300.0
 FIRST_WAIT_SECONDS = 30.0
 WAIT_SECONDS = 2.0

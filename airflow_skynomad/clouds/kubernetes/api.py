@@ -18,10 +18,10 @@ from urllib3 import Retry, Timeout
 from airflow_skynomad.clouds.calls import THREADS
 
 Resource = dict[str, Any]
-"""A Kubernetes object, as its JSON reads."""
+"""A resource is a Kubernetes object, as parsed from its JSON."""
 
 _TIMEOUT = Timeout(connect=3, read=10)
-"""This is short because a step of the loop has to leave time for the safety net's launch."""
+"""A request times out this soon, so that a hung cluster cannot delay the safety net's launch."""
 _RETRY = Retry(1, redirect=False, respect_retry_after_header=False)
 
 
@@ -34,7 +34,7 @@ class ApiError(Exception):
 
 
 class Api:
-    """A client for one cluster, which several threads may use at once."""
+    """An `Api` is a client for one cluster, which several threads may use at once."""
 
     def __init__(self, configuration: Configuration) -> None:
         configuration.connection_pool_maxsize = THREADS

@@ -1,4 +1,4 @@
-"""The `Cloud` of a `Kubernetes` placement. Each launch is one Job, and each node one pod."""
+"""Implements `Cloud` for a `Kubernetes` placement. A launch is one Job, with a pod per node."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ _CAUSES |= dict.fromkeys([400, 404, 422], Cause.INVALID)
 
 
 class KubernetesCloud(NamedBucket):
-    """One namespace of a cluster. Its region is named `CONNECTION/NAMESPACE`."""
+    """This cloud runs pods in one namespace. Its only region is named `CONNECTION/NAMESPACE`."""
 
     def __init__(self, placement: Kubernetes, api: Callable[[], Api]) -> None:
         # The account names the bucket, so that the journal alone leads to the job's data.
@@ -104,7 +104,7 @@ class KubernetesCloud(NamedBucket):
         return fitting_nodes(self.placement, nodes, num_nodes)
 
     def submit(self, manifest: Resource, *, is_dry_run: bool = False) -> None:
-        """Create a Job unless one has its name already, or raise `Refused`. Blocks."""
+        """Create a Job, or raise `Refused`. It is no error if the Job exists already. Blocks."""
         query = {"fieldValidation": "Strict"} | ({"dryRun": "All"} if is_dry_run else {})
         try:
             self.api().call("POST", jobs_path(self.placement.namespace), manifest, query)
@@ -136,7 +136,7 @@ class KubernetesCloud(NamedBucket):
                 raise
 
     def _refusal(self, error: ApiError, or_else: str = "") -> Refused | None:
-        """Return the refusal that an error amounts to, or None if it may have had an effect."""
+        """Return the `Refused` for an API error, or None if the call may have taken effect."""
         if not (cause := _CAUSES.get(error.status)):
             return None
         said, placement = str(error).rstrip("."), self.placement
@@ -188,7 +188,7 @@ class KubernetesCloud(NamedBucket):
 
 
 def _namespace(region: Region) -> str:
-    """An earlier try may have run in another namespace than the placement's."""
+    """Return a region's namespace. It is not the placement's if an earlier try used another."""
     return region.name.partition("/")[2]
 
 

@@ -20,12 +20,12 @@ from airflow_skynomad.version_compat import is_missing_connection
 
 
 def connect(placement: Kubernetes) -> KubernetesCloud:
-    """Return the placement's cloud. A connection that does not work shows at the first call."""
+    """Return the placement's cloud. A broken connection raises only when the cloud is used."""
     return KubernetesCloud(placement, api_of(placement.conn_id))
 
 
 def api_of(conn_id: str) -> Callable[[], Api]:
-    """Return a call that gives the connection's current client, which all jobs share."""
+    """Return a function that gives the connection's current client, which all jobs share."""
     cached: CachedClients[Api] = shared_blocking(
         ("kubernetes connection", conn_id),
         math.inf,

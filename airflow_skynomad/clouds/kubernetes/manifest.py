@@ -16,9 +16,9 @@ JOB_LABEL, TOKEN_LABEL = "skynomad-job", "skynomad-token"
 CONTAINER = "base"
 """The job's container has the name that KubernetesPodOperator's templates use for theirs."""
 GRACE_SECONDS = 120
-"""An evicted job has this long to save, unless the template says otherwise."""
+"""We ask for this long between a pod's SIGTERM and its kill, unless the template sets a time."""
 KEPT_SECONDS = 86400
-"""The cluster deletes a finished Job after this time, if no driver has by then."""
+"""We ask the cluster to delete a finished Job after this long, in case no driver does."""
 
 
 def job_name(token: str) -> str:
@@ -27,7 +27,7 @@ def job_name(token: str) -> str:
 
 
 def pod_spec(placement: Kubernetes) -> Resource:
-    """Return the template's pod, with the placement's resources and our defaults filled in."""
+    """Return the template's pod spec, with the placement's resources and our defaults filled in."""
     spec: Resource = copy.deepcopy((placement.pod_template or {}).get("spec", {}))
     spec["containers"] = [container := (spec.get("containers") or [{}])[0]]
     resources = container.setdefault("resources", {})
@@ -57,7 +57,7 @@ def job_manifest(
     variables: Mapping[str, str],
     node_labels: Mapping[str, Sequence[str]],
 ) -> Resource:
-    """Return the Job. Its pods go to nodes that have any one of the values in `node_labels`."""
+    """Return a launch's Job. With `node_labels`, its pods need a node with one of those values."""
     spec, seconds = pod_spec(placement), math.ceil(request.longest_seconds)
     container = spec["containers"][0]
     address = {"fieldRef": {"fieldPath": "status.podIP"}}

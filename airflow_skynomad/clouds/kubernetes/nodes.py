@@ -24,7 +24,7 @@ GPU_LABELS = (
     "gpu.nvidia.com/class",
     "skypilot.co/accelerator",
 )
-"""The node labels that name a GPU's model. The first that a node has is used."""
+"""These node labels name a GPU's model. The first that a node has is used."""
 _MEMORY_LABELS = (
     "nvidia.com/gpu.memory",
     "karpenter.k8s.aws/instance-gpu-memory",
@@ -32,9 +32,9 @@ _MEMORY_LABELS = (
 )
 _USUAL_GB = {"T4": 16, "V100": 16, "L4": 24, "A10": 24, "A10G": 24, "A100": 40, "L40": 48}
 _USUAL_GB |= {"L40S": 48, "H100": 80, "H200": 141, "B200": 180}
-"""The least memory that each model is sold with. A driver reports a little less."""
+"""This is the least memory that each model is sold with. NVIDIA's driver reports a little less."""
 _SLICES = ("MIG", "SHARED")
-"""These words in a model's name mark a part of a GPU, which must be asked for by name."""
+"""One of these words in a model's name means a part of a GPU, which `gpus=` must ask for."""
 _WAY_OUT = "If the cluster adds nodes on demand, set check_nodes=False."
 
 
@@ -68,7 +68,7 @@ def fitting_nodes(
 
 
 def gpu_labels(nodes: Sequence[Resource]) -> dict[str, list[str]]:
-    """Return the values that name the nodes' GPUs, by label."""
+    """Return the GPU models that the nodes have, keyed by the node label that names them."""
     values = defaultdict(set)
     for key, value in filter(None, map(_gpu_label, nodes)):
         values[key].add(value)
@@ -89,7 +89,10 @@ def _gpu_label(node: Resource) -> tuple[str, str] | None:
 
 
 def _has_gpu(node: Resource, request: GpuRequest) -> bool:
-    """Any run of the label's words names the model: "NVIDIA-A100-SXM4-80GB" is an "A100"."""
+    """Return whether a node has the requested GPU model, going by the words of its label.
+
+    Any consecutive words may name the model, so "NVIDIA-A100-SXM4-80GB" is an "A100".
+    """
     if not (label := _gpu_label(node)):
         return False
     words = re.findall(r"[A-Z0-9]+", label[1].upper())

@@ -1,4 +1,4 @@
-"""The entry point of Kubernetes."""
+"""This module registers Kubernetes as a cloud."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class KubernetesProvider(Provider[Kubernetes]):
-    """Runs jobs as pods, and keeps their data in a bucket that the user names."""
+    """This provider runs jobs as pods, and keeps their data in a bucket that the user names."""
 
     placement = Kubernetes
     setup_flags = ("namespace",)

@@ -1,4 +1,4 @@
-"""The least rights that Airflow needs in a cluster, as Kubernetes objects."""
+"""Builds the RBAC roles and bindings that give Airflow the least rights it needs in a cluster."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ NAMESPACE_RULES = [
     {"apiGroups": [""], "resources": ["events", "pods"], "verbs": ["list"]},
 ]
 NODE_RULES = [{"apiGroups": [""], "resources": ["nodes"], "verbs": ["list"]}]
-"""Nodes are in no namespace, so these need a ClusterRole. `check_nodes=False` does without."""
+"""These rules let Airflow list nodes. They need a ClusterRole, unless `check_nodes` is false."""
 
 
 def namespace_in(options: SetupOptions) -> str:
@@ -29,7 +29,7 @@ def namespace_in(options: SetupOptions) -> str:
 
 
 def subjects_of(identities: str | None) -> list[dict[str, str]]:
-    """Return the subjects for names with commas between them.
+    """Return the RBAC subjects for a comma-separated list of identities.
 
     `NAMESPACE:NAME` is a service account, and any other name is a user.
     """

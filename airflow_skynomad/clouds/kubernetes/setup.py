@@ -10,7 +10,7 @@ from airflow_skynomad.clouds.setup import Need, SetupOptions, Step, need_of
 
 
 class ClusterSetup:
-    """The set-up of one namespace. By default the roles go to the connection's own identity."""
+    """This sets up one namespace. By default, it grants the roles to the connection's identity."""
 
     def __init__(self, api: Api, options: SetupOptions) -> None:
         self._api, self._namespace = api, namespace_in(options)
@@ -51,14 +51,17 @@ class ClusterSetup:
 
 
 def user_of(api: Api) -> str:
-    """Return the name by which the cluster knows the connection. Anyone may ask this."""
+    """Return the connection's user name in the cluster. Asking for it needs no special right."""
     review = {"apiVersion": "authentication.k8s.io/v1", "kind": "SelfSubjectReview"}
     answer = api.call("POST", "/apis/authentication.k8s.io/v1/selfsubjectreviews", review)
     return str(answer["status"]["userInfo"]["username"])
 
 
 def _updated(found: Resource, wanted: Resource) -> Resource:
-    """A binding keeps the subjects that it has, since another Airflow may be among them."""
+    """Return an existing role with our rules, or an existing binding with our subjects added.
+
+    A binding keeps its other subjects, since another Airflow may be among them.
+    """
     if "rules" in wanted:
         return found | {"rules": wanted["rules"]}
     had = found.get("subjects") or []

@@ -14,11 +14,11 @@ from airflow_skynomad.clouds.kubernetes.api import Resource
 from airflow_skynomad.clouds.kubernetes.manifest import CONTAINER
 
 GANG_SECONDS = 60.0
-"""Part of a gang may hold its nodes for this long while the rest has none."""
+"""We give up a gang's launch once one pod has had a node this long and another still has none."""
 RETRY_SECONDS = 120.0
-"""A warning about a pod that is starting, such as of a missing volume, may pass in this time."""
+"""We give a starting pod this long to get past a warning, such as one about a missing volume."""
 START_SECONDS = 1200.0
-"""A pod that has a node must start within this time, which includes pulling its image."""
+"""We give up on a pod that has had a node this long without starting, its image pull included."""
 
 _LASTING = re.compile(
     r"not found|not present|does not exist|manifest unknown|invalid|denied|unauthorized|forbidden",
@@ -28,15 +28,15 @@ _OWN_DISK_LIMIT = re.compile(r"exceed(s|ed) (the|its) .*limit")
 _QUOTA = re.compile(r"exceeded quota: .*requested: (\S+), used: \S+, limited: (\S+)")
 
 LastWarning = Callable[[Resource], str]
-"""Returns the message of the newest warning event about an object, or an empty string."""
+"""This function returns the newest warning event's message about an object, or an empty string."""
 
 
 class LaunchStatus(NamedTuple):
-    """A launch as the cluster shows it."""
+    """A `LaunchStatus` is the state of one launch, as read from its Job and its pods."""
 
     group: MachineGroup
     refusal: Refused | None = None
-    """Why it did not start, or would not have been allowed to go on."""
+    """This says why the launch could not start, or why its pod crashed. Otherwise it is None."""
 
 
 def launch_status(
@@ -142,7 +142,7 @@ def _check_start(pod: Resource, age: float, warning: LastWarning) -> None:
 
 
 def _own_fault(pod: Resource) -> str | None:
-    """Return why the cluster killed the pod, if it went over a limit of its own."""
+    """Return why the pod was killed if it used too much memory or disk, and otherwise None."""
     status = pod["status"]
     if _container_state(pod).get("terminated", {}).get("reason") == "OOMKilled":
         ours = next(each for each in pod["spec"]["containers"] if each["name"] == CONTAINER)
@@ -155,7 +155,7 @@ def _own_fault(pod: Resource) -> str | None:
 
 
 def _crash(pod: Resource) -> str | None:
-    """Return the last words of a container that failed with no help from the cluster."""
+    """Return the exit code and last output of a container that failed by itself, or else None."""
     status = pod["status"]
     if _is_disrupted(pod):
         return None
@@ -183,7 +183,10 @@ def _is_disrupted(pod: Resource) -> bool:
 
 
 def _has_lost_its_node(pod: Resource) -> bool:
-    """When a kubelet falls silent, the control plane marks its pods, but not their containers."""
+    """Return whether the pod's node has stopped reporting to the cluster.
+
+    The control plane then marks the pod as not ready, but leaves its containers marked as ready.
+    """
     has_gates = pod["spec"].get("readinessGates")
     is_marked = _condition(pod, "Ready", "False") and _condition(pod, "ContainersReady")
     return bool(is_marked and not has_gates)

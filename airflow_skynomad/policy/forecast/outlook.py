@@ -1,8 +1,10 @@
 """This module predicts each zone's spot capacity from the few observations that a job has.
 
-A zone's usual lifetime is its observed hours of capacity divided by its observed outages. One job
-sees few of either, so the estimate starts from the average of the whole market and borrows from the
-other zones of the region. Older observations count for less.
+An *outage* here is a period in which a zone has no spot capacity. A zone's usual lifetime is its
+observed hours of capacity divided by its observed outages. One job sees few of either, so the
+estimate starts from the average of the whole market and borrows from the other zones of the region.
+Older observations count for less. Lifetimes are heavy-tailed, as they are in the recorded traces:
+the longer a zone has had capacity, the longer that is expected to go on.
 
 Lifetimes are heavy-tailed, as they are in the recorded traces: the longer a zone has had capacity,
 the longer that is expected to go on.
@@ -20,7 +22,7 @@ from airflow_skynomad.policy.model import Offer, Region, Situation, Zone
 from airflow_skynomad.policy.rules import spot_offers
 
 PRIOR_LIFETIME_HOURS = 5.0
-"""The time between two outages that is assumed before anything has been observed."""
+"""How long we assume that a zone keeps its spot capacity, before anything has been observed."""
 PRIOR_AVAILABILITY_SHARE = 0.9
 """The share of the time that a zone is assumed to have capacity before it has been observed."""
 MEMORY_SHARE_OF_TIME_LEFT = 0.6
@@ -29,18 +31,21 @@ MEMORY_SHARE_OF_TIME_LEFT = 0.6
 Near the deadline, only recent observations count.
 """
 NEW_OUTAGE_HOURS = 0.6
-"""How long a new outage is expected to last, and how long an observation counts as current."""
+"""How long we expect a zone that has just run out of spot capacity to stay without it.
+
+An observation also counts as current for this long.
+"""
 UNSEEN_OUTAGE_HOURS = 1.3
-"""How long an outage is assumed to have lasted already, if its start was not observed."""
+"""How long we assume that a zone has already lacked spot capacity, if we did not see it run out."""
 SAME_REGION_WEIGHT = 0.17
 """The weight of an observation from another zone of the region, where the zone's own has 1."""
 FOUND_LIFETIME_FACTOR = 2.5
-"""A new machine's expected life, as a multiple of its zone's usual time between outages.
+"""A new machine's expected life, as a multiple of how long its zone usually keeps spot capacity.
 
 It is above 1 because a random moment is more likely to fall in a long stretch of capacity.
 """
 AFTER_OUTAGE_LIFETIME_FACTOR = 0.75
-"""The factor that shortens a machine's expected life in a zone that is just out of an outage."""
+"""The factor that shortens a machine's expected life in a zone that has just regained capacity."""
 SCORE_LIFETIME_FACTOR = 1.5
 """The cloud's best capacity score multiplies a zone's prior lifetime by this factor.
 
@@ -55,7 +60,7 @@ PAST_MARKET_WEIGHT = 0.1
 PAST_SAMPLE_HOURS = 2.0
 """The time that one isolated observation from before the job's start is taken to cover."""
 MISSED_OUTAGES_PER_SEEN = 2.0
-"""The outages that isolated observations are assumed to miss, for each one that they find."""
+"""How many losses of spot capacity we assume that sparse observations miss, for each one seen."""
 
 
 @dataclass(slots=True)
@@ -69,13 +74,13 @@ class Outlook:
 
     mean_hours: float
     life_hours: float
-    """The zone's usual time between outages."""
+    """How long the zone usually keeps its spot capacity without a break."""
     age_hours: float
     """How long the zone has had capacity without a break. Zero if that is not currently known."""
     availability: float
     """The share of the time until the deadline in which the zone should have capacity."""
     down_for_hours: float | None
-    """How long the zone's current outage has lasted. None if no outage is currently known."""
+    """How long the zone has been without spot capacity. None unless it is known to lack it now."""
 
     def hours_within(self, limit_hours: float) -> float:
         """Return how many of the next `limit_hours` a machine is expected to live."""
@@ -126,7 +131,7 @@ class Forecasts:
                 self._regions[offer.zone.region].add(evidence)
                 market.add(evidence)
         self.typical_hours = (PRIOR_LIFETIME_HOURS + market.lived_hours) / (1 + market.preemptions)
-        """The market's average time between outages. Each zone's estimate starts from it."""
+        """How long the average zone keeps spot capacity. Each zone's estimate starts from it."""
 
     def outlook(self, offer: Offer) -> Outlook:
         """Return the prediction for the zone of a spot offer."""
@@ -165,7 +170,7 @@ class Forecasts:
 
 
 def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) -> _Evidence:
-    """Sum a zone's recent hours of capacity, hours without it and outages, discounted by age."""
+    """Sum a zone's hours with and without spot capacity, and its losses of it, weighted by age."""
     evidence, recent = _Evidence(), spans[-RECENT_SPANS:]
     for index, span in enumerate(recent):
         if span.seen is Seen.LEFT:

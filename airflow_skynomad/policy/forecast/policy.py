@@ -31,7 +31,7 @@ from airflow_skynomad.policy.saves import (
 )
 
 OUTAGE_HOURS_PER_HOUR_DOWN = 0.15
-"""How much longer an outage is expected to go on, for each hour that it has already lasted."""
+"""How many more hours we expect a zone to lack spot capacity, for each hour that it has so far."""
 WASTED_LAUNCH_WEIGHT = 0.45
 """The weight of the money that a launch wastes if a cheaper zone soon has capacity again."""
 LEAST_PAUSE_GAIN_RESTARTS = 4.5

@@ -14,10 +14,11 @@ from airflow_skynomad.policy.model import Job, Offer, Region, Running
 EXTRA_REGION_WEIGHT = 0.36
 """How much each further region counts as an independent source of capacity, from 0 to 1.
 
-It is low because outages coincide. A further zone of the same region counts for nothing.
+It is low because regions tend to run out of spot together. A further zone of the same region counts
+for nothing.
 """
 OUTAGE_ODDS_FACTOR = 1.4
-"""The factor by which the odds of having no capacity exceed what the zones' histories suggest."""
+"""We multiply the odds of having no capacity, as the zones' histories give them, by this factor."""
 OUTAGE_LOG_ODDS_SCALE = 0.85
 """How uncertain those odds are: the scale of a logistic distribution of their logarithm."""
 SLACK_PREMIUM_FACTOR = 1.8
@@ -125,7 +126,7 @@ def slack_premium(
     """Return the dollars per hour that scarce slack adds to the value of work.
 
     Each restart on spot uses up slack, and a job without slack must finish on on-demand. The
-    premium can lift the value of work above the on-demand price. The job then sits out a long
-    outage on on-demand, and keeps enough slack to return to spot afterwards.
+    premium can lift the value of work above the on-demand price. The job then runs on on-demand
+    while spot is sold out for long, and keeps enough slack to return to spot afterwards.
     """
     return SLACK_PREMIUM_FACTOR * saving_per_hour * math.sqrt(restarts) * restart_hours / free_hours

@@ -17,7 +17,7 @@ NEW_MACHINE_LIFETIME_SHARE = 0.6
 It is below 1 because most short lives end very early.
 """
 SAVE_OVERHEAD_FACTOR = 1.5
-"""The time that saves and lost work really take, as a multiple of what Young's formula gives."""
+"""We multiply the time that Young's formula gives for saves and lost work by this factor."""
 
 
 def save_interval_hours(situation: Situation, save_hours: float) -> float:

@@ -1,9 +1,10 @@
 """Decides when to hold a place in a cluster's queue, and how long to wait there before renting.
 
-An hour of waiting for a free cluster costs no money, but it uses an hour of the job's room. A job
-that waited until it had no room left would have to finish on on-demand, and could never come back.
-So it waits only with the room that spot does not need, and then rents. Work on a rented machine
-uses no room, so the job keeps its place in the queue meanwhile, and returns when it is admitted.
+*Room* is the time that a job can still lose before the safety net moves it to on-demand. An hour of
+waiting for a full cluster costs no money, but it uses an hour of room. A job that waited until it
+had no room left would have to finish on on-demand, and could never come back. So it waits only with
+the room that spot does not need, and then rents. Work on a rented machine uses no room, so the job
+keeps its place in the queue meanwhile, and returns when it is admitted.
 """
 
 from __future__ import annotations
@@ -28,9 +29,9 @@ from airflow_skynomad.policy.saves import (
 
 SPOT_ROOM_SHARE = 0.2
 SPOT_ROOM_RESTARTS = 2.0
-"""Spot needs room for this share of the work that is left, and for this many restarts."""
+"""We leave spot time for this many restarts, plus `SPOT_ROOM_SHARE` of the work that is left."""
 ADMISSION_STEPS = 2
-"""A job waits for pods that are starting only while it has room for this many steps of the loop."""
+"""A job waits for starting pods only while it has this many steps of the loop to spare."""
 
 
 def is_worth_a_place(offer: Offer, decision: Decision, seen: Situation, known: Conditions) -> bool:
@@ -48,7 +49,7 @@ def is_worth_a_place(offer: Offer, decision: Decision, seen: Situation, known: C
 
 
 def wait_hours(offer: Offer, seen: Situation, known: Conditions) -> float:
-    """Return how much longer an idle job should wait for the cluster, and rent nothing dearer."""
+    """Return how much longer an idle job should wait for the cluster instead of renting."""
     job, rent_usd = seen.job, min(each.usd_per_work_hour for each in seen.offers)
     saving_share = 1 - offer.usd_per_work_hour / rent_usd
     spot_hours = SPOT_ROOM_SHARE * unsaved_work_hours(seen) + _restarts_hours(seen)
@@ -64,7 +65,7 @@ def wait_hours(offer: Offer, seen: Situation, known: Conditions) -> float:
 
 
 def _can_risk_an_eviction(offer: Offer, seen: Situation) -> bool:
-    """Return whether the job could leave its machine for the cluster, and be evicted at once.
+    """Return whether the job can afford to move to the cluster and be evicted at once.
 
     That must neither use the time that a tight window keeps for an overrun, nor take the bill past
     its limit by throwing away work that was paid for.

@@ -57,7 +57,7 @@ class Conditions:
     """Whether the job's machine is still waiting for its checkpoint, or is saving before a
     pause."""
     queued_pool: Pool | None = None
-    """The pool in which the job has a queued request."""
+    """The pool in which the job has a queued request, or None if it has no such request."""
     turn_reason: str | None = None
     """The reason to log for taking the queued request's machine. None until it is granted."""
     is_queue_blocked: bool = False
@@ -73,6 +73,6 @@ class Conditions:
     error_hours: float = 0.0
     """How much longer than its estimate the job may take, including any overrun already used."""
     sellout_hours: float = 0.0
-    """How long on-demand stays sold out."""
+    """How long we assume that on-demand stays sold out."""
     sold_out_ages_hours: Mapping[Zone, float] = field(default_factory=dict)
     """How long ago each zone last refused on-demand, unless it has sold some since."""

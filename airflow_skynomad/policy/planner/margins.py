@@ -22,7 +22,7 @@ from airflow_skynomad.policy.saves import (
 
 SPOT_HOURS = 0.5
 SPOT_SHARE = 0.05
-"""Spot needs this much room for waiting and cold starts, or this share of the work if more."""
+"""We leave spot `SPOT_HOURS` for waiting and cold starts, or this share of the work if more."""
 SPOT_INTERVALS = 3.0
 """A window is tight if it leaves spot fewer save intervals than this. With room for only one, the
 first preemption would put the job on on-demand for good."""
@@ -67,7 +67,7 @@ def with_margins(
     wanted_hours = _shortage_hours(on_demand, known)
 
     def within(hours: float) -> tuple[float, float]:
-        """Return the overrun and the shortage for which this much time is enough."""
+        """Return the hours of overrun and of sold-out on-demand that this margin can cover."""
         lacking_hours = max(0.0, known.error_hours - hours * speed)
         left_hours = max(0.0, hours - known.error_hours / speed)
         return max(0.0, job.overrun_hours - lacking_hours), min(wanted_hours, left_hours)

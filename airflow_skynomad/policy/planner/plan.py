@@ -63,7 +63,7 @@ class Plan:
     pause: Choice | None = None
     """If this is set and every attempt is refused, the job ends its machine and waits."""
     queue_for: Offer | None = None
-    """The offer to hold a queued request for. Any other queued request is withdrawn."""
+    """The offer to hold a queued request for. With None, any queued request is withdrawn."""
     cluster_wait_hours: float = 0.0
     """For how much longer the job means to wait for its cluster before it rents a machine."""
     is_safety_net: bool = False
@@ -167,7 +167,7 @@ def _with_timely_offers(seen: Situation, menu: Menu) -> Situation:
 
 
 def _reason_to_leave(seen: Situation, known: Conditions) -> str | None:
-    """Return why the machine must be given up, whatever else the job could have."""
+    """Return why the job must give up its machine even with no other to go to, or else None."""
     if seen.running is None:
         return None
     own = seen.running.offer
@@ -216,7 +216,7 @@ def _with_last_resorts(
 
 
 def _place_to_wait_for(made: Plan, known: Conditions) -> Capacity | None:
-    """Return the reservation that an idle job should wait for, instead of renting and moving back.
+    """Return a reservation that an idle job should wait for instead of renting, or else None.
 
     The job spends at most half of its room on that: the wait must stay below what is left.
     """
@@ -251,7 +251,7 @@ def _ask_hours(seen: Situation, attempts: Sequence[Choice]) -> float:
 def _queue_to_hold(
     queues: Sequence[Offer], decision: Decision, seen: Situation, known: Conditions
 ) -> Offer | None:
-    """Return the queue in which the job should keep its place, or else the best one to join."""
+    """Return the queue that the job should stay in or join, or None if none is worth it."""
 
     def is_worth_it(offer: Offer) -> bool:
         if offer.capacity == CLUSTER:

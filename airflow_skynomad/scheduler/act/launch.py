@@ -46,7 +46,7 @@ class Launcher:
         self._queue, self._refusals, self._notices = queue, refusals, notices
 
     async def carry_out(self, plan: Plan) -> Choice | None:
-        """Try the plan's launches in order, then its pause. Return the choice that took effect."""
+        """Try the plan's launches in order, then its pause. Return what took effect, or None."""
         state, refusals, current = self._state, self._refusals, self._state.journal.current
         waiting = [(choice.offer, choice) for choice in plan.attempts if choice.offer]
         # The safety net's reserve includes one launch, so that much time may always be spent.
@@ -97,7 +97,10 @@ class Launcher:
                 return
 
     async def _launch(self, attempts: Sequence[_Attempt], is_safety_net: bool) -> Choice | None:
-        """Send the attempts in parallel, keep the best one that launches, and end the others."""
+        """Send the attempts at once, end all launches but the best, and return its choice.
+
+        Return None if none launched.
+        """
         launches = [self.enter(offer, is_safety_net) for offer, _ in attempts]
         await self._state.save()
         if len(launches) == 1:

@@ -109,7 +109,7 @@ class Mover:
         return has_the_rest and has_inputs and launch.is_equipped
 
     def _has_seed(self, launch: Launch) -> bool:
-        """Bring what `resume_from` named, if the job has no checkpoint of its own."""
+        """Copy the `resume_from` data to a launch that needs it. Return whether that is done."""
         journal = self._state.journal
         if journal.resumable or not (seed := journal.seed):
             return True
@@ -159,7 +159,7 @@ class Mover:
         return all(arrived)
 
     def _has_files(self, launch: Launch) -> bool:
-        """Bring the files that a shard has yet to do. Any other job has none."""
+        """Bring a shard's unfinished files to a launch. Return whether none is left to bring."""
         journal, shard = self._state.journal, self._state.spec.shard
         if not (shard and (data := _shard_files(journal))) or data.prefix in launch.inputs_read:
             return True

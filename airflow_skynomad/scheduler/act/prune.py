@@ -92,7 +92,7 @@ class Pruner:
             self._due_at = state.now() + RETRY_SECONDS / state.timing.speedup
 
     async def _held(self, supplies: Supplies, needs: Needs) -> frozenset[str]:
-        """Return the keys that must stay, in whichever region they are."""
+        """Return the keys of the snapshot objects that the job still needs, in any region."""
         self._keys = {root.manifest: self._keys.get(root.manifest) for root in needs.roots}
         for root in needs.roots:
             if self._keys[root.manifest] is None:

@@ -1,7 +1,7 @@
 """Follows the job's request in a queue, which is either a cluster's or a cloud's flex-start.
 
-The request is journalled, cancelled and swept as a machine is. The job has at most one, and may run
-elsewhere while it waits.
+The request is journalled, cancelled and cleaned up like any launch. The job has at most one, and
+may run elsewhere while it waits.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ from airflow_skynomad.scheduler.world import World
 
 
 class QueuedRequest:
-    """Observes the job's request in a queue, and makes, takes or withdraws it as a plan says."""
+    """This follows the job's queued request, and makes, uses or withdraws it as a plan says."""
 
     def __init__(
         self,
@@ -48,9 +48,9 @@ class QueuedRequest:
         self._queued_at = state.now()
         """The request was last known to have no machine at this time."""
         self.turn_reason: str | None = None
-        """This is set while the request has a machine that the job has not taken."""
+        """This is the reason to log for taking the request's machine. None unless one is ready."""
         self.waits_for: str | None = None
-        """Why the request has no machine. It is empty while one is on its way."""
+        """This says why the request has no machine: "" if one is coming, None with no request."""
 
     async def observe(self) -> None:
         """Find out whether the request still waits, has been met or has been dropped."""
@@ -77,7 +77,7 @@ class QueuedRequest:
                 self.turn_reason, self.waits_for = f"its turn has come, after {waited}", ""
 
     async def carry_out(self, plan: Plan) -> Choice | None:
-        """Have a request queued where the plan says. Return the choice if the job takes it."""
+        """Join or leave a queue as planned. Return the choice if the job takes its machine."""
         launch = self._state.journal.queued
         if launch is None:
             if plan.queue_for:
@@ -108,7 +108,10 @@ class QueuedRequest:
             log.info("Queued for %s (%s/h)", _place(launch), task_log.usd(offer.usd_per_hour))
 
     async def _is_ready(self, launch: Launch) -> bool:
-        """A pod costs nothing yet, so the job leaves its machine only once every agent reports."""
+        """Return whether the granted machine can take the job now.
+
+        On a cluster every agent must have reported first, so that a failed start costs no work.
+        """
         if not launch.is_on_cluster:
             return True
         mailbox, channel = self._state.journal.mailbox(launch.number), self._world.channel

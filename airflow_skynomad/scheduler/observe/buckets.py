@@ -22,7 +22,7 @@ class BucketHealth:
         """This maps each region whose bucket is failing to the time of its first failure."""
 
     async def can_reach(self, region: Region) -> bool:
-        """Return whether a region's bucket can be reached. It is called only if it has failed."""
+        """Return whether a region's bucket can be reached. Only one that last failed is tested."""
         if region in self.unreachable:
             with self.using(region):
                 await self._channel.head(region, self._state.journal.mailbox(0))

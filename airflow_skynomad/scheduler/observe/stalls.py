@@ -15,7 +15,7 @@ from airflow_skynomad.scheduler.state.progress import progress
 
 STALL_SECONDS = 1800.0
 LEAST_STALL_SECONDS = 60.0
-"""A stall lasts at least this long, since a faster market does not shorten a job's own pauses."""
+"""The default stall time is at least this long, since a faster market does not speed the job up."""
 STALL_WORK_FACTOR = 2.0
 MAX_STALLS_IN_A_ROW = 3
 _SIGNS = "no output, no file change and no progress"

@@ -1,7 +1,8 @@
 """Tasks with the same home bucket share their observations of the market and take turns to probe.
 
-There is one note for each account, machine type and gang size. For each zone it holds a mark for
-every ten minutes of the last three days. Within those ten minutes a preemption outweighs a running
+There is one note for each account, machine type and gang size. It divides the last three days into
+*slots* of ten minutes. For each zone and slot it holds a *mark*: "+" if the zone had spot capacity,
+"-" if it had none, and "." if nobody looked. Within a slot a preemption outweighs a running
 machine, which outweighs a refusal, which outweighs a probe that found capacity.
 """
 
@@ -26,7 +27,10 @@ GAP_HOURS = 3.0
 """Nothing is assumed about a zone between two observations that are further apart than this."""
 KEPT_LOSSES = 6
 SKEW_SLOTS = 6
-"""A mark more than this many slots ahead is ignored, as it comes from a wrong clock or speed."""
+"""An observation dated more than this many ten-minute slots in the future is ignored.
+
+It must come from a wrong clock, or from a market that is played at another speed.
+"""
 _NEVER = -1000
 _UNSEEN = {"from": 0, "marks": "", "probed": -1e9, "prober": "", "ran": _NEVER, "lost": []}
 _MARKS = {Seen.AVAILABLE: "+", Seen.UNAVAILABLE: "-"}
@@ -52,7 +56,7 @@ class MarketHistory:
         self._exchanged_at = -math.inf
 
     async def exchange(self, zones: Iterable[Zone], *, at_once: bool = False) -> None:
-        """Share this job's observations and read the others', once per slot unless `at_once`."""
+        """Share this job's observations and read the others', every ten minutes or `at_once`."""
         state = self._state
         if not self._notes:
             return
@@ -139,7 +143,7 @@ class MarketHistory:
 
 
 def _mark(entry: Note, slots: dict[int, str], slot: int, observation: Observation) -> None:
-    """Add an observation to a zone's marks.
+    """Record in `slots` whether a zone had spot capacity in one ten-minute slot.
 
     `entry["ran"]` is the last slot in which a machine ran, and `entry["lost"]` lists the last few
     slots with a preemption.

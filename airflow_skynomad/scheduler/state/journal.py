@@ -91,13 +91,13 @@ class Saving:
     """This records what has been observed of how the job saves checkpoints by itself."""
 
     gaps_seconds: list[float] = field(default_factory=list)
-    """These are the amounts of work that had gone unsaved at each of the last few saves."""
+    """These are the seconds of unsaved work that had built up before each of the last few saves."""
     longest_unsaved_seconds: float = 0.0
     """This is the most work that has gone unsaved since the last save, on any machine."""
     on_stop: bool | None = None
-    """This says whether the job saves on SIGTERM, as seen in this run or an earlier one."""
+    """This says whether the job saves on SIGTERM. It is None until some run has shown that."""
     usual_interval_seconds: float | None = None
-    """This is the interval between saves that earlier runs showed."""
+    """This is the interval between saves that earlier runs showed, or None if they showed none."""
 
 
 @dataclass(frozen=True)
@@ -212,7 +212,7 @@ class Journal:
 
     # Checkpoints and data: `act.move`, `act.fallback` and `observe.checkpoints`
     publisher: int | None = None
-    """This is the number of the launch whose checkpoints are accepted."""
+    """This is the number of the launch whose checkpoints are accepted. None until one has run."""
     saved: list[Saved] = field(default_factory=list)
     """These are the job's checkpoints, newest first."""
     is_falling_back: bool = False
@@ -224,7 +224,7 @@ class Journal:
     regions_used: list[Region] = field(default_factory=list)
     last_zone: Zone | None = None
     image_release: str | None = None
-    """This is the Ubuntu release of the default images. Earlier versions did not record it."""
+    """This is the default images' Ubuntu release, or None if an earlier version began the job."""
 
     # The market: `JobState.see`, `act.probe` and `sharing.market_history`
     history: dict[str, tuple[Span, ...]] = field(default_factory=dict)
@@ -261,7 +261,7 @@ class Journal:
 
     # The planner's margins and limits: `loop`, `new_try`, `sharing.budget` and `decide.refusals`
     spare_seconds: float | None = None
-    """At most this much of the window is reserved for an overrun and for sold-out on-demand."""
+    """At most this is kept for an overrun and sold-out on-demand. None until the first plan."""
     shared_seconds: float = 0.0
     """This much more is reserved for an overrun while the job waits or changes machine."""
     first_save_by_seconds: float = 0.0
@@ -269,7 +269,7 @@ class Journal:
     written_off_usd: float = 0.0
     """This part of the bill, such as a crashed try, does not count as lost by trying spot."""
     granted_usd: float | None = None
-    """A shard may spend this much of its batch's `max_cost_usd`, until it asks for more."""
+    """This is how much of the batch's `max_cost_usd` a shard may spend. None without a grant."""
     sold_out_at: dict[str, float] = field(default_factory=dict)
     """This says when each zone last refused on-demand, by `zone_key`. A launch clears it."""
 
@@ -334,7 +334,10 @@ class Journal:
 
     @property
     def url(self) -> str | None:
-        """Return the URL by which a command or another job can find this job."""
+        """Return the URL by which a command or another job can find this job.
+
+        It is None if the job has no stored log, as in a simulation or under an earlier release.
+        """
         home = self.log.url and self.log.url.removesuffix(log_prefix(self.key))
         return f"{home}jobs/{self.key}" if home else None
 
@@ -352,7 +355,7 @@ class Journal:
 
     @property
     def queued(self) -> Launch | None:
-        """Return the launch that waits in a cloud's queue, if any."""
+        """Return the launch that waits in a cluster's or a cloud's queue, if any."""
         for launch in self.launches:
             if launch.is_queued and not launch.ending:
                 return launch
@@ -385,7 +388,7 @@ class Journal:
 
     @property
     def files(self) -> FileCount | None:
-        """Return the count of finished files in a shard's newest checkpoint."""
+        """Return which files a shard's newest checkpoint has finished, or None if there is none."""
         return self.saved[0].checkpoint.files if self.saved else None
 
     def token(self, request: int) -> str:

@@ -106,7 +106,7 @@ class Launch:
     last_report: Rate | None = None
     """This holds the job's last reported fraction, and the launch's running time at that point."""
     saved_at: float | None = None
-    """This is when the driver last saw the job save by itself on this launch."""
+    """This is when the driver last saw the job save by itself on this launch, or else None."""
     last_saved_seconds: float = 0.0
     last_unsaved_seconds: float = 0.0
     """These two are the saved and unsaved work when the job was last seen before any SIGTERM."""

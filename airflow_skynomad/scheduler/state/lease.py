@@ -26,7 +26,7 @@ class Journals(Protocol):
     """This is the interface to the storage that holds journals."""
 
     async def load(self, job: str) -> tuple[Journal, str] | None:
-        """Return a job's journal and version. Raise `JournalDamaged` if it is beyond repair."""
+        """Return a job's journal and version, or None. Raise `JournalDamaged` if beyond repair."""
 
     async def load_backup(self, job: str) -> Journal | None:
         """Return the backup of a job's journal, if there is one."""

@@ -26,7 +26,7 @@ def backup_key(job: str, generation: int) -> str:
 
 
 def read_journal(store: Store, job: str) -> tuple[Journal, str] | None:
-    """Return a job's journal and its version, using the backup if the journal is damaged."""
+    """Return a job's journal and version, or None if absent. A backup replaces a damaged one."""
     key = journal_key(job)
     if not (found := store.read(key)):
         return None

@@ -69,7 +69,7 @@ def keys_of(store: Store, manifest: str) -> frozenset[str] | None:
 
 
 def held_by(root: Root, keys: frozenset[str] | None, present: frozenset[str]) -> frozenset[str]:
-    """Return the keys that must be kept for a root, or all `present` if its own are unknown."""
+    """Return the keys to keep for a needed snapshot, or all `present` if its own are unknown."""
     if keys is None:
         return present
     # A machine deletes what it has restored once it has no more use for it.

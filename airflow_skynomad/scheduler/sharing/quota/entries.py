@@ -20,7 +20,7 @@ def entry_seconds(state: JobState) -> float:
 
 
 def release_seconds(state: JobState) -> float:
-    """Return how long a machine takes to save and end, and the cloud to free its quota."""
+    """Return the time that we allow for a job to save and stop, and for its quota to come free."""
     return 2 * state.timing.patience_seconds + state.timing.retry_seconds
 
 

@@ -30,7 +30,7 @@ class Waiter:
     latest_start: FiniteFloat
     """This is the last moment at which a launch could still meet the job's deadline."""
     needs_seconds: FiniteFloat
-    """The job will hold the quota for this long once it has it."""
+    """The job expects to hold the quota for this long once it has it."""
     asks: tuple[str, ...] = ()
     """The waiter asks these jobs to give up their machines."""
 

@@ -25,7 +25,7 @@ class Delivered:
     round: int
     """This is the round of the shard's last job, which will not be resumed."""
     done: str
-    """This holds the packed indexes of the shard's finished files."""
+    """This holds the indexes of the shard's finished files, encoded by `pack`."""
     set_aside: tuple[SetAside, ...]
     failure: str = ""
     """This says why the shard's last job did not succeed, and is empty if it did."""
