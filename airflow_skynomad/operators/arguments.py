@@ -349,10 +349,7 @@ FLAGS = {f.name: f.metadata["flag"] for f in fields(Arguments) if f.metadata["fl
 def read_arguments(values: Mapping[str, object]) -> Arguments:
     """Convert and check all of the operator's rendered arguments, or raise `BadArgument`."""
     check_has_command(values)
-    found = Arguments(**{name: read_argument(name, values[name]) for name in READERS})
-    for placement in found.placements:
-        placement.check_job(found.image, found.command)
-    return found
+    return Arguments(**{name: read_argument(name, values[name]) for name in READERS})
 
 
 def read_arguments_to_run(values: Mapping[str, object]) -> Arguments:
@@ -361,6 +358,8 @@ def read_arguments_to_run(values: Mapping[str, object]) -> Arguments:
     The default `cold_start` is shortened if the job runs only on `Local`, with no setup or image.
     """
     found = read_arguments(values)
+    for placement in found.placements:
+        placement.check_job(found.image, found.command)
     is_local = all(isinstance(each, Local) for each in found.placements)
     is_default = values["cold_start"] is None and is_unset("cold_start")
     if is_local and is_default and not (found.setup or found.image):

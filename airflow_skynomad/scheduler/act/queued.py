@@ -63,9 +63,10 @@ class QueuedRequest:
             cloud = self._world.fleet.cloud_of(launch.region)
             groups = await machines_for_zone(cloud, state.journal.tag, launch.zone)
             group = next((each for each in groups if each.token == launch.token), None)
+            launch.was_listed |= group is not None
             if not (group and group.state is State.ALIVE):
                 return await self._note_if_dropped(cloud, launch, group)
-            launch.heard_at, launch.was_listed = state.now(), True
+            launch.heard_at = state.now()
             self.waits_for = group.waits_for
             if group.is_queued:
                 self._queued_at = state.now()
