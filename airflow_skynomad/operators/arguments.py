@@ -358,8 +358,6 @@ def read_arguments_to_run(values: Mapping[str, object]) -> Arguments:
     The default `cold_start` is shortened if the job runs only on `Local`, with no setup or image.
     """
     found = read_arguments(values)
-    for placement in found.placements:
-        placement.check_job(found.image, found.command)
     is_local = all(isinstance(each, Local) for each in found.placements)
     is_default = values["cold_start"] is None and is_unset("cold_start")
     if is_local and is_default and not (found.setup or found.image):

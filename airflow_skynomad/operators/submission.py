@@ -49,6 +49,8 @@ def prepare_job(
     job: JobId, attempt: Try, arguments: Arguments, owner: str, tags: Sequence[str]
 ) -> Submission:
     """Choose a job's machine types, connect to its clouds, and return it, ready to submit."""
+    for placement in arguments.placements:
+        placement.check_job(arguments.image, arguments.command)
     found = find_accounts(arguments.placements)
     earlier = None
     if any(map(asks_for_gpus, arguments.placements)):
