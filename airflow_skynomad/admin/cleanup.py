@@ -42,7 +42,7 @@ class Leftover:
     region: str
     job: str | None
     name: str
-    """A launch's token, or the URL of the data."""
+    """A launch's token, the URL of the data, or the job or region that could not be read."""
     reason: str
     size_bytes: int | None = None
 
@@ -114,7 +114,7 @@ class Cleanup:
         return self.now() - max(self.older_than_seconds, orphans.GRACE_SECONDS)
 
     def _batches(self, region: str, store: Store, in_use: Collection[str]) -> Iterator[Leftover]:
-        """Clean up each expired batch's plan and file lists, once its shards' jobs have expired."""
+        """Delete each expired batch's plan and file lists, once its shards' jobs have expired."""
         found = partial(Leftover, kind="data", region=region, job=None)
         try:
             plans = list(stale.expired_plans(store, self._before))

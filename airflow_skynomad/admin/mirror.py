@@ -104,7 +104,7 @@ class Mirror:
         return False
 
     def _begin(self, draft: Path, path: str, file: File) -> list[Placed]:
-        """Fill a draft with the pieces that the old file has already, and return the others."""
+        """Fill a temporary file with the pieces that the old file has, and return the others."""
         old_path, lacking, position = self._folder / path, [], 0
         with (
             open(old_path if old_path.is_file() else os.devnull, "rb") as old,

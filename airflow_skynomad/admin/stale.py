@@ -22,7 +22,7 @@ from airflow_skynomad.scheduler.state.tries import has_succeeded, is_spent
 from airflow_skynomad.scheduler.storage.purge import purge_secrets
 
 HOLD_SECONDS = 600.0
-"""How long a retry waits if clean-up dies. The hold is renewed before each batch of deletions."""
+"""A retry waits at most this long for a clean-up that died while deleting the job's data."""
 BATCH = 1000
 
 
@@ -36,7 +36,7 @@ class Copy:
     entries: Sequence[Entry]
     reason: str
     is_current: bool
-    """Whether it belongs to the generation that a retry would resume."""
+    """Whether it belongs to the task's current job, which a retry would resume."""
 
 
 def has_expired(journal: Journal, before: float) -> bool:
@@ -90,7 +90,7 @@ def delete(copy: Copy, record: Record, now: Callable[[], float]) -> None:
     for start in range(0, len(keys), BATCH):
         _hold(record, now())
         copy.store.delete(keys[start : start + BATCH])
-    # After an error the hold is left to lapse instead, as a deletion may still be on its way.
+    # After an error the hold is left to lapse instead, since a deletion may still be on its way.
     journal.cleanup_until = 0.0
     record.write()
 
@@ -164,14 +164,14 @@ def _keep_output(record: Record, store: Store, source: Source, now: float) -> No
                 log.appended(log.tail)
             else:
                 log.next_part()
-    # An open launch keeps its source, or it would be added again and its segments seem lost.
+    # An open launch stays in the log's list, or it would be re-added and its output seem lost.
     if all(record.journal.mailbox(e.number) != source.mailbox for e in record.journal.launches):
         log.sources.remove(source)
     record.write()
 
 
 def _is_needed(site: Site, journal: Journal) -> bool:
-    # A launch that was never sealed may hold a newer checkpoint than the journal knows.
+    # A launch that could still publish may hold a newer checkpoint than the journal knows.
     regions = [saved.region for saved in journal.saved]
     regions += [launch.region for launch in journal.launches]
     regions += [journal.results.region] if journal.results else []

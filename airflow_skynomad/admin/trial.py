@@ -98,7 +98,7 @@ async def _trial(world: World, num_nodes: int, image: str | None) -> Finding:
 async def _clean_up(world: World, ticket: Ticket) -> None:
     await cancel(world, ticket, "the trial ended")
     found = await world.journals.load(ticket.job)
-    # The home region goes last, as it holds the journal that says where the rest is.
+    # The home region goes last, because it holds the journal that says where the rest is.
     used = (
         [region for region in found[0].regions_used if region != world.fleet.home] if found else []
     )

@@ -30,9 +30,9 @@ class Disk:
     root: Path
     view: View = field(default_factory=View, compare=False)
     named: dict[str, Path] = field(default_factory=dict, compare=False)
-    """The job's own paths for `CHECKPOINT` and `OUTPUT`, if the user has named them."""
+    """The job's own paths for its checkpoint and output folders, if the user has set them."""
     nested: dict[str, str] = field(default_factory=dict, compare=False)
-    """If one named folder is inside the other, its path in `state`, such as `output/saves`."""
+    """If one of the user's two folders is inside the other, its path, such as `output/saves`."""
 
     @property
     def code(self) -> Path:
@@ -109,7 +109,9 @@ class Disk:
         return self.root / "links.json"
 
     def setup_folder(self, part: str) -> Path:
-        """Return the stand-in for a named folder during the setup.
+        """Return the folder that the setup gets in place of `checkpoint_dir` or `output_dir`.
+
+        It later becomes a link to the user's folder.
 
         It later links to that folder.
         """
@@ -136,14 +138,14 @@ class Disk:
         return tree
 
     def read_node(self, path: Path) -> Node:
-        """Return what `scan` would find at one path."""
+        """Return the type, size and time of one path, as a snapshot would record them."""
         if self.is_nested(path):
             raise FileNotFoundError(path)
         is_named = path.parent == self.state and path.name in self.named
         return DIRECTORY if is_named else self._as_stored(read_node(path))
 
     def is_nested(self, path: Path | str) -> bool:
-        """Return whether a path is in a named folder that is nested inside the other one."""
+        """Return whether a path is in the inner one, if the user's two folders are nested."""
         return any(f"{path}/".startswith(f"{self.root}/state/{p}/") for p in self.nested.values())
 
     def job_paths(self, folder: Path) -> dict[str, Path]:
@@ -154,12 +156,12 @@ class Disk:
         return {"": self._real(folder.name) if is_named else folder}
 
     def follow_named(self) -> None:
-        """Point our symlinks at the named folders, which the job may have made symlinks too."""
+        """Point our symlinks at `checkpoint_dir` and `output_dir`, which may be symlinks too."""
         for part in self.named:
             self.point(self.state / part, self.view.reach(self._real(part)))
 
     def check_reachable(self) -> None:
-        """Raise `OSError` if a named folder was in a container that has ended.
+        """Raise `OSError` if a folder of the user's was in a container that has ended.
 
         It would otherwise look empty.
         """

@@ -11,7 +11,7 @@ STATE_FILES = 120_000
 
 
 def too_many_files(count: int) -> str | None:
-    """Return a warning if a snapshot has too many files. Refusing it would lose the work in it."""
+    """Return a warning if a snapshot has too many files, else None. It is saved either way."""
     if count <= STATE_FILES:
         return None
     return (

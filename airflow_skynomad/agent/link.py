@@ -31,7 +31,7 @@ from airflow_skynomad.checkpoints.store import Store, rewrite_gap_seconds
 
 NOTICE_POLL_SECONDS = 0.1
 _SEAL_POLL_SECONDS = 0.5
-"""How often to check whether the driver has sealed the launch, so that it may publish no more.
+"""How often to check whether the driver has barred this machine from saving checkpoints.
 
 A cancelled job's machine is ended a second after that.
 """
@@ -134,7 +134,7 @@ class Link:
         self._wake.set()
 
     def _watch_for_a_seal(self) -> None:
-        """Poll for a seal more often than for orders, while there are unsent log lines to lose."""
+        """Poll often for the driver's sign that this machine will end, while logs are unsent."""
         while not self.superseded.wait(_SEAL_POLL_SECONDS):
             with contextlib.suppress(
                 Exception

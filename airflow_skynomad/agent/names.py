@@ -124,7 +124,7 @@ def role_of(path: str) -> str:
 
 @_cached
 def place_of(path: str) -> str:
-    """Return a file's pattern as `role_of` does, but keep names inside a series directory whole."""
+    """Return a name pattern such as `checkpoint-#/a-1.pt`, in which only steps are replaced."""
     series = series_of(path)
     return series.pattern + path[len(series.path) :] if series else role_of(path)
 

@@ -24,7 +24,7 @@ class Mailbox:
     """A `Mailbox` gives the bucket keys through which the driver talks to one launch's agents."""
 
     prefix: str
-    """The job's own prefix, ending with `/`. Its snapshots are under it too."""
+    """The job's own prefix in the bucket, ending with `/`. Its snapshots are under it too."""
     launch: int
 
     @property
@@ -54,16 +54,16 @@ class Mailbox:
 
     @property
     def pulls(self) -> str:
-        """The prefix where the driver puts a `Pull`, `<name>.json`, and gets `<name>.done` back."""
+        """The prefix for requests to copy from another cloud, and for the agent's answers."""
         return f"{self.root}pulls/"
 
     @property
     def input_pages(self) -> str:
-        """The prefix where the driver puts each `InputPage`. They are deleted with the pulls."""
+        """The prefix where the driver lists input files, in pages. They are deleted at the end."""
         return f"{self.pulls}inputs/"
 
     def input_progress(self, rank: int) -> str:
-        """Return the key of a node's `InputProgress`."""
+        """Return the key under which a node reports how far it has downloaded the inputs."""
         return f"{self.root}inputs-{rank}.json"
 
     @property
@@ -73,25 +73,25 @@ class Mailbox:
 
     @property
     def assignment(self) -> str:
-        """The key of a shard's `Assignment`, which is written before the order to run."""
+        """The key of the list of files that a shard must do. It precedes the order to run."""
         return f"{self.root}assignment.json"
 
     @property
     def shard_report(self) -> str:
-        """The key of a shard's final `Report`, which accompanies its results."""
+        """The key of a shard's final record of which input files are done or given up on."""
         return f"{self.root}report.json"
 
     def status(self, rank: int) -> str:
         return f"{self.root}status-{rank}.json"
 
     def result_list(self, rank: int) -> str:
-        """Return the key of the `ResultList` of what a node has put in `results`."""
+        """Return the key of the list of result files that a node has uploaded."""
         return f"{self.root}results-{rank}.json"
 
     def log(self, rank: int, segment: int) -> str:
-        """Return the key of a log segment, which holds whole lines of UTF-8.
+        """Return the key of a piece of a node's output, which holds whole lines of UTF-8.
 
-        Segments count from 0, without gaps.
+        The pieces are numbered from 0, without gaps.
         """
         return f"{self.root}log-{rank}/{segment}.txt"
 
@@ -113,9 +113,9 @@ class Boot:
     """This node's rank. With None, the node claims the lowest free rank when it boots."""
     num_nodes: int = 1
     notice_url: str | None = None
-    """The URL at which a preemption is announced. Only a cloud's launch code may set it."""
+    """The URL where a preemption is announced, or None. Only a cloud's launch code may set it."""
     power_off: tuple[str, ...] = ()
-    """The command that ends the machine. Only a cloud's launch code may set it."""
+    """The command that ends the machine, or () for none. Only a cloud's launch code may set it."""
     gpus: int = 0
     """How many NVIDIA GPUs the machine's type has."""
     await_end_seconds: float = 0.0
@@ -137,7 +137,7 @@ class ShardRules:
     """How long an average file is expected to take."""
     max_failed_files: int = 0
     known_bad: str = ""
-    """The indexes of the files that an earlier job gave up on, encoded by `records.pack`."""
+    """The indexes of the files that an earlier job gave up on, packed into a string."""
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ class Program:
     """Maps each input's name to its prefix in the machine's bucket. By the order to run, each input
     is complete there, unless every node has downloaded it straight from the user's bucket."""
     secrets: tuple[str, ...] = ()
-    """The names of the variables in `Mailbox.secrets`."""
+    """The names of the job's secret environment variables. Their values are stored apart."""
     checkpoint_dir: str | None = None
     output_dir: str | None = None
     """The user's own checkpoint and output folders, each absolute or relative to the workdir."""
@@ -178,7 +178,7 @@ class Source:
     url: str
     size: int
     checksum: str = ""
-    """The expected `Entry.checksum`, if known. An object that no longer matches is refused."""
+    """The expected checksum, such as `etag:...`, or "" if unknown. A mismatch is refused."""
 
 
 @dataclass(frozen=True)
@@ -193,7 +193,7 @@ class Pull:
     last: tuple[Source, ...] = ()
     """The manifests, which are stored only after all the other objects."""
     is_all_lacking: bool = False
-    """Whether the bucket is known to have none of them, so that the machine need not check."""
+    """Whether the bucket is known to lack all the objects, so that the machine need not check."""
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -211,12 +211,12 @@ class InputPage:
     """
 
     prefix: str
-    """The input's prefix, as in `Program.inputs`."""
+    """The prefix of the input's copies in the machine's bucket, which identifies the input."""
     listing: str
-    """Identifies the listing of the input that this page is from. It is valid as a folder name."""
+    """The id of the list of input files that this page is from. It is valid as a folder name."""
     number: int
     pages: int
-    """How many pages the listing has. They count from 0."""
+    """How many pages the list of files has. They are numbered from 0."""
     files: tuple[Source, ...]
     """The page's files, keyed by path. One with no URL is read with the machine's identity."""
     store_url: str | None = None
@@ -228,9 +228,9 @@ class InputProgress:
     """An `InputProgress` reports how many input pages a node has read from the user's bucket."""
 
     pages: dict[str, int] = field(default_factory=dict)
-    """For each listing, the number of the first page that the node has not downloaded."""
+    """For each list of input files, by id, the first page that the node has not downloaded."""
     failures: dict[str, str] = field(default_factory=dict)
-    """For each listing that the node gave up on, the reason."""
+    """For each list of input files that the node could not download, by id, the reason."""
 
 
 class Action(str, Enum):
@@ -278,8 +278,7 @@ class Stage(str, Enum):
     STOPPING = "stopping"
     # The rest are final: the head and the log are complete, and the machine is ending itself.
     STOPPED = "stopped"
-    """It stopped on orders, on a notice or at its time limit. This is neither success nor
-    failure."""
+    """The machine stopped on orders, for a preemption or at its time limit. The job may go on."""
     SUCCEEDED = "succeeded"
     """The command exited 0 without being told to stop, and all results are in the mailbox."""
     FAILED = "failed"
@@ -318,7 +317,7 @@ class Status:
     started_at: float | None = None
     """When the command started, which ends the cold start. None until then."""
     work_seconds: float = 0.0
-    """The work done so far, saved or not, counted as in `Checkpoint.work_seconds`."""
+    """The seconds of work done so far on all machines, saved or not."""
     fraction: float | None = None
     notice: bool = False
     """Whether the machine has had notice of a preemption or a shutdown."""
@@ -334,7 +333,7 @@ class Status:
     quiet_seconds: float | None = None
     """The time since the job's last output, file change or progress. None while nothing runs."""
     idle_seconds: float = 0.0
-    """For how much of that quiet time, up to now, the job has used no CPU or GPU either."""
+    """For how long the job has shown no progress and has used no CPU or GPU either."""
     stalled_seconds: float = 0.0
     """The time on this machine that was left out of `work_seconds` because the job had stalled."""
     saved_nothing_new: bool = False
@@ -344,7 +343,7 @@ class Status:
     """A folder that the job seems to save to and no snapshot covers. Relative, if in the
     workdir."""
     outside_folder: str | None = None
-    """The folder outside the workdir that most likely holds the job's saves."""
+    """The folder outside the workdir that most likely holds the job's saves, or None."""
     is_image_unfit: bool = False
     """With `BROKEN`, whether this machine image would fail on every machine of this type."""
     is_shut_down: bool = False
@@ -358,9 +357,9 @@ class Status:
     lacks_orders: bool = False
     """Whether the orders were missing or damaged when the agent last read them."""
     has_result_list: bool = False
-    """With `SUCCEEDED`, whether the agent wrote `Mailbox.result_list`. Older agents do not."""
+    """With `SUCCEEDED`, whether the agent uploaded a list of its results. Older agents do not."""
     reads_pages: bool = False
-    """Whether the agent can read an `InputPage`. Older agents cannot."""
+    """Whether the agent can download inputs from a list sent in pages. Older agents cannot."""
     output_files: int = 0
     output_bytes: int = 0
     """The number and the size of the job's output files in its newest snapshot."""

@@ -110,7 +110,8 @@ class Waits:
     def even_if_stopped(self, condition: Callable[[], object]) -> None:
         """Wait for a condition even if asked to stop.
 
-        Raise `Superseded` if the launch is sealed, or `TimeoutError` well past its time limit.
+        Raise `Superseded` if the driver bars this machine from saving, or `TimeoutError` well past
+        the machine's time limit.
         """
         while not condition():
             if self._link.superseded.wait(TICK_SECONDS):

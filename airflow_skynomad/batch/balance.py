@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 FIXED_SHARE = 0.1
-"""Each file weighs its size plus this fraction of the average size, as even a tiny one is work."""
+"""A file weighs its size plus this fraction of the average size, since even a tiny one is work."""
 
 
 class Share(NamedTuple):

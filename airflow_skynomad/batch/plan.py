@@ -22,7 +22,7 @@ class Part:
     count: int
     work_seconds: float
     known_bad: str = ""
-    """These are the indexes, encoded by `pack`, of files that failed in an earlier run or split."""
+    """These are the indexes, packed into a string, of files that have failed before."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Plan:
     files_done_earlier: int = 0
     earlier_usd: float = 0.0
     earlier_on_demand_usd: float = 0.0
-    """This and the two fields above are totals from earlier splits in the same DAG run."""
+    """This and the two fields above are totals from before the batch was last split in this run."""
     has_succeeded: bool = False
     format: int = FORMAT
 
@@ -58,7 +58,7 @@ class Plan:
         return replace(self.shard_job, map_index=index)
 
     def first_shard(self, index: int) -> Shard:
-        """Return the `Shard` for a shard's first job, in which no file is done yet."""
+        """Return the description of a shard's first job, in which no file is done yet."""
         count = len(self.parts)
         return Shard(
             self.batch, self.name, index, count, ledger=self.ledger, earlier_usd=self.earlier_usd

@@ -51,7 +51,7 @@ class Batch:
 
     @property
     def ledger(self) -> str | None:
-        """Return the prefix that records the files finished into `output_url`, if that is set."""
+        """Return the prefix that records the files finished into `output_url`, or None if unset."""
         if not self.spec.output_url:
             return None
         facts = json.dumps([root_of(self.spec.output_url), self.name])
@@ -136,7 +136,7 @@ def size_up(world: World, home: Store | None, batch: Batch, found: Found, due: D
 
 
 def about_namesakes(files: Sequence[Entry]) -> str | None:
-    """Return a warning if files in different folders have the same name."""
+    """Return a warning if files in different folders have the same name, else None."""
     [(name, count)] = Counter(file.key.rpartition("/")[2] for file in files).most_common(1)
     if count == 1:
         return None

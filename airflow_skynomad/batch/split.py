@@ -102,7 +102,7 @@ def _earlier_runs(world: World, home: Store, batch: Batch) -> Finished:
     if batch.ledger and is_stale:
         delete_prefix(home, batch.ledger)
     elif batch.ledger and sum(1 for _ in home.list(batch.ledger)) > MOST_SEGMENTS:
-        read_finished(home, batch.ledger)  # Reading the ledger merges its segments.
+        read_finished(home, batch.ledger)  # Reading these records also merges them.
     return finished
 
 

@@ -30,7 +30,7 @@ class ShardTally:
     done: int = 0
     set_aside: Sequence[SetAside] = ()
     failure: str = "It has not run."
-    """This is empty if the shard's job succeeded."""
+    """This says why the shard's job did not succeed, and is empty if it did."""
     cost_usd: float = 0.0
     on_demand_usd: float | None = 0.0
     is_in_time: bool = False
@@ -92,7 +92,7 @@ class Tally:
         }
 
     def failure(self, max_failed_files: int) -> str | None:
-        """Return why the batch has failed, if it has."""
+        """Return why the batch has failed, or None if it has not."""
         if failed := [(index, each) for index, each in enumerate(self.shards) if each.failure]:
             left = sum(each.files - each.done - len(each.set_aside) for _, each in failed)
             return (

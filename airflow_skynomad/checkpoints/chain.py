@@ -10,7 +10,7 @@ from airflow_skynomad.checkpoints.store import Store
 
 
 def to_keep(head: Head, restored: Checkpoint | None) -> list[Checkpoint]:
-    """Return the checkpoints that a launch must not delete from its bucket."""
+    """Return the checkpoints that a launch must not delete: its latest, and any to fall back to."""
     kept = list(head.checkpoints)
     if restored and restored not in kept:
         # The driver may still fall back to an older checkpoint, which shares this one's blobs.
@@ -27,7 +27,7 @@ class Chain:
         self._store = store
         self._head_key = head_key
         self._keys: dict[Checkpoint, set[str]] = {}
-        """These are the object keys of each checkpoint that may still be in the bucket."""
+        """For each checkpoint that may still be in the bucket, these are its objects' keys."""
         self._restored: Checkpoint | None = None
 
     def resume(self, checkpoint: Checkpoint, keys: Iterable[str]) -> None:

@@ -33,7 +33,7 @@ class FileCount:
     """This records which of a shard's input files have their results in a checkpoint."""
 
     done: str
-    """These are the indexes of the finished files, encoded by the shard's `pack`."""
+    """These are the indexes of the finished files, packed into a string."""
     done_count: int
     set_aside_count: int
     left_bytes: int
@@ -48,9 +48,9 @@ class Checkpoint:
     """These are the keys of the nodes' manifests, by rank. They are the same in every bucket."""
     size_bytes: int
     work_seconds: float
-    """This is the run time that it preserves, over all machines, at the reference speed."""
+    """This is the job's saved running time, over all machines, scaled to a speed of 1."""
     fraction: float | None = None
-    """This is the fraction of its work that the job had reported as done, if it reported any."""
+    """This is the fraction done that the job had reported, or None if it reported none."""
     is_clean: bool = True
     """This is true if the job seemed to be between saves. If not, a save may be half written."""
     stored_bytes: int = field(default=0, compare=False)
@@ -75,18 +75,18 @@ class Head:
     """A head lists the checkpoints that a launch has published, and says if it may add more."""
 
     checkpoints: tuple[Checkpoint, ...] = ()
-    """These are the published checkpoints, newest first. Each is complete in the head's bucket."""
+    """These are the published checkpoints, newest first. Each is complete in this bucket."""
     sealed: bool = False
     format: int = 1
 
 
 def read_head(store: Store, key: str) -> Head:
-    """Return a launch's head, or its backup if it is damaged. A missing head reads as empty."""
+    """Return a launch's list of checkpoints, from its backup if damaged, or empty if missing."""
     return _read(store, key).head
 
 
 def mend_head(store: Store, key: str, warn: Callable[[str], None]) -> Head:
-    """Return a launch's head, and rewrite it if it is damaged, as older agents read no backup."""
+    """Return a launch's list of checkpoints, and repair it, since older agents read no backup."""
     found = _read(store, key)
     if found.damage:
         warn(found.damage)
@@ -96,7 +96,10 @@ def mend_head(store: Store, key: str, warn: Callable[[str], None]) -> Head:
 
 
 def publish(store: Store, key: str, checkpoint: Checkpoint) -> Head:
-    """Add a checkpoint to a head, or raise `Superseded` if that is sealed. It is safe to repeat."""
+    """Add a checkpoint to a launch's list. Raise `Superseded` if the driver has closed it.
+
+    It is safe to repeat.
+    """
 
     def add(head: Head) -> Head:
         if checkpoint in head.checkpoints:
@@ -109,7 +112,7 @@ def publish(store: Store, key: str, checkpoint: Checkpoint) -> Head:
 
 
 def seal(store: Store, key: str) -> Head:
-    """Stop a launch from publishing checkpoints, and return its final head. Safe to repeat."""
+    """Stop a launch from publishing checkpoints, and return its final list. Safe to repeat."""
     return _change(store, key, lambda head: replace(head, sealed=True))
 
 

@@ -13,16 +13,16 @@ from collections.abc import Callable, Sequence
 from airflow_skynomad.checkpoints.manifest import Entries, File, Layer, Manifest, to_json
 
 MOST_REPEATED = 64
-"""A manifest may repeat this many entries of the previous one. A file counts once per piece."""
+"""A manifest may repeat this many entries of the previous one. Each piece of a file counts."""
 MERGED_AT_ONCE = 8
 MOST_OUTDATED_SHARE = 0.5
-"""Layers are written afresh once their outdated entries pass this share of the live ones."""
+"""Shared manifest entries are rewritten once the outdated pass this share of the live."""
 
 
 def next_layers(
     prefix: str, manifest: Manifest, previous: Manifest, put: Callable[[str, bytes], None]
 ) -> tuple[Layer, ...]:
-    """Return the layers for a new manifest: some from `previous`, and at most one new one."""
+    """Return the shared sets of entries for a new manifest: some old, and at most one new."""
     layers = previous.layers
     top = manifest.on_top_of(layers)
     listed = len(top) + sum(len(layer.entries) for layer in layers)

@@ -21,7 +21,7 @@ class ResultFile:
 
     size: int
     checksum: str
-    """This is what `checksum_of` returned just after the upload."""
+    """This is the bucket's checksum just after the upload, or a SHA-256 if it keeps none."""
 
 
 @dataclass(frozen=True)

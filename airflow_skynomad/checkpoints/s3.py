@@ -271,7 +271,7 @@ class S3Store:
 
 
 def _drop_times(response_dict: dict[str, Any], **_: object) -> None:
-    """Take the times out of a listing. We use none, and parsing them would triple its cost."""
+    """Drop the times from S3's list of objects, since parsing them would triple its cost."""
     response_dict["body"] = re.sub(
         b"<LastModified>[^<]*</LastModified>", b"", response_dict["body"]
     )

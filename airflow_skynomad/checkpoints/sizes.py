@@ -9,7 +9,7 @@ from airflow_skynomad.checkpoints.store import Store
 
 
 def list_sizes(store: Store, keys: Iterable[str]) -> dict[str, int]:
-    """Return the size of each of these objects that exists, from one listing of the bucket."""
+    """Return the size of each of these objects that exists, by listing their folder once."""
     if not (wanted := set(keys)):
         return {}
     folder = posixpath.commonpath([posixpath.dirname(key) for key in wanted])

@@ -35,14 +35,14 @@ class Versioned:
 
 @dataclass(frozen=True)
 class Entry:
-    """An `Entry` describes one object in a listing."""
+    """An `Entry` gives the key, size and checksum of one object in a bucket."""
 
     key: str
     size: int
     checksum: str = field(default="", compare=False)
-    """The store's own checksum of the content, prefixed with its kind, such as `etag:...`."""
+    """The store's own checksum with its kind, such as `etag:...`, or "" if it keeps none."""
     modified_ns: int = field(default=0, compare=False)
-    """When the object was written. Only a store that keeps no checksum gives this."""
+    """When the object was written, if the store keeps no checksum. Otherwise it is 0."""
 
 
 class Store(Protocol):

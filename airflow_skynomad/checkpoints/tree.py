@@ -57,7 +57,7 @@ def scan(
     """Return the files, links and directories under `root`, with `prefix` before each path.
 
     Sockets and pipes are left out, as is whatever vanishes meanwhile. `skip` gets full paths. Nodes
-    that are equal in `like` are reused to save memory, as an agent holds several scans at once.
+    that are equal in `like` are reused to save memory, since an agent holds several scans at once.
     """
     tree: Tree = {}
     pending = [(str(root), prefix)]

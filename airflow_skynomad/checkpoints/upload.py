@@ -59,7 +59,7 @@ def unique_prefix(prefix: str) -> str:
 def upload_snapshot(
     store: Store, prefix: str, tree: Tree, locate: Callable[[str], Path], previous: Snapshot
 ) -> Snapshot:
-    """Upload `tree` under an unused `prefix`, reusing the blobs of `previous` where possible.
+    """Upload `tree` under an unused `prefix`, reusing the objects of `previous` if possible.
 
     `locate` gives the local path of a changed file. A file that has grown is read only up to its
     size in `tree`.

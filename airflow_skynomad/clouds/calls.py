@@ -26,7 +26,7 @@ CONNECTING_THREADS = 8
 CONNECTIONS = (THREADS + SPARE_THREADS) * WORKERS
 """An SDK client may keep this many connections: enough for every thread's copy workers."""
 LISTING_GAP_SECONDS = 1.0
-"""Machine listings are at least this far apart, even though each launch invalidates the last."""
+"""The cloud is asked for its list of machines at most once in this time, even after launches."""
 ERROR_SECONDS = 10.0
 """A failure is cached this long, so that not every job calls the cloud during an outage."""
 
@@ -38,7 +38,7 @@ class _Answer:
     asked_at: float
     """The call starts at this time, which is in the future while it waits for a gap to pass."""
     gap_seconds: float | None = None
-    """`forget` sets this to the minimum time between this call's start and the next call's."""
+    """Once the result is invalidated, the next call waits until this long after this one began."""
 
     @property
     def is_stale(self) -> bool:

@@ -44,7 +44,7 @@ class QuotaNeed:
 
     @property
     def enough(self) -> int:
-        """Return the lowest limit that leaves room for a job to move between machines."""
+        """Return the lowest limit that holds the present usage and two more launches."""
         return math.ceil(self.usage + LAUNCHES_IN_A_MOVE * self.per_launch)
 
     def has_room(self, launches: int) -> bool:
@@ -64,7 +64,7 @@ class Finding:
     detail: str
     fix: str = ""
     subjects: tuple[str, ...] = ()
-    """The finding is about these subnets or machine types. `about` sets them."""
+    """The finding is about these subnets or machine types. It is empty for a general one."""
     needs: tuple[QuotaNeed, ...] = ()
     """A quota finding keeps the needs that it judged, so that it can be merged with others."""
 

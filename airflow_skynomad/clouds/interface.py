@@ -151,16 +151,16 @@ class MachineGroup:
     lingers: bool = False
     """The group is no longer alive, but a node or a disk is left that still costs money."""
     reason: str = ""
-    """The cloud gives this reason for an end that was neither requested nor a preemption."""
+    """The cloud's reason for an end that was neither requested nor a preemption, or else ""."""
     lacked_capacity: bool = False
     """The cloud accepted the launch, and then found no machine for it."""
     preempted_nodes: int = 0
     is_queued: bool = False
     """The request is waiting for capacity. It counts as alive, since it may start at any time."""
     waits_for: str = ""
-    """This says why a queued request has no machine, once the cloud reports that none is free."""
+    """This says why a queued request has no machine. It is "" until the cloud says none is free."""
     failure: str = ""
-    """This says why the cloud killed the job if the job is to blame, as for lack of memory."""
+    """This says why the cloud killed the job if the job is to blame, and is otherwise empty."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -237,7 +237,7 @@ class HasOwnEndpoint(Protocol):
     """Storage implements this if it can be on the user's own server, as with S3's API."""
 
     def endpoint_variables(self) -> dict[str, str]:
-        """Return the variables that point an SDK at a custom endpoint, if any. Blocks."""
+        """Return the variables that point an SDK at a custom endpoint, or {} if none. Blocks."""
 
 
 @runtime_checkable
@@ -245,7 +245,7 @@ class HasQueue(Protocol):
     """A cloud implements this if it can say why it dropped a queued request."""
 
     async def queue_failure(self, zone: Zone, token: str) -> Refused | None:
-        """Return the cloud's reason, or None unless the request is known to have failed."""
+        """Return why the cloud dropped a queued request, or None unless it is known to have."""
 
 
 class ListableCloud(Cloud, Protocol):

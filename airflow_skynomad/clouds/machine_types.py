@@ -38,7 +38,7 @@ class MachineType:
     needs_own_image: bool = False
     """This is true if the default machine image has no driver for the GPU."""
     speed: float | None = None
-    """This is the relative speed that the user gave for the type, if any."""
+    """This is the relative speed that the user gave for the type, or None."""
     alternative: int = 0
     """This is the index of the first of the task's `gpus=` alternatives that the type fits."""
 

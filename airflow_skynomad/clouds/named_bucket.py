@@ -70,7 +70,7 @@ class NamedBucket:
         return self._connect().egress_usd_per_gb(where, target) if where else 0.0
 
     def endpoint_variables(self) -> dict[str, str]:
-        """Return the variables that point an SDK at the bucket's own endpoint, if any. Blocks."""
+        """Return the variables that point an SDK at the bucket's own endpoint, or {}. Blocks."""
         storage = self._connect()
         return storage.endpoint_variables() if isinstance(storage, HasOwnEndpoint) else {}
 

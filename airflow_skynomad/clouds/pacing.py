@@ -127,7 +127,7 @@ class Pacer:
 
 
 def _priority(request: Request) -> int:
-    """Return a request's rank in the queue. On-demand is first, as the deadline depends on it."""
+    """Return a request's rank in the queue. On-demand is first, since the deadline needs it."""
     if request.boot is None:
         return 2
     return 0 if request.mode is Mode.ON_DEMAND else 1

@@ -34,7 +34,7 @@ class Provider(ABC, Generic[P]):
     empty_connections: ClassVar[Mapping[str, str]] = {}
     """This maps a connection's ID to the URI that `skynomad` commands use if Airflow lacks it."""
     setup_flags: ClassVar[Sequence[str]] = ()
-    """These fields of `SetupOptions` apply to this cloud, besides those that apply to all."""
+    """These flags of `skynomad setup`, such as "region", apply only to this cloud."""
 
     @abstractmethod
     def connect(self, placement: P, account: str | None) -> ListableCloud:

@@ -34,7 +34,7 @@ class Reservation:
     accelerators: Mapping[str, int] | None = None
     """These are the reserved GPUs, for a machine type whose GPUs are attached and not built in."""
     missing_right: str = ""
-    """If the reservation could not be read, this says what to do, and only its name is known."""
+    """If the reservation could not be read, this says what to grant. Otherwise it is empty."""
     obstacles: tuple[Obstacle, ...] = ()
     """A reservation with obstacles is not offered to the job. The doctor and the log say why."""
     size: int | None = None

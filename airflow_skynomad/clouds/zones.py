@@ -14,10 +14,10 @@ T = TypeVar("T")
 
 
 class PartialListing(SkyNomadError):
-    """Some zones did not answer, so what is missing from a listing may still exist.
+    """Some zones did not answer, so a list of machines or machine types may be incomplete.
 
-    It is an error so that no caller takes the part for the whole by accident. A caller that can
-    use the part catches it, and reads `found`.
+    It is an error so that no caller takes the list for complete by accident. A caller that can use
+    an incomplete list catches it, and reads `found`.
     """
 
     def __init__(self, message: str, found: Sequence[Any], unreachable: Sequence[str]) -> None:
@@ -57,7 +57,7 @@ async def machines_for_zone(cloud: Cloud, job: JobTag, zone: Zone) -> Sequence[M
 async def reachable_machines(
     cloud: Cloud, job: JobTag, region: Region
 ) -> tuple[Sequence[MachineGroup], PartialListing | None]:
-    """Return the job's groups in the zones that answered, and the error if any did not."""
+    """Return the job's launches in the zones that answered, and the others' error or None."""
     try:
         return await cloud.machines(job, region), None
     except PartialListing as partial:
@@ -67,7 +67,7 @@ async def reachable_machines(
 def as_far_as_reachable(
     list_all: Callable[[], Sequence[T]],
 ) -> tuple[Sequence[T], PartialListing | None]:
-    """Return what a blocking listing found, and its error if some zones did not answer."""
+    """Return what a blocking call listed, and an error if some zones did not answer, or None."""
     try:
         return list_all(), None
     except PartialListing as partial:

@@ -91,7 +91,7 @@ def _check_home_bucket(cloud: ListableCloud) -> None:
 def look_up_secret(key: str) -> str | None:
     """Return an Airflow Variable or a connection's field, or None if there is no such thing.
 
-    If Airflow has teams, it raises `BadArgument` instead, as the secret may be hidden from us.
+    If Airflow has teams, it raises `BadArgument` instead, since the secret may be hidden from us.
     """
     value = _field(key) if key.startswith(CONNECTION) else variable(key)
     if value is None and (advice := team_advice()):

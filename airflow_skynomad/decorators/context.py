@@ -10,7 +10,7 @@ from typing import Any
 from airflow_skynomad.decorators.skynomad_values import KIND, encode, tagged
 
 _DATA = ("params", "templates_dict")
-"""These keys are sent whole. Most others must hold one plain value, as they may hide secrets."""
+"""These keys are sent whole. Most others must be one plain value, since they may hide secrets."""
 _TASK_INSTANCE = "dag_id task_id run_id map_index try_number max_tries start_date"
 _ATTRIBUTES = {
     "ti": _TASK_INSTANCE,

@@ -100,7 +100,7 @@ class SkyNomadDecoratedOperator(DecoratedOperator, SkyNomadOperator):
 
 
 def _result_key(context: Context) -> str:
-    """Return the key of this task's return value. It is unique, as tasks may share `output_url`."""
+    """Return a unique key for this task's return value, since tasks may share `output_url`."""
     from airflow_skynomad.scheduler.job import JobId
 
     ti = context["ti"]

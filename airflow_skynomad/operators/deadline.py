@@ -18,7 +18,7 @@ class Window:
     closes: datetime
     source: str
     usual_length: timedelta = timedelta(0)
-    """If this window opens between two scheduled runs, this is the time between those runs."""
+    """If an unscheduled run opens this window, the gap between scheduled runs. Otherwise zero."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,10 @@ class RunFacts:
     timezone: tzinfo = UTC
     """The DAG's time zone applies to a deadline that has none of its own."""
     held_until: datetime | None = None
-    """This is the logical date if it is after the run's start. No task starts before it."""
+    """This is the logical date if that is after the run's start, and otherwise None.
+
+    No task starts before it.
+    """
 
 
 def choose_deadline(

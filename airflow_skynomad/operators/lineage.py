@@ -25,7 +25,7 @@ class Lineage:
     has_lineage = True
     """This is False if another task reports the same data sets."""
     resolved_output_url: str | None = None
-    """This is the URL that the results were delivered to. It is set when the job ends."""
+    """This is the URL that the results were delivered to. It is None until the job ends."""
 
     def get_openlineage_facets_on_start(self) -> OperatorLineage[Dataset, Any]:
         return self._lineage()
@@ -73,5 +73,5 @@ def _datasets(urls: Iterable[object]) -> list[Dataset]:
 
 
 def _distinct(datasets: Iterable[Dataset]) -> list[Dataset]:
-    """Remove duplicate data sets. The later one is kept, as an inlet or outlet may carry facets."""
+    """Remove duplicate data sets. The later one is kept, since it may carry facets."""
     return list({(each.namespace, each.name): each for each in datasets}.values())

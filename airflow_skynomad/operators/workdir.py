@@ -15,7 +15,7 @@ from airflow_skynomad.errors import BadArgument
 
 @contextlib.contextmanager
 def opened_workdir(dag_folder: str, workdir: Path | None) -> Iterator[Path | None]:
-    """Yield `workdir`'s path, if any. One in a zipped DAG is unpacked to a temporary folder."""
+    """Yield `workdir`'s path, or None without one. One in a zipped DAG is unpacked first."""
     if workdir is None:
         yield None
         return

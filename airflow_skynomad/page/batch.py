@@ -58,7 +58,7 @@ class BatchView(Stored):
     earlier_on_demand_usd: float
     shards: list[ShardRow]
     set_aside: tuple[BadFile, ...] = ()
-    """The first `FILES_SHOWN` of the files that were set aside."""
+    """The first few of the input files that failed and were given up on."""
 
     @property
     def name(self) -> str:

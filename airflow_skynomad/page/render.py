@@ -98,7 +98,7 @@ def run_page(
 
 
 def batch_page(view: BatchView) -> str:
-    """Return a batch's page. It refreshes itself even after the end, since a clear may follow."""
+    """Return a batch's page. It refreshes even after the end, in case a task is cleared."""
     return _TEMPLATES.get_template("batch.html").render(view=view, live=True)
 
 

@@ -25,7 +25,7 @@ class Entry:
     title: str
     cause: str
     turn: Turn | None = None
-    """The decision and its candidates, if the event is a decision."""
+    """The decision and the offers that it considered, or None for any other event."""
 
 
 def headline(view: View) -> str | None:
@@ -53,7 +53,7 @@ def headline(view: View) -> str | None:
 
 
 def about_the_task(view: View, task_state: str | None) -> str | None:
-    """Return a warning if the task's state in Airflow disagrees with the job's."""
+    """Return a warning if the task's state in Airflow disagrees with the job's, else None."""
     job = view.summary
     if job.state == "abandoned":
         return (

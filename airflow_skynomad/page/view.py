@@ -53,7 +53,7 @@ class Summary(Stored):
     """The files done and given up on as of a shard's newest checkpoint. None for other jobs."""
     ended_at: Time | None = None
     earlier: tuple[Summary, ...] = ()
-    """The jobs that the task had run before a clear made it start afresh."""
+    """The jobs that the task had run before it was cleared and started afresh."""
 
     @property
     def has_failed(self) -> bool:
@@ -101,7 +101,7 @@ class Stint(Stored):
     ending: str | None
     usd: float
     terms: str = ""
-    """The label of the reservation, flex-start or cluster, if the machine came from one."""
+    """"reservation NAME", "flex-start" or "cluster", or "" for plain spot and on-demand."""
     usd_per_hour: float | None = None
     """The current price. None once the launch is closed."""
 

@@ -114,13 +114,16 @@ class PublicCloud(Placement):
     """
 
     type_field: ClassVar[str]
-    """This names the field that holds the machine type, which `gpus` can replace."""
+    """This names the field that holds the machine type, such as "instance_type"."""
     account_noun: ClassVar[str]
-    """Messages use this word for an account of the cloud."""
+    """Messages use these words for an account of the cloud, such as "AWS account"."""
     usual_regions: ClassVar[Sequence[str]]
     """`skynomad plan --gpus` uses these regions if it is given none."""
     reserved_options: ClassVar[Mapping[str, str]]
-    """This maps each field that `launch_options` may not set to the argument to use instead."""
+    """This maps each field that `launch_options` may not set to the argument to use instead.
+
+    The value is empty if no argument replaces the field.
+    """
 
     if TYPE_CHECKING:
 

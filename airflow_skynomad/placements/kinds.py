@@ -59,6 +59,6 @@ def providers() -> dict[str, Provider[Any]]:
 
 
 def provider_of_url(url: str) -> Provider[Any] | None:
-    """Return the provider whose storage has URLs like this one, if there is one."""
+    """Return the provider whose storage has URLs like this one, or None."""
     scheme = url.partition("://")[0]
     return next((each for each in providers().values() if each.url_scheme == scheme), None)

@@ -121,7 +121,7 @@ def mapping(read: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
 
 
 def web_url(value: object) -> str:
-    """Return an HTTP or HTTPS URL. A password is refused, as it would end up in user data."""
+    """Return an HTTP or HTTPS URL. A password is refused, since it would end up in user data."""
     return matching(r"https?://[\w.-]+(:\d+)?(/[\w./~+-]*)?")(text(value).strip())
 
 

@@ -156,5 +156,5 @@ def _task_page(row: Any, back: str) -> str:
         view = View.model_validate(row.value)
     except ValidationError:
         return _unreadable(VIEW_XCOM)
-    # The page refreshes after the end too, since a retry or a clear may follow.
+    # The page refreshes after the end too, since the task may be retried or cleared.
     return render.run_page(view, live=True, task_state=row.state, back=back)

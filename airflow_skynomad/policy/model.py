@@ -45,7 +45,7 @@ class Zone(NamedTuple):
 
 
 Pool = tuple[Zone, Mode, str]
-"""A pool identifies what a launch asks for: a zone, a mode, and the name of any `Capacity`."""
+"""A pool is what a launch asks for: a zone, a mode, and a reservation's or queue's name or ""."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,8 +73,7 @@ class Capacity:
 
 
 CLUSTER = Capacity("cluster", "cluster")
-"""The `Capacity` of a team's own cluster. Its offers have the mode `SPOT`, as it can evict a
-job."""
+"""This marks the offers of a team's own cluster. They count as spot, since it can evict a job."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -104,12 +104,15 @@ def reserve_hours(job: Job) -> float:
 
 
 def room_hours(situation: Situation) -> float:
-    """Return the slack less the reserve. Every check for being short of time is based on this."""
+    """Return the time that the job can still lose before the safety net takes over.
+
+    That is the slack less the reserve. Every check for being short of time is based on it.
+    """
     return slack_hours(situation) - reserve_hours(situation.job)
 
 
 def launch_room_hours(situation: Situation) -> float:
-    """Return the room that would remain if a machine were launched now and lost before any work."""
+    """Return the time to spare if a machine were launched now and lost before any work."""
     return room_hours(situation) - situation.job.cold_start_hours - situation.job.shared_hours
 
 
@@ -147,7 +150,7 @@ def deadline_decision(
     """Return what the deadline dictates, or None while a policy is free to choose.
 
     The safety net tries the zones for which `is_home` is true first. With `keeps_machine` false,
-    the job may leave a machine that the safety net launched, once it has room again.
+    the job may leave a machine that the safety net launched, once it has time to spare again.
     """
     running = situation.running
     if situation.progress_hours >= situation.job.work_hours:

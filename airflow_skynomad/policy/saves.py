@@ -66,7 +66,7 @@ def usual_interval_hours(work_hours: float) -> float:
 
 
 def room_at_first_save_hours(situation: Situation, speed: float) -> float:
-    """Return the room that the job would have at its first save on a spot machine launched now.
+    """Return the time to spare at the job's first save on a spot machine launched now.
 
     If this is below zero, the safety net would end the machine before it had saved.
     """
@@ -77,7 +77,7 @@ def room_at_first_save_hours(situation: Situation, speed: float) -> float:
 def has_time_to_save(situation: Situation, speed: float) -> bool:
     """Return whether a spot machine launched now could save before the safety net ends it.
 
-    A job that is on on-demand needs room for a whole save interval, even if less work is left.
+    A job that is on on-demand needs time for a whole save interval, even if less work is left.
     """
     job, running = situation.job, situation.running
     if running and running.offer.mode is Mode.ON_DEMAND and not follows_requests(job):

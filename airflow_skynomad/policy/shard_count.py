@@ -20,7 +20,7 @@ from airflow_skynomad.policy.planner.view import narrow
 
 RESTARTS = 3
 RESTARTS_SHARE = 0.5
-"""A shard should have room for `RESTARTS` restarts, or for this share of its work if less."""
+"""A shard should have time for `RESTARTS` restarts, or for this share of its work if less."""
 LEAST_SAVING_SHARE = 0.02
 """More shards are chosen only if they should save this share of the bill."""
 POOL_MACHINES = (8, 32, 128)
@@ -68,7 +68,7 @@ class Batch:
 
 @dataclass(frozen=True)
 class _Split:
-    """A split describes one shard count by its worst case: the largest shard, started last."""
+    """This describes one choice of shard count by its worst case: the largest, last shard."""
 
     count: int
     work_hours: float

@@ -42,7 +42,7 @@ from airflow_skynomad.scheduler.state.tries import (
 from airflow_skynomad.scheduler.world import World
 
 CANCEL_TRIES = 120
-"""A cancel tries this often, for about two hours, while the journal is unreachable."""
+"""A cancel makes this many attempts, over about two hours, if the journal is unreachable."""
 
 
 async def submit(

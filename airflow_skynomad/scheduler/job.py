@@ -48,17 +48,17 @@ class Shard:
     batch: str
     """This is the batch's key prefix in the home bucket."""
     plan: str
-    """This names the split that made the shard. Later splits have names that sort later."""
+    """This names the run of the batch's split task that made the shard. Later names sort later."""
     index: int
     count: int
     round: int = 0
     """This counts the shard's earlier jobs that have delivered their results."""
     done: str = ""
-    """These are the indexes, encoded by `pack`, of the files that its earlier jobs finished."""
+    """The shard's earlier jobs finished the files at these indexes, packed into a string."""
     ledger: str | None = None
-    """Later runs look under this prefix for the files that are already finished."""
+    """Finished files are recorded under this prefix, for `only_new`. None without `output_url`."""
     earlier_usd: float = 0.0
-    """This is what the batch had cost before the current split."""
+    """This is what the batch had cost before its files were last split into shards."""
     earlier_on_demand_usd: float = 0.0
     """This is what the work of the shard's earlier jobs would have cost on-demand."""
 
@@ -84,7 +84,7 @@ class Shard:
 
 
 def finished_prefix(batch: str) -> str:
-    """Return where a batch records what its shards have finished, for a later split of it."""
+    """Return the prefix that records a batch's finished files, for when it is split again."""
     return f"{batch}finished/"
 
 
@@ -110,7 +110,7 @@ class JobSpec:
     stall_seconds: float | None = None
     """This is `stall_timeout`, if set: the job is restarted after this long without progress."""
     accounts: dict[str, str] = field(default_factory=dict)
-    """This maps each `account_key` to the AWS account or Google Cloud project behind it."""
+    """This maps each cloud and connection id to its AWS account or Google Cloud project."""
     work_error: float = 0.0
     """The job may exceed its `work` by this fraction and still meet the deadline."""
     machine_types: dict[str, list[MachineType]] = field(default_factory=dict)
@@ -145,7 +145,7 @@ class Try:
 
     number: int = 1
     max_tries: int = 0
-    """Airflow raises this limit when the task is cleared, but not when it is retried."""
+    """Airflow raises this retry limit when a user clears the task, but not when it retries."""
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ WhyStop = Callable[[], str | None]
 
 
 class Loop:
-    """The loop drives one job to its end. It leaves the choice of where to run to `plan`."""
+    """The loop drives one job to its end. The planner chooses where the job runs."""
 
     def __init__(self, parts: Parts, policy: Policy) -> None:
         self._parts, self._state, self._journal = parts, parts.state, parts.state.journal
@@ -159,7 +159,7 @@ class Loop:
     # Act
 
     async def _act(self, made: Plan) -> Choice | None:
-        """Return the choice that changed where the job runs, if any did."""
+        """Carry out a plan. Return the choice that changed where the job runs, or None."""
         parts = self._parts
         winner = await parts.queued.carry_out(made) or await parts.launcher.carry_out(made)
         if winner:

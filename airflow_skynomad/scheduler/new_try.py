@@ -51,7 +51,7 @@ def _as_earlier(journal: Journal) -> EarlierJob:
 
 
 def note_failure(earlier: Journal) -> None:
-    """Record an earlier try's failure in the timeline, before the new try clears its verdict."""
+    """Record an earlier try's failure in the timeline, before the new try forgets it."""
     if (verdict := earlier.verdict) and not has_succeeded(earlier):
         reason = verdict.message.partition("\n")[0]
         earlier.timeline.fail_try(FailedTry(verdict.at, earlier.attempt.number, reason))

@@ -28,7 +28,7 @@ from airflow_skynomad.scheduler.world import World
 
 
 class Parts:
-    """This holds all the components that one driver uses. Only top-level code is given it."""
+    """This creates and holds all the components of one job's loop. None of them refers to it."""
 
     def __init__(self, world: World, lease: Lease) -> None:
         fleet, channel = world.fleet, world.channel

@@ -50,7 +50,7 @@ class Arrival(NamedTuple):
     """An arrival describes how an input reached a launch."""
 
     listing: Listing
-    """This is the listing that was used. It is new if the old one was lost or out of date."""
+    """This describes the list of files used, which is new if the old one was lost or stale."""
     copied_bytes: int | None
     """This is how many bytes were copied, or None if the input was read in place."""
 
@@ -71,7 +71,7 @@ class Channel(Protocol):
         """Return a node's latest status, or None. Raise `Damaged` if it cannot be decoded."""
 
     async def log(self, region: Region, mailbox: Mailbox, rank: int, segment: int) -> str | None:
-        """Return a segment of a node's output, or None if it has not been written."""
+        """Return a numbered piece of a node's output, or None if it has not been written."""
 
     async def head(self, region: Region, mailbox: Mailbox) -> Head: ...
 
@@ -89,7 +89,7 @@ class Channel(Protocol):
 
 
 class Notes(Protocol):
-    """Notes are small shared objects in the home bucket, used like `Store.read` and `swap`."""
+    """This reads and conditionally writes the small records that tasks share in a bucket."""
 
     async def read_note(self, key: str) -> Versioned | None: ...
 
@@ -97,7 +97,7 @@ class Notes(Protocol):
 
 
 class Logs(Protocol):
-    """This gives access to the stored log. `log_files` documents the two calls."""
+    """This appends to the stored log's files, and reads the machines' output from their buckets."""
 
     async def append(self, key: str, offset: int, text: str) -> bool: ...
 
@@ -138,7 +138,7 @@ class Supplies(Protocol):
         """Raise `BadArgument` if one of the secrets does not exist."""
 
     async def give_secrets(self, region: Region, mailbox: Mailbox, keys: Mapping[str, str]) -> None:
-        """Look the secrets up, and put them in the launch's mailbox until it is sealed."""
+        """Look the secrets up, and put them in the launch's bucket until the launch ends."""
 
     async def check_output(self, url: str) -> None:
         """Raise `BadArgument` if results cannot be written to the URL."""
@@ -163,7 +163,7 @@ class Fleet:
 
     @cached_property
     def timing(self) -> Timing:
-        """Return the timing of the slowest cloud."""
+        """Return the time limits of the slowest cloud."""
         return max((cloud.timing for cloud in self.clouds), key=lambda t: t.patience_seconds)
 
     def egress_usd(self, source: Region, target: Region, size_bytes: float) -> float:

@@ -107,7 +107,7 @@ class Case:
 
     @property
     def step_seconds(self) -> float:
-        """The time between the loop's steps: the poll, or else an even part of the trace's tick."""
+        """The time between the loop's steps: the poll, or else a divisor of the trace's tick."""
         tick = min(trace.tick_seconds for trace in self.market.values())
         return self.poll_seconds or tick / math.ceil(tick / LONGEST_STEP_SECONDS)
 
@@ -160,7 +160,7 @@ class Case:
             )
 
     def bill(self, stints: Sequence[Stint]) -> tuple[float, float]:
-        """Return the stints' compute cost and cold-start cost in dollars, billed by the second."""
+        """Return simulated launches' compute cost and cold-start cost, billed by the second."""
         total = cold = 0.0
         for stint in stints:
             seconds = max(MIN_BILLED_SECONDS, stint.to_seconds - stint.from_seconds)
@@ -212,7 +212,7 @@ class Report:
     is_finished: bool = True
     """False if the job was given up, long after its deadline."""
     by_zone: Sequence[Report] = ()
-    """The runs of a single-zone policy. This report is their mean, and has no stints itself."""
+    """A single-zone policy's run in each zone, of which this is the mean. Otherwise empty."""
 
     @property
     def cost_usd(self) -> float:

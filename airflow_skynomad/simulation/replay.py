@@ -102,7 +102,7 @@ class Replay:
         return asyncio.get_running_loop().time
 
     async def skip_ahead(self) -> None:
-        """Sleep until a machine starts or ends, or for a stride, but never past the safety net."""
+        """Sleep until a machine starts or ends, within the step limit and before the safety net."""
         journal, now, case = self.journal, self.now(), self._case
         assert journal
         # A pass over the offers may have been cut short, and goes on at the next step.
@@ -164,7 +164,7 @@ class Replay:
         return request.num_nodes
 
     def places_in(self, zone: Zone) -> list[int]:
-        """Return the `place_for` value of each of the job's running machines in the zone."""
+        """For each of the job's machines in a zone, return the capacity that it needs to live."""
         there = [each for each in self._unended.values() if each.request.zone == zone]
         for machine in there:
             machine.catch_up(self.now())

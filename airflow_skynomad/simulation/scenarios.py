@@ -34,7 +34,7 @@ class Candidate:
     spot_usd_per_hour: float | None
     on_demand_usd_per_hour: float | None
     gpus: str | None = None
-    """The kind of GPU, if the placement asks for machines by GPU."""
+    """The kind of GPU, such as "L4-24GB:1", or None if the placement names a machine type."""
     is_speed_known: bool = True
 
 

@@ -78,7 +78,7 @@ class Publisher:
                     await self._queue(ENDS, found[0].job)
 
     def _queue(self, lane: Lane, job: JobId) -> asyncio.Task[None]:
-        """Queue an update unless the lane has one. An update sends whatever is newest by then."""
+        """Queue an update unless one of its kind is waiting. It sends the newest data."""
         if lane not in self._waiting or self._waiting[lane].done():
             self._waiting[lane] = asyncio.create_task(self._send(lane, job))
         return self._waiting[lane]

@@ -34,7 +34,7 @@ class RiskWatch:
 
     def __init__(self) -> None:
         self.risk: dict[str, Any] | None = None
-        """These are the details that the callbacks receive, once the deadline is at risk."""
+        """These are the details that the callbacks receive. None until the deadline is at risk."""
         self._machineless_since: float | None = None
 
     def look(self, journal: Journal, now: float) -> None:

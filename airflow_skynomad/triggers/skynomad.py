@@ -54,7 +54,7 @@ _CLEAR_POLL_SECONDS = 60.0
 class SkyNomadTrigger(BaseTrigger):
     """This trigger runs the scheduling loop of a submitted job until the job ends.
 
-    It keeps no state, as Airflow may rebuild it at any moment, or run two copies. The arguments
+    It keeps no state, since Airflow may rebuild it at any moment, or run two copies. The arguments
     and the event are stored in Airflow's database, so later releases must still read them.
 
     :param placements: Each placement's ``to_dict()``.

@@ -27,40 +27,40 @@ class Part:
     """One node's uploaded snapshot, which may become a part of the gang's checkpoint."""
 
     number: int
-    """Each node numbers its parts in order. Part 0 is the state that it started with."""
+    """Each node numbers its snapshots in order. Number 0 is the state that it started with."""
     manifest: str
     size_bytes: int
     work_seconds: float
     fraction: float | None
     marks: dict[str, int] = field(default_factory=dict)
     is_repeat: bool = False
-    """The job had saved before on this node."""
+    """This is true if the job had saved before on this node."""
     is_clean: bool = True
     stored_bytes: int = 0
 
 
 @dataclass(frozen=True)
 class Offer:
-    """The parts that one node has uploaded for rank 0 to choose from."""
+    """An offer lists the snapshots that one node has uploaded, for rank 0 to choose from."""
 
     parts: tuple[Part, ...] = ()
-    """The node's recent parts, oldest first."""
+    """The node's recent snapshots, oldest first."""
     shapes: tuple[str, ...] = ()
-    """The keys of all the marks that the node has seen on its disk, saved or not."""
+    """The file name patterns seen on the node's disk, saved or not, as in `step:ckpt-#.pt`."""
     shards: tuple[str, ...] = ()
-    """The shapes whose names, such as `rank_0.pt`, imply that other ranks write them too."""
+    """The name patterns, such as that of `rank_0.pt`, which other ranks must be writing too."""
     is_last: bool = False
-    """The node's command has ended, so no more parts will follow."""
+    """This is true once the node's command has ended, so no more snapshots will follow."""
     final: Part | None = None
-    """The node's newest part, if its command has ended and that part holds all its outputs."""
+    """The node's newest snapshot, if its command has ended and that has all outputs. Else None."""
 
 
 def marks_of(
     tree: Tree, writes: Mapping[str, int], rank: int, num_nodes: int
 ) -> tuple[dict[str, int], set[str]]:
-    """Return the step and write count of each shape of file name, and which are per-rank shards.
+    """Return the step or write count of each file name pattern, and which ones are per rank.
 
-    `writes` says how often the node has written each file, by role.
+    `writes` counts the node's writes by name pattern.
     """
     marks: dict[str, int] = {}
     shards: set[str] = set()
@@ -87,14 +87,15 @@ def marks_of(
 
 
 def most_writes(marks: Mapping[str, int]) -> int:
-    """Return how often the node has written its most often written checkpoint file."""
+    """Return the most times that the node has written any one pattern of checkpoint file name."""
     return max((count for key, count in marks.items() if key.startswith(_WRITES)), default=0)
 
 
 def newest_save(offers: Sequence[Offer], familiar: set[str]) -> list[Part] | None:
-    """Return one part from each rank, of the newest save that all have offered, or None.
+    """Return each node's snapshot of the newest save that all have uploaded, or None.
 
-    `familiar` shapes appeared so long ago that a rank which lacks one is taken never to write it.
+    The `familiar` name patterns appeared so long ago that a rank which lacks one is taken never to
+    write it.
     """
     # Start from a rank that saves files, since any part of a rank that saves none would match.
     lead, *rest = sorted(range(len(offers)), key=lambda rank: not offers[rank].shapes)
@@ -115,7 +116,7 @@ def newest_save(offers: Sequence[Offer], familiar: set[str]) -> list[Part] | Non
 
 
 def _allows(part: Part, offer: Offer, other: Part, others: Offer, familiar: set[str]) -> bool:
-    """Return whether the marks of `part` allow another rank's part to be of the same save."""
+    """Return whether two nodes' snapshots may be of one save, by their steps and write counts."""
     both_commit = COMMIT in part.marks and COMMIT in other.marks
     for shape, mark in part.marks.items():
         if both_commit and shape.startswith(_WRITES):

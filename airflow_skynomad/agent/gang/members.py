@@ -33,7 +33,7 @@ class Answer:
 
     chosen: tuple[int, ...]
     part: Part
-    """The node's part of the chosen save, with its outputs as they were after the choice."""
+    """The node's snapshot of the chosen save, with its outputs as they were after the choice."""
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ class Member:
     port: int | None = None
     offer: Offer = field(default_factory=Offer)
     chosen: tuple[int, ...] = ()
-    """Rank 0 lists here the number of each rank's part in the save that it will publish next."""
+    """Rank 0 lists here each node's snapshot number in the save to publish next. Else empty."""
     answer: Answer | None = None
     floors: tuple[int, ...] = ()
-    """Rank 0 lists here the number of each rank's oldest part that may still be published."""
+    """Rank 0 lists here the number of each node's oldest snapshot that may yet be published."""
     kept: tuple[str, ...] = ()
     """Rank 0 lists here the manifests of the published checkpoints that must not be deleted."""
     exited: bool = False

@@ -1,6 +1,6 @@
-"""Brings the outputs in a node's part of a checkpoint up to date.
+"""Brings the outputs in one node's snapshot up to date, before a gang publishes it.
 
-One node's checkpoint may list the outputs of all nodes, so no part may hold older ones.
+One node's checkpoint may list the outputs of all nodes, so no snapshot may hold older ones.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ _PREFIX = f"{OUTPUT}/"
 
 
 class Outputs:
-    """Compares this node's output directory with its uploaded parts, and uploads what is new."""
+    """Compares this node's output directory with its snapshots, and uploads what is new."""
 
     def __init__(self, store: Store, disk: Disk, borrowed: Borrowed) -> None:
         self._store = store
@@ -29,11 +29,11 @@ class Outputs:
         self._borrowed = borrowed
 
     def are_in(self, part: Snapshot) -> bool:
-        """Return whether a part holds the outputs as they are now."""
+        """Return whether a snapshot holds the outputs as they are now."""
         return self._now_in(part) == part.tree
 
     def put_in(self, part: Snapshot, stored: Sequence[Snapshot], prefix: str) -> Snapshot:
-        """Return `part` with the current outputs, uploading those that are not yet in `stored`."""
+        """Return a snapshot with its outputs updated, uploading those that `stored` lacks."""
         wanted = self._now_in(part)
         # The manifest builds on the first of `stored`, so it need list only what is new since.
         known = Snapshot(manifest=replace(stored[0].manifest, files={}))

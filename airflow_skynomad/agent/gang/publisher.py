@@ -1,4 +1,4 @@
-"""Publishes a gang's checkpoints. Each node offers parts, and rank 0 chooses those of one save.
+"""Publishes a gang's checkpoints. Rank 0 chooses one snapshot, or *part*, from each node.
 
 Each node then answers with its outputs brought up to date, and rank 0 publishes the answers. So
 all outputs were read after all checkpoint directories, whatever the nodes' clocks say.
@@ -38,14 +38,14 @@ from airflow_skynomad.checkpoints.tree import Tree
 from airflow_skynomad.checkpoints.upload import Snapshot, upload_snapshot
 
 PARTS_WAITING = 16
-"""A node offers this many parts at most, which limits how far it may be ahead of another."""
+"""A node keeps at most this many unpublished snapshots, which limits its lead on the others."""
 _TURNS_AFTER_FAILURE = 10
 _ANSWER = -1
-"""The part number given to answers, so that only the latest and the published ones are kept."""
+"""A snapshot resent with newer outputs has this number. Only the latest or published stay."""
 
 
 class GangPublisher(Publisher):
-    """Uploads one node's parts and, on rank 0, publishes matching parts as a checkpoint."""
+    """Uploads one node's snapshots and, on rank 0, publishes those of one save as a checkpoint."""
 
     longest_pause_seconds = 60.0
     """A node is frozen for this long at most, since the others' NCCL calls time out without it."""
@@ -57,18 +57,18 @@ class GangPublisher(Publisher):
         self._lock = threading.Lock()
         self._tending = threading.Lock()
         self._keys: dict[str, tuple[int, set[str]]] = {}
-        """The number and the object keys of each of this node's uploaded parts, by manifest."""
+        """The number and the object keys of each of this node's snapshots, by manifest."""
         self._parts: dict[int, tuple[Part, Snapshot]] = {}
-        """This node's parts that rank 0 may still choose, by number."""
+        """This node's snapshots that rank 0 may still choose, by number."""
         self._answered = Snapshot()
         self._outputs: Outputs | None = None
         self._counts: WriteCounts | None = None
         self._saves: set[frozenset[tuple[str, int]]] = set()
         """The steps and write counts of this node's first two saves, which show that it repeats."""
         self._seen_at: dict[str, float] = {}
-        """When each shape of file name was first seen on any node."""
+        """When each pattern of file name was first seen on any node."""
         self._published = (0,) * gang.size
-        """The number of each rank's part in the newest checkpoint."""
+        """The number of each node's snapshot in the newest checkpoint."""
         self._chosen: tuple[int, ...] = ()
         self._kept_manifests: tuple[str, ...] = ()
         self._kept_seen: tuple[str, ...] = ()
@@ -124,10 +124,10 @@ class GangPublisher(Publisher):
         return now - self._published_at
 
     def offer_no_more(self) -> None:
-        """Tell the other nodes that this one will upload no more parts."""
+        """Tell the other nodes that this one will upload no more snapshots."""
         with self._lock:
             offer = replace(self._gang.me.offer, is_last=True)
-            # This answers in advance, as a preempted node may be gone before the choice is made.
+            # This answers in advance, since a preempted node may be gone before the choice is made.
             with contextlib.suppress(OSError):
                 if offer.parts and self._outputs and self._outputs.are_in(self.latest):
                     offer = replace(offer, final=offer.parts[-1])
@@ -211,7 +211,7 @@ class GangPublisher(Publisher):
         self._link.warn("gang", _STUCK if is_stuck else None)
 
     def _offers(self) -> list[Offer]:
-        """Return each node's offer without the parts before the last choice, which may be gone."""
+        """Return each node's list of snapshots, without those older than the last one chosen."""
         now, offers = time.monotonic(), []
         for member, floor in zip(self._gang.members, self._chosen or self._published, strict=True):
             parts = member.offer.parts
@@ -245,7 +245,7 @@ class GangPublisher(Publisher):
         return final if final and chosen and final.number == chosen[rank] else None
 
     def _answer(self) -> None:
-        """Answer rank 0's choice with this node's chosen part, after updating its outputs."""
+        """Send rank 0 the snapshot that it chose from this node, after updating its outputs."""
         chosen, answer = self._gang.members[0].chosen, self._gang.me.answer
         if not (chosen and self._outputs) or (answer and answer.chosen == chosen):
             return

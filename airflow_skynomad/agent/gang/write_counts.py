@@ -31,12 +31,15 @@ _EVENTS = ATTRIB | CLOSE_WRITE | OPEN | MOVED_FROM | MOVED_TO | CREATE
 
 
 class WriteCounts:
-    """Counts how often the job writes each checkpoint file. Create it before the job starts."""
+    """Counts the job's commits, and its checkpoint writes by name pattern, such as `ckpt_#.pt`.
+
+    Logs are not counted. Create it before the job starts.
+    """
 
     def __init__(self, disk: Disk) -> None:
         self.writing: Callable[[Path], frozenset[str]] = lambda _: frozenset()
         self.changes = 0
-        """The total number of writes so far, apart from those to logs."""
+        """The total number of writes and commits so far, apart from writes to logs."""
         self._disk = disk
         self._inotify = Inotify(_EVENTS)
         self._counts: Counter[str] = Counter()
@@ -48,7 +51,7 @@ class WriteCounts:
         in_background(self._listen)
 
     def counts(self) -> dict[str, int]:
-        """Return the number of writes so far, by role. Commits are counted under `COMMIT`."""
+        """Return the writes so far by name pattern, and the commits under the key `COMMIT`."""
         with self._lock:
             self._drain()
             if self._overflowed:

@@ -39,7 +39,7 @@ class Results:
 
     @property
     def count(self) -> int:
-        """The number of files that this node has declared."""
+        """The number of result files that this node has listed for upload."""
         return len(self._declared.output) + len(self._declared.checkpoint)
 
     def declare(self, borrowed: Borrowed) -> None:
@@ -76,7 +76,7 @@ class Results:
         upload_results(self._store, files, mailbox.results, listed, self._boot.num_nodes)
 
     def warning_if_empty(self, strays: Iterable[str]) -> str | None:
-        """Return a warning if the upload held no results.
+        """Return a warning if no results were uploaded, else None. It names the files in `strays`.
 
         `strays` are the job's other new files.
         """

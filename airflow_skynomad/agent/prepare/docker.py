@@ -138,7 +138,7 @@ def _has_image(docker: str, image: str, log: Log, is_own_machine: bool) -> bool:
 
 
 def _inspect(docker: str, image: str) -> tuple[bool, str | None]:
-    """Return whether Docker has the image, and the error if its daemon did not answer."""
+    """Return whether Docker has the image, and an error if its daemon is silent, else None."""
     try:
         done = run(docker, "image", "inspect", "--", image, seconds=ANSWER_SECONDS)
     except subprocess.TimeoutExpired:

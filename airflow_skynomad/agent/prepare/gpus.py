@@ -24,7 +24,7 @@ class Gpus(NamedTuple):
 
     names: list[str]
     complaint: str
-    """The rest of its output, or why it could not run."""
+    """The rest of the output of `nvidia-smi -L`, or why it could not run."""
 
 
 def list_gpus() -> Gpus:
@@ -46,7 +46,7 @@ def list_gpus() -> Gpus:
 
 
 def require_gpus(count: int, patience_seconds: float, log: Log) -> None:
-    """Wait for `count` working GPUs, or raise `End`. Some images load their driver late in boot."""
+    """Wait for `count` working GPUs, whose driver may load late. Raise `End` on a timeout."""
     give_up_at = time.monotonic() + patience_seconds
     while len((found := list_gpus()).names) < count and time.monotonic() < give_up_at:
         time.sleep(patience_seconds / 20)

@@ -1,4 +1,4 @@
-"""This module downloads a job's inputs on one node, as the driver lists them page by page.
+"""This module downloads a job's inputs on one node, while the driver lists them page by page.
 
 `InputPage` describes the exchange between the driver and the nodes.
 """
@@ -61,7 +61,7 @@ class _Listing:
 class PageReader:
     """A page reader downloads the input files that the driver lists, and reports its progress.
 
-    Each listing gets its own folder, so that two listings of the same input never mix.
+    If the driver lists an input again, the new list gets its own folder, so that the two never mix.
     """
 
     def __init__(self, store: Store, boot: Boot, folder: Path) -> None:
@@ -74,7 +74,7 @@ class PageReader:
         self._reported, self._reported_at = InputProgress(), -math.inf
 
     def read_some(self) -> bool:
-        """Download the files of the next few pages, and return whether there were any pages."""
+        """Download the next few pages of listed files, and return whether there were any."""
         pages = self._next_pages()
         requests = itertools.chain.from_iterable(itertools.starmap(self._requests, pages.items()))
         for_each_object(self._make, requests, lambda request: request.size)
@@ -99,7 +99,7 @@ class PageReader:
         return whole
 
     def _next_pages(self) -> dict[str, InputPage]:
-        """Return up to `PAGES_AT_ONCE` pages whose files are not downloaded yet, by key."""
+        """Return the next few pages of the file list whose files are not downloaded yet, by key."""
         listed = {entry.key for entry in self._store.list(self._mailbox.input_pages)}
         unseen, pages = iter(sorted(listed - self._seen)), dict[str, InputPage]()
         while not pages and (keys := list(itertools.islice(unseen, PAGES_AT_ONCE))):
@@ -114,7 +114,7 @@ class PageReader:
         return pages
 
     def _read_pages(self, keys: list[str]) -> dict[str, InputPage]:
-        """Read pages, skipping missing or damaged ones. The driver rewrites any that are needed."""
+        """Read pages of the file list. Skip missing or damaged ones, which the driver rewrites."""
         pages = {}
 
         def read(key: str) -> None:

@@ -38,7 +38,7 @@ class Inputs:
             self._folders.result()
 
     def finish(self) -> None:
-        """Wait for the inputs, and move them into place. Call this after the order to run."""
+        """Wait for the inputs and move them into place. Call this once ordered to run."""
         for name, folder in self._folders.result().items():
             place = path_in(self._disk.inputs, name)
             if place.exists():  # The setup has put something there.

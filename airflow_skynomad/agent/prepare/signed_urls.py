@@ -75,7 +75,7 @@ class SignedUrls:
                     raise DownloadFailed(source.key, f"could not be fetched: {trouble}") from None
             time.sleep(pause)
             pause = min(10.0, pause * 2)
-            self._renew()  # Any error may mean "expired", as each cloud says that differently.
+            self._renew()  # Any error may mean "expired", since each cloud says that differently.
 
     def _renew(self) -> None:
         with self._lock:

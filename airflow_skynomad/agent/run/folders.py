@@ -27,7 +27,7 @@ class _Named(NamedTuple):
     """This is a folder whose path the user has chosen."""
 
     part: str
-    """This is `CHECKPOINT` or `OUTPUT`."""
+    """This is "checkpoint" or "output"."""
     label: str
     """The log calls the folder this, as in `checkpoint_dir='saves'`."""
     path: Path
@@ -133,7 +133,7 @@ class Folders:
         return path
 
     def _holder_of(self, path: Path, named: _Named) -> str | None:
-        """Return a path's place inside the other folder, such as `output/saves`, or else None."""
+        """Return where a path is in the job's other folder, such as `output/saves`, or None."""
         other = OUTPUT if named.part == CHECKPOINT else CHECKPOINT
         folder = self._disk.job_paths(self._disk.state / other)[""]
         return str(other / path.relative_to(folder)) if path.is_relative_to(folder) else None

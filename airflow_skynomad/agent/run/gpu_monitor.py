@@ -68,7 +68,7 @@ class GpuMonitor:
             time.sleep(interval_seconds)
 
     def _read(self) -> str | None:
-        """Take new readings, and return any fault that they show."""
+        """Take new GPU readings, and return the hardware fault that they show, or None."""
         code, said = _output_of(_QUERY)
         rows = [
             row for row in csv.reader(said.splitlines(), skipinitialspace=True) if len(row) == 5

@@ -20,7 +20,7 @@ from pathlib import Path
 from airflow_skynomad.agent.disk import Disk
 
 _PATIENCE_SECONDS = 3.0
-"""A claim waits this long for the job's previous machine, which may be ending just now."""
+"""Reserving a folder waits this long for the job's previous machine to give it up."""
 
 
 def check_unused(path: Path, disk: Disk) -> None:
@@ -89,7 +89,7 @@ def _remove(path: Path, owner: Disk) -> None:
 
 
 def _claims() -> Path:
-    """Return the temporary folder that holds this user's claims, away from the job's own files."""
+    """Return the temporary folder that records which host folders this user's jobs hold."""
     folder = Path(tempfile.gettempdir(), f"skynomad-claims-{os.getuid()}")
     folder.mkdir(0o700, exist_ok=True)
     if folder.lstat().st_uid != os.getuid():

@@ -118,7 +118,7 @@ class Job(Process):
 
 
 def failure(name: str, job: Job) -> End:
-    """Return the `End` for a failed setup or command, with its likely cause."""
+    """Return the exception to raise for a failed setup or command, with its likely cause."""
     code = job.exit_code or 0
     if code > 0:
         end = End(Stage.FAILED, f"the {name} exited with code {code}", code)

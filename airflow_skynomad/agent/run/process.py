@@ -123,7 +123,7 @@ class Process:
         return self.is_gone()
 
     def drain(self) -> None:
-        """Wait a second at most for the last output, as a daemon may keep the pipe open."""
+        """Wait at most a second for the last output, since a daemon may keep the pipe open."""
         wait([self._pump], timeout=1.0)
         self._log.end_line()
 

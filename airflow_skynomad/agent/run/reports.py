@@ -1,4 +1,4 @@
-"""This module reads the reports of a script that `shell.watched` has instrumented."""
+"""This module reads what a job's bash script reports: failed lines and exported variables."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Reports:
 
     def __init__(self, name: str, script: str, pipe: Path, say: Callable[[str], None]) -> None:
         self.failed_stage: tuple[str, int] | None = None
-        """If a stage of the script's last pipeline failed, this is its command and exit code."""
+        """The command and exit code of a failed stage of the script's last pipeline, or None."""
         self.failed_lines: set[str] = set()
         self._name, self._say = name, say
         self._has_compound_stage = bool(_COMPOUND_STAGE.search(script))
@@ -58,7 +58,7 @@ class Reports:
         }
 
     def read(self) -> None:
-        """Process every report that the script has sent so far."""
+        """Process the failures and variables that the script has reported so far."""
         with self._lock:
             with contextlib.suppress(BlockingIOError):
                 while not self._is_closed and (data := os.read(self._pipe, 65536)):

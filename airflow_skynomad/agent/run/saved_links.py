@@ -28,7 +28,7 @@ def relocate(disk: Disk) -> None:
 
 
 def about_broken(disk: Disk) -> str | None:
-    """Return a line for the log that lists the restored links that are broken, if there are any."""
+    """Return a line for the log that lists the restored links that are broken, or None."""
     broken = [
         f"{path} -> {os.readlink(disk.state / path)}"
         for path, _ in sorted(_links(disk.scan(disk.state)))

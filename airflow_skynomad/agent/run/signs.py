@@ -26,7 +26,7 @@ _DIAGNOSTICS = re.compile(
 _METRICS = re.compile(r"tfevents|(^|/)(mlruns/|dvclive/|mlflow\.db[^/]*$)")
 _TRACKER_PROCESS = re.compile(r"wandb|nvidia-smi|gpu_stats")
 _BULK_BYTES_PER_SECOND = 100_000
-"""Writing faster than this counts as progress, as we assume that no tracker writes so much."""
+"""Writing faster than this counts as progress, since we assume that no tracker writes so much."""
 
 
 class Kind(Enum):

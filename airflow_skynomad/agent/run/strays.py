@@ -59,9 +59,9 @@ class Strays:
         self.tracker_files: dict[str, Written] = {}
         """These files are in an experiment tracker's folder, and are left out of `files`."""
         self.stray_folder: str | None = None
-        """This folder most likely holds the job's saves, and is suggested as `checkpoint_dir`."""
+        """This folder most likely holds saves that no snapshot covers. None if none was found."""
         self.outside_folder: str | None = None
-        """Of the folders outside the workdir, this one most likely holds the job's saves."""
+        """This folder outside the workdir most likely holds the job's saves, or it is None."""
         self._disk = disk
         self._since = time.time() - _CLOCK_LAG_SECONDS
         self._in_container = program.image is not None
@@ -74,7 +74,7 @@ class Strays:
             self._ours.append(os.path.realpath(unquote(urlsplit(store_url).path)))
 
     def note_open_files(self, pids: Iterable[int]) -> None:
-        """Record the stray files that these processes have open, and the folders they are in."""
+        """Record the files that these processes write outside the saved folders, and where."""
         for path, found in files_being_written(pids).items():
             if not found.st_nlink or not self._is_elsewhere(path) or not self._is_new(found):
                 continue
@@ -85,7 +85,7 @@ class Strays:
                 self._places = [*self._places, folder][-_MOST_PLACES:]
 
     def look(self) -> None:
-        """Search for stray files, and update the lists of files and the likeliest folders."""
+        """Search for files written outside the saved folders, and guess which folder has saves."""
         code = str(self._disk.code)
         files = {path[len(code) + 1 :]: each for path, each in self._walk(code, _WORKDIR_ENTRIES)}
         if not self._in_container:

@@ -19,7 +19,7 @@ class Counts(NamedTuple):
     sent_bytes: int = 0
     """This counts all bytes passed to `write`, whether for a file, a pipe or a socket."""
     waits: int = 0
-    """This counts how often the main thread has slept, and so how often it has woken."""
+    """This counts the times that the main thread has slept, and so has woken."""
 
 
 class Usage(NamedTuple):

@@ -21,7 +21,7 @@ class Output(NamedTuple):
 
     size: int
     owner: int | None
-    """The index of the input file that the output is named after, if there is one."""
+    """The index of the input file that the output is named after, or None."""
     is_open: bool
 
 
@@ -63,5 +63,5 @@ def _is_before_the_last_mark(path: str, output: Output, files: int, order: Write
 
 
 def _is_flushed(output: Output, writes: Writes, files: int) -> bool:
-    """Return whether the command flushes an output before each mark, though it stays open."""
+    """Return whether the command flushes an open output each time it marks a file done."""
     return writes.stretches >= files > 1 and output.size < BUFFER_BYTES * files

@@ -33,7 +33,7 @@ class Kept:
         """For each output of the current run, the version that is kept, and where."""
 
     def restore(self, checkpoint: Checkpoint | None) -> Report:
-        """Restore the results from a checkpoint and return its report, or raise `Corrupt`."""
+        """Restore a checkpoint's results and return which files are done, or raise `Corrupt`."""
         if not checkpoint:
             self._folder.mkdir()
             return Report()
@@ -59,7 +59,7 @@ class Kept:
                 self._of_this_run[path] = node, place
 
     def save(self, report: Report, count: FileCount, work_seconds: float, fraction: float) -> None:
-        """Upload the finished results and the report, and publish them as a checkpoint."""
+        """Publish the finished results, and the record of which files are done, as a checkpoint."""
         (self._folder / REPORT).unlink(missing_ok=True)
         (self._folder / REPORT).write_bytes(encode(report))
         mailbox, before = self._mailbox, self._latest.tree
@@ -89,7 +89,7 @@ class Kept:
         return max(0, len(manifest.files) - 1), manifest.size_bytes
 
     def results(self, kind: str) -> dict[str, Path]:
-        """Return the results of one kind, `NAMED` or `UNNAMED`, by their path in the output."""
+        """Return the results that are named after an input file, or else the others, by path."""
         folder = self._folder / kind
         return {path: folder / path for path, node in scan(folder).items() if node.is_file}
 

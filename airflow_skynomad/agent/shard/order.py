@@ -1,6 +1,6 @@
-"""Follows which outputs the command writes before each of its done marks, and which after it.
+"""Follows which outputs the command writes before and after it marks each input file done.
 
-File times cannot tell, since a mark and the writes on both sides of it share a clock tick.
+File times cannot tell, since a write to the done file and those around it share a clock tick.
 """
 
 from __future__ import annotations
@@ -21,17 +21,17 @@ _GATHER_SECONDS = 0.002
 
 @dataclass
 class Writes:
-    """Records when an output was written, with time counted in done marks made so far."""
+    """Records when an output was written, counting time in writes to the done file."""
 
     first: int
     last: int
     closed: int = -1
     stretches: int = 1
-    """The number of intervals between done marks in which the output was written."""
+    """The number of intervals between writes to the done file in which the output changed."""
 
 
 class WriteOrder:
-    """Uses inotify to order a command's writes to its outputs against its done marks.
+    """Uses inotify to order a command's writes to its outputs against those to its done file.
 
     Create it before the command starts, and call `follow` often.
     """
@@ -52,7 +52,7 @@ class WriteOrder:
             self._watch(self._inotify, "")
 
     def follow(self) -> None:
-        """Record the writes and done marks that have happened since the last call."""
+        """Record the writes to the outputs and the done file since the last call."""
         if not self._inotify:
             return
         new_folders = []

@@ -28,7 +28,7 @@ class Owners:
                 self._by_name[each] = None if each in self._by_name else index
 
     def of(self, output: str) -> int | None:
-        """Return the index of the file that an output is named after, if there is just one."""
+        """Return the index of the one input file that an output is named after, or else None."""
         if output not in self._found:
             names = sorted(_names_in(output), key=len, reverse=True)
             owners = (self._by_name[name] for name in names if name in self._by_name)

@@ -15,7 +15,7 @@ FILES_INPUT = "files"
 NAMED, UNNAMED = "named/", "unnamed/"
 """A snapshot keeps results named after an input file in one folder, and the rest in the other."""
 REPORT = "report.json"
-"""The name of the file in a snapshot that holds the shard's `Report`."""
+"""The name of the file in a shard's snapshot that says which input files are done."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Assignment:
     pending: dict[str, int]
     """The index of each file that is still to do, by its path in the input."""
     done: str
-    """The indexes of the files that are done already, encoded by `pack`."""
+    """The indexes of the files that are done already, packed into a string."""
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,14 @@ class Report:
     """A shard's progress, which says which input files are done, failing or given up on."""
 
     done: str = ""
-    """The indexes of the files whose results are complete, encoded by `pack`."""
+    """The indexes of the files whose results are complete, packed into a string."""
     set_aside: tuple[SetAside, ...] = ()
     failures: dict[str, int] = field(default_factory=dict)
-    """How often the command has failed when given only one suspect file, by that file's index."""
+    """How many times the command has failed when given only one suspect file, by its index."""
     runs: int = 0
-    """How often the command has been started."""
+    """How many times the command has been started."""
     unnamed: tuple[str, ...] = ()
-    """The results that are not named after an input file. Only the final report lists them."""
+    """The results that are not named after an input file. Empty until the shard has finished."""
 
 
 def pack(indexes: Collection[int]) -> str:
@@ -62,7 +62,7 @@ def pack(indexes: Collection[int]) -> str:
 
 
 def unpack(packed: str) -> set[int]:
-    """Return the numbers that `pack` was given."""
+    """Return the set of numbers that `pack` encoded in a string."""
     flags = zlib.decompress(base64.b64decode(packed)) if packed else b""
     return {index for index, flag in enumerate(flags) if flag}
 

@@ -25,7 +25,7 @@ class Run:
     """One execution of a shard's command on a list of files. Create it just before that starts."""
 
     def __init__(self, disk: Disk, files: Mapping[str, int], kept: Kept, given: Tree) -> None:
-        """Write the command's list of files, and clear the last run's outputs and done marks.
+        """Write the command's list of files, and empty its outputs and its done file.
 
         `files` maps each path to its index. `given` holds the outputs that the setup left.
         """
@@ -33,7 +33,7 @@ class Run:
         self.finished: set[int] = set()
         """The files that are marked done and whose results have been kept."""
         self.unknown_line: str | None = None
-        """The first line of the done file that names none of the input files."""
+        """The first line of the done file that names none of the input files, or None."""
         self.held_up_by: str | None = None
         """The unfinished output that last kept more files from counting as finished, if any."""
         self._disk, self._kept, self._given = disk, kept, given
@@ -50,7 +50,7 @@ class Run:
         self._order = WriteOrder(disk.output, disk.done_file)
 
     def follow(self) -> None:
-        """Read the command's new done marks and writes. This is cheap enough to call often."""
+        """Read the done file's new lines and note new writes. This is cheap to call often."""
         self._order.follow()
         with contextlib.suppress(FileNotFoundError), self._disk.done_file.open("rb") as file:
             file.seek(self._read_bytes)

@@ -103,7 +103,7 @@ class Shard:
         self._waits.before_the_end(self._upload_results)
 
     def _find_files(self) -> dict[int, int]:
-        """Return the size of each file that has arrived, and set the others aside."""
+        """Return the size of each input file that has arrived, and give up on the others."""
         sizes, folder = {}, self._disk.inputs / FILES_INPUT
         for index, path in self._paths.items():
             try:
@@ -124,7 +124,7 @@ class Shard:
         return triage
 
     def _watch(self, run: Run, start: Callable[[], Job]) -> End | None:
-        """Run the command once, and return how it failed, if it did."""
+        """Run the command once, and return how it failed, or None if it exited 0."""
         link, patience = self._link, self._silence_allowed()
         activity = link.activity = Activity(
             self._disk, link.log, self._boot, self._orders, link.gpus

@@ -47,7 +47,7 @@ class Triage:
         The `known_bad` files failed in an earlier job. `tolerance` is `max_failed_files`.
         """
         self.failures = dict(failures)
-        """How often the command has failed when given only one suspect file, by its index."""
+        """How many times the command has failed when given only one suspect file, by index."""
         self.is_broken = False
         self._known_bad, self._has_worked, self._tolerance = known_bad, has_worked, tolerance
         groups = [
@@ -60,13 +60,13 @@ class Triage:
         self._fruitless = self._probes = 0
 
     def next_run(self) -> list[int]:
-        """Return the files for the next run, or none if nothing is left."""
+        """Return the indexes of the files for the next run, or [] if none is left."""
         probe = self._take_probe()
         self._running = probe or (self._groups.popleft() if self._groups else _Group([]))
         return self._running.files
 
     def ended(self, marked: Collection[int], kept: Collection[int], *, has_failed: bool) -> bool:
-        """Take in how the run ended, and return whether its only file is to be set aside.
+        """Record how the run ended, and return whether to give up on its only file.
 
         `marked` are the files that it marked done, and `kept` those whose results are complete.
         """
@@ -104,7 +104,7 @@ class Triage:
             self._groups.appendleft(_Group(files, misses))
 
     def _judge_the_script(self, unfinished: int) -> None:
-        """Declare the script broken if it has failed on every probe.
+        """Declare the script broken if it has failed on every file that was tried to test it.
 
         One that has worked before is spared if all the remaining files are allowed to fail.
         """
@@ -113,7 +113,7 @@ class Triage:
             self.is_broken = not self._has_worked or left > self._tolerance
 
     def _take_probe(self) -> _Group | None:
-        """Return one unsuspected file to run alone, if the script itself may be at fault."""
+        """Return one unsuspected file to test the script on, or None if no test is due."""
         is_in_doubt = self._fruitless >= (FAILURES_BEFORE_PROBES if self._has_worked else 1)
         if not is_in_doubt or self._probes >= self._most_probes:
             return None

@@ -24,7 +24,7 @@ def rest_after(paused_seconds: float) -> float:
 
 
 def about_pause(copying_seconds: float) -> str | None:
-    """Return a warning if a snapshot kept the job paused for long in order to copy its files."""
+    """Return a warning if copying its files kept the job paused for long, else None."""
     if copying_seconds < _LONG_PAUSE_SECONDS:
         return None
     return (
@@ -34,7 +34,10 @@ def about_pause(copying_seconds: float) -> str | None:
 
 
 def about_instant(ready: Ready, tracker: Tracker) -> str | None:
-    """Return a warning if a snapshot may hold half a save. Call this before `Tracker.taken()`."""
+    """Return a warning if a snapshot may hold half a save, else None.
+
+    Call this before `Tracker.taken()`.
+    """
     doubt = None if ready.unfinished else ready.doubt
     version = tracker.history.files.get(doubt.path) if doubt else None
     has_database = any(
@@ -50,7 +53,7 @@ def about_instant(ready: Ready, tracker: Tracker) -> str | None:
 
 
 def about_commits(commits: Commits, tracker: Tracker) -> str | None:
-    """Return a warning if the job's commits keep being missed, or if it has stopped committing."""
+    """Return a warning if the job's commits keep being missed or have stopped, else None."""
     now = tracker.history.scan.at
     if now - commits.missed_since >= QUIET_SECONDS:
         return f"the job changes its files too soon after each commit for them to be saved: {_WAIT}"

@@ -34,7 +34,7 @@ class _Staged(NamedTuple):
     name: str
     node: Node
     is_exact: bool
-    """The link or copy is known to equal the file for as long as the file's node is unchanged."""
+    """The link or copy equals the file for as long as its inode, size and time are unchanged."""
     is_link: bool
     end: bytes | None = None
     """The last bytes of a hard-linked log, to tell an append from an overwrite."""
@@ -116,7 +116,7 @@ class Capture:
         return all(self._has(path, node) for path, node in tree.items() if node.is_file)
 
     def as_staged(self, tree: Tree) -> Tree:
-        """Return `tree` as `stage` copied it, for files that need not all be of one instant."""
+        """Return the files as they were copied ahead, which need not be at one instant."""
         staged = {
             path: each.node if each.is_exact else _resized(each.node, each.name)
             for path, each in self._staged.items()
@@ -172,5 +172,5 @@ class Capture:
 
 
 def _resized(node: Node, staged: str) -> Node:
-    """Return a node with its copy's size, since the copy may be of a later, longer version."""
+    """Return a file's details with its copy's size, since the copy may be a longer version."""
     return node._replace(size=os.path.getsize(staged))

@@ -38,7 +38,7 @@ class Changes:
                 self._watch()
 
     def look(self, also: Iterable[str]) -> Tree:
-        """Return the current nodes of all paths that may have changed, and of those in `also`."""
+        """Return the details of all paths that may have changed, and of those in `also`."""
         if self._watcher:
             # A folder that the root links to can be replaced with no event.
             for top in (path for path in os.listdir(self._root) if path in self.before):

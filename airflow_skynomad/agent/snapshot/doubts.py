@@ -28,9 +28,9 @@ class Doubt(NamedTuple):
     path: str
     reason: str
     since: float
-    """The doubt is lifted by enough quiet after this time, or never if the time is infinite."""
+    """The snapshot may go ahead after enough quiet from this time on. Infinity means never."""
     is_strong: bool = True
-    """The save looks unfinished. A weak doubt only means that it cannot be shown to be whole."""
+    """True if the save looks unfinished, and false if it only cannot be shown to be whole."""
     omittable: frozenset[str] = frozenset()
     """The paths that a snapshot may leave out, to get the state from before the save began."""
 
@@ -53,7 +53,10 @@ class _Directory(NamedTuple):
 def about_directories(
     history: History, saves: Files, saved: Tree, now: float, has_ended: bool
 ) -> Iterator[Doubt]:
-    """Doubt the newest directory of a series if it has open or missing files, or is very new."""
+    """Yield signs that the newest directory, such as `checkpoint-600`, is unfinished.
+
+    It may have open or missing files, or be very new.
+    """
     scanned_at, previous_scan_at = history.scan.at, history.previous_scan.at
     for new in _newest_directories(history, saves, saved):
         at, paths = new.written_at, frozenset(new.tree)
@@ -72,7 +75,10 @@ def about_directories(
 
 
 def about_files(history: History, saves: Files, saved: Tree, has_died: bool) -> Iterator[Doubt]:
-    """Doubt each file that is open, new, too small, or ahead of the files saved with it before."""
+    """Yield a sign of an unfinished save for each file that is open, new or too small.
+
+    So does a file that was rewritten ahead of those that were saved with it before.
+    """
     by_time = _newest_versions(history) if saves else []
     for path, version in saves.items():
         if version.is_open:
@@ -88,10 +94,11 @@ def about_files(history: History, saves: Files, saved: Tree, has_died: bool) -> 
 
 
 def about_rapid_saves(saves: Files, now: float, written_last: Counter[str]) -> Iterator[Doubt]:
-    """Doubt a save that repeats faster than we scan, unless it seems to have just ended.
+    """Yield a sign of an unfinished save if saves repeat faster than we scan.
 
-    Such a save ends with the same file each time, which `written_last` is updated to learn, and
-    with a pause that is longer than the save took.
+    Nothing is yielded if one seems to have just ended. Such a save ends with the same file each
+    time, which `written_last` is updated to learn, and with a pause that is longer than the save
+    took.
     """
     rapid = {v.at: p for p, v in saves.items() if v.at - (v.previous_at or 0.0) < _RAPID_SECONDS}
     if len(rapid) > 1 and not any(saves[path].is_open for path in rapid.values()):
@@ -104,7 +111,7 @@ def about_rapid_saves(saves: Files, now: float, written_last: Counter[str]) -> I
 def about_deletions(
     tracker: Tracker, left_out: Collection[str], replaced_bytes: int = 0
 ) -> Iterator[Doubt]:
-    """Doubt a deleted file with no successor, as a job may delete a save before it writes the next.
+    """Yield a sign of an unfinished save if a file was deleted and has no successor yet.
 
     A successor is a newer file with a similar name, or `replaced_bytes` of about the same size.
     """
@@ -127,7 +134,7 @@ def about_deletions(
 
 
 def about_tables(tracker: Tracker, has_ended: bool, has_died: bool) -> Doubt | None:
-    """Doubt a table that is open for writing, or that the end of the job may have cut short."""
+    """Return a sign that a table such as `history.csv` is open or was cut short, or None."""
     history, tables, were_open = tracker.history, tracker.tables, tracker.open_at_signal
     if not has_ended:
         paths = tables.recent(history.scan.writing)
@@ -151,7 +158,7 @@ def series_in(tree: Tree) -> dict[str, dict[names.Series, Tree]]:
 
 
 def _newest_directories(history: History, saves: Files, saved: Tree) -> Iterator[_Directory]:
-    """Yield the directory that was begun last, for each series that has unsaved changes."""
+    """Yield the newest directory of each unsaved series, such as `checkpoint-600`."""
     now, may_be_temporary = history.scan.at, history.temporaries.may_be_temporary
     in_snapshot = series_in(saved)
     for pattern, on_disk in series_in(history.scan.tree).items():
@@ -192,7 +199,7 @@ def _lacks_files(directory: Tree, earlier: Tree, growing: set[str]) -> bool:
 
 
 def _totals(directory: Tree) -> tuple[Counter[str], Counter[str]]:
-    """Return the number and the bytes of a directory's files, by role."""
+    """Return the number and the bytes of a directory's files, by name pattern."""
     counts, sizes = Counter[str](), Counter[str]()
     for path, node in directory.items():
         if not (node.is_directory or names.is_log(path)):
@@ -206,9 +213,9 @@ def _totals(directory: Tree) -> tuple[Counter[str], Counter[str]]:
 def _about_companions(
     path: str, at: float, previous_at: float, by_time: list[tuple[float, str]]
 ) -> Iterator[Doubt]:
-    """Doubt a rewritten file while another that was saved with it last time is still old.
+    """Yield a sign of an unfinished save if a file is newer than one saved with it last time.
 
-    The doubt is strong if the other file came after this one, and weak if it came before.
+    The sign is strong if the other file came after this one then, and weak if it came before.
     """
     # What was written closer to the last version than to this one belongs to the last save.
     reach = min(QUIET_SECONDS, (at - previous_at) / 2)

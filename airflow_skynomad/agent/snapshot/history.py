@@ -40,7 +40,7 @@ class Version:
     is_repeat: bool = False
     """The job has written and closed an earlier version of the file on this machine."""
     is_rewrite: bool = False
-    """The file was seen open and shorter than before, so staying open does not make it a stream."""
+    """The file was seen open and shorter than before, so it is being rewritten as a save."""
     is_stream: bool = False
     """The file is always open or always growing, as a database or a trajectory is."""
     is_open: bool = False
@@ -71,7 +71,7 @@ class Version:
 
     @property
     def may_be_table(self) -> bool:
-        """Whether the file is taken for a log, though the job has never reopened it to append."""
+        """Whether the file is taken for a log, but may be written whole, as `history.csv` is."""
         return self.is_log and not self.is_reopened
 
 
@@ -95,9 +95,9 @@ class History:
         self.temporaries = Temporaries(start, is_clean)
         self.files: Files = {}
         self.latest: dict[str, Version] = {}
-        """The newest version in each place, even if its file has since been deleted."""
+        """The newest version of each name pattern, even if its file has since been deleted."""
         self.rewrites: Counter[str] = Counter()
-        """How many versions the job has begun in each place while the next snapshot has waited."""
+        """How many times the job has rewritten each name pattern while the snapshot has waited."""
         self.observe(start)
         self.rewrites.clear()
 
@@ -115,7 +115,7 @@ class History:
             self._classify(path, is_beside_open_file)
 
     def was_stream(self, path: str) -> bool:
-        """Return whether the last file at this path was a stream, even if it is now deleted."""
+        """Return whether the last file at this path was always open or growing, even if deleted."""
         return (last := self.latest.get(names.place_of(path))) is not None and last.is_stream
 
     def _record_change(self, path: str, was_renamed: bool) -> None:
@@ -150,7 +150,7 @@ class History:
         self.rewrites[place] += bool(node.size and not version.is_log)
 
     def _classify(self, path: str, is_beside_open_file: bool) -> None:
-        """Decide whether a file that is open or growing has become a stream or a log."""
+        """Decide whether a file that is open or growing is a log, or is in constant use."""
         scan, version = self.scan, self.files[path]
         version.is_open = path in scan.writing
         version.is_rewrite |= version.is_short and version.is_open

@@ -26,11 +26,11 @@ from airflow_skynomad.agent.snapshot.tracker import Tracker
 from airflow_skynomad.checkpoints.tree import Tree
 
 MAX_WAIT_SECONDS = 70.0
-"""Once a snapshot has waited this long, no doubt holds it back."""
+"""Once a snapshot has waited this long, it is taken even if a save looks unfinished."""
 _MIN_WAIT_SECONDS = 15.0
 """A save in progress gets at least this long, however long the work before it has waited."""
 _QUIET_DECAY = 6
-"""A doubt is lifted by a pause of this many times the remaining wait, if that is under a minute."""
+"""The job must be quiet for this many times the snapshot's remaining wait, up to a minute."""
 _INTERRUPTED_SECONDS = 5.0
 """An open file that was written this shortly before a signal is taken to be cut short by it."""
 
@@ -60,7 +60,7 @@ class Ready:
     unfinished: tuple[str, ...] = ()
     """The half-written files and directories that the snapshot leaves out."""
     uncounted: frozenset[str] = frozenset()
-    """The files that are saved but count as no work, as the job may have meant to rename them."""
+    """The files that are saved but count as no work, since the job may mean to rename them."""
 
 
 def choose(tracker: Tracker, ending: Ending | None) -> Ready | Doubt:
@@ -77,7 +77,7 @@ def choose(tracker: Tracker, ending: Ending | None) -> Ready | Doubt:
 
 
 class _Facts:
-    """What the rules know about the last scan."""
+    """The facts about the last scan that decide whether a snapshot may be taken."""
 
     def __init__(self, tracker: Tracker, ending: Ending | None) -> None:
         self.tracker, self.history, self.ending = tracker, tracker.history, ending
@@ -89,7 +89,7 @@ class _Facts:
         """The changed files that may be part of a save."""
         scan = tracker.signal or self.history.scan
         self.now = scan.at
-        """The time by which doubts are judged. It stops at our first signal to the job.
+        """The time at which the files are judged. It stops at our first signal to the job.
 
         Quiet after that may only mean that the job is dead.
         """
@@ -105,7 +105,7 @@ class _Facts:
         self._quiet_needed = min(QUIET_SECONDS, _QUIET_DECAY * (MAX_WAIT_SECONDS - waited))
 
     def must_wait_for(self, doubt: Doubt) -> bool:
-        """Return whether a doubt still holds the snapshot back."""
+        """Return whether a sign of an unfinished save still holds the snapshot back."""
         has_exited = self.ending not in (None, Ending.KILLED)
         if self.is_trusted or (has_exited and not doubt.is_strong):
             return False
@@ -114,11 +114,11 @@ class _Facts:
 
 @dataclass
 class _Draft:
-    """What the rules have decided so far about a snapshot."""
+    """A snapshot under consideration: the reasons to wait, and the files to leave out."""
 
     doubts: list[Doubt] = field(default_factory=list)
     waived: list[Doubt] = field(default_factory=list)
-    """The doubts that do not hold the snapshot back, but keep it from being marked clean."""
+    """The signs of an unfinished save that are not waited for, but make the snapshot unclean."""
     left_out: set[str] = field(default_factory=set)
     uncounted: set[str] = field(default_factory=set)
 
@@ -262,7 +262,7 @@ def _were_begun_last(facts: _Facts, draft: _Draft, paths: Set[str]) -> bool:
 
 
 def _staging_directories(facts: _Facts, paths: set[str]) -> set[str]:
-    """Return the new staging directories around these files, and all that is in them."""
+    """Return the new temporary directories that hold these files, and all that is in them."""
     staged = filter(facts.history.temporaries.is_staged, paths)
     new = set(map(names.temporary_part, staged)) - facts.tracker.saved.keys()
     tops = tuple(f"{top}/" for top in new)

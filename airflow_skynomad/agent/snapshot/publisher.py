@@ -59,28 +59,28 @@ class Publisher:
 
     @property
     def changes(self) -> int:
-        """A count of a gang job's writes. When it grows, the next scan should come at once."""
+        """A count of a gang job's writes, or 0 for one machine. If it grows, a scan is due."""
         return 0
 
     def counts(self) -> dict[str, int]:
-        """Return how often a gang job has written each of its files so far."""
+        """Return a gang job's writes so far by name pattern, or {} for a single machine."""
         return {}
 
     def marks(self, tree: Tree, counts: dict[str, int]) -> dict[str, int]:
-        """Return the steps and write counts by which a gang's nodes tell one save from the next."""
+        """Return the steps and write counts that identify a gang's save, or {} for one machine."""
         return {}
 
     def seconds_since_save(self, now: float, captured_at: float) -> float:
         return now - captured_at
 
     def is_news(self, capture: Capture) -> bool:
-        """Return whether a capture differs from the last snapshot, and so is worth uploading."""
+        """Return whether the files set aside differ from the last snapshot, so need uploading."""
         published = self.latest.tree
         is_blank = capture.tree.keys() == {CHECKPOINT, OUTPUT}
         return capture.tree != published and (bool(published) or not is_blank)
 
     def save(self, capture: Capture, work_seconds: float, fraction: float | None) -> bool:
-        """Upload and publish a capture. Return False if the job overwrote it during the upload."""
+        """Upload and publish a snapshot. Return False if the job overwrote it meanwhile."""
         prefix = self._new_prefix()
         intact = False
         try:

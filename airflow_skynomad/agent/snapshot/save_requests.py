@@ -10,7 +10,7 @@ class SaveRequests:
 
     def __init__(self, path: Path, now: float) -> None:
         self.save_seconds: float | None = None
-        """How long the job took to answer the last request. None if it has never answered."""
+        """How long the job took to answer the last request to save. None if it never has."""
         self._path = path
         self._answered_at = now
         self._asked_at: float | None = None

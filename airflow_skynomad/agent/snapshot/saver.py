@@ -291,7 +291,7 @@ class Saver:
             self._collect_upload()
 
     def _publish(self, capture: Capture, ready: Ready) -> bool:
-        """Upload a capture unless it has nothing new, and return whether its state is published."""
+        """Upload a snapshot unless it has nothing new, and return whether it is published."""
         at, progress = max(self._saved_at, ready.saved_at or 0.0), self._progress
         try:
             if not self._publisher.is_news(capture):

@@ -50,7 +50,7 @@ class Tails:
         self._ends: dict[str, tuple[Node, int]] = {}
 
     def compare(self, scan: Scan) -> Scan:
-        """Return the scan with its `appended` and `text` fields filled in."""
+        """Return the scan with a note of which files were appended to, and which hold text."""
         appended, text, before, self._ends = set(), set(), self._ends, {}
         for path, node in scan.tree.items():
             old, end_hash = before.get(path, (None, 0))

@@ -20,7 +20,7 @@ _CHECKPOINT, _OUTPUT = f"{CHECKPOINT}/", f"{OUTPUT}/"
 
 
 class Snapshotter:
-    """Fills a `Capture`, and freezes the job only if its files change while they are set aside."""
+    """Sets a snapshot's files aside, and freezes the job only if they change meanwhile."""
 
     def __init__(
         self, disk: Disk, job: Process, publisher: Publisher, is_staged: Callable[[str], bool]

@@ -18,7 +18,7 @@ class Tables:
     def __init__(self, history: History, counts_outputs: bool) -> None:
         self._history, self._counts_outputs = history, counts_outputs
         self.open_since: float | None = None
-        """Every scan since this time has found a table open for writing."""
+        """Since this time, every scan has found a file like `history.csv` open. Else None."""
 
     def observe(self) -> None:
         """Take in the last scan. Call this after `History.observe()`."""
@@ -26,7 +26,7 @@ class Tables:
         self.open_since = (self.open_since or scan.at) if self.recent(scan.writing) else None
 
     def recent(self, paths: Collection[str]) -> list[str]:
-        """Return those of `paths` that are tables, and were begun within the last minute."""
+        """Return those of `paths` that are like `history.csv`, and were begun within a minute."""
         files, now = self._history.files, self._history.scan.at
         return [
             path
@@ -41,12 +41,12 @@ class Tables:
         ]
 
     def are_unsaved(self, saved: Tree) -> bool:
-        """Return whether a recently begun table differs from its copy in `saved`."""
+        """Return whether a recent file like `history.csv` differs from its copy in `saved`."""
         files = self._history.files
         return any(saved.get(path) != files[path].node for path in self.recent(files))
 
     def finished_outputs(self, saved: Tree) -> set[str]:
-        """Return the tables that the job has created and closed since `saved`, if they are work."""
+        """Return the outputs like `rows.csv` finished since `saved`, if outputs count as work."""
         files = self._history.files.items() if self._counts_outputs else ()
         return {
             path

@@ -24,9 +24,9 @@ class Temporaries:
         self._restored = set(filter(names.is_temporary, start.tree))
         """The restored paths with temporary names that the job has not touched on this machine."""
         self._permanent = set(self._restored if is_clean else ())
-        """The paths and places that the job is known to keep its state in."""
+        """The paths and name patterns that the job is known to keep its state in."""
         self._rested: dict[str, str] = {}
-        """For each place, the last path that the job wrote, closed and did not rename."""
+        """For each name pattern, the last path that the job wrote, closed and did not rename."""
         self._rewrites: dict[str, int] = {}
         """How many scans in a row have found each path closed and rewritten in place."""
         self._staging: set[str] = set()

@@ -29,7 +29,7 @@ class Tracker:
         self.open_at_signal: Tree = {}
         """The files that were open for writing at any of our signals, as they were then."""
         self.written_last = Counter[str]()
-        """How often each file has been found to be the last one written in a rapid save."""
+        """How many times each file has been found to be the last one written in a rapid save."""
         self._changed_at = 0.0
         self._wait_before_snapshot = self.unsaved_since, self.history.rewrites
 

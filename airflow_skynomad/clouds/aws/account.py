@@ -66,7 +66,7 @@ class Account:
 
     conn_id: str
     clients: Callable[[], Clients]
-    """This blocks. It is called for every request, so that connection changes take effect."""
+    """This blocking function returns the SDK clients, from the connection's latest settings."""
     pinned_to: str | None = None
     """If this is set, `clients` raises unless the connection leads to this account ID."""
 

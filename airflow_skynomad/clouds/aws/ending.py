@@ -20,7 +20,7 @@ _DENIED = "UnauthorizedOperation"
 def end_launch(account: Account, region: str, token: str) -> bool:
     """Terminate the launch's instances that can be found, and return whether that was all.
 
-    The IDs that are known are ended first, so a listing is needed only for any others.
+    The IDs that are known are ended first, so EC2 is asked for a list only if there may be others.
     """
     launches = known_launches(account, region)
     _end(account, region, token, launches.get(token).left, (_UNKNOWN_ID, _DENIED))

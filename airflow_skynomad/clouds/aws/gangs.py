@@ -50,14 +50,14 @@ def check_efa_groups(account: Account, region: str, vpc: str, ids: tuple[str, ..
 
 
 def efa_cards(hardware: Hardware, subnet: Subnet) -> tuple[int, ...]:
-    """Return the cards that get an EFA. A machine with a public address has one interface."""
+    """Return the network cards that get an EFA. With a public address, only card 0 can."""
     return tuple(
         card for card in hardware.efa_cards if card == 0 or not subnet.gives_public_address
     )
 
 
 def efa_shortfall(instance_type: str, hardware: Hardware, subnet: Subnet) -> tuple[str, str] | None:
-    """Return a warning and its fix if the subnet costs the machines some of their EFAs."""
+    """Return a warning and its fix if the subnet costs a machine some EFAs, else None."""
     got, most = len(efa_cards(hardware, subnet)), len(hardware.efa_cards)
     if got == most:
         return None

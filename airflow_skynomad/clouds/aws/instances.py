@@ -1,4 +1,4 @@
-"""This module finds our EC2 instances by tag. Every call blocks, and no listing is partial."""
+"""This module finds our EC2 instances by tag. Every call blocks, and lists all or raises."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ class Instance:
 
 
 def groups_by_job(account: Account, region: str) -> dict[str, list[MachineGroup]]:
-    """Return the state of every launch in a region by job key, from one listing."""
+    """Return the state of every launch in a region by job key, from one query of EC2."""
     launches, known = defaultdict(list), known_launches(account, region)
     for instance in _describe(account, region, "tag-key", TOKEN_TAG):
         launches[instance.tags.get(JOB_TAG, ""), instance.tags[TOKEN_TAG]].append(instance)
@@ -103,7 +103,7 @@ def ids_of(account: Account, region: str, token: str) -> set[str]:
 
 
 def learn_ids_from_tags(account: Account, region: str, token: str) -> None:
-    """Find and record a launch's instance IDs with `DescribeTags`, for when listing fails."""
+    """Record a launch's instance IDs with `DescribeTags`, for when `DescribeInstances` fails."""
 
     def having(name: str, value: str) -> dict[str, object]:
         return {"Name": name, "Values": [value]}

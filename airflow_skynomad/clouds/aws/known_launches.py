@@ -17,7 +17,7 @@ from airflow_skynomad.clouds.aws.account import Account
 UNLISTED_SECONDS = 300.0
 """We allow EC2 this long to list a new instance. After that, an unlisted one counts as gone."""
 KEPT_SECONDS = 3600.0
-"""A launch is remembered for this long after listings stop showing it."""
+"""A launch is remembered for this long after EC2 stops listing its instances."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class KnownLaunches:
             )
 
     def drop_unseen(self) -> None:
-        """Forget launches unseen for `KEPT_SECONDS`. Call this only after a successful listing."""
+        """Forget launches unseen for an hour. Call this only after EC2 has listed instances."""
         with self._lock:
             since = time.time() - KEPT_SECONDS
             self._by_token = {k: v for k, v in self._by_token.items() if v.seen_at >= since}

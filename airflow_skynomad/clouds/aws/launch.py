@@ -57,7 +57,7 @@ class Site:
     subnet: Subnet
     template: Template
     reserved_placement: Mapping[str, str] = field(default_factory=dict)
-    """This holds the tenancy and the placement group of the launch's reservation, if it has one."""
+    """This holds the tenancy and placement group of the launch's reservation, or is empty."""
 
 
 def platform(region: str) -> Platform:

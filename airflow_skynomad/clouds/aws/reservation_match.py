@@ -27,7 +27,7 @@ _PLATFORM_NAMES = {
 
 
 class Settings(NamedTuple):
-    """`Settings` holds the placement's arguments that `look_up_traits` needs, as a cache key."""
+    """`Settings` holds a placement's subnets, image and launch template, as a cache key."""
 
     subnets: tuple[str, ...] | None
     image: str | None

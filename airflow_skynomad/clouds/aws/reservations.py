@@ -32,9 +32,9 @@ class Ec2Reservation(Reservation):
     tenancy: str = "default"
     is_on_outpost: bool = False
     group_name: str = ""
-    """This names the reservation's cluster placement group, if it has one."""
+    """This names the reservation's cluster placement group, or is empty if it has none."""
     group_id: str | None = ""
-    """This is the group's ID if another account owns it, or None if that ID could not be read."""
+    """This is the ID of another account's placement group, None if unreadable, or else ""."""
 
     @property
     def placement(self) -> dict[str, str]:

@@ -29,7 +29,7 @@ _TOO_MANY = "MaxConfigLimitExceeded"
 
 
 class Configuration(NamedTuple):
-    """A `Configuration` is one score request. It has one region, as EC2 returns only ten zones."""
+    """A `Configuration` is one score request, for one region, since EC2 scores only ten zones."""
 
     region: str
     instance_type: str

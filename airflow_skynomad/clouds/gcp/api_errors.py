@@ -39,7 +39,8 @@ def from_response(response: Response) -> GoogleAPICallError:
 def reasons(error: GoogleAPICallError) -> list[str]:
     """Return the error's codes, such as "rateLimitExceeded".
 
-    The error's `reason` attribute is avoided, as it raises `AttributeError` for one read from JSON.
+    The error's `reason` attribute is avoided, since it raises `AttributeError` for one read from
+    JSON.
     """
     older = [each.get("reason", "") for each in error.errors if isinstance(each, dict)]
     return older + [info["reason"] for info in _error_infos(error)]

@@ -45,7 +45,7 @@ class Clients:
         self.project = project
         self._endpoints = endpoints
         self._charged_here: set[str] = set()
-        """Calls to these services are charged to this project, as the caller's disables them."""
+        """Calls to these services are charged to this project, since the caller's disables them."""
         self._session = pooled_session(credentials, CONNECTIONS)
         self.storage = Client(
             project,

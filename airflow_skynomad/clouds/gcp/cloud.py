@@ -151,7 +151,11 @@ class GcpCloud:
         return machines.list_region(self.clients(), region.name).tagged(region.name)
 
     def machine_types(self, *, everywhere: bool) -> Sequence[MachineType]:
-        """Return the GPU types of all regions. Raise `PartialListing` if a wanted zone is down."""
+        """Return the GPU machine types of all regions.
+
+        Raise `PartialListing` if one of the placement's zones does not answer or, with
+        `everywhere`, if any zone does not.
+        """
         try:
             found, unreachable = shared_blocking(
                 ("gcp machine types", self._listing),
@@ -225,7 +229,7 @@ class GcpCloud:
         forget((self._listing, region.name), LISTING_GAP_SECONDS)
 
     def _delete(self, zone: str, name: str) -> None:
-        """Start deleting a machine, without waiting. The orphan sweep catches one that survives."""
+        """Start deleting a machine, without waiting. A later search by tag finds a survivor."""
         clients = self.clients()
         with contextlib.suppress(NotFound):
             operation = read_operation(clients.compute("DELETE", f"zones/{zone}/instances/{name}"))

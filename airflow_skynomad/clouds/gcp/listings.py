@@ -24,7 +24,7 @@ _OF_A_PAGE = "warning/code,nextPageToken"
 
 @dataclass(frozen=True)
 class Listed:
-    """`Listed` holds the resources that a listing found, each with the name of its zone."""
+    """`Listed` holds the resources that Compute Engine listed, each with its zone's name."""
 
     items: Sequence[tuple[str, Any]]
     unreachable: Sequence[str]
@@ -117,7 +117,7 @@ def within_placement(placement: Gcp, unreachable: Sequence[str]) -> list[str]:
 
 
 def partial_listing(found: Sequence[Any], unreachable: Sequence[str]) -> PartialListing:
-    """Return the error for a listing that lacks some zones."""
+    """Return the error that says that some zones did not answer a request to list resources."""
     message = f"Compute Engine could not reach {', '.join(unreachable)}, so it lists nothing there."
     return PartialListing(message, found, unreachable)
 

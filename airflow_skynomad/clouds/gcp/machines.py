@@ -55,7 +55,7 @@ class Listing:
         return [node for node in self.nodes if is_in(node.zone, region)]
 
     def whole(self, region: str, found: list[T]) -> list[T]:
-        """Return what was `found` in a region, or raise `PartialListing` if a zone is missing."""
+        """Return what was `found`, or raise `PartialListing` if a zone of the region is down."""
         if unreachable := listings.within(region, self.unreachable):
             raise listings.partial_listing(found, unreachable)
         return found

@@ -18,7 +18,7 @@ PAGE = 1000
 G4_CPUS_PER_GPU = 48
 
 Catalog = Mapping[tuple[str, Mode, str], float]
-"""A catalog maps a region, a mode and a `_part` name to dollars an hour for one unit."""
+"""A catalog maps a region, a mode and a machine part, such as a GPU, to its hourly price."""
 
 _MODES = {"OnDemand": Mode.ON_DEMAND, "Preemptible": Mode.SPOT}
 _HOURS = {"h": 1, "GiBy.h": 1, "GBy.h": 1, "GiBy.mo": HOURS_A_MONTH}

@@ -101,7 +101,7 @@ def consuming(
 
 
 def why_missed(clients: Clients, placement: Gcp, request: Request) -> str | None:
-    """After a launch, return why its machines are not in the open reservation that they asked for.
+    """Return why a launch's machines missed the open reservation that they wanted, or None.
 
     Such a reservation cannot be asked for by name. A machine takes any that fits, or else none.
     """

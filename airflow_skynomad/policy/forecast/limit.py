@@ -19,11 +19,9 @@ from airflow_skynomad.policy.saves import is_interval_known, least_interval_hour
 MOST_LOSS_SHARE = 0.1
 """The most that trying spot may lose, as a share of the job's on-demand price."""
 UNKNOWN_STAKE_SHARE = 0.5
-"""The headroom that a launch needs if its stake is unknown or too large ever to be covered, as a
-share of the allowed loss.
-"""
+"""A launch whose cost at risk is unknown or too large needs this share of the allowed loss."""
 NOTICE_STEPS = 2
-"""The loop steps of billed time that a stake includes: one to notice a save, and one a loss."""
+"""A spot launch risks this many billed loop steps: one to notice a save, and one a loss."""
 
 
 def _baseline_offer(situation: Situation, ranked: Sequence[Offer]) -> Offer:
@@ -44,7 +42,7 @@ def _run_usd(situation: Situation, offer: Offer, work_hours: float) -> float:
 
 
 def loss_budget_usd(situation: Situation, ranked: Sequence[Offer]) -> tuple[float, float]:
-    """Return the most that the job may lose in all, and its headroom now, given its fallbacks."""
+    """Return the most that the job may lose by trying spot, and how much of that is left."""
     job = situation.job
     least_hours = job.least_work_hours or job.work_hours
     baseline = _baseline_offer(situation, ranked)

@@ -3,8 +3,7 @@
 An *outage* here is a period in which a zone has no spot capacity. A zone's usual lifetime is its
 observed hours of capacity divided by its observed outages. One job sees few of either, so the
 estimate starts from the average of the whole market and borrows from the other zones of the region.
-Older observations count for less. Lifetimes are heavy-tailed, as they are in the recorded traces:
-the longer a zone has had capacity, the longer that is expected to go on.
+Older observations count for less.
 
 Lifetimes are heavy-tailed, as they are in the recorded traces: the longer a zone has had capacity,
 the longer that is expected to go on.
@@ -52,7 +51,7 @@ SCORE_LIFETIME_FACTOR = 1.5
 Its worst score divides the lifetime by the same factor.
 """
 RECENT_SPANS = 24
-"""The number of a zone's newest spans that are read, which bounds the time of a decision."""
+"""Only this many of a zone's latest changes in capacity are read, to keep a decision quick."""
 PAST_ZONE_WEIGHT = 0.4
 """The weight of an observation from before the job's start, in the estimate for its zone."""
 PAST_MARKET_WEIGHT = 0.1
@@ -93,7 +92,7 @@ class Outlook:
 
 @dataclass(slots=True)
 class _Evidence:
-    """This holds weighted sums of observations, for one zone or for several."""
+    """This holds weighted sums of the hours with and without spot capacity, and of outages."""
 
     up_hours: float = 0.0
     down_hours: float = 0.0
@@ -134,7 +133,7 @@ class Forecasts:
         """How long the average zone keeps spot capacity. Each zone's estimate starts from it."""
 
     def outlook(self, offer: Offer) -> Outlook:
-        """Return the prediction for the zone of a spot offer."""
+        """Return the predicted lifetime and availability of spot machines in an offer's zone."""
         seen, spans = _Evidence(), self._history.get(offer.zone, ())
         if region := self._regions.get(offer.zone.region):
             seen.add(region, SAME_REGION_WEIGHT)
@@ -202,7 +201,7 @@ def _weigh(spans: Sequence[Span], now: float, step: float, memory_hours: float) 
 
 
 def _sparseness(earlier: Span | None, later: Span | None) -> float:
-    """Return the unobserved gap between two spans, from 0 for none to 1 for isolated samples."""
+    """Return the time between two observations, from 0 for none to 1 for two hours or more."""
     if not (earlier and later):
         return 1.0
     return min(1.0, (later.first_hours - earlier.last_hours) / PAST_SAMPLE_HOURS)

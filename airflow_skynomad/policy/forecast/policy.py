@@ -133,7 +133,7 @@ class _Valuation:
         self.on_demand.sort(key=_price)
         self.cheapest = min([*self.spot[:1], *self.on_demand[:1]], key=_price)
         # Waiting is unsafe if no on-demand machine can make up for it later, or if the window has
-        # no room for the job to overrun.
+        # no time for the job to overrun.
         self.may_wait = bool(self.on_demand) and not self.job.uncovered_hours
         self.value = self._value()
         """The value of work, the paper's V: the dollars that an hour of work now saves later."""

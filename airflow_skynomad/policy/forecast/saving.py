@@ -37,7 +37,7 @@ def save_interval_hours(situation: Situation, save_hours: float) -> float:
     best_hours = _youngs_interval(
         save_hours, (NEW_MACHINE_LIFETIME_SHARE * outlook.life_hours + outlook.age_hours) / 2
     )
-    # A job that is on spot with no room could get no on-demand. More saves would only delay it.
+    # A job that is on spot with no spare time could get no on-demand. More saves only delay it.
     if most_hours >= 0:
         best_hours = min(best_hours, most_hours - job.step_hours)
     return max(2 * save_hours, best_hours)

@@ -27,7 +27,7 @@ LEAST_EXPECTED_PREEMPTIONS = 1.0
 """The floor on a window's expected preemptions, so that a single early one is not a burst."""
 
 RECENT_SPANS = 48
-"""The number of newest spans that are read (about 24 lives), which bounds the time of a step."""
+"""Only this many of a zone's latest changes in capacity are read, to keep a step quick."""
 
 LifetimePredictor = Callable[[Situation, Zone], float]
 """A function that returns the hours that a spot machine in a zone has left, from 0 to infinity."""

@@ -54,9 +54,9 @@ def wait_hours(offer: Offer, seen: Situation, known: Conditions) -> float:
     saving_share = 1 - offer.usd_per_work_hour / rent_usd
     spot_hours = SPOT_ROOM_SHARE * unsaved_work_hours(seen) + _restarts_hours(seen)
     if not (job.save_interval_hours or follows_requests(job)):
-        # The job may never save, and then spot is of use only with room to lose all of its work.
+        # The job may never save, and then spot is of use only with time to lose all of its work.
         spot_hours += longest_work_hours(seen)
-    # The less the cluster saves, the less room is worth spending on it.
+    # The less the cluster saves, the less time is worth spending on it.
     hours = launch_room_hours(seen) - spot_hours / saving_share if saving_share > 0 else 0.0
     if known.is_queue_blocked:
         return hours

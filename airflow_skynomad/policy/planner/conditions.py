@@ -18,19 +18,18 @@ class Margins(NamedTuple):
     shared_hours: float = 0.0
     """Extra time that is reserved while the job waits or moves. Unsaved work may borrow it."""
     first_save_by_hours: float = 0.0
-    """A job that has done this much work without ever saving may no longer borrow
-    `shared_hours`."""
+    """A job that has worked this long without a save may no longer borrow the reserved time."""
 
 
 class Faults(NamedTuple):
-    """`Faults` name the zones and pools that are failing, whose offers the policy is not shown."""
+    """`Faults` name the failing zones, modes and reservations, which no policy is shown."""
 
     unfit_zones: Set[Zone] = frozenset()
     """The zones in which the machine image cannot work."""
     resting_zones: Set[Zone] = frozenset()
     """The zones in which a machine has recently failed to boot."""
     barred_pools: Set[Pool] = frozenset()
-    """The pools that refused for a lasting reason, and the reservations that are fully used."""
+    """The zones and modes that refused for a lasting reason, and the fully used reservations."""
     broken_reservations: Set[str] = frozenset()
     """The reservations that keep handing out a faulty GPU."""
 
@@ -41,23 +40,22 @@ class Conditions:
 
     faults: Faults = field(default_factory=Faults)
     blocked_pools: Set[Pool] = frozenset()
-    """The pools that cannot be tried now, as they just refused or their bucket is unreachable."""
+    """The zones and modes that have just refused a launch, or whose bucket is unreachable."""
     freeing_pools: Set[Pool] = frozenset()
-    """The reservations that are full, but will have room once machines there have shut down."""
+    """The reservations that are full, but will have a place once machines there shut down."""
     idle_hours: float = 0.0
-    """How long the job has been without a machine. It is set only along with `freeing_pools`."""
+    """How long the job has had no machine, if a reservation is freeing a place. Otherwise 0."""
     contested_pools: Set[Pool] = frozenset()
-    """The pools whose quota a task with less slack is waiting for."""
+    """The zones and modes whose quota a task with less slack is waiting for."""
     give_way_reason: str | None = None
-    """The reason to give up the machine, if a task with less slack needs it and this job can
-    wait."""
+    """The reason to give the machine up for a task with less slack, or None to keep it."""
     can_resume: bool = True
     """False while the checkpoint's bucket is unreachable."""
     is_moving: bool = False
     """Whether the job's machine is still waiting for its checkpoint, or is saving before a
     pause."""
     queued_pool: Pool | None = None
-    """The pool in which the job has a queued request, or None if it has no such request."""
+    """The zone, mode and queue in which the job has a request waiting, or None."""
     turn_reason: str | None = None
     """The reason to log for taking the queued request's machine. None until it is granted."""
     is_queue_blocked: bool = False
@@ -69,7 +67,7 @@ class Conditions:
     evictions: int = 0
     """How many running machines the safety net has taken away."""
     margins: Margins | None = None
-    """The job's margins. None until the first plan has computed them."""
+    """The time kept for an overrun and sold-out on-demand. None until the first plan."""
     error_hours: float = 0.0
     """How much longer than its estimate the job may take, including any overrun already used."""
     sellout_hours: float = 0.0

@@ -24,8 +24,10 @@ SPOT_HOURS = 0.5
 SPOT_SHARE = 0.05
 """We leave spot `SPOT_HOURS` for waiting and cold starts, or this share of the work if more."""
 SPOT_INTERVALS = 3.0
-"""A window is tight if it leaves spot fewer save intervals than this. With room for only one, the
-first preemption would put the job on on-demand for good."""
+"""A window is tight if it leaves spot fewer save intervals than this.
+
+With time for only one, the first preemption would put the job on on-demand for good.
+"""
 MOST_LENT_SHARE = 0.5
 """Unsaved work may borrow this much of the time that is kept for an overrun."""
 SOLD_OUT_CHANCE = 0.3

@@ -17,14 +17,13 @@ class Menu:
     """
 
     source: tuple[Sequence[Offer], Faults, Zone | None]
-    """The arguments that it was built from, so that the next plan can tell whether to reuse it."""
+    """The offers, faults and zone that it was built from. It is reused while they are the same."""
     shown: Sequence[Offer]
     """The spot and on-demand offers that the policy is shown, or all offers if there are none."""
     spot_speeds: Set[float]
-    """The speeds of the spot offers in `shown`."""
+    """The speeds of the spot offers that the policy is shown."""
     backups: Sequence[Offer]
-    """On-demand offers that only the safety net tries, as a boot failed there or speed is a
-    guess."""
+    """On-demand offers with a failed boot or a guessed speed, which only the safety net tries."""
     reservations: Sequence[Offer]
     broken_reservations: Sequence[Offer]
     queues: Sequence[Offer]

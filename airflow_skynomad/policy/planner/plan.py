@@ -218,7 +218,7 @@ def _with_last_resorts(
 def _place_to_wait_for(made: Plan, known: Conditions) -> Capacity | None:
     """Return a reservation that an idle job should wait for instead of renting, or else None.
 
-    The job spends at most half of its room on that: the wait must stay below what is left.
+    The job spends at most half of its spare time on that: the wait must stay below what is left.
     """
     seen = made.situation
     if not known.freeing_pools or seen.running or made.is_safety_net:
@@ -242,7 +242,7 @@ def _can_ask(choice: Choice, known: Conditions, is_safety_net: bool) -> bool:
 
 
 def _ask_hours(seen: Situation, attempts: Sequence[Choice]) -> float:
-    """Return the room that refusals may use up before any of the attempts would come too late."""
+    """Return how long refused launches may take before any attempt would come too late."""
     speeds = {c.offer.speed for c in attempts if c.offer and c.offer.mode is Mode.SPOT}
     hours = [room_at_first_save_hours(seen, speed) for speed in speeds]
     return max(0.0, min([rules.launch_room_hours(seen), *hours]))
@@ -283,7 +283,7 @@ def _wait_for_cluster(made: Plan, decision: Decision, known: Conditions) -> None
 
 
 def zones_to_probe(seen: Situation, policy: Policy) -> Sequence[Zone]:
-    """Return the zones to probe now. `seen` is the situation of a `View`.
+    """Return the zones to probe now, given the situation as the policy is shown it.
 
     No probe is of use where there is no choice to make, as on a cluster or a lasting reservation.
     """

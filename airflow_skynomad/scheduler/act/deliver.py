@@ -22,11 +22,11 @@ from airflow_skynomad.scheduler.world import Owed, World
 
 UNCONFIRMED_WAIT_FACTOR = 8
 MAX_RERUNS = 1
-"""A try reruns the job at most this often because its results were lost from the bucket."""
+"""A try reruns the job at most this many times if its results are lost from the bucket."""
 
 
 class Finisher:
-    """The finisher carries out a job's verdict and marks its journal as done."""
+    """The finisher ends a job as decided, delivers any results, and marks its journal as done."""
 
     def __init__(
         self,
@@ -42,7 +42,7 @@ class Finisher:
         self._stopper, self._log, self._notices = stopper, log, notices
 
     async def finish(self, verdict: Verdict) -> None:
-        """Carry out as much of the verdict as is possible now. Call it until the job is done."""
+        """Do as much of the job's ending as is possible now. Call this until the job is done."""
         state = self._state
         journal = state.journal
         if not await self._have_machines_ended(verdict):

@@ -77,7 +77,7 @@ class Launcher:
     def _other_regions_first(
         self, waiting: Sequence[_Attempt], throttled: Offer, is_safety_net: bool
     ) -> list[_Attempt]:
-        """Return the attempts that are left, with the throttled region's last or removed."""
+        """Return the attempts left, without the throttled region. The safety net tries it last."""
         region = throttled.zone.region
         if is_safety_net:  # The safety net drops no offer, and tries all on-demand before spot.
             return sorted(
@@ -97,10 +97,7 @@ class Launcher:
                 return
 
     async def _launch(self, attempts: Sequence[_Attempt], is_safety_net: bool) -> Choice | None:
-        """Send the attempts at once, end all launches but the best, and return its choice.
-
-        Return None if none launched.
-        """
+        """Send the attempts at once, keep the best launch, and return its choice or None."""
         launches = [self.enter(offer, is_safety_net) for offer, _ in attempts]
         await self._state.save()
         if len(launches) == 1:
@@ -141,7 +138,7 @@ class Launcher:
         return launch
 
     async def _discard(self, launches: Sequence[Launch]) -> None:
-        """End launches that lost to a better one. The orphan sweep ends any that this misses."""
+        """End launches that lost to a better one. A later search by tag ends any that survive."""
         if not launches:
             return
         state = self._state

@@ -32,7 +32,7 @@ WAIT_SECONDS = 5.0
 
 
 class Mover:
-    """The mover copies data to a starting launch in the background. A new driver starts over."""
+    """The mover copies data to a starting machine in the background. It stores no state."""
 
     def __init__(
         self, state: JobState, world: World, buckets: BucketHealth, notices: Notices
@@ -109,7 +109,7 @@ class Mover:
         return has_the_rest and has_inputs and launch.is_equipped
 
     def _has_seed(self, launch: Launch) -> bool:
-        """Copy the `resume_from` data to a launch that needs it. Return whether that is done."""
+        """Copy the `resume_from` data to a launch. Return True once that is done or not needed."""
         journal = self._state.journal
         if journal.resumable or not (seed := journal.seed):
             return True
@@ -228,7 +228,7 @@ class Mover:
         return size_bytes is not None
 
     def _result(self, key: Hashable, copy: Callable[[], Coroutine[Any, Any, T]]) -> T | None:
-        """Start a copy unless it is under way. Return None until it has ended."""
+        """Start a copy unless it is under way. Return its result, or None until it has ended."""
         if key not in self._copies:
             self._copies[key] = asyncio.create_task(copy())
         if not self._copies[key].done():

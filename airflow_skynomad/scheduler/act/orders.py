@@ -27,7 +27,7 @@ class OrderSender:
         self._log = log
 
     async def send_orders(self, launch: Launch) -> None:
-        """Write the orders if the phase or the time limit has changed, or they were lost."""
+        """Write the orders if they were lost, or the phase, expiry or save interval changed."""
         state = self._state
         action, now = _ACTIONS.get(launch.phase), state.now()
         if action is None or not launch.is_equipped:

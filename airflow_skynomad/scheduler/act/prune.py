@@ -32,7 +32,7 @@ class Pruner:
         """This counts the new checkpoints since the set of needed snapshots last changed."""
         self._due_at: float | None = None
         self._keys: dict[str, frozenset[str] | None] = {}
-        """This caches each manifest's keys, as a machine deletes the one that it restored."""
+        """This caches each manifest's object keys, since a machine may delete the manifest."""
 
     def tend(self) -> None:
         """Start a pruning pass if one is due and none is running.

@@ -48,7 +48,7 @@ class QueuedRequest:
         self._queued_at = state.now()
         """The request was last known to have no machine at this time."""
         self.turn_reason: str | None = None
-        """This is the reason to log for taking the request's machine. None unless one is ready."""
+        """This is the reason to log for using the request's machine. None until it is ready."""
         self.waits_for: str | None = None
         """This says why the request has no machine: "" if one is coming, None with no request."""
 

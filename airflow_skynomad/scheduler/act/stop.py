@@ -31,13 +31,13 @@ from airflow_skynomad.scheduler.world import Channel, Fleet
 MAX_LOSSES_IN_A_ROW = 3
 """The job fails once this many machines in a row break with no checkpoint in between."""
 MAX_GPU_FAULTS = 3
-"""A try moves at most this often for a GPU fault. After that, the job is the likely cause."""
+"""A try changes machine at most this many times for GPU faults. The next fails the job."""
 LAST_LINES_SECONDS = 1.0
 """A cancel waits at most this long for a machine's last output before terminating it."""
 
 
 class Stopper:
-    """The stopper terminates machines, seals their launches and records how they ended."""
+    """The stopper terminates machines, bars them from saving, and records how they ended."""
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class Stopper:
         self._notices = notices
 
     async def ask_for_last_lines(self, launches: Sequence[Launch]) -> None:
-        """Seal the launches, and wait briefly for their agents to send the rest of the log."""
+        """Bar the launches from saving, and wait briefly for their agents' last output."""
 
         state = self._state
 
@@ -77,7 +77,7 @@ class Stopper:
                     await asyncio.gather(*map(ask, launches))
 
     async def close(self, launch: Launch) -> None:
-        """Terminate and seal an ending launch. A failure of either does not delay the other."""
+        """Terminate a launch and bar it from saving. If one of those fails, do the other."""
         state = self._state
         journal, region = state.journal, launch.region
         await state.save()

@@ -19,7 +19,7 @@ from airflow_skynomad.scheduler.state.launch import Ending, Phase
 from airflow_skynomad.scheduler.state.progress import Progress
 
 GPU_FAULTS_PER_RESERVATION = 2
-"""A reservation is avoided after this many GPU faults, as it may reuse the same broken host."""
+"""A reservation is avoided after this many GPU faults, since it may reuse one broken host."""
 _NO_FAULTS = Faults()
 
 
@@ -73,7 +73,7 @@ class ConditionsBuilder:
         return known
 
     async def refine(self, draft: Plan, known: Conditions) -> Conditions:
-        """Return the conditions updated from the queues and buckets that a draft plan needs."""
+        """Return the conditions after checking the quota queues and buckets that `draft` uses."""
         queue, blocked, can_resume = self._queue, known.blocked_pools, known.can_resume
         queue.begin_step(draft.situation, is_pressed=draft.is_pressed)
         if self._buckets.unreachable and (draft.wanted or draft.queue_for):
@@ -98,7 +98,7 @@ class ConditionsBuilder:
         )
 
     def blocked_pools(self) -> set[Pool]:
-        """Return the pools that have just refused a launch, or whose bucket is unreachable."""
+        """Return the zones and modes that refused lately, or whose bucket is unreachable."""
         blocked = self.resting_pools()
         if unreachable := self._buckets.unreachable:
             quotes = [*self._prices.quotes, *self._prices.other_quotes]
@@ -106,7 +106,7 @@ class ConditionsBuilder:
         return blocked
 
     def resting_pools(self) -> set[Pool]:
-        """Return the pools that have refused too recently to be asked again."""
+        """Return the zones and modes that refused a launch too recently to be asked again."""
         now, rest_seconds = self._state.now(), self._queue.rest_seconds
         return {
             pool

@@ -22,7 +22,7 @@ def waiting_for_the_user(refusals: Refusals, quotes: Sequence[Quote]) -> set[Zon
 def why_no_launch_can_succeed(
     state: JobState, prices: Prices, refusals: Refusals, queue: QuotaQueue
 ) -> str | None:
-    """Return the refusals' messages, if no zone will ever launch without the user's help."""
+    """Return the refusals' messages if no zone can launch without the user's help, else None."""
     journal, last, quotes = state.journal, refusals.last, prices.quotes
     causes = {refusal.cause for refusal in last.values()}
     is_queued = len(journal.machines) < len(journal.launches)

@@ -67,7 +67,7 @@ class Refusals:
         """This counts the refusals so far whose cause will not pass by itself."""
 
     def add(self, pool: Pool, error: Exception, asked_at: float) -> None:
-        """Record a refused request, and work out when its pool may be asked again."""
+        """Record a refused request, and work out when its zone and mode may be asked again."""
         state, now, (zone, mode, name) = self._state, self._state.now(), pool
         cause = error.cause if isinstance(error, Refused) else None
         rest = _REST[cause] * state.timing.retry_seconds
@@ -90,7 +90,7 @@ class Refusals:
         self.last[pool] = Refusal(cause, str(error), now, now + rest, was_slow)
 
     def probed(self, pool: Pool) -> None:
-        """Record that a pool had capacity for a machine that is being ended at once."""
+        """Record that a zone had capacity for a probe or a spare machine, which ends at once."""
         zone, mode, _ = pool
         self._probed_at[zone.region] = self._state.now()
         self._forget(pool)
@@ -136,7 +136,7 @@ class Refusals:
         return refusal is not None and refusal.cause is Cause.QUOTA and not offer.capacity
 
     def barred(self) -> set[Pool]:
-        """Return the pools that were recently refused for a cause that will not pass by itself."""
+        """Return the zones and modes refused lately for a cause that only the user can fix."""
         if not self.lasting_count:
             return set()
         now = self._state.now()

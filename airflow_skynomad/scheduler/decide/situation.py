@@ -116,7 +116,7 @@ class SituationBuilder:
         )
 
     def _leave_by_hours(self, capacity: Capacity | None) -> float:
-        """Return when the job must leave a reservation in order to save before it ends."""
+        """Return when the job must leave a reservation to save in time, or infinity if never."""
         if capacity is None or capacity.until is None:
             return math.inf
         state, timing = self._state, self._state.timing

@@ -36,7 +36,7 @@ def note_fault(state: JobState, launch: Launch, why: str) -> None:
 
 
 def note_no_capacity(state: JobState, launch: Launch) -> None:
-    """Avoid a zone briefly after a launch there found no capacity, without counting a fault."""
+    """Avoid a zone briefly after a launch there found no capacity. This is not a failed boot."""
     fault = state.journal.boot_faults.setdefault(zone_key(launch.zone), BootFault())
     fault.rests_until = state.now() + state.timing.retry_seconds
 
@@ -71,7 +71,7 @@ def faults_by_zone(
 
 
 def check_boots(state: JobState, quotes: Sequence[Quote], refused: Collection[Zone]) -> None:
-    """Fail the task if too many boots have failed. Zones in `refused` are not counted as left."""
+    """Fail the task if too many boots have failed. Zones in `refused` cannot be tried instead."""
     journal = state.journal
     if not journal.failed_boots or journal.current:
         return

@@ -12,7 +12,7 @@ from airflow_skynomad.scheduler.state.launch import Launch
 
 
 def take_checkpoints(state: JobState, launch: Launch, head: Head) -> None:
-    """Add the checkpoints in a launch's head to the journal, and drop those no longer needed."""
+    """Add a launch's published checkpoints to the journal, and drop those no longer needed."""
     journal = state.journal
     # Until a fallback has saved, it has not shown that the newest checkpoint was at fault.
     if not head.checkpoints or (launch.is_fallback and not launch.has_saved(head)):
@@ -35,6 +35,6 @@ def take_checkpoints(state: JobState, launch: Launch, head: Head) -> None:
 
 
 def _is_known(saved: Sequence[Saved], head: Head, launch: Launch) -> bool:
-    """Return whether the journal already starts with the head's checkpoints."""
+    """Return whether the journal's newest checkpoints are those that the launch published."""
     first = [(each.checkpoint, each.region) for each in saved[: len(head.checkpoints)]]
     return first == [(each, launch.region) for each in head.checkpoints]

@@ -30,7 +30,7 @@ def check_clock(state: JobState, notices: Notices) -> None:
 
 
 def _clock_error(state: JobState, launch: Launch) -> str | None:
-    """Describe the clock's error if a heartbeat is dated in the future or before the launch."""
+    """Describe a clock error if a heartbeat is dated in the future or before launch, else None."""
     if not (launch.status and launch.status.at):
         return None
     at = launch.status.at

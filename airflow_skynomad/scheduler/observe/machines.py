@@ -147,7 +147,7 @@ class MachineWatcher:
         self, launch: Launch, source: Source | None, rank: int, written: int, last_time: bool
     ) -> None:
         mailbox, count = self._state.journal.mailbox(launch.number), 0
-        # A machine can die between a segment and the heartbeat that counts it.
+        # A machine can die between uploading output and the heartbeat that counts it.
         while (segment := launch.log_segments.get(rank, 0)) < written or last_time:
             if count >= LINES_PER_STEP and segment < written - 2:
                 task_log.skipped(written - 2 - segment)
@@ -166,7 +166,10 @@ class MachineWatcher:
             launch.log_segments[rank] = segment + 1
 
     async def _read_console(self, launch: Launch, *, is_last_chance: bool) -> Console:
-        """Return the console of a launch that has not reported. It is empty if not available."""
+        """Return the boot console of a machine whose agent has not yet sent a heartbeat.
+
+        The result is empty if a read is not due yet, or if the console cannot be read.
+        """
         state = self._state
         now, quiet = (
             state.now(),
@@ -199,7 +202,7 @@ def _ready(state: JobState, launch: Launch, started_at: float) -> None:
 
 
 def _note_move(journal: Journal, move: Move) -> None:
-    """Keep a move as the basis for estimates, unless it carried much less than the last one."""
+    """Keep a measured cold start for estimates, unless it copied much less than the last one."""
     last = journal.largest_move
     has_the_bytes = move.size_bytes > 0.9 * last.size_bytes
     if has_the_bytes or (not last.size_bytes and move.object_seconds > 0.9 * last.object_seconds):
@@ -222,7 +225,7 @@ def _detect_end(
     tail = f". Its console ends:\n{console.tail}" if console.tail else ""
     launch.was_listed |= group is not None
     silence = now - launch.heard_at
-    # A listing can be stale, so a machine that is missing from it must also be quiet.
+    # The cloud's list can be stale, so a machine that is missing from it must also be quiet.
     vanished = (
         is_listed
         and group is None

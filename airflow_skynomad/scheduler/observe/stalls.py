@@ -15,7 +15,7 @@ from airflow_skynomad.scheduler.state.progress import progress
 
 STALL_SECONDS = 1800.0
 LEAST_STALL_SECONDS = 60.0
-"""The default stall time is at least this long, since a faster market does not speed the job up."""
+"""The default stall time is at least this long, even when the market is played faster."""
 STALL_WORK_FACTOR = 2.0
 MAX_STALLS_IN_A_ROW = 3
 _SIGNS = "no output, no file change and no progress"
@@ -64,7 +64,7 @@ def check_for_stall(state: JobState, launch: Launch) -> None:
 
 
 def count_stall(state: JobState, launch: Launch, has_saved: bool) -> None:
-    """Add a sealed launch's stall to the counts, and fail the job after too many in a row."""
+    """Add an ended launch's stall to the counts, and fail the job after too many in a row."""
     journal, status = state.journal, launch.status
     journal.stalled_seconds += status.stalled_seconds if status else 0.0
     if has_saved and not (status and status.saved_nothing_new):

@@ -17,7 +17,7 @@ UNSAVED_HOURS = 0.5
 UNSAVED_SHARE = 0.25
 """A warning is logged once `UNSAVED_HOURS`, or this share of the job's work, is unsaved."""
 EARLY_WARNING_FACTOR = 3
-"""The warning comes this many times sooner if a job has never saved and writes elsewhere."""
+"""The warning is this many times sooner if a job never saved but writes in another folder."""
 MISSED_SAVES = 3
 """A job that has saved before gets the warning only after this many of its usual intervals."""
 LATE_FIRST_SAVE = 1.25

@@ -72,7 +72,7 @@ class Guarantees:
 
 
 def _budget_warning(state: JobState, seen: Situation) -> str | None:
-    """Return a warning if `max_cost_usd` would stop the job even on the cheapest offer."""
+    """Return a warning if `max_cost_usd` is too low even for the cheapest offer, else None."""
     limit, spent_usd = state.spec.max_cost_usd, state.journal.spent_usd
     if limit is None or not seen.offers:
         return None
@@ -122,7 +122,7 @@ def describe_margin(state: JobState, seen: Situation) -> str | None:
 
 
 def _way_to_spot(state: JobState, seen: Situation) -> str | None:
-    """Return advice on how the job could use spot, if it saves too seldom for its slack."""
+    """Return advice on using spot if the job saves too seldom for its slack, else None."""
     job, spot = seen.job, spot_offers(seen)
     if not spot or job.work_hours - seen.progress_hours < LEAST_USEFUL_SHARE * job.work_hours:
         return None

@@ -17,7 +17,7 @@ from airflow_skynomad.scheduler.state.kept_log import (
 
 WRITE_TRIES = 3
 BATCH = 50
-"""One call reads at most this many segments, which takes a thread a second or two."""
+"""One call reads at most this many pieces of output, which takes a second or two."""
 
 
 def append(store: Store, key: str, offset: int, text: str) -> bool:

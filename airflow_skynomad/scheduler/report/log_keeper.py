@@ -64,7 +64,7 @@ class LogKeeper:
         return source
 
     def offer(self, source: Source, segment: Segment) -> None:
-        """Add a segment that was read for the task log. One that is out of order is read later."""
+        """Add a piece of output to the stored log. One that is out of order is read again later."""
         log = self._log
         earlier = log.sources[: log.sources.index(source)]
         if not (log.is_full or any(each.is_behind for each in earlier)):
@@ -83,10 +83,10 @@ class LogKeeper:
             self._task = asyncio.create_task(self._work())
 
     async def collect(self, *, is_last_chance: bool) -> None:
-        """Read all remaining output from every mailbox, as the job ends.
+        """Read all of the machines' remaining output, when the job ends.
 
-        With `is_last_chance` all launches are closed and about to be erased, so no machine is
-        waited for any longer.
+        `is_last_chance` means that their files are about to be erased, so no machine is waited for
+        any longer.
         """
         if not self._world.logs:
             return

@@ -16,7 +16,7 @@ from airflow_skynomad.scheduler.world import Fleet
 
 
 def outcome(journal: Journal, speedup: float) -> Outcome:
-    """Return the outcome of a job that has a verdict."""
+    """Return the result and the figures of a job whose ending has been decided."""
     assert journal.verdict
     ledger, results = journal.ledger, journal.results
     baseline, cluster = on_demand_usd(journal, speedup), cluster_use(journal)
@@ -46,7 +46,9 @@ def outcome(journal: Journal, speedup: float) -> Outcome:
 
 
 def on_demand_usd(journal: Journal, speedup: float) -> float | None:
-    """Return the price of the same work, after one cold start, on the cheapest on-demand machine.
+    """Return the price of the same work on the cheapest on-demand machine, or None if unknown.
+
+    That includes one cold start.
 
     Work on a cluster counts at what it cost there, so that it does not pass for a saving on spot.
     """

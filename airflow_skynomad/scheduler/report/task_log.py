@@ -29,7 +29,7 @@ _task_log = logging.getLogger("airflow_skynomad")
 _copy: ContextVar[Callable[[str], None] | None] = ContextVar("copy", default=None)
 
 OUTPUT_LINE = "%s %s"
-"""Log records that hold a line of the job's own output use this format: a mark, then the line."""
+"""A line of the job's own output is logged in this format: "|" or "RANK|", then the line."""
 TRY_A_BATCH = (
     "If the work is a set of independent files, SkyNomadBatch can spread it over several machines."
 )

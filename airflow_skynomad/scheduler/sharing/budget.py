@@ -16,7 +16,10 @@ from airflow_skynomad.scheduler.state.job_state import JobState
 from airflow_skynomad.scheduler.world import Notes
 
 STEP_SHARE = 0.25
-"""A grant grows by this fraction of an equal share. As much is kept for each unstarted shard."""
+"""A shard's allowance grows by this fraction of an equal share of the budget.
+
+As much is kept for each shard that has not started.
+"""
 
 
 class SharedBudget:
@@ -27,7 +30,7 @@ class SharedBudget:
         self._notes = notes if state.spec.max_cost_usd is not None else None
 
     async def top_up(self) -> None:
-        """Ask for more if the grant is nearly spent, and end the job if the batch has no more."""
+        """Ask the batch for more money if little is left, and end the job if there is none."""
         state, journal, shard = self._state, self._state.journal, self._state.spec.shard
         if not (self._notes and shard) or journal.verdict:
             return
@@ -52,7 +55,7 @@ class SharedBudget:
                 )
 
     async def give_back(self) -> None:
-        """Return the unspent grant to the batch. Call this once the job has no machine left."""
+        """Give unspent money back to the batch. Call this once the job has no machine left."""
         journal, shard = self._state.journal, self._state.spec.shard
         if self._notes and shard:
             journal.granted_usd = None

@@ -101,7 +101,7 @@ def without_earlier_runs(journal: Journal) -> Journal:
 
 
 async def remember(world: World, journal: Journal) -> None:
-    """Add a successful job's measurements to its task's note, for later runs."""
+    """Store a successful job's measurements, for its task's later runs."""
     if not (world.notes and journal.results and journal.cold_starts_seconds):
         return
     if journal.spec.shard:
@@ -143,7 +143,7 @@ def _with_run(run: list[float], facts: Note, note: Note) -> Note:
 
 
 def _checked(note: Note) -> Note:
-    """Return the note, or {} if it has no runs. Raise `ValueError` if it is damaged."""
+    """Return a record of earlier runs, or {} if it has none. Raise `ValueError` if damaged."""
     if not note.get("runs"):
         return {}
     rows = [*note["runs"], [*note.get("given", (0, 0)), 0]]
@@ -158,7 +158,7 @@ def _checked(note: Note) -> Note:
 
 
 def _key(world: World, job: JobId, spec: JobSpec) -> str:
-    """Return the key of a task's note. It changes with `work`, setup, image, nodes or GPU."""
+    """Return the key of a task's past runs. It changes with `work`, setup, image, nodes or GPU."""
     task: list[object] = [job.deployment, job.dag_id, job.task_id, job.map_index, spec.work_seconds]
     task += [spec.program.setup, spec.program.image, spec.num_nodes, world.fleet.timing.speedup]
     task += list(stated_speeds(spec))[:1]

@@ -38,7 +38,7 @@ _SEEN = {mark: seen for seen, mark in _MARKS.items()}
 
 
 def absorb(spans: Sequence[Span], observations: Iterable[tuple[float, Seen]]) -> tuple[Span, ...]:
-    """Return `spans` extended with those of other tasks' observations that are newer."""
+    """Return a zone's availability history, extended with other tasks' newer observations."""
     for at_hours, seen in observations:
         if spans and at_hours <= spans[-1].last_hours:
             continue

@@ -13,7 +13,7 @@ PRIOR_STAY_SECONDS = 4 * 3600.0
 
 @dataclass
 class ClusterUse:
-    """This sums up a job's time, cost and work on a cluster, apart from its saving on spot."""
+    """This sums up a job's time, cost and work on its team's own cluster."""
 
     seconds: float = 0.0
     usd: float = 0.0

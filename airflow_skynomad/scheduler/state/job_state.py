@@ -22,7 +22,7 @@ class Observation(NamedTuple):
     at: float
     seen: Seen
     by_machine: bool
-    """This is true if it came from a running or preempted machine, and not from a request."""
+    """This is true if a running or preempted machine showed it, and false if a request did."""
 
 
 class JobState:
@@ -97,7 +97,7 @@ class JobState:
         launch.phase = Phase.STOPPING if has_job and not at_once else Phase.ENDING
 
     def conclude(self, result: Result, message: str = "", *, may_save: bool = False) -> None:
-        """Record how the job ends and stop its launches. An earlier verdict is kept."""
+        """Record how the job ends and stop its launches. If that is already decided, it stands."""
         if self.journal.verdict is None:
             self.journal.verdict = Verdict(result, message, self.now())
         may_save |= result in (Result.LATE, Result.OVER_BUDGET)

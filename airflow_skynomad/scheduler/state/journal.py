@@ -45,14 +45,14 @@ class JournalDamaged(SkyNomadError):
 
 @dataclass(frozen=True)
 class Pace:
-    """A pace holds the job's latest progress report, and the rate that its reports have shown."""
+    """A pace holds the fraction done that the job last reported, and how fast that has grown."""
 
     launch: int
     work_seconds: float
-    """This is the work that the job had done when its latest report was seen."""
+    """This is the work that the job had done when it last reported its progress."""
     fraction: float
     gap_seconds: float
-    """The next report is overdue after this much more work."""
+    """The job's next progress report is overdue after this much more work."""
     measured: Rate
 
 
@@ -178,14 +178,14 @@ class Journal:
     output_url: str
     attempt: Try
     claim: str
-    """Only the ticket with this claim may drive the job."""
+    """This random id names the latest try. Only a trigger with the same id may drive the job."""
     format: int = 1
     generation: int = 0
     """This counts the times that the job has started afresh."""
     reopened_at: float = 0.0
-    """A retry or a clear last took the job up again at this time."""
+    """The job was last reopened at this time, by a retry or a cleared task. Zero if never."""
     launch_offset: int = 0
-    """This is added to each launch's number, so that no lost journal's mailbox is used again."""
+    """This is added to launch numbers, so that they differ from those of any earlier job."""
 
     # The lease and the stored copy: `state.lease`, `storage.journals` and clean-up
     is_from_backup: bool = False
@@ -193,7 +193,7 @@ class Journal:
     holder: str | None = None
     epoch: int = 0
     revision: int = 0
-    """This counter makes each write differ from the last, as some stores version by content."""
+    """This counter makes each write differ from the last, since some stores version by content."""
     written_at: float = 0.0
     """This is when a driver last wrote the journal, by that driver's clock."""
     cleanup_until: float = 0.0
@@ -208,7 +208,7 @@ class Journal:
     requests_settled: int = 0
     """This many requests were known to have left no machine when the last try ended."""
     doubt_until: float = 0.0
-    """An unanswered call may create a machine until this time. It is zero once none can exist."""
+    """Until this time, an unanswered call may create a machine. It is zero once none can exist."""
 
     # Checkpoints and data: `act.move`, `act.fallback` and `observe.checkpoints`
     publisher: int | None = None
@@ -218,7 +218,7 @@ class Journal:
     is_falling_back: bool = False
     """The job failed on its newest checkpoint, which is kept while an older one is tried."""
     has_fallen_back_in_vain: bool = False
-    """The older checkpoint failed too, so no other is tried until a save or a clear."""
+    """An older checkpoint failed too. No other is tried until the job saves or is cleared."""
     inputs: list[Input] = field(default_factory=list)
     seed: Seed | None = None
     regions_used: list[Region] = field(default_factory=list)
@@ -228,14 +228,14 @@ class Journal:
 
     # The market: `JobState.see`, `act.probe` and `sharing.market_history`
     history: dict[str, tuple[Span, ...]] = field(default_factory=dict)
-    """This holds the observed spot availability of each zone, by `zone_key`."""
+    """This maps each zone and machine type to its observed spot availability."""
     last_probe_hours: float | None = None
 
     # Measurements of this run: `observe.machines`
     cold_starts_seconds: list[float] = field(default_factory=list)
     largest_move: Move = Move()
     outputs: tuple[Outputs, Outputs] | None = None
-    """These are the first and the latest reports of the job's output files."""
+    """These are the first and latest counts of the job's output files. None until it has any."""
     save_seconds: float | None = None
     """This is how long a save takes. It is None until the job has saved on request."""
     unsaved_seconds: float = 0.0
@@ -248,30 +248,30 @@ class Journal:
     usual_checkpoint_gb: float | None = None
     usual_longest_seconds: float | None = None
     usual_speeds: dict[str, float] = field(default_factory=dict)
-    """This holds the speeds that earlier runs measured, by GPU label."""
+    """This holds the speeds that earlier runs measured, by kind of GPU, such as "L4-24GB:1"."""
 
     # Progress: `state.speeds`, `state.pace` and `state.progress`
     rates: dict[str, Rate] = field(default_factory=dict)
-    """This holds the rates of progress that the job has reported in this run, by GPU label."""
+    """This holds the rates of progress that the job has reported in this run, by kind of GPU."""
     uncounted_seconds: dict[str, float] = field(default_factory=dict)
-    """This holds, by GPU label, the saved running time on GPUs whose speed was unknown."""
+    """For each kind of GPU of unknown speed, this is the running time whose work was saved."""
     pace: Pace | None = None
     proven_work_seconds: float = 0.0
     """The job is known to need this much work, even if some was lost with a machine."""
 
     # The planner's margins and limits: `loop`, `new_try`, `sharing.budget` and `decide.refusals`
     spare_seconds: float | None = None
-    """At most this is kept for an overrun and sold-out on-demand. None until the first plan."""
+    """At most this much time is kept for an overrun or sold-out on-demand. None until planned."""
     shared_seconds: float = 0.0
-    """This much more is reserved for an overrun while the job waits or changes machine."""
+    """This much more time is reserved for an overrun while the job waits or changes machine."""
     first_save_by_seconds: float = 0.0
-    """Unsaved work may use `shared_seconds`, unless the job does this much without any save."""
+    """Unsaved work may use up `shared_seconds`, unless the job works this long without a save."""
     written_off_usd: float = 0.0
     """This part of the bill, such as a crashed try, does not count as lost by trying spot."""
     granted_usd: float | None = None
-    """This is how much of the batch's `max_cost_usd` a shard may spend. None without a grant."""
+    """A shard may spend this much of its batch's `max_cost_usd`. None if it has no allowance."""
     sold_out_at: dict[str, float] = field(default_factory=dict)
-    """This says when each zone last refused on-demand, by `zone_key`. A launch clears it."""
+    """This maps each zone and machine type to when it last refused on-demand, until it launches."""
 
     # Costs and counts: `act` and `observe.prices`
     ledger: Ledger = field(default_factory=Ledger)
@@ -289,9 +289,9 @@ class Journal:
     failed_boots: int = 0
     """This counts the machines in a row that broke before the command started."""
     boot_faults: dict[str, BootFault] = field(default_factory=dict)
-    """This holds the failed boots of each zone, by `zone_key`, oldest first."""
+    """This maps each zone and machine type to its failed boots. The oldest is first."""
     gpu_faults: list[str] = field(default_factory=list)
-    """This lists this try's GPU faults, each as the name of its `Capacity`, or else as ""."""
+    """This names the reservation or queue of each GPU fault in this try, or "" if it had none."""
     gpu_use: GpuUse | None = None
     stalls_in_a_row: int = 0
     stalled_seconds: float = 0.0
@@ -305,14 +305,14 @@ class Journal:
     # The end: `JobState.conclude`, `act.stop`, `act.deliver` and `new_try`
     results: Results | None = None
     times_results_lost: int = 0
-    """This counts how often this try's results were lost before delivery."""
+    """This counts the times that this try's results were lost before delivery."""
     verdict: Verdict | None = None
     exit_code: int | None = None
-    """This is the exit code of the setup or the command, if that made this try fail."""
+    """This is the exit code of the setup or command that made this try fail, or else None."""
     earlier_jobs: list[EarlierJob] = field(default_factory=list)
     """These are the jobs that the task ran before it started afresh, oldest first."""
     is_done: bool = False
-    """The verdict has been carried out: no machine is left, and any results are delivered."""
+    """This is true once the job has ended, no machine is left, and any results are delivered."""
 
     @property
     def tag(self) -> JobTag:
@@ -379,7 +379,10 @@ class Journal:
 
     @property
     def resumes_after_success(self) -> bool:
-        """Return whether a clear resumes from the checkpoint, as a line of the command failed."""
+        """Return whether clearing the succeeded task would resume it from its checkpoint.
+
+        It does if the command exited 0 although one of its lines failed, and a checkpoint exists.
+        """
         return bool(self.results and self.results.has_failed_lines and self.saved)
 
     @property
@@ -388,7 +391,7 @@ class Journal:
 
     @property
     def files(self) -> FileCount | None:
-        """Return which files a shard's newest checkpoint has finished, or None if there is none."""
+        """Return which files a shard's newest checkpoint has finished. None if it has none."""
         return self.saved[0].checkpoint.files if self.saved else None
 
     def token(self, request: int) -> str:

@@ -32,7 +32,7 @@ class Segment(NamedTuple):
 
 @dataclass
 class Source:
-    """A source is a launch whose mailbox may hold output that is not in the log yet."""
+    """A source is a launch whose bucket may hold output that is not in the log yet."""
 
     region: Region
     zone: str
@@ -40,11 +40,11 @@ class Source:
     num_nodes: int
     bucket_url: str = ""
     kept: dict[int, int] = field(default_factory=dict)
-    """This counts, for each rank, the segments that are in the log."""
+    """This counts, for each node, the pieces of its output that are in the log."""
     seen: dict[int, int] = field(default_factory=dict)
-    """This counts, for each rank, the segments that are known to have been written."""
+    """This counts, for each node, the pieces of output that it is known to have uploaded."""
     is_whole: bool = False
-    """Every node has sent its final status, so no more segments will come."""
+    """This is true once every node has sent its final status, so no more output will come."""
     closed_at: float | None = None
 
     @property
@@ -52,7 +52,7 @@ class Source:
         return any(self.kept.get(rank, 0) < count for rank, count in self.seen.items())
 
     def marked(self, segment: Segment) -> str:
-        """Return a segment's text with a mark before each line, to tell it from our own lines."""
+        """Return a piece of output with "| ", or a gang node's "RANK| ", before each line."""
         mark = "| " if self.num_nodes == 1 else f"{segment.rank}| "
         return mark + segment.text.removesuffix("\n").replace("\n", f"\n{mark}") + "\n"
 
@@ -83,7 +83,7 @@ class KeptLog:
             self.tail += line.replace("\n", "\n    ").encode(errors="replace").decode() + "\n"
 
     def add(self, source: Source, segment: Segment) -> None:
-        """Add a segment to the log, if it is the next one from its rank."""
+        """Add a piece of output to the log, if it is the next one from its node."""
         if source.kept.get(segment.rank, 0) == segment.number:
             self.tail += source.marked(segment)
             source.kept[segment.rank] = segment.number + 1
@@ -109,7 +109,7 @@ class KeptLog:
 
 
 def log_prefix(job: str) -> str:
-    """Return the prefix of a job's log. It is outside `jobs/`, where machines may write."""
+    """Return the prefix of a job's log. Machines may write under `jobs/`, so it is not there."""
     return f"logs/{job}/"
 
 

@@ -73,7 +73,7 @@ class Launch:
     has_new_advice: bool = False
     status: Status | None = None
     log_segments: dict[int, int] = field(default_factory=dict)
-    """This counts, for each rank, the output segments that are already in the task log."""
+    """This counts, for each node, the pieces of its output that are already in the task log."""
     was_listed: bool = False
     was_adopted: bool = False
     """Another driver took the launch over, so its cold start may include a wait for a driver."""
@@ -129,7 +129,7 @@ class Launch:
         return self.restore.work_seconds if self.restore else 0.0
 
     def has_saved(self, head: Head) -> bool:
-        """Return whether `head` lists a checkpoint with more work than the launch restored."""
+        """Return whether the launch has published a checkpoint with more work than it restored."""
         return any(each.work_seconds > self.restored_seconds for each in head.checkpoints)
 
 

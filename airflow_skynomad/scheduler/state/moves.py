@@ -18,7 +18,7 @@ class Route(NamedTuple):
     """A route gives the time that each transferred object takes, apart from its bytes."""
 
     requests: int
-    """Each object takes this many requests, which share one process's `SLOTS`."""
+    """Each object takes this many requests. All requests share one limit on concurrency."""
     least_seconds: float
     """Each object takes at least this long, because a request uses processor time."""
 

@@ -15,7 +15,7 @@ TRUSTED_FRACTION = 0.1
 """Until the pace is measured over this much of the job, `work` makes up the rest of the evidence.
 That keeps a slow first minute from being taken for the pace of the whole job."""
 FIRST_GAP_SHARE = 0.05
-"""Until there are two reports, the next is overdue after this share of `work`."""
+"""Until the job has reported progress twice, a report is overdue after this share of `work`."""
 
 
 def note_fraction(journal: Journal, launch: Launch) -> None:

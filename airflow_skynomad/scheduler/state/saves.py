@@ -81,7 +81,7 @@ def _may_be_start_up(journal: Journal, gap_seconds: float) -> bool:
 
 
 def _is_measurable(journal: Journal, launch: Launch) -> bool:
-    """Return whether work can be measured. On a GPU of unknown speed, that takes reports."""
+    """Return whether work can be measured. On a GPU of unknown speed, the job must report it."""
     if launch.counted_speed != UNCOUNTED:
         return True
     has_fraction = launch.status is not None and launch.status.fraction is not None

@@ -33,7 +33,7 @@ UNCOUNTED = 1e-3
 TRIAL_WINDOW_FACTOR = 3.0
 """A job may try an unknown GPU for a whole run if its window is this many times its work."""
 MAX_SHARE_ON_OTHER_GPUS = 0.1
-"""A run without reports measures a GPU's speed if at most this share was done on other GPUs."""
+"""If a job reports no progress, a GPU's speed is learned when others did at most this share."""
 
 
 def stated_speeds(spec: JobSpec) -> dict[str, float | None]:
@@ -50,7 +50,7 @@ def is_learning(spec: JobSpec) -> bool:
 
 
 def kind_of(spec: JobSpec, machine_type: str) -> str:
-    """Return the GPU label of a machine type, or the type itself if a placement names it."""
+    """Return a machine type's kind of GPU, such as "L4-24GB:1", or its name without `gpus=`."""
     labels = (t.label for ts in spec.machine_types.values() for t in ts if t.name == machine_type)
     return next(labels, machine_type)
 
@@ -80,7 +80,7 @@ def measured_speeds(journal: Journal) -> dict[str, float]:
 
 
 def note_report(journal: Journal, launch: Launch) -> None:
-    """Add the progress between two of the job's reports to the rate of the launch's GPU kind."""
+    """Add the job's progress since it last reported any to the measured rate of its GPU kind."""
     status, last = launch.status, launch.last_report
     if not (
         status and status.started_at and status.fraction and is_measured_by_fraction(journal.spec)

@@ -42,7 +42,7 @@ class Candidate:
     lifetime_hours: float | None = None
     machine_type: str = ""
     terms: str = ""
-    """This is the label of the offer's `Capacity`, if it has one."""
+    """This is "reservation NAME", "flex-start" or "cluster", or "" for spot and on-demand."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,7 +10,7 @@ from airflow_skynomad.scheduler.state.journal import Journal
 
 
 class Start(Enum):
-    """A start says how much of an earlier try's job a new try keeps."""
+    """This says whether a new try starts afresh, is a retry, or follows the task being cleared."""
 
     AFRESH = auto()
     RETRY = auto()
@@ -20,7 +20,7 @@ class Start(Enum):
 
 
 def how_to_start(earlier: Journal | None, attempt: Try, spec: JobSpec | None = None) -> Start:
-    """Return whether a new try starts afresh, is a retry, or follows a clear."""
+    """Return whether a new try starts afresh, is a retry, or resumes a task that was cleared."""
     if spec and spec.shard and earlier and earlier.spec.shard != spec.shard:
         return Start.AFRESH  # The shard has other files to do now.
     # Try numbers rise within a run, so one that has not risen belongs to a re-created run.

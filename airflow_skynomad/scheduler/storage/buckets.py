@@ -64,7 +64,7 @@ class Buckets:
     secret: Callable[[str], str | None]
     """This blocking function returns the secret for a key, or None."""
     ask: Offload | None = None
-    """If this is set, it runs the calls to `secret` in place of `offload`."""
+    """If this is set, secrets are looked up through it, and otherwise through `offload`."""
     _backed_up: dict[str, Hashable] = field(default_factory=dict, init=False, compare=False)
     """This holds, for each job, the facts in the last backup that this object wrote."""
 

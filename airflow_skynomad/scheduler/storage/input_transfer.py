@@ -1,4 +1,4 @@
-"""This module sends an input to a launch, one `InputPage` of files at a time."""
+"""This module sends an input to a launch, one page of up to 1,000 files at a time."""
 
 from __future__ import annotations
 
@@ -29,10 +29,10 @@ from airflow_skynomad.scheduler.storage.transfers import (
 )
 
 PAGES_AHEAD = 12
-"""This many pages are offered ahead of the slowest node."""
+"""At most this many pages of file names are sent ahead of what the slowest node has read."""
 COPIES_AT_ONCE = 2
 PULLS_AT_ONCE = 4
-"""This many pages are pulled at once, so that one page's last files do not delay the next."""
+"""Files are fetched for this many pages at once, so that a slow file delays no other page."""
 _FIRST_POLL_SECONDS = 0.05
 
 
@@ -115,7 +115,7 @@ class InputTransfer:
         return hashlib.sha256(f"{self.prefix}\0{self.listing.digest}".encode()).hexdigest()[:16]
 
     def _read(self, num_nodes: int) -> int:
-        """Return how many pages the slowest node has read."""
+        """Return how many pages of the input's files the slowest node has read."""
         least = self.listing.pages
         for rank in range(num_nodes):
             progress = InputProgress()
@@ -156,7 +156,7 @@ class InputTransfer:
         self.target.put(f"{self._pages(kind)}{number:06}", encode(page))
 
     def _withdraw_urls(self) -> None:
-        with contextlib.suppress(Exception):  # The URLs expire soon, and the seal deletes them.
+        with contextlib.suppress(Exception):  # The URLs expire, and go at the launch's end.
             delete_prefix(self.target, self._pages("in-place"))
 
     def _pages(self, kind: str) -> str:

@@ -23,7 +23,7 @@ from airflow_skynomad.scheduler.world import Arrival, Fleet, Survey
 
 @dataclass(frozen=True)
 class Inputs:
-    """This implements the calls of `Supplies` that deal with inputs."""
+    """This lists a job's input files, and brings them to its machines."""
 
     fleet: Fleet
     offload: Offload

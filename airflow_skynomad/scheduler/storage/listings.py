@@ -31,14 +31,14 @@ class _Page:
 
 
 def describe(source: Store, files: Sequence[Entry]) -> Listing:
-    """Return the listing of some of a store's objects, which `write_pages` has yet to store."""
+    """Return a summary of a list of files: their count, digest and so on. Nothing is stored."""
     is_signable = isinstance(source, Signs) and source.signs_locally()
     seconds = _request_seconds(source, files) if len(files) > TIMED_FILES else 0.0
     return of_some(Listing(source.url, "", 0, 0, "", is_signable, seconds), files)
 
 
 def of_some(like: Listing, files: Sequence[Entry]) -> Listing:
-    """Return a listing of other files of the same store, without a request."""
+    """Return a copy of a file list's summary, for other files of the same store."""
     digest = hashlib.sha256(like.store_url.encode())
     for file in files:
         digest.update(f"\0{file.key}\0{file.size}\0{file.checksum}".encode(errors="replace"))
@@ -47,7 +47,7 @@ def of_some(like: Listing, files: Sequence[Entry]) -> Listing:
 
 
 def write_pages(home: Store, job_prefix: str, listing: Listing, files: Sequence[Entry]) -> Listing:
-    """Store the list under a job's prefix, and return the listing that says where it is."""
+    """Store a list of files in pages, and return its summary with their prefix filled in."""
     prefix = f"{job_prefix}listing-{listing.digest}/"
 
     def write(number: int) -> None:
@@ -60,7 +60,7 @@ def write_pages(home: Store, job_prefix: str, listing: Listing, files: Sequence[
 
 
 def read_page(home: Store, listing: Listing, number: int) -> tuple[Entry, ...]:
-    """Return the files of one page, or raise `Corrupt`."""
+    """Return the files on one page of a stored list, or raise `Corrupt`."""
     key = f"{listing.prefix}{number}.json"
     try:
         return decode(_Page, home.get(key)).files
@@ -70,7 +70,7 @@ def read_page(home: Store, listing: Listing, number: int) -> tuple[Entry, ...]:
 
 
 def read_all(home: Store, listing: Listing) -> Iterator[Entry]:
-    """Yield the files in their order, or raise `Corrupt`."""
+    """Yield every file of a stored list in order, or raise `Corrupt`."""
     for number in range(listing.pages):
         yield from read_page(home, listing, number)
 

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 JOB_URL = re.compile(r"(?P<bucket>(?:s3://|gs://|file:///).+)/(?:jobs|logs)/(?P<job>[a-z0-9-]+)/?")
 READ_TRIES = 10
-"""A read is tried at most this often if the running job keeps replacing the snapshot."""
+"""A read is tried at most this many times if the running job keeps replacing the snapshot."""
 
 
 class NoSnapshot(BadArgument):

@@ -33,7 +33,7 @@ LOOK_SECONDS = 300.0
 FRONT = 8
 """This many waiters at the front poll faster while the queue is moving."""
 MAX_PAUSE_REQUESTS = 3
-"""A job asks others to pause at most this often in one wait, as each pause costs money."""
+"""A job asks others to pause at most this many times in one wait, since pauses cost money."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +54,7 @@ class QuotaQueue:
         self._wanted: dict[Quota, int] = {}
         """This maps each quota that the job waits for in this step to the size that it needs."""
         self._holder_expected_since: dict[Quota, float] = {}
-        """This is when each wait began, or one of our tasks was last seen to hold the quota."""
+        """For each quota, this is when the wait began or one of our tasks last held the quota."""
         self._records: dict[Quota, QueueRecord] = {}
         self._read_at: dict[Quota, float] = {}
         self._fresh: set[Quota] = set()
@@ -81,7 +81,7 @@ class QuotaQueue:
             self._seen, self._wanted, self._is_pressed = seen, {}, is_pressed
 
     async def give_way_reason(self) -> str | None:
-        """Return why the job should pause, if another task needs its machine more."""
+        """Return why the job should pause for a task that needs its quota more, or None."""
         state, seen, launch = self._state, self._seen, self._state.journal.current
         if not (seen and launch and self._listed) or launch.capacity:
             return None

@@ -66,7 +66,7 @@ class QueueRecord:
     holding: tuple[Holder, ...] = ()
     """These are the jobs that hold the quota, with the most time to spare first."""
     room: int = 0
-    """This is the most that the holders have used at once, which estimates the quota's size."""
+    """This estimates the quota's size, as the most that the holders have used at once."""
 
     def waiter(self, job: str) -> Waiter | None:
         return next((each for each in self.waiting if each.job == job), None)
@@ -107,7 +107,7 @@ class QueueRecord:
         return freed_at + backlog_seconds <= holder.spare_until
 
     def lenders(self, task: Waiter, freed_at: float, skip: Collection[str]) -> tuple[str, ...]:
-        """Return the holders that could pause to make room for a task, or () if too few can."""
+        """Return the jobs that could pause to free quota for a task, or () if too few can."""
         others = [each for each in self.waiting if each.job != task.job]
         taken = {task.job, *skip, *(job for each in others for job in each.asks)}
         # The task has just been refused, so at least one unit is missing.
@@ -126,7 +126,7 @@ _CODEC = TypeAdapter(QueueRecord)
 
 
 def parse(note: Note, now: float) -> QueueRecord:
-    """Return a note's queue without expired entries. Raise `ValueError` if it is damaged."""
+    """Return a stored queue without its expired entries. Raise `ValueError` if it is damaged."""
     stored, never = _CODEC.validate_python(note), now + 2 * LONGEST_SECONDS
     waiting = tuple(each for each in stored.waiting if now < each.until < never)
     holding = tuple(each for each in stored.holding if now < each.until < never)

@@ -24,7 +24,7 @@ from airflow_skynomad.scheduler.storage.shards.records import (
 )
 
 _EARLIER = "earlier"
-"""Names that earlier runs delivered are under this claim, which precedes all others."""
+"""Result names that earlier runs delivered are reserved under this owner, who comes first."""
 
 
 @dataclass(frozen=True)

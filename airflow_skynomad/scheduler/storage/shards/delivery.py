@@ -49,7 +49,7 @@ class ShardDelivery:
     shard: Shard
 
     def deliver(self, region: Region, mailbox: Mailbox) -> tuple[delivery.Receipt, dict[str, str]]:
-        """Deliver a machine's results. Return the receipt, and the new names of renamed files."""
+        """Deliver a shard's results. Return a summary, and new names for any that clashed."""
         store, url = self.fleet.store(region), self.journal.output_url
         files = delivery.waiting_results(store, mailbox, Owed.LISTED)
         try:

@@ -1,7 +1,8 @@
 """This module remembers which versions of which files are finished, so later runs skip them.
 
-Each delivery adds a segment under a prefix, and a later segment outranks an earlier one. Names and
-versions are kept as 64-bit hashes, so a million files take about 20 MB. Every call blocks.
+Each delivery adds a *segment*, a record of the files that it finished, and a later one outranks an
+earlier one. Names and versions are kept as 64-bit hashes, so a million files take about 20 MB.
+Every call blocks.
 """
 
 from __future__ import annotations
@@ -19,9 +20,9 @@ from airflow_skynomad.scheduler.report.task_log import log
 from airflow_skynomad.scheduler.storage.shards.records import FORMAT, read_record, write_record
 
 SET_ASIDE = 0
-"""This is recorded in place of a version for a file that was set aside."""
+"""This is recorded in place of a version for a file that was given up on after it failed."""
 MOST_SEGMENTS = 64
-"""Once there are more segments than this, they are merged into one."""
+"""Once there are more records of finished files than this, they are merged into one."""
 
 
 @dataclass
@@ -79,7 +80,7 @@ def write_segment(store: Store, key: str, finished: Finished) -> None:
 
 
 def read_finished(store: Store, prefix: str) -> Finished:
-    """Return the finished files from all segments under a prefix, merging them if many."""
+    """Return the finished files recorded under a prefix. If the records are many, merge them."""
     while True:
         keys = sorted(entry.key for entry in store.list(prefix))
         if (finished := _read(store, keys)) is not None:
@@ -91,7 +92,7 @@ def read_finished(store: Store, prefix: str) -> Finished:
 
 
 def _read(store: Store, keys: Iterable[str]) -> Finished | None:
-    """Read and combine segments. Return None if another run has merged them meanwhile."""
+    """Combine the records of finished files. Return None if another run has just merged them."""
     finished = Finished()
     for key in keys:
         try:

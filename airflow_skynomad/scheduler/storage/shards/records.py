@@ -23,9 +23,9 @@ class Delivered:
     """This records what a shard has delivered, over all of its jobs so far."""
 
     round: int
-    """This is the round of the shard's last job, which will not be resumed."""
+    """This numbers the shard's last job, from zero. That job will not be resumed."""
     done: str
-    """This holds the indexes of the shard's finished files, encoded by `pack`."""
+    """This holds the indexes of the shard's finished files, packed into a string."""
     set_aside: tuple[SetAside, ...]
     failure: str = ""
     """This says why the shard's last job did not succeed, and is empty if it did."""
