@@ -13,6 +13,7 @@ from airflow_skynomad.cli.output import flag
 from airflow_skynomad.errors import BadArgument
 from airflow_skynomad.operators.arguments import READERS, Arguments, read_arguments
 from airflow_skynomad.operators.declared import is_mapped_over, task_argument
+from airflow_skynomad.placements import Local
 
 if TYPE_CHECKING:
     from airflow_skynomad.operators.deadline import RunFacts
@@ -41,8 +42,11 @@ def with_defaults(values: dict[str, Any]) -> Arguments:
     with where.airflow_outside_a_task():
         from airflow_skynomad.operators.skynomad import SkyNomadOperator
 
-        task = SkyNomadOperator(task_id="plan", command="true", **values)
-        return read_arguments({name: _written(task, name) for name in READERS})
+        # A plan runs nothing, so it needs no image even where the real placements would.
+        stand_ins = {"command": "true", "placements": [Local("/")]}
+        task = SkyNomadOperator(task_id="plan", **values | stand_ins)
+        written = {name: _written(task, name) for name in READERS}
+        return read_arguments(written | {"placements": values["placements"]})
 
 
 def next_run(dag: Any, now: datetime) -> tuple[RunFacts, bool]:
