@@ -95,6 +95,7 @@ def _decision(view: View, turn: Turn) -> Entry:
 def _loss(view: View, stint: Stint) -> Iterator[Entry]:
     if stint.ending in _LOSSES:
         title, cause = _LOSSES[stint.ending]
+        cause = cause.replace("the cloud", "the cluster") if stint.terms == "cluster" else cause
         # A machine may outlive its notice, by which time the job waits or has moved.
         nexts = [each.launched_at for each in view.stints] + [each.since for each in view.waits]
         later = (at for at in nexts if at > stint.launched_at)

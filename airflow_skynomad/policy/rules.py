@@ -104,9 +104,9 @@ def reserve_hours(job: Job) -> float:
 
 
 def room_hours(situation: Situation) -> float:
-    """Return the time that the job can still lose before the safety net takes over.
+    """Return the time that a running job can still lose before the safety net moves it.
 
-    That is the slack less the reserve. Every check for being short of time is based on it.
+    That is the slack less the reserve. For a job with no machine, see `launch_room_hours`.
     """
     return slack_hours(situation) - reserve_hours(situation.job)
 

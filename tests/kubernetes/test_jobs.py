@@ -1,9 +1,11 @@
 """Whole jobs on a real control plane. The bucket and the rented machines are emulated AWS's."""
 
 import asyncio
+import os
 import re
 import sys
 import time
+import venv
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -117,6 +119,35 @@ async def test_a_cluster_alone_has_no_guarantee_and_outlasts_many_evictions(
     assert (outcome.summary["preemptions"], outcome.summary["cost_usd"]) == (4, 0)
     assert outcome.summary["on_demand_cost_usd"] is None
     await until_empty(cluster)
+
+
+async def test_the_state_can_be_in_cloud_storage(cluster, kubelet, gcp, caplog):
+    kubelet.add_node()
+    cluster.pod_env = {"PLACE": "k", **gcp.engine.node_env}
+    placement = cluster.placement(bucket=gcp.user_bucket("cluster-state"))
+    async with jobs.running([placement], RELAY, **relay(2), **DAY) as job:
+        await job.until(lambda: "| started as k." in caplog.text)
+        cluster.preempt(notice_seconds=30)
+        assert job.result(await job.outcome(), "letters") == "kk"
+
+
+async def test_a_pod_installs_the_sdk_that_its_image_lacks(cluster, kubelet, tmp_path):
+    """This test needs the package index."""
+    kubelet.add_node()
+    await asyncio.to_thread(venv.create, tmp_path / "bare", with_pip=True)
+    settings = ("PIP_", "SSL_", "REQUESTS_CA", "HTTPS_PROXY", "NO_PROXY")
+    cluster.pod_env |= {k: v for k, v in os.environ.items() if k.upper().startswith(settings)}
+    cluster.pod_env["PATH"] = f"{tmp_path}/bare/bin:{os.defpath}"
+    command = "python3 -c 'import boto3' 2> $SKYNOMAD_OUTPUT_DIR/error || :"
+    async with jobs.running([cluster.placement()], command, **relay(1), **DAY) as job:
+        assert "No module named 'boto3'" in job.result(await job.outcome(), "error")
+
+
+async def test_an_image_without_python_fails_the_job(cluster, kubelet, tmp_path):
+    kubelet.add_node()
+    (tmp_path / "sh").symlink_to("/bin/sh")
+    cluster.pod_env["PATH"] = str(tmp_path)
+    assert "It has no Python 3.10 or later" in await failure([cluster.placement()])
 
 
 async def test_a_lost_node_is_a_preemption(cluster, kubelet, caplog):

@@ -81,7 +81,7 @@ class ShardDelivery:
         return {name: with_suffix(name, suffix) for name in sorted(taken)}
 
     def _record(self, report: Report, *, has_results: bool, failure: str = "") -> None:
-        """Record the finished files once their results are delivered. The job is not resumed."""
+        """Record which files are finished and delivered, which marks the shard's job as over."""
         shard, done = self.shard, unpack(report.done) | unpack(self.shard.done)
         [listing] = (each.listing for each in self.journal.inputs if each.name == FILES_INPUT)
         assert listing
