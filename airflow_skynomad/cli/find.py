@@ -127,13 +127,14 @@ class Buckets:
         self._arguments, self._clouds = arguments, clouds
         self.of_region = functools.cache(self._of_region)
 
-    def open(self, url: str) -> Store:
-        """Return the store at a bucket's URL."""
+    def open(self, url: str, region: Region | None = None) -> Store:
+        """Return the store at a bucket's URL. `region` is where the job put it, if known."""
         from airflow_skynomad.checkpoints.open import open_store
 
         if url.startswith("file://"):
             return open_store(url)
-        if store := next(filter(None, (cloud.open(url) for cloud in self._clouds)), None):
+        given = [self._cloud_of(region)] if region else self._clouds
+        if store := next(filter(None, (cloud.open(url) for cloud in given)), None):
             return store
         provider = provider_of_url(url)
         if provider and (store := self._connect(provider.placement.kind, None).open(url)):
@@ -142,18 +143,21 @@ class Buckets:
 
     def _of_region(self, region: Region) -> Store:
         """Return our bucket in one of the job's regions."""
-        given = (
-            cloud
-            for cloud in self._clouds
-            if any((each.cloud, each.name) == (region.cloud, region.name) for each in cloud.regions)
-        )
-        cloud = next(given, None) or self._connect(region.cloud, region)
+        cloud = self._cloud_of(region)
         if store := cloud.existing_store(region._replace(account=cloud.regions[0].account)):
             return store
         raise SkyNomadError(
             f"The job's data is in {region.name}, where no bucket of ours was found. If the task "
             "names its own buckets, give --dag and --task."
         )
+
+    def _cloud_of(self, region: Region) -> ListableCloud:
+        for cloud in self._clouds:
+            if any(
+                (each.cloud, each.name) == (region.cloud, region.name) for each in cloud.regions
+            ):
+                return cloud
+        return self._connect(region.cloud, region)
 
     def _connect(self, kind: str, region: Region | None) -> ListableCloud:
         conn_id = getattr(self._arguments, f"{kind}_conn_id", None)

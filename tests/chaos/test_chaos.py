@@ -105,7 +105,7 @@ def strays_are_not_swept(patch):
     async def find_none(*arguments):
         return [], True
 
-    patch(stop.Stopper, "_strays", find_none)
+    patch(stop.Stopper, "_orphans", find_none)
     patch(machine, "FIRST_ORDERS_SECONDS", math.inf)
     patch(launch, "SEND_TRIES", 1)
 

@@ -14,9 +14,10 @@ def test_jobs_share_clients_until_the_connection_changes(aws, monkeypatch):
     assert aws.layer.calls[-1].caller == "rotated"
 
 
-def test_a_role_is_assumed_once_for_all_regions(aws, cloud, monkeypatch):
+def test_a_role_is_assumed_once_for_all_regions(aws, monkeypatch):
     role = "arn:aws:iam::123456789012:role/launcher"
     monkeypatch.setenv("AIRFLOW_CONN_AWS_DEFAULT", aws.connection(role_arn=role))
+    cloud = connect(aws.placement())
     for region in cloud.regions:
         identity = cloud.account.client("sts", region.name).get_caller_identity()
         assert ":assumed-role/launcher/" in identity["Arn"]
