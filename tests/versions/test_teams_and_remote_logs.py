@@ -99,7 +99,7 @@ def test_a_teams_own_variable_is_refused_before_a_launch(deployment, jobs):
 
     assert job.task.wait() == "failed"
 
-    reason = "Variable that cannot be read here. Airflow gives a trigger none of a team's"
+    reason = "or connection that cannot be read here. Airflow gives a trigger none of a team's"
     wait_for("the reason", lambda: reason in uploaded(deployment, job), seconds=90)
     assert job.journal()["requests"] == 0
 
