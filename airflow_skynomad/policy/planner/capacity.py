@@ -31,6 +31,8 @@ def worth_taking(
     if not offers:
         return []
     if has_room_to_launch(seen):
+        if decision.safety_net:  # Its machine is left only for one that it would not take away.
+            offers = [offer for offer in offers if _will_last(offer, seen)]
         return [o for o in offers if _saves_money(o, seen, stay_hours) and _is_timely(o, seen)]
     first = next((choice.offer for choice in decision.attempts if choice.offer), None)
     if not (decision.safety_net and first):

@@ -89,6 +89,15 @@ def test_a_job_that_is_taken_off_spot_twice_stays_on_on_demand(evictions, leaves
     assert bool(tried(plan(seen, Forecast(), Conditions(evictions=evictions)))) == leaves
 
 
+@pytest.mark.parametrize(("ends_at", "is_taken"), [(5, False), (15, True)])
+def test_it_then_leaves_on_demand_only_for_a_reservation_that_lasts(ends_at, is_taken):
+    block = replace(
+        FALLBACK, usd_per_hour=0, capacity=Capacity("block", "b"), leave_by_hours=ends_at
+    )
+    seen = situation([*OFFERS, block], running=Running(FALLBACK, is_safety_net=True))
+    assert tried(plan(seen, Forecast(), Conditions(evictions=2))) == [block] * is_taken
+
+
 @pytest.mark.parametrize(
     ("known", "now", "attempts"),
     [
