@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import airflow  # noqa: F401  Within a test, its first import would remove caplog's handler.
 import pytest
 
 from tests.vm import image
