@@ -43,7 +43,7 @@ def with_defaults(values: dict[str, Any]) -> Arguments:
         from airflow_skynomad.operators.skynomad import SkyNomadOperator
 
         # A plan runs nothing, so it needs no image even where the real placements would.
-        stand_ins = {"command": "true", "placements": [Local("/")]}
+        stand_ins: dict[str, Any] = {"command": "true", "placements": [Local("/")]}
         task = SkyNomadOperator(task_id="plan", **values | stand_ins)
         written = {name: _written(task, name) for name in READERS}
         return read_arguments(written | {"placements": values["placements"]})

@@ -92,7 +92,7 @@ def test_a_failed_stage_of_the_last_pipeline_fails_the_job(shell, script, name):
         "echo one &\nwait # done; really",
         "true & true & wait; echo $? $(jobs -p | wc -l)",
         "set -eu\nsleep 0.1 &\nwait\necho $? $SHELLOPTS",
-        "sleep 100 &\nkill $!\nwait\necho ended",
+        "sleep 100 &\nsleep 0.5\nkill $!\nwait\necho ended",
         f"{CRASH} &\nwait $! || echo handled $?",
         "f() { true & wait; }; export -f f; bash -c f; echo $((6 & 3))",
         "cat <<END &\na & b\nEND\nwait # c & d",
