@@ -47,7 +47,7 @@ def launch_status(
     def over(
         state: State, reason: str, failure: str = "", cause: Cause | None = None
     ) -> LaunchStatus:
-        reason = re.sub(rf' ?"?skynomad-{token}[\w-]*"?', "", reason)
+        reason = _without_names(reason, token)
         group = MachineGroup(token, state, lingers=bool(job), reason=reason, failure=failure)
         return LaunchStatus(group, Refused(cause, reason) if cause else None)
 
@@ -73,8 +73,13 @@ def launch_status(
         waits_for = _why_pending(job, pods, warning, now)
     except Refused as refusal:
         return over(State.ENDED, str(refusal), cause=refusal.cause)
-    waits_for = re.sub(rf' ?"?skynomad-{token}[\w-]*"?', "", waits_for)
+    waits_for = _without_names(waits_for, token)
     return LaunchStatus(MachineGroup(token, State.ALIVE, is_queued=True, waits_for=waits_for))
+
+
+def _without_names(message: str, token: str) -> str:
+    """Remove the generated names of the launch's Job and pods from a message of the cluster."""
+    return re.sub(rf' ?"?skynomad-{token}[\w-]*"?', "", message)
 
 
 def timestamp(text: str) -> float:
