@@ -31,7 +31,7 @@ class ResultList:
     files: dict[str, ResultFile]
     """The keys are paths relative to the output directory."""
     num_nodes: int
-    """The launch has this many nodes, each of which writes such a list."""
+    """The number of nodes in the launch. Each node writes a list of its own output files."""
     format: int = 1
 
 
