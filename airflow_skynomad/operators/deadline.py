@@ -110,13 +110,16 @@ def _renewed_if_rerun(window: Window, run: RunFacts, job_start: datetime) -> Dea
     began = run.held_until or run.started
     began_too_late = window.closes <= began
     rerun = began_too_late or run.backfill or run.cleared
+    unchanged = Deadline(window.closes.timestamp(), window.source)
     if not rerun or window.closes > job_start or length <= timedelta(0):
-        return Deadline(window.closes.timestamp(), window.source)
+        return unchanged
 
     opens, anchor = began, "the logical date" if run.held_until else "the run's start"
     # Clearing a task of a run that is still going does not move the run's start.
     if run.cleared and (not began_too_late or began + length <= job_start):
         opens, anchor = job_start, "the task's start"
+    if opens + length <= window.closes:  # The run has already had its whole window.
+        return unchanged
     return Deadline(
         (opens + length).timestamp(),
         f"{window.source}, which had passed, so the same {in_words(length)} from {anchor}",

@@ -300,6 +300,15 @@ def test_a_cleared_task_gets_a_new_window_once_the_old_has_passed(run_start, tas
     assert deadline_of(dag_with(), cleared, task_start, sla=6 * HOUR)[0] == expected
 
 
+@pytest.mark.parametrize("run_start", [march(10, 2), march(10, 1)], ids=["punctual", "early"])
+def test_a_slow_backfill_that_had_its_whole_window_keeps_the_deadline_and_its_reason(run_start):
+    backfill = scheduled(started=run_start, run_type="backfill")
+    assert deadline_of(dag_with(), backfill, march(10, 9), sla=6 * HOUR) == (
+        march(10, 8),
+        "sla of 6h from the end of the data interval",
+    )
+
+
 def test_slow_upstream_tasks_do_not_move_the_deadline():
     assert deadline_of(dag_with(), scheduled(), march(10, 9), sla=6 * HOUR)[0] == march(10, 8)
 
