@@ -32,6 +32,9 @@ from airflow_skynomad.policy.model import (
     Zone,
 )
 
+LEAST_GAIN_HOURS = 0.15
+"""The least that a move must save, in hours of the running machine's price."""
+
 # A machine that is launched at the last allowed moment ends its cold start with exactly no room. A
 # rounding error must not then trigger the safety net.
 _ROUNDING_HOURS = 1e-6

@@ -1,4 +1,4 @@
-"""Copies files as quickly as the file system allows."""
+"""This module copies a job's files for a snapshot, by cloning them where the disk allows it."""
 
 from __future__ import annotations
 

@@ -22,7 +22,12 @@ from airflow_skynomad.policy.forecast.saving import room_to_save_hours
 from airflow_skynomad.policy.guarded import GuardedPolicy
 from airflow_skynomad.policy.history import Seen
 from airflow_skynomad.policy.model import Choice, Decision, Mode, Offer, Running, Situation
-from airflow_skynomad.policy.rules import fallbacks, launch_room_hours, spot_offers
+from airflow_skynomad.policy.rules import (
+    LEAST_GAIN_HOURS,
+    fallbacks,
+    launch_room_hours,
+    spot_offers,
+)
 from airflow_skynomad.policy.saves import (
     expected_interval_hours,
     first_save_hours,
@@ -48,8 +53,6 @@ NEAR_CHEAPEST_WAIT_HOURS = 1.0
 
 It waits only for a zone that also had capacity within this time.
 """
-LEAST_GAIN_HOURS = 0.15
-"""The least that a move must save, in hours of the running machine's price."""
 DECISION_CACHE_HOURS = 0.16
 """How long a decision may be reused while only the time and the job's progress change."""
 

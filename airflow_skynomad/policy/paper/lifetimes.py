@@ -68,7 +68,10 @@ class Survival:
 
 
 def virtual_lifetimes(spans: Sequence[Span]) -> tuple[Lifetime, ...]:
-    """Return the finished lives of the zone's virtual instance, oldest first."""
+    """Return how long each finished period of capacity in a zone lasted, oldest first.
+
+    A period counts as preempted if the zone was next seen without capacity.
+    """
     available, unavailable = Seen.AVAILABLE, Seen.UNAVAILABLE
     lives = [
         (end.first_hours - start.first_hours, end.seen is unavailable)
@@ -79,7 +82,7 @@ def virtual_lifetimes(spans: Sequence[Span]) -> tuple[Lifetime, ...]:
 
 
 def virtual_age_hours(spans: Sequence[Span], now_hours: float) -> float:
-    """Return the age of the zone's virtual instance, or 0 if it is not running."""
+    """Return how long the zone has had capacity without a break, or 0 if it has none now."""
     if spans and spans[-1].seen is Seen.AVAILABLE:
         return max(0.0, now_hours - spans[-1].first_hours)
     return 0.0

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from airflow_skynomad.policy.model import Decision, Offer, Situation
 from airflow_skynomad.policy.planner.conditions import Conditions
 from airflow_skynomad.policy.rules import (
+    LEAST_GAIN_HOURS,
     fallbacks,
     has_room_to_launch,
     is_dependable,
@@ -16,9 +17,6 @@ from airflow_skynomad.policy.rules import (
     slack_at,
 )
 from airflow_skynomad.policy.saves import has_time_to_save, leaving_loss_hours
-
-LEAST_GAIN_HOURS = 0.15
-"""A move must save at least what the running machine costs in this many hours."""
 
 
 def worth_taking(

@@ -134,7 +134,7 @@ class Finisher:
         await self._log.close()
 
     async def _have_machines_ended(self, verdict: Verdict) -> bool:
-        """Return whether every machine is known to have ended, or the wait for that is over.
+        """Return True once the job's machines have all ended, or the wait for them timed out.
 
         A region that stays out of reach holds the task up only for a while: its machines end
         themselves, and failing to clean up is no reason to fail a job that has finished.
