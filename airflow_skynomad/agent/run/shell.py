@@ -1,8 +1,9 @@
 """This module instruments a bash script, so that it reports hidden failures and exported variables.
 
 `pipefail` and `errexit` would change which lines run: `yes | x && next` would skip `next`. So the
-script keeps bash's usual rules, and traps only observe it. No trap is set on a signal or, in the
-job's command, on `EXIT`, because a shell that handles SIGTERM is trusted to pass it on.
+script keeps bash's usual rules, and traps only observe it. No trap is set on a signal or on
+`EXIT`, because either makes bash handle SIGTERM. A shell that handles it is trusted to pass it on,
+and a background job that such a shell has only just started can miss it.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
-from airflow_skynomad.agent.run import background_jobs
+from airflow_skynomad.agent.run import background_jobs, shell_exit
 
 _MOST_SPLITS_TRIED = 200
 _PROBE = "if :\nthen :; fi"
@@ -33,13 +34,14 @@ __sky_ran=() __sky_line=0 __sky_codes=0 __sky_err= __sky_is_last=
 __sky_send() { builtin printf '%s\0' "$1" "$(($# - 1))" "${@:2}" 1<>"$__sky_pipe" || :; }
 __sky_failed() { __sky_err=1; }
 __sky_step() {
-  local IFS=' ' kind=earlier codes=("${@:3:$# - 3}")
+  local code=$? IFS=' ' kind=earlier codes=("${@:3:$# - 3}")
   [[ $2 != "$__sky_end" && -z $__sky_is_last ]] || kind=last
   if [[ $__sky_err || (${codes[*]} != "$__sky_codes" && ${codes[*]} == *[1-9]*' 0') ]]; then
     __sky_send $kind "$__sky_line" "${codes[*]}" "${__sky_ran[@]}"
   fi
   [[ $2 != "$__sky_end" && $2 != "$__sky_untrap" ]] || __sky_collect
   [[ $2 != "$__sky_end" ]] || __sky_dump
+  __sky_mark_exit_trap "$1" "$code" "${__sky_ran[*]: -1}"
   ((${#__sky_ran[@]} < 16)) || __sky_ran=("${__sky_ran[@]:1}")
   __sky_ran+=("$2")
   __sky_line=$1 __sky_codes=${codes[*]} __sky_err=
@@ -78,8 +80,8 @@ def watched(script: str, pipe: Path, *, is_setup: bool) -> str:
     given = {"pipe": str(pipe), "end": _END, "untrap": _UNTRAP, "is_setup": "1" * is_setup}
     prelude = [
         *(f"__sky_{name}={_on_one_line(value)}" for name, value in given.items()),
-        f"eval {_on_one_line(_FUNCTIONS + background_jobs.FUNCTIONS)}",
-        *([_trap("__sky_dump", "EXIT")] if is_setup else []),
+        f"eval {_on_one_line(_FUNCTIONS + background_jobs.FUNCTIONS + shell_exit.FUNCTIONS)}",
+        *([shell_exit.REPLACE] if is_setup else []),
         _trap("__sky_failed", "ERR"),
         _trap('__sky_step "$LINENO" "$BASH_COMMAND" "${PIPESTATUS[@]}"', "DEBUG"),
     ]

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import signal
 import subprocess
 import sys
 
@@ -92,7 +93,7 @@ def test_a_failed_stage_of_the_last_pipeline_fails_the_job(shell, script, name):
         "echo one &\nwait # done; really",
         "true & true & wait; echo $? $(jobs -p | wc -l)",
         "set -eu\nsleep 0.1 &\nwait\necho $? $SHELLOPTS",
-        "sleep 100 &\nsleep 0.5\nkill $!\nwait\necho ended",
+        "sleep 100 &\nkill $!\nwait\necho ended",
         f"{CRASH} &\nwait $! || echo handled $?",
         "f() { true & wait; }; export -f f; bash -c f; echo $((6 & 3))",
         "cat <<END &\na & b\nEND\nwait # c & d",
@@ -104,6 +105,10 @@ def test_a_failed_stage_of_the_last_pipeline_fails_the_job(shell, script, name):
         "echo 'a&b' c\\&d 2>&1",
         "set -eu\nIFS=,\nf() { echo in; }\nf",
         "echo a\nexit 4\necho b",
+        f"echo a\n{CRASH} || exit\necho b",
+        f"set -eu\nf() {{ {CRASH} || exit; }}\nf\necho b",
+        "trap 'echo bye $? >&2; exit' EXIT\nexit 4",
+        "(exit 4) || echo $?; echo $(exit 5; echo b) a",
         "echo a; fi",
     ],
 )
@@ -204,7 +209,68 @@ def test_env_expands_our_variables_and_its_own_name_and_nothing_else(shell, monk
     assert shell.output == ["/saves/run", "/new:/old:$TOOLSET", "pa$$word $HOME $A ${", "x"]
 
 
-@pytest.mark.parametrize("ending", ["", "\nexit 0", "; trap 'true' EXIT"])
+@pytest.mark.parametrize("name", ["setup", "command"])
+@pytest.mark.parametrize(
+    ("ending", "code"),
+    [
+        ("true", 0),
+        (CRASH, 3),
+        ("exit 4", 4),
+        (f"set -e; {CRASH}; true", 3),
+        (f"{CRASH} || exit", 3),
+    ],
+)
+@pytest.mark.parametrize(
+    "trap",
+    [
+        "trap 'echo bye; exit' INT TERM EXIT",
+        "set -ET; trap 'echo bye; false || exit' 0",
+        "set -o posix; leave() { echo bye; exit; }; trap 'true; leave' EXIT",
+        "trap 'echo no' EXIT; begin() { trap 'echo bye; exit' EXIT; }; A=1 begin",
+        "echo \"trap 'echo bye; exit' EXIT\" > env.sh; . env.sh",
+        "set -a; trap \"bash -c 'true; exit' && echo bye; exit\" EXIT",
+    ],
+)
+def test_a_bare_exit_in_an_exit_trap_keeps_the_scripts_exit_code(shell, trap, ending, code, name):
+    job = shell.run(f"{trap}\n{ending}", name)
+    assert (job.exit_code, shell.output) == (code, ["bye"])
+
+
+@pytest.mark.parametrize("name", ["setup", "command"])
+@pytest.mark.parametrize("call", ["main() {{ {body}; }}; main", ". run.sh"])
+@pytest.mark.parametrize("ending", ["exit 3", f"set -e; {CRASH}"])
+def test_a_function_or_file_that_traps_exit_and_fails_keeps_its_code(shell, ending, call, name):
+    body = f"trap 'echo bye; exit' EXIT; {ending}"
+    (shell.disk.code / "run.sh").write_text(body)
+    job = shell.run(f"{call.format(body=body)}\necho never", name)
+    assert (job.exit_code, shell.output) == (3, ["bye"])
+
+
+@pytest.mark.parametrize("name", ["setup", "command"])
+def test_watching_a_script_does_not_make_bash_handle_sigterm(shell, name):
+    """If it did, its children would not be told to save, and a new one could miss a `kill`."""
+    shell.run("f() { :; }; f; grep SigCgt /proc/$$/status; true", name)
+    handled = int(shell.output[0].split()[1], 16)
+    assert not handled & 1 << (signal.SIGTERM - 1)
+
+
+def test_a_failed_stage_of_the_last_pipeline_is_seen_beside_an_exit_trap(shell):
+    job = shell.run(f"trap 'echo bye; exit' EXIT\n{CRASH} | tee log")
+    assert (job.exit_code, shell.output) == (3, ["bye"])
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "",
+        "\nexit 0",
+        "; trap 'true' EXIT",
+        "; trap 'true' EXIT; exit 0",
+        "; finish() { exit; }; finish",
+        "; echo 'exit 0' > last.sh; . last.sh",
+        "; trap '(unset URL; exit 0)' EXIT",
+    ],
+)
 def test_what_the_setup_activates_is_active_for_the_command(shell, ending):
     shell.runner.secrets = {"TOKEN": "hunter2"}
     setup = (
