@@ -24,7 +24,7 @@ def work(path):
     if "bad" in text:
         raise ValueError("a corrupt header")
     if "slow" in text and "FIRST" in os.environ:
-        print("ready")
+        os.write(1, b"\\nready\\n")  # Another thread's traceback may be halfway through a line.
         time.sleep(120)
     time.sleep(0.03)
     return text
