@@ -1,9 +1,10 @@
 """This module instruments a bash script, so that it reports hidden failures and exported variables.
 
 `pipefail` and `errexit` would change which lines run: `yes | x && next` would skip `next`. So the
-script keeps bash's usual rules, and traps only observe it. No trap is set on a signal or on
-`EXIT`, because either makes bash handle SIGTERM. A shell that handles it is trusted to pass it on,
-and a background job that such a shell has only just started can miss it.
+script keeps bash's usual rules, and DEBUG and ERR traps observe it. We add no trap on a signal or
+on `EXIT`, because that can make bash handle SIGTERM. A shell that handles it is trusted to pass it
+on, and a background job that such a shell has only just started can miss it. If the script sets an
+`EXIT` trap of its own, `shell_exit` amends it.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""This module replaces bash's `exit` where a watched script needs that, which is in two cases.
+"""This module wraps bash's `exit`, to keep a script's exit code and a setup's variables.
 
 In `trap 'cleanup; exit' EXIT`, the bare `exit` keeps the code with which the script was ending.
 Bash forgets that code whenever another trap runs, so our DEBUG trap would turn a crash into a
