@@ -155,8 +155,10 @@ async def test_a_cloud_is_called_with_the_old_clients_while_airflow_hangs(monkey
     clients = credentials.CachedClients("aws_default", read)
     assert await in_thread(clients.wait) == "old"
     monkeypatch.setattr(credentials, "REREAD_SECONDS", 0.0)
+    # The first read may still count as running, and only a call after its end starts the second.
+    await until(lambda: clients.get() == "old" and len(reads) == 2)
 
     assert await asyncio.gather(*(in_thread(clients.get) for _ in range(100))) == ["old"] * 100
-    await until(lambda: len(reads) == 2)
+    assert len(reads) == 2
     answering.set()
     await until(lambda: clients.get() == "new")
