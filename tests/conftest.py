@@ -1,6 +1,7 @@
 """Keeps every test away from the developer's own Airflow and from metadata servers."""
 
 import atexit
+import gc
 import logging
 import os
 import shutil
@@ -10,6 +11,10 @@ import tempfile
 from pathlib import Path
 
 import pytest
+
+# With Airflow and the clouds' SDKs loaded, collecting at the default rate takes up to a third of a
+# test's processor time.
+gc.set_threshold(50_000)
 
 # Set on import, because Airflow reads its home when a test module first imports it.
 _home = tempfile.mkdtemp(prefix="skynomad-tests-")
@@ -109,6 +114,14 @@ def gcp(tmp_path_factory, monkeypatch):
 def _no_scheduler_to_wait_for(monkeypatch):
     if trigger := sys.modules.get("airflow_skynomad.triggers.skynomad"):
         monkeypatch.setattr(trigger, "LEAST_DEFERRAL_SECONDS", 0.0)
+
+
+@pytest.fixture(autouse=True)
+def _forget_masked_secrets():
+    """Airflow compiles every secret so far into one pattern, each time that it masks another."""
+    yield
+    if masker := sys.modules.get("airflow.sdk._shared.secrets_masker"):
+        masker.reset_secrets_masker()
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,6 @@ from tests.operators.tries import TaskTry, quick_task
 
 @pytest.fixture
 def password():
-    """A new one each time, since Airflow's masker remembers those that it has been told of."""
     return f"pw{uuid.uuid4().hex}"
 
 

@@ -14,6 +14,9 @@ from airflow_skynomad.simulation.model import Case
 from airflow_skynomad.simulation.optimal import grid_of
 from airflow_skynomad.simulation.simulate import run_policy, simulate
 
+# The tests share their simulations, which each worker would otherwise repeat.
+pytestmark = pytest.mark.xdist_group("market_properties")
+
 SEEDS = range(90)
 LOOPED = [*POLICY_NAMES, "paper-oracle"]
 GUARANTEED = [name for name in LOOPED if name != "spot-only"]
